@@ -1,0 +1,1 @@
+"""Scores, coverage and warnings: arrays in, numbers out."""

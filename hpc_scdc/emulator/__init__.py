@@ -1,0 +1,1 @@
+"""The conditional diffusion emulator (section 3 of the paper)."""

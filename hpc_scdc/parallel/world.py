@@ -1,0 +1,65 @@
+"""The ranks that share a step. One process is a world of size one: there is no serial twin."""
+
+import json
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+
+from hpc_scdc.storage.arrays import Arrays, pack, unpack
+
+T = TypeVar("T")
+
+
+class World:
+    """A world of one. Larger ones override `gather_bytes` and `broadcast_bytes`; nothing is pickled."""
+
+    rank = 0
+    size = 1
+    local_rank = 0
+    local_size = 1
+    seconds_waiting = 0.0
+    seconds_communicating = 0.0
+
+    @property
+    def leads(self) -> bool:
+        return self.rank == 0
+
+    def gather_bytes(self, content: bytes) -> list[bytes]:
+        """Every rank's content, in rank order, on the leader; an empty list elsewhere."""
+        return [content]
+
+    def broadcast_bytes(self, content: bytes) -> bytes:
+        """The leader's content, on every rank."""
+        return content
+
+    def gather(self, arrays: Mapping[str, np.ndarray]) -> list[Arrays]:
+        return [unpack(content) for content in self.gather_bytes(pack(arrays))]
+
+    def broadcast(self, arrays: Mapping[str, np.ndarray] | None) -> Arrays:
+        return unpack(self.broadcast_bytes(pack(arrays or {}) if self.leads else b""))
+
+    def decide(self, decision: Callable[[], T]) -> T:
+        """Call `decision` on the leader alone, and give every rank its result, as JSON holds it."""
+        result: Any = decision() if self.leads else None
+        return json.loads(self.broadcast_bytes(json.dumps(result).encode()))
+
+    def any(self, flag: bool) -> bool:
+        flags = self.gather_bytes(bytes([flag]))
+        return self.decide(lambda: b"\x01" in flags)
+
+    def share(self, count: int, work: Callable[[int], Arrays], start: int = 0) -> list[Arrays]:
+        """`work(start)` to `work(start + count - 1)`, dealt round the ranks; in order, on the leader."""
+        mine = range(start + self.rank, start + count, self.size)
+        parts = self.gather({f"{i}/{name}": array for i in mine for name, array in work(i).items()})
+        results: list[Arrays] = [{} for _ in range(count if self.leads else 0)]
+        for part in parts:
+            for key, array in part.items():
+                index, _, name = key.partition("/")
+                results[int(index) - start][name] = array
+        return results
+
+
+def concatenate(parts: list[Arrays]) -> Arrays:
+    """Join the results of `World.share` along their first axis."""
+    return {name: np.concatenate([part[name] for part in parts]) for name in (parts[0] if parts else ())}

@@ -1,0 +1,1 @@
+"""Atomic writes, format versions and array files: how anything reaches the disk."""

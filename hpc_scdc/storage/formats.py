@@ -1,0 +1,65 @@
+"""The version of every stored format, and JSON files that carry theirs."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+from hpc_scdc.errors import InputError
+from hpc_scdc.storage.atomic import write_bytes
+
+# A released version must open for ever: raise a number only together with a tested migration.
+VERSIONS = {
+    "calibration-checkpoint": 1,
+    "emulator": 1,
+    "ensemble": 1,
+    "evaluation": 1,
+    "fields": 1,
+    "observation": 1,
+    "posterior": 1,
+    "projection": 1,
+    "simulation": 1,
+    "stages": 1,
+    "step": 1,
+    "summary": 1,
+    "training-checkpoint": 1,
+    "validation": 1,
+}
+
+
+def stamp(kind: str) -> dict[str, Any]:
+    """The two keys, or attributes, that mark a stored file."""
+    return {"format": f"hpc_scdc/{kind}", "format_version": VERSIONS[kind]}
+
+
+def check_stamp(path: Path, kind: str, attributes: Any) -> None:
+    """Refuse a file of another kind, or one written by a later release."""
+    if attributes.get("format") != f"hpc_scdc/{kind}":
+        raise InputError(f"{path} is not an hpc_scdc {kind} file. Check the path, or move the file away.")
+    version = int(attributes.get("format_version", 0))
+    if version > VERSIONS[kind]:
+        raise InputError(
+            f"{path} has format version {version}, and this release reads up to {VERSIONS[kind]}. "
+            "Upgrade hpc_scdc."
+        )
+
+
+def write_json(path: Path, kind: str, content: dict[str, Any]) -> None:
+    text = json.dumps(stamp(kind) | content, indent=1, allow_nan=False, ensure_ascii=False)
+    write_bytes(path, (text + "\n").encode())
+
+
+def read_json(path: Path, kind: str) -> dict[str, Any]:
+    try:
+        content = dict(json.loads(path.read_bytes()))
+    except FileNotFoundError:
+        raise InputError(f"{path} does not exist. Check the path, or run the step that makes it.") from None
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{path} is damaged ({error}). Delete it and repeat the step that made it.") from None
+    check_stamp(path, kind, content)
+    return content
+
+
+def fingerprint(content: Any) -> str:
+    """A short hash of anything that JSON can hold."""
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:16]
