@@ -1,8 +1,9 @@
 """The ranks that share a step. One process is a world of size one: there is no serial twin."""
 
 import json
+import os
 from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
@@ -18,6 +19,9 @@ class World:
     size = 1
     local_rank = 0
     local_size = 1
+    cores = os.cpu_count() or 1
+    core_sharers = 1
+    """How many ranks, this one included, may run on its `cores`."""
     seconds_waiting = 0.0
     seconds_communicating = 0.0
 
@@ -32,6 +36,10 @@ class World:
     def broadcast_bytes(self, content: bytes) -> bytes:
         """The leader's content, on every rank."""
         return content
+
+    def abort(self, exit_code: int) -> NoReturn:
+        """End this rank at once, in a way that ends the others."""
+        os._exit(exit_code)
 
     def gather(self, arrays: Mapping[str, np.ndarray]) -> list[Arrays]:
         return [unpack(content) for content in self.gather_bytes(pack(arrays))]

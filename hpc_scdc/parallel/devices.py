@@ -1,0 +1,51 @@
+"""Each rank's device and threads."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from threadpoolctl import threadpool_limits
+
+from hpc_scdc.parallel.world import World
+
+
+def choose_device(local_rank: int, gpus: int) -> torch.device:
+    """The GPU of the node-local rank; the launcher may have shown this rank one GPU or all of them."""
+    return torch.device("cuda", local_rank % gpus) if gpus else torch.device("cpu")
+
+
+def thread_count(cores: int, sharers: int) -> int:
+    """OMP_NUM_THREADS if it is set; otherwise an equal share of the cores."""
+    stated = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    if stated.isdecimal() and int(stated) > 0:
+        return int(stated)
+    granted = os.environ.get("SLURM_CPUS_PER_TASK", "")
+    share = max(1, cores // sharers)
+    return min(share, int(granted)) if granted.isdecimal() else share
+
+
+def claim(world: World) -> torch.device:
+    """Set this rank's threads, and return its device."""
+    _set_threads(thread_count(world.cores, world.core_sharers))
+    device = choose_device(world.local_rank, torch.cuda.device_count())
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    return device
+
+
+@contextmanager
+def idle_cores(world: World) -> Iterator[None]:
+    """For work on the leader alone: it takes the cores of the ranks that sleep meanwhile."""
+    before = torch.get_num_threads()
+    _set_threads(max(before, thread_count(world.cores, 1)))
+    try:
+        yield
+    finally:
+        _set_threads(before)
+
+
+def _set_threads(count: int) -> None:
+    torch.set_num_threads(count)
+    # The heavy algebra is torch's; a second pool of spinning threads would only slow it.
+    threadpool_limits(1, user_api="blas")

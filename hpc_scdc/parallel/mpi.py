@@ -1,0 +1,134 @@
+"""MPI ranks as a `World`. MPI starts only when `start` is called."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, NoReturn
+
+import numpy as np
+
+from hpc_scdc.errors import InputError
+from hpc_scdc.parallel.launch import Launch, join_seconds, missing_ranks_message
+from hpc_scdc.parallel.world import World
+
+_LONGEST_NAP_SECONDS = 0.004
+# MPI counts are 32-bit, so large messages travel in pieces.
+_PIECE_BYTES = 1 << 30
+
+
+class MpiWorld(World):
+    def __init__(self, communicator: Any) -> None:
+        self._communicator = communicator
+        self.rank = communicator.Get_rank()
+        self.size = communicator.Get_size()
+
+    def gather_bytes(self, content: bytes) -> list[bytes]:
+        with self._together():
+            lengths = np.zeros(self.size, dtype=np.int64)
+            self._communicator.Gather(np.array([len(content)], dtype=np.int64), lengths)
+            if not self.leads:
+                for piece in _pieces(content):
+                    self._communicator.Send(piece, dest=0)
+                return []
+            received = [bytearray(length) for length in lengths[1:]]
+            for source, buffer in enumerate(received, start=1):
+                for piece in _pieces(buffer):
+                    self._communicator.Recv(piece, source=source)
+            return [content, *map(bytes, received)]
+
+    def broadcast_bytes(self, content: bytes) -> bytes:
+        with self._together():
+            length = np.array([len(content)], dtype=np.int64)
+            self._communicator.Bcast(length)
+            buffer = bytearray(content) if self.leads else bytearray(int(length[0]))
+            for piece in _pieces(buffer):
+                self._communicator.Bcast(piece)
+            return bytes(buffer)
+
+    def abort(self, exit_code: int) -> NoReturn:
+        # Let the launcher pass the message on, and keep the library from adding its own.
+        time.sleep(0.2)
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stderr.fileno())
+        self._communicator.Abort(exit_code)
+        os._exit(exit_code)
+
+    @contextmanager
+    def _together(self) -> Iterator[None]:
+        """Sleep until every rank has arrived: a rank blocked inside MPI spins at a full core."""
+        start = time.perf_counter()
+        barrier = self._communicator.Ibarrier()
+        while not barrier.Test():
+            time.sleep(min(_LONGEST_NAP_SECONDS, (time.perf_counter() - start) / 10))
+        arrived = time.perf_counter()
+        yield
+        self.seconds_waiting += arrived - start
+        self.seconds_communicating += time.perf_counter() - arrived
+
+
+def start(launch: Launch, roll_call: Path) -> MpiWorld:
+    """Start MPI. `roll_call` is a folder that all ranks see, where they sign in."""
+    if "OMPI_COMM_WORLD_SIZE" in os.environ:
+        # Under Open MPI's launcher, a binary mpi4py must not load the mpich wheel's library.
+        os.environ.setdefault("MPI4PY_LIBMPI", os.pathsep.join(["libmpi.so.40", "libmpi.40.dylib"]))
+    with _deadline(launch, roll_call):
+        try:
+            from mpi4py import MPI
+        except (ImportError, RuntimeError) as error:
+            raise InputError(
+                f"cannot load MPI ({str(error).splitlines()[0]}). Load your site's MPI module, "
+                "or `pip install mpich`."
+            ) from None
+        world = MpiWorld(MPI.COMM_WORLD)
+        world.any(False)
+    if world.size != launch.size:
+        raise InputError(
+            f"{launch.size} ranks were started, but MPI joined {world.size}: the launcher and mpi4py use "
+            "different MPI libraries. Use that library's own `mpirun`, or `srun --mpi=pmi2` for MPICH and "
+            "`srun --mpi=pmix` for Open MPI."
+        )
+    return world
+
+
+@contextmanager
+def _deadline(launch: Launch, roll_call: Path) -> Iterator[None]:
+    """MPI_Init has no time limit and holds the interpreter, so another process keeps the time."""
+    signature = roll_call / str(launch.rank)
+    with suppress(OSError):
+        roll_call.mkdir(parents=True, exist_ok=True)
+        signature.touch()
+    arguments = [str(roll_call), str(launch.rank), str(launch.size), str(join_seconds())]
+    watcher = subprocess.Popen([sys.executable, "-m", __name__, *arguments], stdin=subprocess.PIPE)
+    try:
+        yield
+    finally:
+        watcher.kill()
+        watcher.communicate()
+        with suppress(OSError):
+            signature.unlink()
+
+
+def _watch(roll_call: Path, rank: int, size: int, seconds: float) -> None:
+    parent, start = os.getppid(), time.time()
+    # The lowest rank present speaks first, and its end takes the others with it.
+    while time.time() < start + seconds + 2 * np.log2(1 + rank):
+        time.sleep(0.2)
+        if os.getppid() != parent:
+            return
+    joined = sum(path.stat().st_mtime > start - seconds for path in roll_call.glob("*"))
+    print(f"scdc: {missing_ranks_message(max(joined, 1), size)}", file=sys.stderr, flush=True)
+    time.sleep(0.2)
+    os.kill(parent, signal.SIGKILL)
+
+
+def _pieces(content: bytes | bytearray) -> list[memoryview]:
+    view = memoryview(content)
+    return [view[i : i + _PIECE_BYTES] for i in range(0, len(view), _PIECE_BYTES)]
+
+
+if __name__ == "__main__":
+    _watch(Path(sys.argv[1]), int(sys.argv[2]), int(sys.argv[3]), float(sys.argv[4]))
