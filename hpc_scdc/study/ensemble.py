@@ -2,19 +2,52 @@
 
 from typing import Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
+from hpc_scdc.study.maps import MapSettings
 from hpc_scdc.study.section import Section
 
 
-class EnsembleSettings(Section):
-    files: str | None = Field(None, description="The run files; `{id}` joins a file to its table row.")
-    variable: str | None = Field(None, description="The field's name in the run files.")
+class Window(Section):
+    x: tuple[float, float] | None = Field(None, description="The lowest and highest x of the cells kept.")
+    y: tuple[float, float] | None = Field(None, description="The lowest and highest y of the cells kept.")
+
+    @field_validator("x", "y")
+    @classmethod
+    def _check_order(cls, bounds: tuple[float, float] | None) -> tuple[float, float] | None:
+        if bounds and bounds[0] > bounds[1]:
+            raise ValueError(f"the range is reversed; write [{bounds[1]:.10g}, {bounds[0]:.10g}]")
+        return bounds
+
+
+class EnsembleSettings(MapSettings):
+    files: str | None = Field(
+        None,
+        description="The run files. `{id}` joins a file to its table row, and `*` matches any text. "
+        "Without `{id}`, one file that holds all runs.",
+    )
     table: str | None = Field(None, description="The parameter table, one row a run.")
-    missing: Literal["zero", "unknown"] = Field("zero", description="What a masked cell of a run means.")
     transform: Literal["none", "log1p"] = Field(
         "none", description="The scale that the networks and scores work on."
     )
+    window: Window | None = Field(
+        None, description="Crops the domain, in the runs' coordinates (cell numbers from 0 if none)."
+    )
+    coarsen: int = Field(1, ge=1, description="Averages blocks of this many cells a side.")
+    skip_bad_runs: bool = Field(False, description="Go on without unreadable, truncated or off-grid runs.")
+    same_time: bool = Field(True, description="Leave out runs that end before the others.")
+    id_column: str | None = Field(None, description='The table\'s column of run ids; by default "id".')
+    first_id: int | None = Field(
+        None, ge=0, description="Number the table's rows from this id, instead of reading ids."
+    )
+    decimal: Literal[".", ","] | None = Field(None, description="The table's decimal mark, if in doubt.")
+    sheet: str | None = Field(None, description="The sheet of an Excel table, if it has several.")
+
+    @model_validator(mode="after")
+    def _check_ids(self) -> Self:
+        if self.id_column is not None and self.first_id is not None:
+            raise ValueError("give `id_column` or `first_id`, not both")
+        return self
 
 
 class ParameterRange(Section):

@@ -1,13 +1,14 @@
 """The `[observation]` section."""
 
-from typing import Literal, Self
+import re
+from typing import Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
-from hpc_scdc.study.section import Section
+from hpc_scdc.study.maps import MapSettings
 
 
-class ObservationSettings(Section):
+class ObservationSettings(MapSettings):
     file: str | None = Field(None, description="The observed map.")
     run: int | str | None = Field(None, description="Or the id of a run, then kept out of all training.")
     variable: str | None = Field(None, description="The field's name; by default the ensemble's.")
@@ -23,11 +24,33 @@ class ObservationSettings(Section):
         description="The error's correlation length in km (in cells if the grid has no coordinates). "
         "0 makes cells independent. By default a twentieth of the domain's longer side.",
     )
+    min_coverage: float = Field(
+        0.5, ge=0, le=1, description="A model cell is unknown if less than this share of it is observed."
+    )
+
+    @field_validator("error", mode="before")
+    @classmethod
+    def _check_error(cls, error: Any) -> Any:
+        if isinstance(error, str) and re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", error.strip()):
+            error = float(error)
+        if isinstance(error, str) and "%" in error:
+            usable = bool(re.fullmatch(r"(\d+\.?\d*|\.\d+) ?%", error.strip()))
+        else:
+            usable = (
+                error != ""
+                and not isinstance(error, bool)
+                and not (isinstance(error, int | float) and error < 0)
+            )
+        if not usable:
+            raise ValueError('give a number from 0, a share such as "5%", or the name of a variable')
+        return error
 
     @model_validator(mode="after")
     def _check_source(self) -> Self:
         if (self.file is None) == (self.run is None):
             raise ValueError("give exactly one of `file` and `run`")
+        if self.run is not None and self.error_variable:
+            raise ValueError('a run has no error map; give `error` as a number, or a share such as "5%"')
         return self
 
     @property
@@ -36,3 +59,8 @@ class ObservationSettings(Section):
         if isinstance(self.error, str) and self.error.rstrip().endswith("%"):
             return float(self.error.rstrip()[:-1]) / 100
         return None
+
+    @property
+    def error_variable(self) -> str | None:
+        """The name of the file's error map, if the error was stated so."""
+        return self.error if isinstance(self.error, str) and self.share is None else None

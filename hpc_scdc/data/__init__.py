@@ -1,0 +1,1 @@
+"""Tables, gridded files, regridding and the Zarr ensemble."""
