@@ -1,15 +1,16 @@
 """The sections that set the method. Their defaults are the `default` preset."""
 
+import re
 from typing import Literal, Self
 
-from pydantic import Field, PositiveInt, model_validator
+from pydantic import Field, NonNegativeInt, PositiveInt, field_validator, model_validator
 
 from hpc_scdc.study.section import Section
 
 
 class HoldoutSettings(Section):
     block: int = Field(1, ge=1, description="Ids 0 to `block` - 1, and so on, stay on one side of a split.")
-    validation: float = Field(0.1, gt=0, lt=1, description="Share of the runs that tunes the emulator.")
+    validation: float = Field(0.1, ge=0, lt=1, description="Share of the runs that tunes the emulator.")
     test: float = Field(0.1, ge=0, lt=1, description="Share kept for `evaluate` and `validate` alone.")
 
     @model_validator(mode="after")
@@ -19,5 +20,124 @@ class HoldoutSettings(Section):
         return self
 
 
+class EmulatorSettings(Section):
+    components: int = Field(128, ge=0, description="Patterns in the low-rank path; 0 turns the path off.")
+    patches: int = Field(350, ge=0, description="About how many patches the U-Net sees; 0 for single cells.")
+    channels: int = Field(32, ge=2, description="The U-Net's width at its finest level.")
+    multipliers: tuple[PositiveInt, ...] = Field((1, 2), min_length=1, description="Each level's width factor.")
+    blocks: int = Field(1, ge=1, description="Residual blocks a level.")
+    attention: tuple[NonNegativeInt, ...] = Field((1,), description="The levels with attention, from 0.")
+    groups: int = Field(4, ge=1, description="Groups of each group normalisation, at most.")
+    embedding: int = Field(64, ge=2, description="Width of the parameters' embedding and tokens.")
+    basis_functions: int = Field(8, ge=2, description="Radial basis functions behind each token.")
+    dropout: float = Field(0.0, ge=0, lt=1, description="Dropout in the residual blocks.")
+    sampling_steps: int = Field(1, ge=1, le=1000, description="DDIM steps for a draw.")
+    spread: bool = Field(True, description="Add coherent errors, sized on runs kept out of training.")
+
+    @model_validator(mode="after")
+    def _check_parts(self) -> Self:
+        if any(level >= len(self.multipliers) for level in self.attention):
+            raise ValueError("`attention` names a level that `multipliers` lacks; levels count from 0")
+        if self.spread and not self.components:
+            raise ValueError("`spread` needs the low-rank path; set spread = false, or raise `components`")
+        return self
+
+
+class TrainingSettings(Section):
+    steps: int = Field(2000, ge=1, description="Gradient updates.")
+    batch: int = Field(16, ge=1, description="Runs in an update, over all ranks together.")
+    learning_rate: float = Field(2e-3, gt=0, description="AdamW's highest learning rate.")
+    schedule: Literal["cosine", "constant"] = Field("cosine", description="How the learning rate changes.")
+    weight_decay: float = Field(0.1, ge=0, description="AdamW's weight decay.")
+    averaging: float = Field(0.99, ge=0, lt=1, description="Decay of the moving average of the weights.")
+    loss: Literal["robust", "published"] = Field("robust", description="Absolute or squared; see the method.")
+    pure_noise: float = Field(0.75, ge=0, lt=1, description="Share of samples trained at the last noise level.")
+    keep: Literal["best", "last"] = Field("best", description="The weights kept: best on validation, or last.")
+    precision: Literal["auto", "float32", "bfloat16"] = Field("auto", description="`auto` mixes where it pays.")
+    micro_batch: int = Field(16, ge=1, description="Runs in memory at once on a rank.")
+    cache_mb: int = Field(512, ge=0, description="Memory on each rank for runs that it has read.")
+    checkpoint_seconds: float = Field(60, ge=0, description="Time between checkpoints.")
+
+
+class EvaluationSettings(Section):
+    draws: int = Field(64, ge=2, description="Draws for each test run (K).")
+
+
+class SiameseSettings(Section):
+    linear_path: bool = Field(True, description="Use the path fitted to the real runs, and the parameter head.")
+    channels: tuple[PositiveInt, ...] = Field((8, 16, 16), min_length=2, description="Each block's width.")
+    kernels: tuple[PositiveInt, ...] = Field((3, 3, 3), description="Each block's kernel size (odd).")
+    layers: tuple[PositiveInt, ...] = Field((64, 8), min_length=1, description="The fully connected widths.")
+    pooled: tuple[PositiveInt, PositiveInt] = Field((3, 2), description="The grid left by the last pooling.")
+    cells: int = Field(600, ge=0, description="About how many cells the convolutions see; 0 for all.")
+    points: int = Field(500, ge=8, description="Latin-hypercube points of the first pairs (J).")
+    draws: int = Field(3, ge=2, description="Draws at each point (K).")
+    retraining_points: int = Field(256, ge=8, description="Particles that each retraining adds.")
+    steps: int = Field(200, ge=1, description="Updates of the first training, at most.")
+    retraining_steps: int = Field(60, ge=1, description="Updates of each retraining, at most.")
+    batch: int = Field(32, ge=2, description="Matched pairs in an update; there are as many unmatched.")
+    learning_rate: float = Field(3e-3, gt=0, description="AdamW's learning rate.")
+
+    @model_validator(mode="after")
+    def _check_kernels(self) -> Self:
+        if len(self.kernels) != len(self.channels) or not all(size % 2 for size in self.kernels):
+            raise ValueError("give one odd size in `kernels` for each width in `channels`")
+        return self
+
+
 class CalibrationSettings(Section):
     name: str = Field("main", description="Names the output folder; calibrations share one emulator.")
+    particles: int = Field(1000, ge=10, le=1_000_000, description="Particles in a stage, and posterior draws (N).")
+    discrepancy: bool | None = Field(
+        None, description="Allow for the model's own misfit. By default true for a file, false for a run."
+    )
+    discrepancy_rule: Literal["full", "published"] = Field(
+        "full", description="`published` is equation 10 alone; `full` also counts ice-free cells and misfit."
+    )
+    sampler: Literal["weighted", "published"] = Field(
+        "weighted", description="`weighted` targets a posterior; `published` is the paper's."
+    )
+    adjustment: bool = Field(True, description="Adjust the particles by regression on the features.")
+    acceptance: float = Field(0.2, gt=0, le=1, description="The rate that tempering aims at, at least.")
+    perturbation: float = Field(0.1, gt=0, description="The published proposal's sd, in prior ranges.")
+    batch: int = Field(32, ge=1, description="Proposals emulated at once (B). Part of the seeded result.")
+    tolerance: float = Field(0.03, ge=0, description="How far converged stages may differ, beyond noise.")
+    min_stages: int = Field(3, ge=2, description="Stages before convergence may be declared.")
+    max_stages: int = Field(8, ge=1, description="Stop, unconverged, after this many stages.")
+    max_proposals: int | None = Field(
+        None, ge=1, description="Stop, unconverged, after this many proposals. By default 100 a particle."
+    )
+    checkpoint_seconds: float = Field(30, ge=0, description="Time between checkpoints inside a stage.")
+
+    @field_validator("name")
+    @classmethod
+    def _check_name(cls, name: str) -> str:
+        if not re.fullmatch(r"\w[\w .+=,()-]{0,59}", name) or name.endswith((" ", ".")):
+            raise ValueError(
+                "the name becomes a folder: use up to 60 letters, digits, spaces and _.+=,()-, "
+                "starting with a letter or digit"
+            )
+        return name
+
+    @property
+    def proposal_limit(self) -> int:
+        return self.max_proposals or 100 * self.particles
+
+
+class ValidationSettings(Section):
+    full: bool = Field(False, description="Calibrate each target in full, without the short cut.")
+    targets: int | None = Field(None, ge=1, description="Use at most this many test runs.")
+    proposals: int = Field(12_000, ge=100, description="The short cut's pool of emulated fields.")
+    particles: int = Field(600, ge=10, description="Effective particles for each target of the short cut.")
+    noise: float | None = Field(
+        None,
+        ge=0,
+        description="Sd of the disturbed targets' noise, in the field's units. By default the observation's "
+        "error, or 2 % of the value if it has none.",
+    )
+    bias: float | None = Field(
+        None, ge=0, description="Peak of their local bias, in the field's units; by default 20 % of a typical value."
+    )
+    bias_width: float | None = Field(
+        None, gt=0, description="Its full width at half height, in km; by default 8.5 % of the longer side."
+    )

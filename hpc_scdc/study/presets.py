@@ -2,4 +2,66 @@
 
 from typing import Any
 
-PRESETS: dict[str, dict[str, dict[str, Any]]] = {"default": {}, "quick": {}, "paper": {}}
+PRESETS: dict[str, dict[str, dict[str, Any]]] = {
+    "default": {},
+    "quick": {
+        "emulator": {"components": 48, "patches": 100},
+        "training": {"steps": 400},
+        "evaluation": {"draws": 32},
+        "siamese": {"points": 256, "retraining_points": 128, "steps": 120, "retraining_steps": 40, "cells": 300},
+        "calibration": {"particles": 500, "max_stages": 6},
+        "validation": {"proposals": 6000, "particles": 400},
+    },
+    "paper": {
+        "emulator": {
+            "components": 0,
+            "patches": 0,
+            "channels": 128,
+            "multipliers": (1, 2, 4, 8),
+            "blocks": 2,
+            "attention": (2, 3),
+            "groups": 32,
+            "embedding": 512,
+            "basis_functions": 128,
+            "dropout": 0.2,
+            "sampling_steps": 25,
+            "spread": False,
+        },
+        "training": {
+            "steps": 50_000,
+            "batch": 64,
+            "learning_rate": 3e-4,
+            "schedule": "constant",
+            "weight_decay": 1e-4,
+            "averaging": 0.999,
+            "loss": "published",
+            "pure_noise": 0.0,
+            "keep": "last",
+            "micro_batch": 4,
+            "checkpoint_seconds": 600,
+        },
+        "evaluation": {"draws": 500},
+        "siamese": {
+            "linear_path": False,
+            "channels": (64, 128, 256, 256, 256, 256),
+            "kernels": (7, 5, 3, 3, 3, 3),
+            "layers": (2048, 1024, 512),
+            "pooled": (1, 1),
+            "cells": 0,
+            "points": 498,
+            "draws": 5,
+            "retraining_points": 500,
+            "steps": 5000,
+            "retraining_steps": 5000,
+            "learning_rate": 3e-4,
+        },
+        "calibration": {
+            "discrepancy_rule": "published",
+            "sampler": "published",
+            "adjustment": False,
+            "batch": 100,
+            "min_stages": 2,
+            "max_proposals": 10_000_000,
+        },
+    },
+}

@@ -7,7 +7,15 @@ from pydantic import Field, PrivateAttr, model_validator
 
 from hpc_scdc.study.dask import DaskSettings
 from hpc_scdc.study.ensemble import EnsembleSettings, ParameterRange
-from hpc_scdc.study.method import CalibrationSettings, HoldoutSettings
+from hpc_scdc.study.method import (
+    CalibrationSettings,
+    EmulatorSettings,
+    EvaluationSettings,
+    HoldoutSettings,
+    SiameseSettings,
+    TrainingSettings,
+    ValidationSettings,
+)
 from hpc_scdc.study.observation import ObservationSettings
 from hpc_scdc.study.presets import PRESETS
 from hpc_scdc.study.section import Section
@@ -26,8 +34,13 @@ class Study(Section):
     simulator: SimulatorSettings | None = None
     dask: DaskSettings = DaskSettings.model_validate({})
     holdout: HoldoutSettings = HoldoutSettings.model_validate({})
+    emulator: EmulatorSettings = EmulatorSettings.model_validate({})
+    training: TrainingSettings = TrainingSettings.model_validate({})
+    evaluation: EvaluationSettings = EvaluationSettings.model_validate({})
     observation: ObservationSettings | None = None
     calibration: CalibrationSettings = CalibrationSettings.model_validate({})
+    siamese: SiameseSettings = SiameseSettings.model_validate({})
+    validation: ValidationSettings = ValidationSettings.model_validate({})
 
     _file: Path = PrivateAttr(Path("study.toml"))
 
