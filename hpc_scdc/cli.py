@@ -56,6 +56,41 @@ def _add_step(name: str, summary: str) -> None:
     app.command(name, help=summary)(command)
 
 
+@app.command()
+def init(
+    paths: Annotated[
+        list[Path] | None,
+        typer.Argument(
+            metavar="[RUNS]...",
+            help="The runs: their folder (by default this one), a pattern with {id}, or their files.",
+        ),
+    ] = None,
+    table: Annotated[Path | None, typer.Option(help="The parameter table, if it is not beside them.")] = None,
+    observation: Annotated[Path | None, typer.Option(help="The observed map.")] = None,
+    variable: Annotated[str | None, typer.Option(help="The field; by default the ice thickness.")] = None,
+    study: Annotated[Path, typer.Option(help="The study file to write.")] = Path("study.toml"),
+    overrides: Overrides = None,
+) -> None:
+    """Look at your run files, table and observation, and write a study file for them."""
+    from hpc_scdc.steps.init import run
+    from hpc_scdc.study.load import parse_overrides
+
+    settings = parse_overrides(overrides or [])
+    run(paths or [], study, table=table, observation=observation, variable=variable, overrides=settings)
+
+
+@app.command()
+def check(
+    study: StudyFile,
+    png: Annotated[Path | None, typer.Option(help="Also draw the maps into this file.")] = None,
+    overrides: Overrides = None,
+) -> None:
+    """Show what is understood of the study's files, and what it will cost. Changes nothing."""
+    from hpc_scdc.steps.check import run
+
+    run(_load(study, overrides), png)
+
+
 _add_step("simulate", "Draw a Latin hypercube and run the study's simulator on it.")
 _add_step("ingest", "Join the run files to their table, and put the observation on their grid.")
 

@@ -18,23 +18,26 @@ def has_id(pattern: str) -> bool:
     return bool(_ID.search(pattern))
 
 
+def _pieces(pattern: str) -> list[str]:
+    """Literal text and placeholders, by turns."""
+    return re.split(r"(\{id\}|\*)", _ID.sub("{id}", pattern))
+
+
+def as_expression(pattern: str) -> re.Pattern[str]:
+    """Matches the paths of `pattern`, with the id as the group "id"."""
+    placeholders = {"{id}": "(?P=id)", "*": "[^/]*?"}
+    expression = "".join(placeholders.get(piece, re.escape(piece)) for piece in _pieces(pattern))
+    return re.compile(expression.replace("(?P=id)", "(?P<id>[^/]+?)", 1))
+
+
 def find_files(folder: Path, pattern: str) -> dict[str, list[Path]]:
     """The files that match `pattern` under `folder`, by the `id_key` of the id in their path.
 
     Ids are read from the names that exist, and never put into a path, so no id can lead elsewhere.
     """
     pattern = str(Path(pattern).expanduser())
-    pieces = re.split(r"(\{id\}|\*)", _ID.sub("{id}", pattern))
-    wildcard = re.sub(r"\*+", "*", "".join("*" if p in ("{id}", "*") else glob.escape(p) for p in pieces))
-    first_id = pieces.index("{id}")
-    expression = re.compile(
-        "".join(
-            "(?P<id>[^/]+?)"
-            if place == first_id
-            else {"{id}": "(?P=id)", "*": "[^/]*"}.get(piece, re.escape(piece))
-            for place, piece in enumerate(pieces)
-        )
-    )
+    wildcard = re.sub(r"\*+", "*", "*".join(map(glob.escape, _pieces(pattern)[::2])))
+    expression = as_expression(pattern)
     found: dict[str, list[Path]] = {}
     # Path.glob takes no absolute pattern.
     for count, name in enumerate(glob.iglob(wildcard, root_dir=folder), start=1):  # noqa: PTH207

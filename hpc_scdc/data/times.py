@@ -69,7 +69,7 @@ def choose_step(
         return Step(record, place)
     return Step(
         record,
-        f"{place}, at {value:.10g} {clock.units}".strip(),
+        f"{place}, at {clock.describe(value)}",
         clock.epoch + value * clock.years_per_unit,
         (slack + 2e-7 * abs(value)) * clock.years_per_unit,
         bool(times[records[0]] > times[records[-1]]),
@@ -138,6 +138,10 @@ class _Clock:
             return 0.0
         return int(date[1]) + (int(date[2] or 1) - 1) / 12 + (int(date[3] or 1) - 1) / 365
 
+    def describe(self, value: float) -> str:
+        years = f", {value * self.years_per_unit:.6g} years on" if self.years_per_unit < 1 else ""
+        return f"{value:.10g} {self.units}".strip() + years
+
     def readings(self, time: float | str, source: str, section: str) -> list[float]:
         """The axis values that `time` may stand for: itself, years elapsed, or a calendar year."""
         if isinstance(time, str):
@@ -151,10 +155,11 @@ class _Clock:
         try:
             parts = re.findall(r"^-?\d+|(?<=\D)\d+", text)
             year, month, day, *clock = map(int, parts)
+            hour, minute, second = [*clock, 0, 0, 0][:3]
             if self.years_per_unit >= 1 and "since" in self.units:
                 return (year + (month - 1) / 12 + (day - 1) / 365 - self.epoch) / self.years_per_unit
             calendar = self.calendar or "standard"
-            date = cftime.datetime(year, month, day, *clock[:3], calendar=calendar)
+            date = cftime.datetime(year, month, day, hour, minute, second, calendar=calendar)
             return float(cftime.date2num(date, self.units, calendar))
         except (ValueError, OverflowError) as error:
             raise InputError(

@@ -57,11 +57,17 @@ def run(study: Study) -> None:
 def prepare(study: Study) -> tuple[Design, Join, Layout]:
     """Read the table and a few headers, and join rows to runs. Changes nothing."""
     pattern, table = _sources(study)
-    if study.simulator is not None and study.ensemble.files is None and not table.exists():
+    if awaits_simulation(study):
         raise InputError(f"{study.folder} has no runs yet. Run `scdc simulate` or `scdc run` first.")
     design = read_design(table, study.runs, study.parameters)
     join = join_runs(study.file.parent, pattern, design.table, study.runs)
     return design, join, find_layout(join, study.runs)
+
+
+def awaits_simulation(study: Study) -> bool:
+    """Whether the study's runs are its simulator's, and there are none yet."""
+    simulated = study.simulator is not None and study.ensemble.files is None
+    return simulated and not _run_files(study.file.parent, _sources(study)[0])
 
 
 def _sources(study: Study) -> tuple[str, Path]:
@@ -108,14 +114,12 @@ def _stage(study: Study, staging: Staging, runs: list[Run]) -> dict[Run, Outcome
     tasks = [waiting[start : start + size] for start in range(0, len(waiting), size)]
     if tasks and not stop.requested():
         with (
-            dask_workers(study.dask, study.folder / "logs") as client,
+            dask_workers(study.dask, study.folder / "logs", len(tasks)) as client,
             track("ingest", len(runs), len(outcomes)) as advance,
         ):
             for _, staged in completed(client, staging.stage, tasks):
                 outcomes.update(staged)
                 advance(len(outcomes))
-                if stop.requested():
-                    break
     if len(outcomes) < len(runs):
         raise stop.stopped("ingest")
     return {run: outcomes[run] for run in runs}

@@ -1,6 +1,7 @@
 """Read a study file, lay `--set` over it, and turn any fault into one plain message."""
 
 import difflib
+import re
 import tomllib
 import typing
 from collections.abc import Mapping, Sequence
@@ -10,25 +11,63 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from hpc_scdc.errors import InputError
+from hpc_scdc.study.ensemble import ParameterRange
 from hpc_scdc.study.schema import Study
+from hpc_scdc.text import decode_text
+
+_MOST_BYTES = 2**20
+_PATH_KEYS = ("output", "files", "table", "file", "geometry")
+_TYPOGRAPHY = str.maketrans("\u201c\u201d\u201e\u2018\u2019\u00a0\u2212", '"""\'\' -', "\u200b")
 
 
 def load_study(path: Path | str, overrides: Mapping[str, Any] | None = None) -> Study:
     """The study in the TOML file `path`; `overrides` maps `"section.key"` to a value."""
     path = Path(path)
     try:
-        settings = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+        with path.open("rb") as file:
+            content = file.read(_MOST_BYTES + 1)
     except OSError as error:
         raise InputError(f"{path}: cannot read the study file ({error.strerror}). Check the path.") from None
-    except ValueError as error:
-        raise InputError(f"{path} is not valid TOML: {error}. Mend that line.") from None
-    return make_study(settings, path, overrides)
+    text = decode_text(content)
+    if len(content) > _MOST_BYTES or "\0" in text:
+        raise InputError(f"{path} is not a study file, which is a page of TOML. `scdc init` writes one.")
+    return make_study(_parse(_with_forward_slashes(text), path), path, overrides)
+
+
+def _with_forward_slashes(text: str) -> str:
+    """Mend Windows paths before TOML takes the \\r of "data\\runs" for a carriage return."""
+
+    def mend(match: re.Match[str]) -> str:
+        escapes = r"\\\\|\\(?!\"[^\n]|u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8})" if match["path"][0] == '"' else r"\\"
+        return match["key"] + re.sub(escapes, "/", match["path"])
+
+    quoted = r"""(?:"(?:\\"(?=[^\n#]*")|[^"\n])*"|'[^'\n]*')"""
+    return re.sub(rf"(?P<key>\b(?:{'|'.join(_PATH_KEYS)})\s*=\s*)(?P<path>{quoted})", mend, text)
+
+
+def _parse(text: str, path: Path) -> dict[str, Any]:
+    """Only a file that is not TOML as it stands has a word processor's characters put right."""
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError):
+        text = _with_forward_slashes(text.translate(_TYPOGRAPHY))
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        number = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(number[1]) - 1] if number else text.rstrip().rpartition("\n")[2]
+        raise InputError(
+            f"{path} is not valid TOML: {error}, in `{line.strip()[:100]}`. Mend that line: text needs "
+            "quotes, numbers a decimal point, true and false small letters, and a key may come only once."
+        ) from None
 
 
 def make_study(settings: dict[str, Any], path: Path, overrides: Mapping[str, Any] | None = None) -> Study:
     """The study that a file at `path` with these settings would hold."""
     for key, value in (overrides or {}).items():
         _assign(settings, key, value)
+    if isinstance(settings.get("parameters"), dict):
+        settings["parameters"] = _with_dotted_names(settings["parameters"])
     try:
         return Study.from_settings(settings, path)
     except ValidationError as error:
@@ -59,11 +98,40 @@ def _assign(settings: dict[str, Any], key: str, value: Any) -> None:
     settings[last] = value
 
 
+def _with_dotted_names(parameters: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """TOML reads an unquoted `ydyn.beta_q` as a table within a table; it is one parameter's name."""
+    flat: dict[str, Any] = {}
+    for name, entry in parameters.items():
+        nested = isinstance(entry, dict) and entry and all(isinstance(part, dict) for part in entry.values())
+        found = _with_dotted_names(entry, f"{prefix}{name}.") if nested else {prefix + name: entry}
+        for whole, keys in found.items():
+            flat[whole] = (
+                flat[whole] | keys if isinstance(flat.get(whole), dict) and isinstance(keys, dict) else keys
+            )
+    return flat
+
+
+def _nearest_key(place: tuple[Any, ...]) -> str:
+    """A close key of the same section; else the same key in another section; else the closest of all."""
+    section, name = "".join(f"{part}." for part in place[:-1]), str(place[-1]).lower()
+    keys = valid_keys(ParameterRange, section) if place[0] == "parameters" else valid_keys()
+    siblings = [key.removeprefix(section) for key in keys if key.rpartition(".")[0] == section[:-1]]
+    guesses = [
+        *(section + key for key in difflib.get_close_matches(name, siblings, n=1, cutoff=0.75)),
+        *(key for key in keys if key.rpartition(".")[2] == name),
+        *(section + key for key in difflib.get_close_matches(name, siblings, n=1, cutoff=0.5)),
+        *difflib.get_close_matches(section + name, keys, n=1, cutoff=0),
+    ]
+    return guesses[0]
+
+
 def _describe(fault: Any) -> str:
     key = ".".join(str(part) for part in fault["loc"])
     if fault["type"] == "extra_forbidden":
-        nearest = difflib.get_close_matches(key, valid_keys(), n=1, cutoff=0)
-        return f"unknown key `{key}`; did you mean `{nearest[0]}`?"
+        return f"unknown key `{key}`; did you mean `{_nearest_key(fault['loc'])}`?"
+    if fault["type"] == "model_type":
+        example = "{ min = 1.0, max = 4.0 }" if fault["loc"][0] == "parameters" else f"a section, [{key}]"
+        return f"`{key}` must be written as {example}"
     if fault["type"] == "missing":
         return f"`{key}` is required; add it"
     return f"`{key}`: {fault['msg'].removeprefix('Value error, ')}"
