@@ -9,7 +9,7 @@ import tempfile
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -30,12 +30,17 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _POLL_SECONDS = 0.1
+_FETCH_SECONDS = 5.0
 _LOSSES_A_TASK = 3
 _CONFIG = {
     "distributed.scheduler.allowed-failures": _LOSSES_A_TASK,
     "distributed.admin.large-graph-warning-threshold": "1GB",
     "distributed.worker.profile.enabled": False,
 }
+
+
+class _Lost(Exception):
+    """A result went with its worker. To block until it is made again would leave the worker unreplaced."""
 
 
 class _Scheduler(Scheduler):
@@ -146,22 +151,31 @@ def completed(
             future = client.submit(partial(function, item), pure=False)
             future.add_done_callback(finished.put)
             running[future] = item
-        with suppress(queue.Empty):
+        try:
             future = finished.get(timeout=_POLL_SECONDS)
-            yield running.pop(future), _result(future)
+            result = _result(future)
+        except queue.Empty:
+            continue
+        except _Lost:
+            future.add_done_callback(finished.put)
+            continue
+        future.release()
+        yield running.pop(future), result
 
 
 def _result(future: Future) -> Any:
     try:
-        return future.result()
+        return future.result(timeout=_FETCH_SECONDS)
+    except TimeoutError:
+        if future.status == "error":  # The task's own, or it failed while this waited.
+            future.result()
+        raise _Lost from None
     except KilledWorker:
         raise ScdcError(
             f"{_LOSSES_A_TASK + 1} workers in turn died on the same task. It may need more memory or time "
             "than they have: raise dask.memory_gb or dask.walltime, or lower dask.workers. Finished work "
             "is saved."
         ) from None
-    finally:
-        future.release()
 
 
 def _host(settings: DaskSettings) -> str:
@@ -195,13 +209,16 @@ def _private_folder(parent: Path) -> Iterator[Path]:
 @contextmanager
 def _quiet() -> Iterator[None]:
     """Dask logs every connection and loss; what matters of that is reported here in plain words."""
-    logger = logging.getLogger("distributed")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL + 1)
+    levels = {
+        logger: logger.level for logger in map(logging.getLogger, ("distributed", "distributed.client"))
+    }
+    for logger in levels:
+        logger.setLevel(logging.CRITICAL + 1)
     try:
         yield
     finally:
-        logger.setLevel(level)
+        for logger, level in levels.items():
+            logger.setLevel(level)
 
 
 def _last_line(path: Path) -> str:

@@ -16,6 +16,7 @@ from dask.system import CPU_COUNT
 from distributed import SpecCluster
 
 from hpc_scdc.errors import InputError
+from hpc_scdc.parallel.worker import USER_PATH
 from hpc_scdc.study.dask import DaskSettings
 
 _PROGRAM = "hpc_scdc.parallel.worker"
@@ -168,4 +169,5 @@ class QueueJobs:
 def _environment(settings: DaskSettings) -> dict[str, str]:
     """Workers import what this process can, and keep to their own cores."""
     threads = {name: os.environ.get(name, str(settings.cores)) for name in _THREAD_VARIABLES}
-    return threads | {"PYTHONPATH": os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)}
+    modules = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
+    return threads | {"PYTHONPATH": modules, USER_PATH: os.environ.get("PYTHONPATH", "")}

@@ -18,6 +18,7 @@ from distributed.comm import get_address_host
 from distributed.utils import get_ip
 
 KEY_FILE = "key.pem"
+USER_PATH = "SCDC_USER_PYTHONPATH"
 _CONNECT_SECONDS = 60
 
 
@@ -35,6 +36,8 @@ def security_from(folder: Path) -> Security:
 
 def main() -> None:
     options = _parse()
+    # This process's module path would mislead a simulator that is written for another Python.
+    os.environ["PYTHONPATH"] = os.environ.pop(USER_PATH, "")
     for number in (signal.SIGINT, signal.SIGUSR1):
         signal.signal(number, lambda *_: None)  # The command decides what these mean.
     if options.until_input_ends:

@@ -1,10 +1,14 @@
 """The design of an ensemble: Latin hypercubes over the prior."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 from scipy.stats import qmc
 
+from hpc_scdc.errors import InputError
 from hpc_scdc.parameters import Prior
+from hpc_scdc.storage.atomic import write_bytes
 
 
 def latin_hypercube(prior: Prior, runs: int, seed: int, first_id: int = 0) -> pd.DataFrame:
@@ -16,3 +20,32 @@ def latin_hypercube(prior: Prior, runs: int, seed: int, first_id: int = 0) -> pd
     unit = qmc.LatinHypercube(len(prior), rng=generator).random(runs)
     ids = pd.RangeIndex(first_id, first_id + runs, name="id")
     return pd.DataFrame(prior.from_unit(unit), index=ids, columns=prior.names)
+
+
+def extend_design(path: Path, prior: Prior, runs: int, seed: int) -> pd.DataFrame:
+    """The first `runs` rows of the design kept at `path`, to which any that it lacks are added."""
+    blocks = [_read_design(path, prior)] if path.exists() else []
+    drawn = len(blocks[0]) if blocks else 0
+    if drawn < runs:
+        blocks.append(latin_hypercube(prior, runs - drawn, seed, drawn))
+        write_table(path, pd.concat(blocks))
+    return pd.concat(blocks).iloc[:runs]
+
+
+def write_table(path: Path, table: pd.DataFrame) -> None:
+    """Write rows indexed by id, with every digit."""
+    write_bytes(path, table.to_csv(index_label="id").encode())
+
+
+def _read_design(path: Path, prior: Prior) -> pd.DataFrame:
+    try:
+        design = pd.read_csv(path, index_col="id", float_precision="round_trip").astype(float)
+        whole = list(design.index) == list(range(len(design))) and not design.isna().any(axis=None)
+        if whole and list(design.columns) == prior.names:
+            return design
+    except ValueError:
+        pass
+    raise InputError(
+        f"{path} is not the design that these runs were made from. Restore it from a copy, or delete "
+        f"{path.parent} to start again."
+    )

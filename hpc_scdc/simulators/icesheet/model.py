@@ -99,9 +99,7 @@ class IceSheet:
         inland = self.inland_sliding * (marine / usual) ** (SEDIMENT_POWER * self.sediment)
         return np.asarray(marine**self.sea_floor * inland ** (1 - self.sea_floor))
 
-    def advance(
-        self, state: State, values: Mapping[str, float], sliding: Field, climate: Climate
-    ) -> float:
+    def advance(self, state: State, values: Mapping[str, float], sliding: Field, climate: Climate) -> float:
         """Move `state` on by `INTERVAL` years; returns the net mass balance, m3."""
         today = self.geometry
         bed = state.bed - climate.sea_level

@@ -1,0 +1,116 @@
+"""The built-in ice sheet as a simulator: a geometry file in, one netCDF file a run out."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import netCDF4
+import numpy as np
+import xarray as xr
+
+from hpc_scdc.data.containers import open_container, reading
+from hpc_scdc.data.grid import Grid
+from hpc_scdc.data.projection import stated_projection, with_cf_projection
+from hpc_scdc.errors import InputError
+from hpc_scdc.parameters import Prior
+from hpc_scdc.simulators.icesheet.geometry import Geometry, synthetic_geometry
+from hpc_scdc.simulators.icesheet.model import REFERENCE, IceSheet, prepare
+from hpc_scdc.simulators.runs import RunFailed, Values
+from hpc_scdc.storage.atomic import atomic_path
+from hpc_scdc.storage.formats import stamp
+from hpc_scdc.study.simulator import FEWEST_CELLS, SimulatorSettings
+
+_OUTCOME = "outcome_"
+_POSITIVE = ("CALV", "CRH", "CRHASE", "TAU")
+# Each map's units, and the span that its largest magnitude must lie in if those are its units.
+_MAPS = {
+    "bed": ("metres", 20.0, 12000.0),
+    "thickness": ("metres", 20.0, 6000.0),
+    "accumulation": ("metres of ice a year", 0.001, 30.0),
+}
+
+
+@dataclass(frozen=True)
+class BuiltIn:
+    sheet: IceSheet
+    grid: Grid
+
+    @classmethod
+    def set_up(cls, settings: SimulatorSettings, geometry: Geometry, projection: dict[str, Any]) -> Self:
+        """Fit the model to its geometry. This also compiles it, once, for all workers."""
+        grid = with_cf_projection(Grid(geometry.y, geometry.x, "m", projection))
+        return cls(prepare(geometry, geometry.box(settings.region_x, settings.region_y)), grid)
+
+    def run(self, run_id: int, values: Values, target: Path) -> None:
+        thickness, outcomes = self.sheet.run(values)
+        if not np.isfinite([thickness.sum(), *outcomes.values()]).all():
+            raise RunFailed("the model overflowed; its parameters are far outside their usual ranges")
+        attributes = {"units": "m", "standard_name": "land_ice_thickness"}
+        run = self.grid.dataset({"thickness": (("y", "x"), thickness, attributes)})
+        run.attrs |= stamp("simulation") | {_OUTCOME + name: value for name, value in outcomes.items()}
+        with atomic_path(target) as scratch:
+            run.to_netcdf(scratch, engine="netcdf4", encoding={"thickness": {"zlib": True}})
+
+    def outcomes(self, run_id: int, target: Path) -> dict[str, float]:
+        with reading(target), netCDF4.Dataset(target) as run:
+            names = [name for name in run.ncattrs() if name.startswith(_OUTCOME)]
+            return {name.removeprefix(_OUTCOME): float(run.getncattr(name)) for name in names}
+
+
+def check_prior(prior: Prior, study_file: Path) -> None:
+    """Refuse parameters that the model lacks, and ranges that have no physical meaning."""
+    for parameter in prior.parameters:
+        name = parameter.name
+        if name not in REFERENCE:
+            raise InputError(
+                f"{study_file}: the built-in simulator has no parameter `{name}`. Choose from "
+                f"{', '.join(REFERENCE)}, or give your own simulator.command."
+            )
+        if name != "LAPSE" and (parameter.min < 0 or (parameter.min == 0 and name in _POSITIVE)):
+            raise InputError(f"{study_file}: {name} cannot be {parameter.min:g}. Raise its min above 0.")
+
+
+def load_geometry(settings: SimulatorSettings, path: Path | None) -> tuple[Geometry, dict[str, Any]]:
+    """The geometry in the file at `path`, or else the synthetic one, and its projection."""
+    if path is None:
+        return synthetic_geometry(*settings.shape), {}
+    with reading(path), xr.open_dataset(path, engine="netcdf4", decode_times=False) as file:
+        maps = {name: _read_map(file, name, path) for name in _MAPS}
+        y, x = (_read_axis(file, name, path) for name in "yx")
+    if min(y.size, x.size) < FEWEST_CELLS * settings.coarsen:
+        raise InputError(
+            f"{path}: {y.size} x {x.size} cells, coarsened {settings.coarsen} times, leave fewer than "
+            f"{FEWEST_CELLS} along a side. Lower simulator.coarsen, or use a larger geometry."
+        )
+    if not np.allclose(np.concatenate([np.diff(y), np.diff(x)]), x[1] - x[0], rtol=1e-3) or x[1] == x[0]:
+        raise InputError(f"{path}: the cells are not equal squares. Regrid it to one spacing in x and y.")
+    with open_container(path) as container:
+        projection = stated_projection(container, container.find("thickness", "simulator.geometry"))
+    maps["thickness"] = np.maximum(maps["thickness"], 0)
+    return Geometry(x=x, y=y, **maps).coarsened(settings.coarsen), projection
+
+
+def _read_map(file: xr.Dataset, name: str, path: Path) -> np.ndarray:
+    if (
+        name not in file
+        or not {"x", "y"} <= file.coords.keys()
+        or set(file[name].squeeze().dims) != {"x", "y"}
+    ):
+        raise InputError(
+            f"{path} has no `{name}(y, x)`. A geometry needs bed, thickness and accumulation, on "
+            "coordinates named x and y."
+        )
+    values = file[name].squeeze().sortby(["y", "x"]).transpose("y", "x").to_numpy().astype(np.float32)
+    if not np.isfinite(values).all():
+        raise InputError(f"{path}: `{name}` has missing cells. Fill them; no ice is a thickness of 0.")
+    units, least, most = _MAPS[name]
+    if not least <= (peak := np.abs(values).max()) <= most:
+        raise InputError(f"{path}: `{name}` reaches {peak:g}, which cannot be in {units}. Convert it.")
+    return np.ascontiguousarray(values)
+
+
+def _read_axis(file: xr.Dataset, name: str, path: Path) -> np.ndarray:
+    units = str(file[name].attrs.get("units", "m")).lower()
+    if not units.startswith(("km", "kilomet", "met")) and units != "m":
+        raise InputError(f"{path}: {name} is in {units}. Project the geometry onto a grid in m or km.")
+    return np.sort(file[name].to_numpy().astype(np.float64)) * (1000 if units.startswith("k") else 1)

@@ -1,0 +1,78 @@
+"""The folder of simulations: its tables, its finished and failed runs, and what fills it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+from hpc_scdc.storage.atomic import write_bytes
+
+Values = Mapping[str, float]
+
+
+class RunFailed(Exception):
+    """One run gave no field. The others go on; the message says why, and where to look."""
+
+
+class Simulator(Protocol):
+    def run(self, run_id: int, values: Values, target: Path) -> None:
+        """Make the file `target`, whole or not at all, or raise `RunFailed`."""
+
+    def outcomes(self, run_id: int, target: Path) -> dict[str, float]:
+        """The named numbers of a finished run, for projections."""
+
+
+@dataclass(frozen=True)
+class Simulations:
+    """A run is finished if its file exists, so no record can disagree with the disk."""
+
+    folder: Path
+
+    @property
+    def design(self) -> Path:
+        """Every row ever drawn; `table` has as many of them as the study now asks for."""
+        return self.folder / "design.csv"
+
+    @property
+    def table(self) -> Path:
+        return self.folder / "parameters.csv"
+
+    @property
+    def outcomes(self) -> Path:
+        return self.folder / "outcomes.csv"
+
+    @property
+    def failures(self) -> Path:
+        return self.folder / "failed"
+
+    def run_file(self, run_id: int) -> Path:
+        return self.folder / "runs" / f"run_{run_id}.nc"
+
+    def failure_file(self, run_id: int) -> Path:
+        return self.failures / f"run_{run_id}.txt"
+
+    def finished(self, runs: int) -> list[int]:
+        return [run_id for run_id in range(runs) if self.run_file(run_id).exists()]
+
+    def pending(self, runs: int) -> list[int]:
+        unfinished = sorted(set(range(runs)) - set(self.finished(runs)))
+        return [run_id for run_id in unfinished if not self.failure_file(run_id).exists()]
+
+    def complete(self, runs: int) -> bool:
+        """Whether the folder holds just what a design of `runs` rows should leave."""
+        if not (self.table.exists() and self.outcomes.exists()):
+            return False
+        return len(self.table.read_bytes().splitlines()) == runs + 1 and not self.pending(runs)
+
+    def attempt(self, simulator: Simulator, row: tuple[int, Values]) -> str | None:
+        """Make one run, on a worker. Returns why it failed, if it did."""
+        run_id, values = row
+        # A worker can be lost between writing a run and saying so.
+        if self.run_file(run_id).exists():
+            return None
+        try:
+            simulator.run(run_id, values, self.run_file(run_id))
+        except RunFailed as failure:
+            write_bytes(self.failure_file(run_id), f"{failure}\n".encode())
+            return str(failure)
+        return None
