@@ -39,11 +39,12 @@ def write_table(path: Path, table: pd.DataFrame) -> None:
 
 def _read_design(path: Path, prior: Prior) -> pd.DataFrame:
     try:
-        design = pd.read_csv(path, index_col="id", float_precision="round_trip").astype(float)
+        # Read as text, because pandas' own parser may lose the last digit.
+        design = pd.read_csv(path, dtype=str).astype(float).astype({"id": int}).set_index("id")
         whole = list(design.index) == list(range(len(design))) and not design.isna().any(axis=None)
         if whole and list(design.columns) == prior.names:
             return design
-    except ValueError:
+    except (KeyError, ValueError):
         pass
     raise InputError(
         f"{path} is not the design that these runs were made from. Restore it from a copy, or delete "

@@ -1,10 +1,12 @@
 """Physical constants, in metres, years, pascals and kelvins."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
-Field = NDArray[np.float32]
-"""A map of shape (y, x). Single precision doubles the speed of the compiled loops."""
+Field = NDArray[np.floating[Any]]
+"""A map of shape (y, x), kept in single precision, which doubles the speed of the compiled loops."""
 
 GRAVITY = 9.81
 ICE_DENSITY = 910.0

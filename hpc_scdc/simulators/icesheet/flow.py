@@ -58,9 +58,10 @@ def flow(thickness: Field, conditions: Conditions, spacing: float, years: float)
     """
     steps = math.ceil(years / (STEP_PER_METRE * spacing))
     substeps = math.ceil(years / steps * 4.4 * MAX_DIFFUSIVITY / spacing**2)
-    flat = Conditions(*(np.ascontiguousarray(field, np.float32).ravel() for field in conditions))
-    cells = thickness.reshape(-1, copy=False)
+    flat = Conditions(*(np.require(field, np.float32, ["C", "W"]).ravel() for field in conditions))
+    cells = thickness.flatten()
     gained = _flow(cells, flat, thickness.shape[1], spacing, years / steps, steps, substeps)
+    thickness[...] = cells.reshape(thickness.shape)
     return float(gained) * spacing**2
 
 

@@ -187,7 +187,7 @@ def _fit_sliding(sheet: IceSheet, afloat: NDArray[np.bool_]) -> IceSheet:
     """Loosen the bed where the ice grows too thick, and stiffen it where it grows too thin."""
     today, state = sheet.geometry, sheet.start(REFERENCE)
     exponent = np.log10(sheet.inland_sliding)
-    # A grounding line left free would retreat, and the fit would blame the bed inland.
+    # The grounding line is held, and its flux is off: it would retreat, and the fit would blame the bed.
     held = binary_dilation(afloat, np.ones((3, 3), bool))
     for _ in range(round(FITTING / INTERVAL)):
         before = state.thickness.copy()

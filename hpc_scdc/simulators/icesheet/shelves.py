@@ -1,6 +1,7 @@
 """What the ocean does: pinning, buttressing, the grounding-line flux and calving."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hpc_scdc.simulators.icesheet.constants import DRAFT, ICE_WEIGHT, Field
 from hpc_scdc.simulators.icesheet.flow import compiled
@@ -32,7 +33,7 @@ def released_share(resistance: Field, bed: Field) -> Field:
     return np.asarray(stress**2)
 
 
-def calving_rate(to_sea: Field, openness: Field, bed: Field, factor: float) -> Field:
+def calving_rate(to_sea: NDArray[np.bool_], openness: Field, bed: Field, factor: float) -> Field:
     """Loss (m yr-1) from the thinnest floating ice; `factor` is CALV.
 
     Fronts calve, `to_sea` metres from open water, and most where little land shelters them:
@@ -43,7 +44,7 @@ def calving_rate(to_sea: Field, openness: Field, bed: Field, factor: float) -> F
 
 
 @compiled
-def path_to_sea(cost: Field, sea: Field, spacing: float) -> Field:
+def path_to_sea(cost: Field, sea: NDArray[np.bool_], spacing: float) -> Field:
     """The least integral of `cost` (y, x) along a path from each cell to one where `sea` is true.
 
     Two passes of a chamfer transform: exact enough for the nearly straight paths across a shelf.
