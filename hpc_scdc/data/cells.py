@@ -21,7 +21,8 @@ from hpc_scdc.text import decode_text
 NO_VALUE = re.compile(r"|[-+]?(nan|inf(inity)?)|#?n/?a|null|none|missing|\?|-+|#\w+.*[!?]", re.IGNORECASE)
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _COMMENT = re.compile(r"\s*(#|%|!|//)+(?!N/A|\w+(/0)?[!?])")
-_RULE = re.compile(r":?[-=_+]{2,}:?")
+_RULE = re.compile(r":?[-=_+]{2,}:?|```\w*")
+_SUMMARY = re.compile(r"(total|sum|mean|average|median|min(imum)?|max(imum)?|std|sd)[.:]?", re.IGNORECASE)
 _UNITS = re.compile(r"[\[(].*[\])]|-|%|units?|(1|k?m|k?a|yr|years?|s|K|°C|degrees?|[kM]?Pa|kg|W)([ /^*-].*)?")
 _SAMPLE_ROWS = 300
 _MEND_SIZE = "Keep one row a run, and the parameters' columns alone."
@@ -59,17 +60,19 @@ def read_cells(path: Path, sheet: str | None = None) -> tuple[Row, list[Row]]:
             f"{path}: found no row of column names with rows of numbers below it. Give each column a "
             "name, and separate the cells by commas, semicolons, tabs or spaces."
         )
-    header, start = found
-    body = [row for row in rows[start:] if not row.comment and row.cells != header.cells]
-    while _is_footnote(body[-1], header):
+    header, body = found
+    while body[1:] and _is_footer(body[-1], header, body[0]):
         body.pop()
     _refuse_ragged(path, header, body, aligned)
     return header, body
 
 
-def _is_footnote(row: Row, header: Row) -> bool:
-    """One cell of prose under a table of several columns."""
-    return row.width == 1 < header.width and " " in row.cells[0] and not re.match(r"[-+.\d]", row.cells[0])
+def _is_footer(row: Row, header: Row, first: Row) -> bool:
+    """One cell of prose under a table of several columns, or a summary such as "Total" under numbers."""
+    column, label = next((column, cell) for column, cell in enumerate(row.cells) if cell)
+    if _SUMMARY.fullmatch(label):
+        return is_number(first.cell(column))
+    return row.width == 1 < header.width and " " in label and not re.match(r"[-+.\d]", label)
 
 
 def _refuse_ragged(path: Path, header: Row, body: list[Row], aligned: bool) -> None:
@@ -104,10 +107,8 @@ def _fit(lines: list[str], delimiter: str) -> tuple[bool, float]:
     found = _find_header(rows, delimiter == " ")
     if found is None:
         return False, 0.0
-    header, start = found
-    cells = [
-        cell for row in rows[start:] if not row.comment for cell in row.cells[: limits.TABLE_COLUMNS] if cell
-    ]
+    header, body = found
+    cells = [cell for row in body for cell in row.cells[: limits.TABLE_COLUMNS] if cell]
     share = sum(map(is_number, cells)) / len(cells)
     # Under any other delimiter, "1,5" below "a,b" is one number.
     return True, share if header.width > 1 else share / 1000
@@ -183,30 +184,46 @@ def _cell_text(value: object) -> str:
     return f"{text}0" if isinstance(value, float) and re.fullmatch(r"-?\d+\.\d{3}", text) else text
 
 
-def _find_header(rows: list[Row], aligned: bool) -> tuple[Row, int] | None:
-    """The header, and the place of the first row of values."""
-    rows = rows[:_SAMPLE_ROWS]
-    with_numbers = [row for row in rows if not row.comment and any(map(is_number, row.cells))]
+def _find_header(rows: list[Row], aligned: bool) -> tuple[Row, list[Row]] | None:
+    """The header, and the rows of values."""
+    with_numbers = [row for row in rows[:_SAMPLE_ROWS] if not row.comment and any(map(is_number, row.cells))]
     if not with_numbers:
         return None
     later = with_numbers[len(with_numbers) // 2 :]
     width = Counter(row.width for row in later).most_common(1)[0][0]
     numeric = [c for c in range(width) if 2 * sum(is_number(row.cell(c)) for row in later) >= len(later)]
-    for place, row in enumerate(rows):
-        if row.comment or not any(is_number(row.cell(column)) for column in numeric):
-            continue
-        above = [
-            above
-            for above in rows[max(place - 20, 0) : place][::-1]
-            if _names_columns(above, numeric, width, aligned)
-        ]
-        above.sort(key=lambda candidate: candidate.comment)
-        if above and not _names_columns(row, numeric, width, aligned):
-            is_units = all(_UNITS.fullmatch(cell) for cell in above[0].cells if cell)
-            if is_units and above[1:] and above[1].line == above[0].line - 1:
-                return above[1], place
-            return above[0], place
+    above: list[int] = []
+    for place, row in enumerate(rows[:_SAMPLE_ROWS]):
+        if _names_columns(row, numeric, width, aligned):
+            above.append(place)
+        elif above and not row.comment and any(is_number(row.cell(column)) for column in numeric):
+            # A comment is the header only if nothing else can be, as with numpy's savetxt.
+            header, start = _choose_header(rows, [p for p in above if not rows[p].comment] or above)
+            body = [row for row in rows[start:] if not row.comment and row.cells != header.cells]
+            return (header, body) if body else None
     return None
+
+
+def _choose_header(rows: list[Row], candidates: list[int]) -> tuple[Row, int]:
+    """The lowest candidate, unless it just explains the one above. Units below it are passed over."""
+    place = candidates[-1]
+    if place - 1 in candidates and (
+        _is_units(rows[place]) or _has_id(rows[place - 1]) > _has_id(rows[place])
+    ):
+        place -= 1
+    return rows[place], place + 1 + _is_units(rows[place + 1])
+
+
+def _has_id(row: Row) -> bool:
+    return "id" in map(str.lower, row.cells)
+
+
+def _is_units(row: Row) -> bool:
+    cells = [cell for cell in row.cells if cell]
+    words = [cell for cell in cells if cell != "1" and not NO_VALUE.fullmatch(cell)]
+    if not words or any(map(is_number, words)):
+        return False
+    return 2 * sum(bool(_UNITS.fullmatch(cell)) for cell in cells) > len(cells)
 
 
 def _names_columns(row: Row, numeric: list[int], width: int, aligned: bool) -> bool:

@@ -13,7 +13,7 @@ Reader = Callable[[slice, slice], np.ndarray]
 """Gives the values of the source's rows and columns, NaN where unknown."""
 
 _SAMPLES = 4_000_000
-_MOST_SAMPLES_A_SIDE = 8
+_MOST_SAMPLES_A_SIDE = 16
 
 
 class NoOverlap(ValueError):
@@ -33,7 +33,7 @@ def reproject(
 ) -> np.ndarray:
     """As `regrid`, between projections. `to_source` takes the target's (y, x) to the source's.
 
-    Each target cell is averaged over up to 8 x 8 points. A source that is finer than those points
+    Each target cell is averaged over up to 16 x 16 points. A source that is finer than those points
     is first averaged to their spacing, so that all of its cells count.
     """
     ny, nx = target.shape

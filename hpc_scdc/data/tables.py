@@ -32,6 +32,10 @@ _ID_LIKE = re.compile(
 )
 _BOOLEANS = {"true", "false", "t", "f", ".true.", ".false.", "yes", "no", "on", "off"}
 _FORMULA = re.compile(r"'*\s*[=+\-@\t\r]")
+# Such as "(5.2)", "5.2-" or "5.2 m/yr": a parameter that must not be lost as text.
+_DRESSED_NUMBER = re.compile(
+    r"\([\d.,]+\)|[\d.,]+-|[-+]?[\d.,]+([eE][-+]?\d+)?( ?%| [^\W\d]+([/ ][^\W\d]+)?(\^?-?\d)?)"
+)
 _ROUNDING = 1e-6
 """A value may pass a bound by this share of the range, as it does when it is printed short."""
 
@@ -188,7 +192,8 @@ def _why_not_a_parameter(title: str, cells: list[str]) -> str:
     if {cell.lower() for cell in filled} <= _BOOLEANS:
         return "boolean"
     if 2 * len(numbers) < len(filled):
-        return "text"
+        dressed = {cell for cell in filled if _DRESSED_NUMBER.fullmatch(cell)}
+        return "" if len(dressed) > 2 and 2 * (len(dressed) + len(numbers)) > len(filled) else "text"
     if not title:
         return "no name"
     distinct = {parse_number(cell, ".") for cell in set(numbers)}
@@ -219,9 +224,9 @@ def _value(table: Table, row: int, column: int, cell: str, decimal: str | None) 
             'group thousands. Set ensemble.decimal to "," or ".".'
         ) from None
     if not np.isfinite(value):
-        fault = f"is '{cell[:40]}', not a finite number" if cell else "is empty"
+        fault = f"is '{cell[:40]}', not a plain, finite number" if cell else "is empty"
         raise InputError(
-            f"{table.where(row)}: {table.names[column]} {fault}. Fill it in or remove the row; if the "
+            f"{table.where(row)}: {table.names[column]} {fault}. Mend it or remove the row; if the "
             "column is no parameter, list those that are under [parameters]."
         )
     return value

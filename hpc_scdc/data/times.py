@@ -108,7 +108,8 @@ def _at_time(
 ) -> int:
     for wanted in clock.readings(time, source, section):
         distance = np.abs(times[records] - wanted)
-        if distance.min() <= slack + 2e-7 * abs(wanted):
+        # 50 (years) must not pass for the first step of an axis in seconds.
+        if distance.min() <= min(slack, 0.01 * abs(wanted)) + 2e-7 * abs(wanted):
             return int(records[distance.argmin()])
     raise NoOutput(
         f"{source} has no step at {section}.time = {time}: its {records.size} steps go from "
