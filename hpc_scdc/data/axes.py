@@ -67,6 +67,8 @@ def find_axes(
     coordinates = {}
     for place, role in enumerate(roles):
         found = own[place] or _loose_coordinate(container, variable, place, role)
+        if role == "run":
+            found = _id_vector(container, variable, place) or found
         if found and role in ("y", "x", "time", "run"):
             coordinates[role] = found
     return Axes(tuple(roles), coordinates, assumed)
@@ -111,6 +113,18 @@ def _own_coordinate(container: Container, variable: Variable, place: int) -> Var
         and _role_of_name(dim) in ("", role)
     ]
     return _single(along) or _single([other for other in along if _role_of_name(other.name)])
+
+
+def _id_vector(container: Container, variable: Variable, place: int) -> Variable | None:
+    """A vector called "id" or "run_id" outranks the run dimension's own numbering."""
+    return _single(
+        [
+            vector
+            for vector in _vectors(container, variable, "run")
+            if re.search(r"ids?$", vector.name, re.IGNORECASE)
+            and (vector.dims[0], vector.shape[0]) == (variable.dims[place], variable.shape[place])
+        ]
+    )
 
 
 def _single(found: list[Variable]) -> Variable | None:

@@ -23,7 +23,9 @@ _DELIMITERS = ("\t", ";", "|", ",", " ")
 _COMMENT = re.compile(r"\s*(#|%|!|//)+(?!N/A|\w+(/0)?[!?])")
 _RULE = re.compile(r":?[-=_+]{2,}:?|```\w*")
 _SUMMARY = re.compile(r"(total|sum|mean|average|median|min(imum)?|max(imum)?|std|sd)[.:]?", re.IGNORECASE)
-_UNITS = re.compile(r"[\[(].*[\])]|-|%|units?|(1|k?m|k?a|yr|years?|s|K|°C|degrees?|[kM]?Pa|kg|W)([ /^*-].*)?")
+_UNITS = re.compile(
+    r"[\[(](\D.*|1(/.*)?)[\])]|-|%|units?|(1|k?m|k?a|yr|years?|s|K|°C|degrees?|[kM]?Pa|kg|W)([ /^*-].*)?"
+)
 _SAMPLE_ROWS = 300
 _MEND_SIZE = "Keep one row a run, and the parameters' columns alone."
 
@@ -198,28 +200,28 @@ def _find_header(rows: list[Row], aligned: bool) -> tuple[Row, list[Row]] | None
             above.append(place)
         elif above and not row.comment and any(is_number(row.cell(column)) for column in numeric):
             # A comment is the header only if nothing else can be, as with numpy's savetxt.
-            header, start = _choose_header(rows, [p for p in above if not rows[p].comment] or above)
+            header, start = _choose_header(rows, [p for p in above if not rows[p].comment] or above, numeric)
             body = [row for row in rows[start:] if not row.comment and row.cells != header.cells]
             return (header, body) if body else None
     return None
 
 
-def _choose_header(rows: list[Row], candidates: list[int]) -> tuple[Row, int]:
+def _choose_header(rows: list[Row], candidates: list[int], numeric: list[int]) -> tuple[Row, int]:
     """The lowest candidate, unless it just explains the one above. Units below it are passed over."""
     place = candidates[-1]
     if place - 1 in candidates and (
-        _is_units(rows[place]) or _has_id(rows[place - 1]) > _has_id(rows[place])
+        _is_units(rows[place], numeric) or _has_id(rows[place - 1]) > _has_id(rows[place])
     ):
         place -= 1
-    return rows[place], place + 1 + _is_units(rows[place + 1])
+    return rows[place], place + 1 + _is_units(rows[place + 1], numeric)
 
 
 def _has_id(row: Row) -> bool:
     return "id" in map(str.lower, row.cells)
 
 
-def _is_units(row: Row) -> bool:
-    cells = [cell for cell in row.cells if cell]
+def _is_units(row: Row, numeric: list[int]) -> bool:
+    cells = [cell for cell in map(row.cell, numeric) if cell]
     words = [cell for cell in cells if cell != "1" and not NO_VALUE.fullmatch(cell)]
     if not words or any(map(is_number, words)):
         return False

@@ -34,7 +34,7 @@ class Field:
             self.axes = find_axes(container, variable, section, settings.axes, stacked_runs)
             grid, descending = read_grid(container, variable, self.axes, section, settings.coordinate_units)
             projection = stated_projection(container, variable)
-            self.step = self._choose_step()
+            self.step = self._choose_step(container)
         if settings.projection:
             projection = {"proj_params": settings.projection}
         if settings.y_order and grid.units == INDEX:
@@ -66,9 +66,13 @@ class Field:
         """Gives pieces of one map; `run` is its place in a stacked file."""
         return MapReader(self, run)
 
-    def _choose_step(self) -> Step:
+    def _choose_step(self, container: Container) -> Step:
         roles, settings = self.axes.roles, self.settings
         if "time" not in roles:
+            # A step that was cut out of a longer file still says which it was.
+            stamp = container.beside(self.variable, "time")
+            if stamp is not None and stamp.shape in ((), (1,)):
+                return choose_step(stamp, 1, settings.time, settings.time_index, self.source, self.section)
             if settings.time is None and settings.time_index in (None, 0, -1):
                 return Step()
             raise InputError(

@@ -39,7 +39,8 @@ class Layout:
 
     def notes(self) -> dict[str, Any]:
         """What is needed to lay a map without coordinates over the runs."""
-        return {"file_grid": self.file_grid.to_json(), "dims": self.dims, "descending": self.descending}
+        order = {"dims": self.dims, "descending": self.descending, "y_order": self.settings.y_order}
+        return {"file_grid": self.file_grid.to_json(), **order}
 
     @property
     def remarks(self) -> list[str]:

@@ -82,7 +82,7 @@ def _place(field: Field, target: Target, min_coverage: float, remarks: list[str]
         )
     source = _laid_over_runs(field, target) if positional else _in_model_units(field, target)
     reader = field.reader()
-    flips = _flips(field, target) if positional else (False, False)
+    flips = _flips(field, target)
     try:
         values = _resample(
             _mirrored(reader, source, flips), source, target.grid, min_coverage, field.path, said
@@ -98,11 +98,8 @@ def _place(field: Field, target: Target, min_coverage: float, remarks: list[str]
         raise _wholly_unknown(field)
     if positional and remarks is not None:
         said.append("the observation or the runs have no coordinates, so both are taken to cover one domain")
-        if field.settings.y_order is None:
-            mirror = regrid(
-                _mirrored(reader, source, (not flips[0], flips[1])), source, target.grid, min_coverage
-            )
-            _refuse_mirrored(field, values, mirror, target.typical(), _first_row_on_top(field, target))
+        mirror = regrid(_mirrored(field.reader(), source, (not flips[0], flips[1])), source, target.grid)
+        _refuse_mirrored(field, target, values, mirror)
     return (values * factor).astype(np.float32)
 
 
@@ -168,19 +165,12 @@ def _laid_over_runs(field: Field, target: Target) -> Grid:
     )
 
 
-def _first_row_on_top(field: Field, target: Target) -> bool:
-    return field.descending[0] != _flips(field, target)[0]
-
-
 def _flips(field: Field, target: Target) -> tuple[bool, bool]:
-    """Unless the study says otherwise, both files are taken to store their cells in the same order."""
+    """A map without coordinates is taken to be stored in the order of the run files."""
+    if field.grid.units != INDEX:
+        return False, False
     runs_y, runs_x = target.notes.get("descending", (False, False))
-    flip_y = field.descending[0] != runs_y
-    if field.settings.y_order:
-        flip_y = field.descending[0] != (field.settings.y_order == "descending")
-    elif field.grid.units != INDEX and runs_y:  # ensemble.y_order has put the runs upright.
-        flip_y = False
-    return flip_y, field.descending[1] != runs_x
+    return runs_y and field.settings.y_order is None, runs_x
 
 
 def _mirrored(read: Reader, grid: Grid, flips: tuple[bool, bool]) -> Reader:
@@ -194,16 +184,21 @@ def _mirrored(read: Reader, grid: Grid, flips: tuple[bool, bool]) -> Reader:
     return mirrored
 
 
-def _refuse_mirrored(
-    field: Field, values: np.ndarray, mirror: np.ndarray, typical: np.ndarray, on_top: bool
-) -> None:
+def _refuse_mirrored(field: Field, target: Target, values: np.ndarray, mirror: np.ndarray) -> None:
+    """Where the order of rows was only assumed, the runs can show that it was assumed wrongly."""
+    section = "observation" if field.grid.units == INDEX else "ensemble"
+    if field.settings.y_order if section == "observation" else target.notes.get("y_order"):
+        return
+    typical = target.typical()
     straight, mirrored = (_correlation(candidate, typical) for candidate in (values, mirror))
     if mirrored > max(straight + _CLEARLY_BETTER, 0.5):
-        taken, other = ("descending", "ascending") if on_top else ("ascending", "descending")
+        taken, other = (
+            ("descending", "ascending") if _flips(field, target)[0] else ("ascending", "descending")
+        )
         raise InputError(
             f"{field.source} looks upside down: mirrored in y, its correlation with the runs rises from "
-            f"{straight:.2f} to {mirrored:.2f}, and there are no coordinates to tell by. Set "
-            f'observation.y_order = "{other}" to mirror it, or "{taken}" to keep it.'
+            f"{straight:.2f} to {mirrored:.2f}, and the {section} has no coordinates to tell by. Set "
+            f'{section}.y_order = "{other}" to mirror the {section}, or "{taken}" to keep it.'
         )
 
 

@@ -59,7 +59,7 @@ def save_png(path: Path, maps: dict[str, np.ndarray], grid: Grid, label: str, lo
 
     figure = Figure(figsize=(4.5 * len(maps) + 1, 6), layout="compressed")
     panels = figure.subplots(1, len(maps), sharex=True, sharey=True, squeeze=False)[0]
-    top = _top(maps)
+    grid, top = grid.in_units("km"), _top(maps)
     norm = SymLogNorm(1.0, vmin=1e-30, vmax=top) if logarithmic else Normalize(top * 1e-9, top)
     colours = colormaps["viridis"].with_extremes(bad="0.75", under="white")
     for panel, (title, values) in zip(panels, maps.items(), strict=True):

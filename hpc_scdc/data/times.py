@@ -55,7 +55,7 @@ def choose_step(
             )
         record = _at_index(np.arange(length), index, source, section)
         return Step(record, f"step {record + 1} of {length}")
-    times = decode(axis, axis.read()) if length else np.empty(0)
+    times = decode(axis, axis.read().ravel()) if length else np.empty(0)
     records = _without_repeats(times) if length != 1 else np.array([0])
     clock = _Clock(axis.text("units"), axis.text("calendar").lower())
     gaps = np.abs(np.diff(times[records]))

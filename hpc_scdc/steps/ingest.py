@@ -20,6 +20,7 @@ from hpc_scdc.steps.observe import ensure_observation, observation_inputs
 from hpc_scdc.steps.plan import Plan, perform
 from hpc_scdc.storage.atomic import explain_full_disk
 from hpc_scdc.study import Study
+from hpc_scdc.study.ensemble import ParameterRange
 
 # A task is long enough to outweigh its scheduling, and short enough for a prompt stop.
 _CELLS_A_TASK = 2_000_000
@@ -29,7 +30,9 @@ _MOST_RUNS_A_TASK = 16
 def plan(study: Study) -> Plan:
     settings = {
         "ensemble": study.runs.as_json(without={"transform"}),
-        "parameters": [{"name": name, **stated.model_dump()} for name, stated in study.parameters.items()],
+        "parameters": [
+            {"name": name, **stated.model_dump()} for name, stated in _stated_prior(study).items()
+        ],
     }
     planned = Plan("ingest", study.folder, settings, (study.ensemble_store,))
     pattern, table = _sources(study)
@@ -59,7 +62,7 @@ def prepare(study: Study) -> tuple[Design, Join, Layout]:
     pattern, table = _sources(study)
     if awaits_simulation(study):
         raise InputError(f"{study.folder} has no runs yet. Run `scdc simulate` or `scdc run` first.")
-    design = read_design(table, study.runs, study.parameters)
+    design = read_design(table, study.runs, _stated_prior(study))
     join = join_runs(study.file.parent, pattern, design.table, study.runs)
     return design, join, find_layout(join, study.runs)
 
@@ -68,6 +71,13 @@ def awaits_simulation(study: Study) -> bool:
     """Whether the study's runs are its simulator's, and there are none yet."""
     simulated = study.simulator is not None and study.ensemble.files is None
     return simulated and not _run_files(study.file.parent, _sources(study)[0])
+
+
+def _stated_prior(study: Study) -> dict[str, ParameterRange]:
+    """Simulated runs have the prior that they were drawn from, which is wider than their table."""
+    if study.simulator is None or study.ensemble.files is not None:
+        return study.parameters
+    return study.parameters or study.simulator.default_parameters
 
 
 def _sources(study: Study) -> tuple[str, Path]:

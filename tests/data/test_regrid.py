@@ -115,6 +115,13 @@ def test_a_map_without_coordinates_is_stored_as_the_runs_are(tmp_path):
     np.testing.assert_array_equal(place(tmp_path, ICE[::-1], y_order="descending").values, ICE)
 
 
+def test_runs_without_coordinates_are_checked_against_an_upright_observation(tmp_path):
+    bare = Grid.of_shape(ICE.shape)
+    np.testing.assert_array_equal(place(tmp_path, dataset(ICE[::-1], MODEL.y[::-1]), bare).values, ICE)
+    with pytest.raises(InputError, match=r'ensemble\.y_order = "descending"'):
+        place(tmp_path, dataset(ICE[::-1]), bare)
+
+
 def test_units_and_the_error_map_are_converted(tmp_path):
     error = np.full(ICE.shape, 0.002)
     error[0, :2] = np.nan, 0.005

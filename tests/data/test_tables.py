@@ -67,6 +67,10 @@ def test_any_numbers_in_any_dialect(tmp_path_factory, rows, dialect, exponent, n
     np.testing.assert_array_equal(read_table(path, ["p", "q"]).values, rows)
 
 
+def test_a_first_row_that_resembles_units_is_kept(tmp_path):
+    assert read_table(table_file(tmp_path, "id,q\nm,1\nn,2\n")).ids == ["m", "n"]
+
+
 def test_workbook(tmp_path):
     book = openpyxl.Workbook()
     book.active.append(["Notes only"])

@@ -107,6 +107,20 @@ def test_runs_stacked_in_one_file(folder, labels, kind):
     assert_holds(run(folder, files="all.nc"), [0, 2, 4])
 
 
+@pytest.mark.parametrize("name", ["all.npz", "all.zarr"])
+def test_a_stack_with_its_ids_in_a_variable(folder, name):
+    fields, ids = [ICE + 2, ICE, ICE + 1], ["2", "0", "1"]
+    np.savez(folder / "all.npz", thk=fields, ids=ids)
+    stacked = xr.Dataset({"thk": (("run", "y", "x"), fields), "run_id": ("run", ids)}, {"run": range(3)})
+    stacked.to_zarr(folder / "all.zarr", zarr_format=2)
+    assert_holds(run(folder, files=name), range(3))
+
+
+def test_a_last_step_cut_out_of_a_short_run_is_not_used(folder):
+    run_data(0, (0, 50)).isel(time=-1).to_netcdf(folder / "runs/run_000.nc")
+    assert_holds(run(folder), [1, 2, 3, 4])
+
+
 def test_a_stack_without_ids_is_joined_only_where_that_is_certain(folder):
     np.save(folder / "all.npy", [ICE + n for n in range(5)])
     assert_holds(run(folder, files="all.npy"), range(5))
