@@ -9,6 +9,7 @@ from hpc_scdc.data import limits
 from hpc_scdc.data.containers import Container, Variable
 from hpc_scdc.data.decoding import decode
 from hpc_scdc.data.grid import DEGREES, INDEX, Grid
+from hpc_scdc.data.mesh import mesh_axes
 from hpc_scdc.data.units import axis_units, conversion_factor
 from hpc_scdc.errors import InputError
 
@@ -52,12 +53,15 @@ def find_axes(
 ) -> Axes:
     """`stated` is the study's `axes`. `stacked_runs` is the table's length, for a stacked file."""
     own = [_own_coordinate(container, variable, place) for place in range(len(variable.shape))]
+    mesh = mesh_axes(container, variable)
+    own = [mesh[place][1] if place in mesh else vector for place, vector in enumerate(own)]
     if stated is not None:
         if len(stated) != len(own):
             raise _unclear(container, variable, section, f"{section}.axes lists {len(stated)}")
         roles, assumed = list(stated), False
     else:
         roles = [_role(dim, axis) for dim, axis in zip(variable.dims, own, strict=True)]
+        roles = [mesh[place][0] if place in mesh else role for place, role in enumerate(roles)]
         if not any(variable.dims):
             _match_lengths(container, variable, roles, stacked_runs)
         if stacked_runs is not None:
@@ -160,7 +164,7 @@ def _match_lengths(
     for role in ("x", "y", "time", *(["run"] if stacked_runs is not None else [])):
         lengths = {vector.shape[0] for vector in _vectors(container, variable, role)}
         places = [p for p, size in enumerate(variable.shape) if size in lengths and not roles[p]]
-        if places:
+        if places and role not in roles:
             roles[places[-1]] = role
 
 

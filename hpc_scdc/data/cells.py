@@ -96,6 +96,8 @@ def _text_rows(path: Path, content: bytes) -> tuple[list[Row], bool]:
     # Rows that are empty or comments are allowed for; `_bounded` counts exactly.
     limits.refuse_above(3 * limits.RUNS, text.count("\n"), "lines", path, _MEND_SIZE)
     lines = text.split("\n")
+    widest = max(len(re.findall(r"[^,;\t]+", line)) for line in lines[:_SAMPLE_ROWS])
+    limits.refuse_above(limits.TABLE_COLUMNS, widest, "columns", path, _MEND_SIZE)
     delimiter = max(_DELIMITERS, key=lambda delimiter: _fit(lines, delimiter))
     return _bounded(path, _split(lines, delimiter)), delimiter == " "
 

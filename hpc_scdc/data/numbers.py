@@ -14,6 +14,8 @@ def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
 
 
 _SPELT_WITH = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+# Nearly all cells are like this, and are spared the slower rules. It leaves out 1.234.
+_USUAL = re.compile(r"(?![-+]?[1-9][0-9]{0,2}\.[0-9]{3}$)[-+]?[0-9]+(\.[0-9]+)?([eE][-+]?[0-9]+)?")
 _PLAIN = {
     ".": str.maketrans("dDqQ\u2212", "eeee-", "," + _SPACES),
     ",": str.maketrans("dDqQ\u2212,", "eeee-.", "." + _SPACES),
@@ -25,7 +27,7 @@ class AmbiguousNumber(ValueError):
 
 
 def is_number(cell: str) -> bool:
-    return bool(_marks(cell))
+    return bool(_USUAL.fullmatch(cell) or _marks(cell))
 
 
 def _marks(cell: str) -> list[str]:
@@ -52,6 +54,8 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
 
 def parse_number(cell: str, decimal: str | None) -> float:
     """The value of a cell for which `is_number` holds."""
+    if _USUAL.fullmatch(cell):
+        return float(cell)
     marks = _marks(cell)
     if len(marks) == 2 and ("," in cell or "." in cell):
         if decimal is None:

@@ -66,6 +66,12 @@ def write_npz(path):
         np.savez_compressed(file, thk=ICE[::-1], y=Y[::-1], x=X)
 
 
+def write_meshgrid(path):
+    x, y = np.meshgrid(X, Y[::-1], indexing="ij")
+    with path.open("wb") as file:
+        np.savez(file, thk=ICE[::-1].T, X=x, Y=y)
+
+
 def write_geotiff(path):
     rasterio = pytest.importorskip("rasterio")
     corner = rasterio.Affine(2000, 0, -1000, 0, -2000, 2000)
@@ -87,6 +93,7 @@ WRITERS = {
     "zarr2": lambda path: write_zarr(path, 2),
     "zarr3": lambda path: write_zarr(path, 3),
     "npz": write_npz,
+    "meshgrid": write_meshgrid,
     "geotiff": write_geotiff,
 }
 
