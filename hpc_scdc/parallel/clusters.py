@@ -21,7 +21,7 @@ from distributed.utils import get_ip_interface
 from hpc_scdc.errors import InputError, ScdcError
 from hpc_scdc.parallel import stop
 from hpc_scdc.parallel.jobs import Jobs, LocalJobs, QueueJobs
-from hpc_scdc.parallel.worker import KEY_FILE, security_from
+from hpc_scdc.parallel.worker import KEY_FILE, UNWATCHED, security_from
 from hpc_scdc.progress import duration, log
 from hpc_scdc.storage.atomic import explain_full_disk
 from hpc_scdc.study.dask import DaskSettings
@@ -32,10 +32,9 @@ Result = TypeVar("Result")
 _POLL_SECONDS = 0.1
 _FETCH_SECONDS = 5.0
 _LOSSES_A_TASK = 3
-_CONFIG = {
+_CONFIG = UNWATCHED | {
     "distributed.scheduler.allowed-failures": _LOSSES_A_TASK,
     "distributed.admin.large-graph-warning-threshold": "1GB",
-    "distributed.worker.profile.enabled": False,
 }
 
 

@@ -13,12 +13,20 @@ import threading
 from pathlib import Path
 from typing import Any
 
+import dask
 from distributed import Security, Worker
 from distributed.comm import get_address_host
 from distributed.utils import get_ip
 
 KEY_FILE = "key.pem"
 USER_PATH = "SCDC_USER_PYTHONPATH"
+# Dask samples itself many times a second, for a dashboard that is not there.
+UNWATCHED = {
+    "distributed.admin.system-monitor.interval": "30s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.worker.profile.enabled": False,
+}
 _CONNECT_SECONDS = 60
 
 
@@ -43,6 +51,7 @@ def main() -> None:
     if options.until_input_ends:
         threading.Thread(target=_exit_with_parent, daemon=True).start()
     place = next((place for place in range(1, options.copies) if os.fork() == 0), 0)
+    dask.config.set(UNWATCHED)
     asyncio.run(_work(options, f"{options.name}/{place}"))
     # A task may still be running in a thread, and nobody is left to want its result.
     os._exit(0)

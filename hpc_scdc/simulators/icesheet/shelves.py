@@ -33,7 +33,7 @@ def released_share(resistance: Field, bed: Field) -> Field:
     return np.asarray(stress**2)
 
 
-def calving_rate(to_sea: NDArray[np.bool_], openness: Field, bed: Field, factor: float) -> Field:
+def calving_rate(to_sea: Field, openness: Field, bed: Field, factor: float) -> Field:
     """Loss (m yr-1) from the thinnest floating ice; `factor` is CALV.
 
     Fronts calve, `to_sea` metres from open water, and most where little land shelters them:
