@@ -1,14 +1,15 @@
 """The `scdc` command. Each command imports its step when it runs, so that `--help` answers at once."""
 
 import sys
-from importlib import import_module
+import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from hpc_scdc.errors import ScdcError
+from hpc_scdc.errors import RankError, ScdcError
 from hpc_scdc.parallel import stop
+from hpc_scdc.parallel.launch import detect
 from hpc_scdc.version import __version__
 
 if TYPE_CHECKING:
@@ -50,10 +51,31 @@ def _load(path: Path, assignments: list[str] | None) -> "Study":
 
 def _add_step(name: str, summary: str) -> None:
     def command(study: StudyFile, overrides: Overrides = None) -> None:
-        loaded = _load(study, overrides)
-        import_module(f"hpc_scdc.steps.{name}").run(loaded)
+        from hpc_scdc.steps.pipeline import run_step
+
+        run_step(_load(study, overrides), name)
 
     app.command(name, help=summary)(command)
+
+
+@app.command()
+def demo(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where the study and its results go.")],
+    overrides: Overrides = None,
+) -> None:
+    """Write a small study into DIR, and run it whole with the built-in simulator. Needs no data."""
+    from hpc_scdc.steps.demo import write_study
+    from hpc_scdc.steps.pipeline import run_study
+
+    run_study(_load(write_study(folder), overrides))
+
+
+@app.command()
+def run(study: StudyFile, overrides: Overrides = None) -> None:
+    """Run every step that the study needs, skipping those that are up to date."""
+    from hpc_scdc.steps.pipeline import run_study
+
+    run_study(_load(study, overrides))
 
 
 @app.command()
@@ -93,6 +115,24 @@ def check(
 
 _add_step("simulate", "Draw a Latin hypercube and run the study's simulator on it.")
 _add_step("ingest", "Join the run files to their table, and put the observation on their grid.")
+_add_step("train", "Train the emulator: alone, or under torchrun, srun or mpirun.")
+_add_step("evaluate", "Score the emulator on the test runs.")
+_add_step("calibrate", "Find the parameters that fit the observation: alone, or under mpirun or srun.")
+_add_step("validate", "Calibrate against test runs, whose truth is known, and report error and coverage.")
+
+
+@app.command()
+def emulate(
+    study: StudyFile,
+    table: Annotated[Path, typer.Argument(help="Rows of parameter values, in physical units.")],
+    out: Annotated[Path, typer.Argument(metavar="OUT.nc", help="The netCDF file to write.")],
+    draws: Annotated[int, typer.Option(min=1, help="Fields for each row.")] = 1,
+    overrides: Overrides = None,
+) -> None:
+    """Draw fields for the parameter rows of a table."""
+    from hpc_scdc.steps.emulate import run
+
+    run(_load(study, overrides), table, out, draws)
 
 
 def main() -> None:
@@ -101,5 +141,9 @@ def main() -> None:
         with stop.listening():
             app(prog_name="scdc")
     except ScdcError as error:
-        print(f"scdc: {error}", file=sys.stderr)
+        # Every rank meets the same fault here. The first tells it, and the rest give it time to.
+        if detect().rank == 0 or isinstance(error, RankError):
+            print(f"scdc: {error}", file=sys.stderr)
+        else:
+            time.sleep(1)
         sys.exit(error.exit_code)

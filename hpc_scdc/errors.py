@@ -13,6 +13,10 @@ class InputError(ScdcError):
     exit_code = 2
 
 
+class RankError(ScdcError):
+    """The ranks did not meet, so the first may not be there to say so."""
+
+
 class Stopped(ScdcError):
     """A signal or the time budget ended the work early. Progress is saved."""
 

@@ -15,6 +15,16 @@ def silence(silent: bool) -> None:
     _silent = silent
 
 
+@contextmanager
+def silenced() -> Iterator[None]:
+    before = _silent
+    silence(True)
+    try:
+        yield
+    finally:
+        silence(before)
+
+
 def log(message: str) -> None:
     if not _silent:
         print(f"[{time.strftime('%H:%M:%S')}] {message}", flush=True)

@@ -14,7 +14,7 @@ class RunStream:
     """`read` maps run indices to fields (run, y, x), as `Ensemble.read` does through Dask."""
 
     def __init__(self, read: Callable[[np.ndarray], np.ndarray], cache_bytes: int = 0) -> None:
-        self._read = read
+        self.read = read
         self._room = cache_bytes
         self._cache: dict[int, np.ndarray] = {}
         self.seconds_waiting = 0.0
@@ -38,7 +38,7 @@ class RunStream:
 
     def _fetch(self, indices: np.ndarray) -> np.ndarray:
         absent = sorted(set(indices.tolist()) - self._cache.keys())
-        fresh = dict(zip(absent, self._read(np.array(absent)), strict=True)) if absent else {}
+        fresh = dict(zip(absent, self.read(np.array(absent)), strict=True)) if absent else {}
         # Nothing is evicted: every epoch visits every run, so no run is worth more than another.
         for index, field in fresh.items():
             if field.nbytes <= self._room:

@@ -1,6 +1,8 @@
 """Each rank's device and threads."""
 
+import ctypes
 import os
+import platform
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -8,6 +10,8 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from hpc_scdc.parallel.world import World
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 def choose_device(local_rank: int, gpus: int) -> torch.device:
@@ -28,6 +32,7 @@ def thread_count(cores: int, sharers: int) -> int:
 def claim(world: World) -> torch.device:
     """Set this rank's threads, and return its device."""
     _set_threads(thread_count(world.cores, world.core_sharers))
+    _keep_freed_memory()
     device = choose_device(world.local_rank, torch.cuda.device_count())
     if device.type == "cuda":
         torch.cuda.set_device(device)
@@ -49,3 +54,11 @@ def _set_threads(count: int) -> None:
     torch.set_num_threads(count)
     # The heavy algebra is torch's; a second pool of spinning threads would only slow it.
     threadpool_limits(1, user_api="blas")
+
+
+def _keep_freed_memory() -> None:
+    """glibc hands every large tensor back to the kernel, and faulting it in again costs a quarter of a step."""
+    if platform.libc_ver()[0] == "glibc":
+        library = ctypes.CDLL(None)
+        library.mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+        library.mallopt(_M_TRIM_THRESHOLD, 256 << 20)

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 import torch.distributed as dist
 
-from hpc_scdc.errors import ScdcError
+from hpc_scdc.errors import RankError
 from hpc_scdc.parallel.launch import Launch, join_seconds, missing_ranks_message
 from hpc_scdc.parallel.world import World
 
@@ -60,11 +60,15 @@ def start(launch: Launch) -> TorchWorld:
     try:
         store = _store(host, port, serves)
     except dist.DistError as error:
-        cause = f"cannot open port {port}; set MASTER_PORT" if serves else missing_ranks_message(1, launch.size)
-        raise ScdcError(f"rank {launch.rank} at {host}:{port}: {cause}") from error
+        cause = (
+            f"cannot open port {port}; set MASTER_PORT" if serves else missing_ranks_message(1, launch.size)
+        )
+        raise RankError(f"rank {launch.rank} at {host}:{port}: {cause}") from error
     attempt = dist.PrefixStore(f"scdc/{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}", store)
     _await_ranks(attempt, launch.size)
-    dist.init_process_group(backend(), store=attempt, rank=launch.rank, world_size=launch.size, timeout=_PATIENCE)
+    dist.init_process_group(
+        backend(), store=attempt, rank=launch.rank, world_size=launch.size, timeout=_PATIENCE
+    )
     return TorchWorld()
 
 
@@ -99,7 +103,12 @@ def _store(host: str, port: int, serves: bool) -> dist.TCPStore:
     listener = socket.create_server((host, port))
     port = listener.getsockname()[1]
     return dist.TCPStore(
-        host, port, is_master=True, timeout=timeout, wait_for_workers=False, master_listen_fd=listener.detach()
+        host,
+        port,
+        is_master=True,
+        timeout=timeout,
+        wait_for_workers=False,
+        master_listen_fd=listener.detach(),
     )
 
 
@@ -122,7 +131,7 @@ def _await_ranks(store: dist.Store, size: int) -> None:
     joined = store.add("joined", 1)
     while joined < size:
         if time.monotonic() > deadline:
-            raise ScdcError(missing_ranks_message(joined, size))
+            raise RankError(missing_ranks_message(joined, size))
         time.sleep(0.05)
         joined = store.add("joined", 0)
 

@@ -55,7 +55,9 @@ def read_json(path: Path, kind: str) -> dict[str, Any]:
     except FileNotFoundError:
         raise InputError(f"{path} does not exist. Check the path, or run the step that makes it.") from None
     except (TypeError, ValueError) as error:
-        raise InputError(f"{path} is damaged ({error}). Delete it and repeat the step that made it.") from None
+        raise InputError(
+            f"{path} is damaged ({error}). Delete it and repeat the step that made it."
+        ) from None
     check_stamp(path, kind, content)
     return content
 

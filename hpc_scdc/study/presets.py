@@ -5,10 +5,16 @@ from typing import Any
 PRESETS: dict[str, dict[str, dict[str, Any]]] = {
     "default": {},
     "quick": {
-        "emulator": {"components": 48, "patches": 100},
+        "emulator": {"components": 48, "members": 4, "member_steps": 1000, "patches": 100},
         "training": {"steps": 400},
         "evaluation": {"draws": 32},
-        "siamese": {"points": 256, "retraining_points": 128, "steps": 120, "retraining_steps": 40, "cells": 300},
+        "siamese": {
+            "points": 256,
+            "retraining_points": 128,
+            "steps": 120,
+            "retraining_steps": 40,
+            "cells": 300,
+        },
         "calibration": {"particles": 500, "max_stages": 6},
         "validation": {"proposals": 6000, "particles": 400},
     },

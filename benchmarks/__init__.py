@@ -1,0 +1,1 @@
+"""Measurements too long for the tests. Run each from the checkout as `python -m benchmarks.NAME`."""

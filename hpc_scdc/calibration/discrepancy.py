@@ -1,0 +1,28 @@
+"""Discrepancy weights (section 4.3): where even the best runs miss the observation, it counts for less."""
+
+import numpy as np
+
+BEST_SHARE = 0.1
+
+
+def best_runs(errors: np.ndarray) -> np.ndarray:
+    """Positions of the Q best of the runs' mean absolute errors: a tenth of them, as 49 of the paper's 499."""
+    return np.argsort(errors, kind="stable")[: max(1, int(BEST_SHARE * len(errors)))]
+
+
+def discrepancy_weights(
+    observed: np.ndarray, best_mean: np.ndarray, best_empty: np.ndarray | None
+) -> np.ndarray:
+    """Equation 9, on maps (y, x) in physical units; 0 where either map is unknown (NaN).
+
+    The equation gives 0 where the observation has no ice, so that ice wrongly put there costs nothing.
+    `best_empty`, the share of the best runs without ice, takes its place there unless it is None.
+    """
+    known = np.isfinite(observed) & np.isfinite(best_mean)
+    z, y = np.where(known, observed, 0).astype(np.float64), np.where(known, best_mean, 0).astype(np.float64)
+    # The paper's small constant, relative to the data so that units do not matter.
+    c = 1e-9 * max(z.max(), y.max()) or 1.0
+    weights = np.maximum(0, 2 * np.minimum(z / (y + c), y / (z + c)) - 1)
+    if best_empty is not None:
+        weights = np.where(z == 0, best_empty, weights)
+    return np.where(known, weights, 0).astype(np.float32)

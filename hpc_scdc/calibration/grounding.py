@@ -1,0 +1,231 @@
+"""All that a calibration takes from the real runs, once: the lens, the linear path, and the bridge to it."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hpc_scdc.calibration import regression
+from hpc_scdc.calibration.bridge import Bridge, polynomials
+from hpc_scdc.calibration.lens import Lens
+from hpc_scdc.calibration.misfit import size_misfit
+from hpc_scdc.calibration.pairs import Draws
+from hpc_scdc.calibration.problem import FieldSource, Observing, RealRuns
+from hpc_scdc.calibration.views import VIEWS, Views
+from hpc_scdc.data.stream import in_pieces
+from hpc_scdc.diagnostics.coverage import PRIOR_SD
+from hpc_scdc.errors import ScdcError
+from hpc_scdc.parallel.devices import idle_cores
+from hpc_scdc.parallel.world import World, concatenate
+from hpc_scdc.randomness import Stream, generator
+from hpc_scdc.stopwatch import Stopwatch
+from hpc_scdc.storage.arrays import Arrays, nest, unnest
+from hpc_scdc.study.method import SiameseSettings
+from hpc_scdc.tensors import torch_generator
+
+_RUNS_AT_ONCE = 16
+_NOISY_COPIES = 4
+_PATTERNS = 6
+# An estimate that explains less than this share of a parameter's variance may owe it to chance.
+_LEAST_SKILL = 0.02
+
+
+class LinearPath:
+    """From maps to estimates of the parameters, of some of their squares, and to leading patterns' scores."""
+
+    def __init__(self, arrays: Arrays, device: torch.device) -> None:
+        self.arrays = arrays
+        self._views = Views(**{k: torch.tensor(v, device=device) for k, v in unnest("views", arrays).items()})
+        self._weights, self._intercepts = (
+            torch.tensor(arrays[name], device=device) for name in ("weights", "intercepts")
+        )
+        self._lengths = self._views.runs.square().sum(dim=2).double()
+
+    def __call__(self, maps: Tensor, fold: int = -1, unseen: np.ndarray | None = None) -> Tensor:
+        """(map, output). With `fold`, from the fit without the runs that `unseen` marks."""
+        lengths = self._lengths
+        if unseen is not None:
+            lengths = lengths.masked_fill(torch.as_tensor(unseen, device=maps.device), torch.inf)
+        rows = torch.stack(
+            regression.kernel_rows(self._views.products(maps).double(), lengths), dim=1
+        ).flatten(0, 1)
+        return ((rows @ self._weights[fold]).sum(dim=0) + self._intercepts).float()
+
+
+@dataclass(frozen=True)
+class Grounding:
+    lens: Lens
+    path: LinearPath | None = None
+    bridge: Bridge | None = None
+    real: Draws | None = None
+    """Each real run (draw 0) beside emulated fields at its parameters. Only the leader has them."""
+
+    @property
+    def outputs(self) -> int:
+        return len(self.path.arrays["intercepts"]) if self.path else 0
+
+    def linear_outputs(self, maps: Tensor) -> Tensor:
+        return self.path(maps) if self.path else maps.new_empty(len(maps), 0)
+
+    def arrays(self) -> Arrays:
+        arrays = nest("lens", self.lens.arrays)
+        if self.path and self.bridge and self.real is not None:
+            final = self.path.arrays | {"weights": self.path.arrays["weights"][-1:]}
+            arrays |= nest("path", final) | nest("bridge", vars(self.bridge)) | nest("real", vars(self.real))
+        return arrays
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays, observing: Observing, device: torch.device) -> Self:
+        lens = Lens(unnest("lens", arrays), observing, device)
+        if not (path := unnest("path", arrays)):
+            return cls(lens)
+        return cls(
+            lens,
+            LinearPath(path, device),
+            Bridge(**unnest("bridge", arrays)),
+            Draws(**unnest("real", arrays)),
+        )
+
+
+@dataclass
+class Grounder:
+    """Makes the `Grounding`. The leader does what needs all runs at once, and the ranks share the rest."""
+
+    source: FieldSource
+    runs: RealRuns
+    observing: Observing
+    settings: SiameseSettings
+    seed: int
+    world: World
+    stopwatch: Stopwatch
+
+    def run(self) -> Grounding:
+        world, device = self.world, self.source.device
+        with self.stopwatch.timing("retraining"), idle_cores(world):
+            surveyed = self._survey() if world.leads else None
+        surveyed = world.broadcast(surveyed)
+        lens = Lens(unnest("lens", surveyed), self.observing, device)
+        if not self.settings.linear_path:
+            return Grounding(lens)
+        path = LinearPath(self._fit_path(lens, unnest("views", surveyed)), device)
+        real = self._meet_emulator(lens, path)
+        bridge = None
+        if real:
+            with self.stopwatch.timing("retraining"):
+                bridge = Bridge.fit(real.linear[:, 0], real.linear[:, 1:], real.theta, self.runs.folds)
+                rng = generator(self.seed, Stream.LINEAR_PATH, 3)
+                for draw in range(1, real.linear.shape[1]):
+                    real.linear[:, draw] = bridge.cross(real.linear[:, draw], real.theta, rng)
+        return Grounding(lens, path, Bridge(**world.broadcast(bridge and vars(bridge))), real)
+
+    def _read(self, rows: np.ndarray) -> Tensor:
+        return torch.from_numpy(self.runs.read(self.runs.indices[rows]))
+
+    def _survey(self) -> Arrays:
+        rng, observing = torch_generator(generator(self.seed, Stream.LINEAR_PATH, 0)), self.observing
+        fields = torch.empty(len(self.runs), *observing.weights.shape)
+        for rows in in_pieces(np.arange(len(self.runs)), _RUNS_AT_ONCE):
+            fields[rows] = self._read(rows)
+        maps = fields.log1p() if observing.transform == "log1p" else fields
+        lens = Lens.fit(maps, observing, self.settings.cells, standardise=self.settings.linear_path)
+        if observing.misfits is not None:
+            misfit = size_misfit(lens, fields, self.runs.folds, torch.from_numpy(observing.misfits), rng)
+            lens = Lens(lens.arrays | {"misfit": misfit}, observing, fields.device)
+        views = vars(Views.fit(fields, lens, rng)) if self.settings.linear_path else {}
+        return nest("lens", lens.arrays) | nest(
+            "views", {name: tensor.numpy() for name, tensor in views.items()}
+        )
+
+    def _fit_path(self, lens: Lens, view_arrays: Arrays) -> Arrays:
+        world, device, folds = self.world, self.source.device, self.runs.folds
+        views = Views(**{name: torch.tensor(array, device=device) for name, array in view_arrays.items()})
+        pieces = in_pieces(np.arange(len(self.runs)), _RUNS_AT_ONCE)
+
+        def add_errors(piece: int) -> Arrays:
+            rng = torch_generator(generator(self.seed, Stream.LINEAR_PATH, 1, piece))
+            fields = self._read(pieces[piece]).to(device)
+            copies = [
+                views.products(lens.view(fields, rng)) for _ in range(1 if lens.exact else _NOISY_COPIES)
+            ]
+            return {"products": torch.stack(copies).permute(2, 1, 0, 3).cpu().numpy()}
+
+        def fit(number: int) -> Arrays:
+            view, kernel = divmod(number, regression.KERNELS)
+            return regression.fit_kernel(
+                kernel, grams[view], products[:, view].swapaxes(0, 1), targets, folds
+            )
+
+        with self.stopwatch.timing("fitting"):
+            grams, targets = views.grams().cpu().numpy(), polynomials(self.runs.theta)
+            products = world.broadcast(concatenate(world.share(len(pieces), add_errors)))["products"]
+            fits = world.share(len(VIEWS) * regression.KERNELS, fit)
+        chosen = (
+            _outputs(*regression.stack(fits, targets, folds), targets, grams, folds) if world.leads else None
+        )
+        return world.broadcast(chosen) | nest("views", view_arrays)
+
+    def _meet_emulator(self, lens: Lens, path: LinearPath) -> Draws | None:
+        """Each real run and draws at its parameters, all seen by a linear path that was fitted without the run."""
+        runs, folds, draws = self.runs, self.runs.folds, self.settings.draws
+        pieces = [
+            rows
+            for fold in np.unique(folds)
+            for rows in in_pieces(np.flatnonzero(folds == fold), _RUNS_AT_ONCE)
+        ]
+
+        def meet(piece: int) -> Arrays:
+            rows, rng = pieces[piece], generator(self.seed, Stream.LINEAR_PATH, 2, piece)
+            with self.stopwatch.timing("emulating"):
+                emulated = self.source.draw(runs.theta[rows], rng, draws, runs.indices[rows]).unflatten(
+                    0, (-1, draws)
+                )
+            with self.stopwatch.timing("scoring"):
+                real = self._read(rows).to(emulated)[:, None]
+                # A draw that is not finite has nothing to say about the bridge; the run stands in for it.
+                emulated = torch.where(emulated.sum(dim=(2, 3), keepdim=True).isfinite(), emulated, real)
+                maps = lens.view(torch.cat([real, emulated], dim=1).flatten(0, 1), torch_generator(rng))
+                seen = {
+                    "images": lens.image(maps).half(),
+                    "linear": path(maps, folds[rows[0]], folds == folds[rows[0]]),
+                }
+            return {name: each.unflatten(0, (len(rows), -1)).cpu().numpy() for name, each in seen.items()}
+
+        met = concatenate(self.world.share(len(pieces), meet))
+        if not met:
+            return None
+        if not np.isfinite(met["linear"]).all():
+            raise ScdcError(
+                "the linear path is not finite. Check the runs' values, or set siamese.linear_path = false."
+            )
+        order = np.argsort(np.concatenate(pieces))
+        return Draws(runs.theta, met["images"][order], met["linear"][order])
+
+
+def _outputs(
+    weights: np.ndarray, held_out: np.ndarray, targets: np.ndarray, grams: np.ndarray, folds: np.ndarray
+) -> Arrays:
+    """Keep the outputs that carry something, and add the smooth view's leading patterns."""
+    parameters = targets.shape[1] // 2
+    skill = 1 - np.square(held_out - targets).mean(axis=(0, 1)) / np.square(targets).mean(axis=0)
+    estimates = PRIOR_SD * weights[..., :parameters] * (skill[:parameters] > _LEAST_SKILL)
+    # A square that is known better than its parameter is the mark of two modes.
+    squares = weights[..., parameters:][
+        ..., skill[parameters:] > skill[:parameters].clip(min=0) + 2 * _LEAST_SKILL
+    ]
+
+    view = VIEWS.index("smooth")
+    variances, axes = (
+        each[..., ::-1][..., :_PATTERNS] for each in np.linalg.eigh(grams[view].astype(np.float64))
+    )
+    keep = variances > max(1e-3 * variances[0], 1e-12)
+    patterns = np.zeros((*weights.shape[:3], keep.sum()))
+    for fold in range(len(weights)):
+        # A fold's own runs are left out here too, or their noise would count as pattern.
+        seen = folds != fold
+        patterns[fold, view * regression.KERNELS, seen] = (
+            axes[seen][:, keep] * len(axes) ** 0.5 / variances[keep] / seen.mean()
+        )
+    weights = np.concatenate([estimates, squares, patterns], axis=-1)
+    return {"weights": weights, "intercepts": 0.5 * (np.arange(weights.shape[-1]) < parameters)}

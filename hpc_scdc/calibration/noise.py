@@ -1,0 +1,96 @@
+"""Observation error: correlated Gaussian noise, added to pairs and proposals alike."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import torch
+from scipy.optimize import nnls
+from torch import Tensor
+
+# A sum of smooth fields at these multiples of the length has a nearly exponential correlation.
+_LADDER = (2.0, 0.7, 0.2, 0.0)
+
+
+def smooth_fields(
+    count: int, shape: tuple[int, int], lengths: tuple[float, float], rng: torch.Generator
+) -> Tensor:
+    """(count, y, x) of unit variance and correlation exp(-r^2 / 2 length^2); lengths are in cells."""
+    rows, columns = (_smoother(side, length) for side, length in zip(shape, lengths, strict=True))
+    sizes = [
+        side if matrix is None else matrix.shape[1]
+        for side, matrix in zip(shape, (rows, columns), strict=True)
+    ]
+    fields = torch.randn(count, *sizes, generator=rng, device="cpu")
+    fields = fields if rows is None else rows @ fields
+    return fields if columns is None else fields @ columns.T
+
+
+def rough_fields(
+    count: int, shape: tuple[int, int], lengths: tuple[float, float], rng: torch.Generator
+) -> Tensor:
+    """(count, y, x) of unit variance and correlation close to exp(-r / length).
+
+    Smooth noise would let the features read the parameters from fine detail, which real errors also spoil.
+    """
+    fields = torch.zeros(count, *shape, device="cpu")
+    for multiple, variance in zip(_LADDER, _ladder_variances(min(lengths)), strict=True):
+        if variance > 0:
+            scaled = (multiple * lengths[0], multiple * lengths[1])
+            fields.add_(smooth_fields(count, shape, scaled, rng), alpha=variance**0.5)
+    return fields
+
+
+@dataclass(frozen=True)
+class ObservationError:
+    sd: np.ndarray | float = 0.0
+    """In the field's units: a number, or a map (y, x)."""
+    share: float = 0.0
+    """Of the value."""
+    lengths: tuple[float, float] = (0.0, 0.0)
+    """The correlation length along y and x, in cells."""
+
+    @property
+    def exact(self) -> bool:
+        return not self.share and not np.any(self.sd)
+
+    def added_to(self, fields: Tensor, rng: torch.Generator) -> Tensor:
+        """Fields (field, y, x) in physical units, as they might be observed. No ice stays no ice."""
+        if self.exact:
+            return fields
+        noise = rough_fields(len(fields), (fields.shape[1], fields.shape[2]), self.lengths, rng).to(fields)
+        sd = torch.as_tensor(self.sd, dtype=fields.dtype, device=fields.device)
+        return (
+            noise.mul_(self.share * fields if self.share else sd * fields.sign()).add_(fields).clamp_(min=0)
+        )
+
+
+@cache
+def _smoother(side: int, length: float) -> Tensor | None:
+    """(side, knots) with unit rows, or None where neighbours are as good as independent."""
+    if length < 0.35:
+        return None
+    # Products of two kernels of this width give the wanted one; knots closer than it add nothing.
+    width = length / 2**0.5
+    knots = np.arange(-3 * width, side + 3 * width, width)
+    if len(knots) >= side:
+        gaps = np.arange(side)[:, None] - np.arange(side)
+        variances, axes = np.linalg.eigh(np.exp(-0.5 * (gaps / length) ** 2))
+        matrix = axes * np.sqrt(variances.clip(min=0))
+    else:
+        matrix = np.exp(-0.5 * ((np.arange(side)[:, None] - knots) / width) ** 2)
+    matrix[np.abs(matrix) < 1e-8] = 0  # denormal numbers are slow
+    return torch.from_numpy(matrix / np.linalg.norm(matrix, axis=1, keepdims=True)).float()
+
+
+@cache
+def _ladder_variances(length: float) -> tuple[float, ...]:
+    if length == 0:
+        return tuple(float(multiple == 0) for multiple in _LADDER)
+    lags = np.unique(np.round(np.concatenate([[0, 1, 2], np.linspace(0, 4 * length, 40)])))
+    curves = [
+        np.exp(-0.5 * (lags / (multiple * length)) ** 2) if multiple else lags == 0 for multiple in _LADDER
+    ]
+    emphasis = np.where(lags <= 1, 5.0, 1.0)
+    variances = nnls(np.stack(curves, axis=1) * emphasis[:, None], np.exp(-lags / length) * emphasis)[0]
+    return tuple((variances / variances.sum()).tolist())

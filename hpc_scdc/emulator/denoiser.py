@@ -1,0 +1,62 @@
+"""g_phi of equation 2: the U-Net, with the low-rank path beside it where there is one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from hpc_scdc.emulator.diffusion import STEPS
+from hpc_scdc.emulator.unet import UNet
+from hpc_scdc.study.method import EmulatorSettings
+
+
+@dataclass(frozen=True)
+class Anchor:
+    """What the low-rank path says of a batch. It depends on the parameters alone."""
+
+    guess: Tensor
+    """(batch, 2, y, x): the value, and a distance to the margin that is positive under ice."""
+    anomaly: Tensor
+    """The guess less the ensemble's mean, in standard deviations."""
+    unit: Tensor
+    """(2, 1, 1): how far the guess typically errs. Noise and loss are measured in this."""
+
+
+def to_state(clean: Tensor, anchor: Anchor | None) -> Tensor:
+    """Y* in the coordinates that diffuse: as it is, or as its departure from the guess."""
+    if anchor is None:
+        return clean.clamp(-1, 1)
+    bounded = torch.stack(
+        [clean[:, 0] - anchor.guess[:, 0], clean[:, 1].clamp(-1, 1) - anchor.guess[:, 1].clamp(-1, 1)], 1
+    )
+    return bounded / anchor.unit
+
+
+class Denoiser(nn.Module):
+    def __init__(self, shape: tuple[int, int], parameters: int, settings: EmulatorSettings) -> None:
+        super().__init__()
+        # With a guess, the network also sees it, and gives each channel a local gain on both of its parts.
+        inputs, outputs = (5, 5) if settings.components else (2, 2)
+        self.unet = UNet(shape, parameters, inputs, outputs, settings).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    def forward(
+        self,
+        state: Tensor,
+        theta: Tensor,
+        t: Tensor,
+        anchor: Anchor | None,
+        generators: Sequence[torch.Generator] = (),
+    ) -> Tensor:
+        """The clean field Y* (batch, 2, y, x), predicted from the noisy `state` at step `t`."""
+        if anchor is None:
+            return self.unet(state, theta, t, generators).float()
+        margin = anchor.guess[:, 1:].clamp(-1, 1)
+        # Near T the state is all noise, which the network would only have to learn to ignore.
+        signal = (1 - t / STEPS).view(-1, 1, 1, 1)
+        output = self.unet(
+            torch.cat([state * signal, anchor.anomaly, margin], 1), theta, t, generators
+        ).float()
+        change = torch.addcmul(output[:, :2], output[:, 2:4], anchor.anomaly)
+        change[:, :1] += output[:, 4:] * (1 - margin)
+        return torch.addcmul(anchor.guess, change, anchor.unit)

@@ -1,0 +1,176 @@
+"""All that is fitted before the U-Net trains: the scaling, and the low-rank path."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+
+from hpc_scdc.data.split import Split
+from hpc_scdc.data.stream import in_pieces
+from hpc_scdc.emulator import committee, kriging
+from hpc_scdc.emulator.blending import Fits, assemble
+from hpc_scdc.emulator.lowrank import LowRankPath
+from hpc_scdc.emulator.model import Model
+from hpc_scdc.emulator.sample import Sample
+from hpc_scdc.emulator.scaling import Scaling, Transform
+from hpc_scdc.errors import InputError
+from hpc_scdc.parallel.devices import idle_cores
+from hpc_scdc.parallel.world import World, concatenate
+from hpc_scdc.progress import log
+from hpc_scdc.randomness import Stream, generator
+from hpc_scdc.storage.arrays import Arrays, unnest
+from hpc_scdc.study.method import EmulatorSettings
+
+Read = Callable[[np.ndarray], np.ndarray]
+# The patterns come from a sample of the runs, held in memory. The committee learns from all of them.
+_SAMPLED_RUNS = (128, 512)
+_SAMPLE_BYTES = 256 << 20
+_MOST_CHECKED_RUNS = 64
+_COMMITTEE_CELLS = 512
+_RUNS_AT_ONCE = 16
+
+
+def start_model(
+    read: Read,
+    theta: np.ndarray,
+    split: Split,
+    transform: Transform,
+    settings: EmulatorSettings,
+    seed: int,
+    device: torch.device,
+    world: World,
+    pause: Callable[[], None] = lambda: None,
+) -> tuple[Model, np.ndarray]:
+    """An untrained model, the same on every rank, and the cells (y, x) that some training run knows."""
+    scaling, known = _survey(read, split.train, transform, world)
+    path = None
+    if settings.components:
+        log("train: fitting the low-rank path")
+        arrays = _PathFit(read, theta, split, scaling, settings, seed, world, pause).run()
+        path = LowRankPath.from_arrays(arrays, device)
+    return Model(known.shape, theta.shape[1], settings, scaling, path, device, seed), known
+
+
+def _survey(read: Read, runs: np.ndarray, transform: Transform, world: World) -> tuple[Scaling, np.ndarray]:
+    known, largest, smallest = np.zeros_like(read(runs[:1])[0], dtype=bool), 0.0, np.inf
+    for piece in in_pieces(runs[world.rank :: world.size], _RUNS_AT_ONCE):
+        fields = read(piece)
+        known |= np.isfinite(fields).any(axis=0)
+        largest = fields.max(initial=largest, where=fields > 0)
+        smallest = fields.min(initial=smallest, where=fields > 0)
+    shares = concatenate(
+        world.gather({"known": known[None], "ends": np.array([[largest, smallest]], dtype=float)})
+    )
+    shares = world.broadcast(shares and {"known": shares["known"].any(axis=0), "ends": shares["ends"]})
+    ends = np.array([shares["ends"][:, 0].max(), shares["ends"][:, 1].min()])
+    if ends[0] == 0:
+        raise InputError("no training run has a value above 0. Check ensemble.variable and ensemble.window.")
+    largest, smallest = Scaling(transform, 1, 1).to_working(ends).tolist()
+    return Scaling(transform, largest, smallest), shares["known"]
+
+
+class _PathFit:
+    """The leader holds the sample of runs. The processes and the members are dealt round the ranks."""
+
+    def __init__(
+        self,
+        read: Read,
+        theta: np.ndarray,
+        split: Split,
+        scaling: Scaling,
+        settings: EmulatorSettings,
+        seed: int,
+        world: World,
+        pause: Callable[[], None],
+    ) -> None:
+        self.read, self.theta, self.split, self.scaling = read, theta, split, scaling
+        self.settings, self.seed, self.world, self.pause = settings, seed, world, pause
+        rng = generator(seed, Stream.BASIS)
+        count = int(np.clip(_SAMPLE_BYTES // read(split.train[:1]).nbytes, *_SAMPLED_RUNS))
+        self.rows = np.sort(rng.permutation(len(split.train))[:count])
+        blocks = np.unique(split.blocks[split.train], return_inverse=True)[1]
+        self.folds = rng.permutation(blocks.max() + 1)[blocks] % settings.members
+
+    def run(self) -> Arrays:
+        world, sample, shared = self.world, None, None
+        if world.leads:
+            with idle_cores(world):
+                sample = self._sample(self.split.train[self.rows])
+                count = self.settings.components
+                shared = {
+                    "value": sample.scores(0, count).numpy(),
+                    "margin": sample.scores(1, count // 4).numpy(),
+                }
+                shared |= sample.committee_cells(_COMMITTEE_CELLS, generator(self.seed, Stream.BASIS, 0))
+        shared = world.broadcast(shared)
+        processes = self._fit_processes(shared)
+        members = self._train_members(unnest("cells", shared))
+        if sample is None:
+            return world.broadcast(None)
+        train, checks = self.split.train, self.split.validation[:_MOST_CHECKED_RUNS]
+        fits = Fits(
+            train,
+            self.theta[train],
+            self.folds,
+            self.rows,
+            (shared["value"], shared["margin"]),
+            processes,
+            members,
+        )
+        with idle_cores(world):
+            path = assemble(fits, sample, (self.theta[checks], self._sample(checks)) if len(checks) else None)
+        return world.broadcast(path.arrays())
+
+    def _sample(self, runs: np.ndarray) -> Sample:
+        fields = torch.empty(len(runs), *self.read(runs[:1]).shape[1:])
+        for rows in in_pieces(np.arange(len(runs)), _RUNS_AT_ONCE):
+            fields[rows] = torch.from_numpy(self._heights(runs[rows]))
+        return Sample(fields)
+
+    def _heights(self, runs: np.ndarray) -> np.ndarray:
+        """Y* + 1, in which no ice is still exactly 0."""
+        return self.scaling.to_working(self.read(runs)) * np.float32(2 / self.scaling.largest)
+
+    def _dealt(self, count: int, work: Callable[[int], Arrays]) -> list[Arrays]:
+        results = []
+        for start in range(0, count, self.world.size):
+            results += self.world.share(min(self.world.size, count - start), work, start)
+            self.pause()
+        return results
+
+    def _fit_processes(self, shared: Arrays) -> list[Arrays]:
+        runs = self.split.train[self.rows]
+        targets = [
+            shared[name][:, group]
+            for name in ("value", "margin")
+            for group in kriging.groups(shared[name].shape[1])
+        ]
+        return self._dealt(
+            len(targets), lambda i: kriging.fit_process(self.theta[runs], targets[i], self.split.blocks[runs])
+        )
+
+    def _train_members(self, cells: Arrays) -> Arrays:
+        train, world = self.split.train, self.world
+        pieces = in_pieces(train, _RUNS_AT_ONCE)
+
+        def pick(piece: int) -> Arrays:
+            heights = self._heights(pieces[piece]).reshape(len(pieces[piece]), -1)
+            values, margin = heights[:, cells["value"]], heights[:, cells["margin"]]
+            return {
+                "values": np.where(values > 0, (values - cells["centre"]) / cells["scale"], np.nan),
+                "ice": np.sign(margin),
+            }
+
+        data = world.broadcast(concatenate(world.share(len(pieces), pick)))
+
+        def train_member(member: int) -> Arrays:
+            rows, rng = self.folds != member, generator(self.seed, Stream.BASIS, 1, member)
+            return committee.train_member(
+                self.theta[train[rows]],
+                data["values"][rows],
+                data["ice"][rows],
+                self.settings.member_steps,
+                rng,
+            )
+
+        return concatenate(self._dealt(self.settings.members, train_member))

@@ -1,0 +1,82 @@
+"""Gaussian processes from the parameters to pattern coefficients: the smooth half of the low-rank path."""
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+from torch import Tensor
+
+from hpc_scdc.storage.arrays import Arrays
+
+_EVALUATIONS = 35
+_MOST_RUNS_FOR_LENGTHS = 400
+# Leading patterns get lengths of their own. The rest are too noisy for that, and share them in groups.
+_GROUP_STARTS = (0, 1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32, 48, 64, 96, 128, 192)
+
+
+def groups(patterns: int) -> list[slice]:
+    starts = [start for start in _GROUP_STARTS if start < patterns]
+    return [slice(start, end) for start, end in zip(starts, [*starts[1:], patterns], strict=False)]
+
+
+def matern(first: Tensor, second: Tensor) -> Tensor:
+    """The Matern 5/2 kernel (..., row, row) between points that are already divided by their lengths."""
+    return _kernel_and_slope(torch.cdist(first, second))[0]
+
+
+def fit_process(theta: np.ndarray, targets: np.ndarray, blocks: np.ndarray) -> Arrays:
+    """One kernel for `targets` (run, pattern), by marginal likelihood.
+
+    Returns the inverse lengths (parameter,), the weights (run, pattern) on the kernel's columns, and each
+    run's prediction with its whole block left out (run, pattern).
+    """
+    points, values = torch.from_numpy(theta - 0.5), torch.from_numpy(targets).double()
+    some = slice(_MOST_RUNS_FOR_LENGTHS)
+    start = np.append(np.full(theta.shape[1], -1.0), -5.0)
+    bounds = [(-7, 4)] * theta.shape[1] + [(-21, 4)]
+    options = {"maxfun": _EVALUATIONS, "maxiter": _EVALUATIONS}
+    found = minimize(
+        _cost, start, (points[some], values[some]), "L-BFGS-B", True, bounds=bounds, options=options
+    ).x
+    scaled = points * torch.from_numpy(found[:-1]).exp()
+    inverse = torch.cholesky_inverse(_factor(matern(scaled, scaled), float(np.exp(found[-1]))))
+    weights = inverse @ values
+    held_out = values.clone()
+    for block in np.unique(blocks):
+        rows = torch.from_numpy(np.flatnonzero(blocks == block))
+        held_out[rows] -= torch.linalg.solve(inverse[rows][:, rows], weights[rows])
+    return {"inverse_lengths": np.exp(found[:-1]), "weights": weights.numpy(), "held_out": held_out.numpy()}
+
+
+def _kernel_and_slope(distances: Tensor) -> tuple[Tensor, Tensor]:
+    """k, and dk / d(distance^2)."""
+    s = 5**0.5 * distances
+    decay = (-s).exp()
+    linear = (1 + s) * decay
+    return linear + s.square() / 3 * decay, -5 / 6 * linear
+
+
+def _factor(kernel: Tensor, nugget: float) -> Tensor:
+    while True:
+        factor, failed = torch.linalg.cholesky_ex(
+            kernel + nugget * torch.eye(len(kernel), dtype=kernel.dtype)
+        )
+        if not failed:
+            return factor
+        nugget *= 10
+
+
+def _cost(logs: np.ndarray, points: Tensor, values: Tensor) -> tuple[float, np.ndarray]:
+    """The negative log marginal likelihood, with each pattern's variance profiled out, and its gradient."""
+    count, nugget = len(points), float(np.exp(logs[-1]))
+    scaled = points * torch.from_numpy(logs[:-1]).exp()
+    kernel, slope = _kernel_and_slope(torch.cdist(scaled, scaled))
+    factor = _factor(kernel, nugget)
+    inverse = torch.cholesky_inverse(factor)
+    weights = inverse @ values
+    energies = (weights * values).sum(dim=0)
+    cost = count / 2 * energies.log().mean() + factor.diagonal().log().sum()
+    by_kernel = (inverse - count / values.shape[1] * (weights / energies) @ weights.T) / 2
+    by_squares = by_kernel * slope
+    by_lengths = 4 * (by_squares.sum(dim=1) @ scaled.square() - (scaled * (by_squares @ scaled)).sum(dim=0))
+    # Scaled so that the optimiser's first step is of order 1.
+    return 10 * float(cost) / count, 10 * np.append(by_lengths, nugget * by_kernel.trace()) / count

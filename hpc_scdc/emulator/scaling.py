@@ -1,0 +1,39 @@
+"""Between physical fields and the two channels that diffuse: the value, and an analog ice bit (section 3.3)."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Transform = Literal["none", "log1p"]
+
+
+def to_working(fields: np.ndarray, transform: Transform) -> np.ndarray:
+    """Physical values on the scale that networks and scores work on. Zero stays zero."""
+    return np.log1p(fields) if transform == "log1p" else fields
+
+
+@dataclass(frozen=True)
+class Scaling:
+    transform: Transform
+    largest: float
+    """The training runs' largest and smallest positive values, on the working scale."""
+    smallest: float
+
+    def to_working(self, fields: np.ndarray) -> np.ndarray:
+        return to_working(fields, self.transform)
+
+    def encode(self, fields: Tensor) -> Tensor:
+        """Physical (run, y, x) to Y* (run, 2, y, x), both channels in [-1, 1]. Unknown cells stay NaN."""
+        working = fields.log1p() if self.transform == "log1p" else fields
+        bit = torch.where(fields.isnan(), fields, 2.0 * (fields > 0) - 1)
+        return torch.stack([working * (2 / self.largest) - 1, bit], dim=1)
+
+    def decode(self, clean: Tensor) -> Tensor:
+        """eta = Y I{Gamma >= 0} in physical units: exact zeros, and nothing negative. NaN stays NaN."""
+        working = ((clean[:, 0] + 1) * (self.largest / 2)).clamp_(min=self.smallest)
+        fields = working.expm1_() if self.transform == "log1p" else working
+        # Arithmetic, not a mask, so that a bit that is not a number cannot pass for "no ice".
+        return fields.mul_(clean[:, 1].sign().add_(1).clamp_(max=1)).add_(0 * clean[:, 1])

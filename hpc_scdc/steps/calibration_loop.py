@@ -1,0 +1,84 @@
+"""The work of `scdc calibrate`: set the problem, sample with checkpoints, and hand over to the results."""
+
+import time
+from pathlib import Path
+
+import torch
+
+from hpc_scdc.calibration.matching import Matcher
+from hpc_scdc.calibration.sampler import Sampler
+from hpc_scdc.calibration.stages import Progress
+from hpc_scdc.data.ensemble import Ensemble
+from hpc_scdc.data.observation import read_observation
+from hpc_scdc.emulator.trained import Emulator
+from hpc_scdc.parallel import devices
+from hpc_scdc.parallel.world import World
+from hpc_scdc.progress import log
+from hpc_scdc.steps import observing, train
+from hpc_scdc.steps.calibration_results import Results
+from hpc_scdc.steps.observe import observation_file
+from hpc_scdc.steps.pausing import Pauses, shared_state
+from hpc_scdc.storage.arrays import Checkpoints, nest, read_arrays, unnest, write_arrays
+from hpc_scdc.study import Study
+
+_KIND = "calibration-checkpoint"
+
+
+def calibrate(study: Study, scratch: Path, world: World) -> None:
+    start, waited, talked = time.perf_counter(), world.seconds_waiting, world.seconds_communicating
+    device = devices.claim(world)
+    log(f"calibrate: {world.size} rank(s) on {device.type}, {torch.get_num_threads()} thread(s) each")
+    ensemble, emulator = Ensemble.open(study.ensemble_store), Emulator.load(study.emulator_folder, device)
+    # The leader has written the observation by the time that it shares this.
+    observation = read_observation(world.decide(lambda: str(observation_file(study))))
+    runs = observing.real_runs(ensemble, train.trained_split(study))
+    error = observing.stated_error(study, ensemble.grid, observation.error_map)
+    how = observing.observing(
+        study, runs, observation.values, emulator.known, error, observing.allows_discrepancy(study)
+    )
+
+    some = observing.affordable(runs, ensemble.grid, study.seed)
+    matcher = Matcher(emulator.model, some, how, study.siamese, study.seed, world, observation.values)
+    progress = _sample(study, matcher, scratch, world)
+    results = Results(study, ensemble, observation, matcher, progress, world)
+    results.emulate()
+    if world.leads:
+        seconds = {
+            "waiting": world.seconds_waiting - waited,
+            "communicating": world.seconds_communicating - talked,
+        }
+        novelty = observing.novelty(study, some, observation.values, error)
+        results.write(
+            runs.theta, novelty, matcher.stopwatch.seconds | seconds | {"total": time.perf_counter() - start}
+        )
+
+
+def _sample(study: Study, matcher: Matcher, scratch: Path, world: World) -> Progress:
+    checkpoints, grounding_file = Checkpoints(scratch, _KIND), scratch / "grounding.safetensors"
+    progress = None
+    if saved := shared_state(world, checkpoints.load):
+        grounding = world.broadcast(read_arrays(grounding_file, _KIND)[0] if world.leads else None)
+        matcher.restore(grounding, unnest("matcher", saved[0]))
+        progress = Progress.restore(unnest("progress", saved[0]), saved[1])
+        log(
+            f"calibrate: going on from stage {len(progress.stages)}, proposal {progress.batches * study.calibration.batch}"
+        )
+    pauses = Pauses("calibrate", study.calibration.checkpoint_seconds, world)
+    grounding_saved = saved is not None
+
+    def save(progress: Progress) -> None:
+        nonlocal grounding_saved
+        if not grounding_saved:
+            # It is large and never changes, so it is written once.
+            write_arrays(grounding_file, _KIND, matcher.grounding.arrays(), {})
+            grounding_saved = True
+        arrays, notes = progress.save()
+        checkpoints.save(nest("progress", arrays) | nest("matcher", matcher.save()), notes)
+
+    def pause(progress: Progress, milestone: bool) -> None:
+        pauses(lambda: save(progress), now=milestone)
+
+    parameters = matcher.runs.theta.shape[1]
+    return Sampler(matcher, parameters, study.calibration, study.seed, world, pause, matcher.stopwatch).run(
+        progress
+    )

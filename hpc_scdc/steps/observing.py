@@ -1,0 +1,129 @@
+"""From a study, its ensemble and an observed map to what the calibration's mathematics is given."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from hpc_scdc.calibration.discrepancy import best_runs, discrepancy_weights
+from hpc_scdc.calibration.noise import ObservationError
+from hpc_scdc.calibration.problem import Observing, RealRuns
+from hpc_scdc.data.ensemble import Ensemble
+from hpc_scdc.data.grid import Grid
+from hpc_scdc.data.split import Split
+from hpc_scdc.data.stream import in_pieces
+from hpc_scdc.emulator.scaling import to_working
+from hpc_scdc.errors import InputError
+from hpc_scdc.randomness import Stream, generator
+from hpc_scdc.study import Study
+from hpc_scdc.tensors import torch_generator
+
+_SAFE_SHARE = 0.05
+_DEFAULT_LENGTH = 1 / 20
+# The linear path costs the cube of its runs, and holds them in memory.
+_LINEAR_RUNS = (128, 640)
+_LINEAR_BYTES = 512 << 20
+_RUNS_AT_ONCE = 16
+
+
+def real_runs(ensemble: Ensemble, split: Split) -> RealRuns:
+    seen = split.seen
+    return RealRuns(
+        seen, ensemble.prior.to_unit(ensemble.parameters[seen]), split.blocks[seen], ensemble.read
+    )
+
+
+def affordable(runs: RealRuns, grid: Grid, seed: int) -> RealRuns:
+    count = int(np.clip(_LINEAR_BYTES // (4 * grid.shape[0] * grid.shape[1]), *_LINEAR_RUNS))
+    return runs.at_most(count, generator(seed, Stream.LINEAR_PATH))
+
+
+def in_cells(length: float | None, default_share: float, grid: Grid) -> tuple[float, float]:
+    """A length in km (in cells, on a grid without lengths), or else a share of the longer side, as cells in y and x."""
+    dy, dx = grid.spacing_km or (1.0, 1.0)
+    if length is None:
+        length = default_share * max(dy * grid.shape[0], dx * grid.shape[1])
+    return length / dy, length / dx
+
+
+def stated_error(study: Study, grid: Grid, error_map: np.ndarray | None) -> ObservationError:
+    settings = study.observation
+    lengths = in_cells(settings and settings.correlation, _DEFAULT_LENGTH, grid)
+    if settings is None:
+        return ObservationError(lengths=lengths)
+    if error_map is not None:
+        return ObservationError(sd=np.nan_to_num(error_map), lengths=lengths)
+    if settings.error is None:
+        return ObservationError(share=_SAFE_SHARE if settings.file else 0, lengths=lengths)
+    if isinstance(settings.error, str):
+        return ObservationError(share=settings.share or 0, lengths=lengths)
+    return ObservationError(sd=settings.error, lengths=lengths)
+
+
+def allows_discrepancy(study: Study) -> bool:
+    if study.calibration.discrepancy is not None:
+        return study.calibration.discrepancy
+    return study.observation is not None and study.observation.file is not None
+
+
+def observing(
+    study: Study,
+    runs: RealRuns,
+    observed: np.ndarray,
+    known: np.ndarray,
+    error: ObservationError,
+    discrepancy: bool,
+) -> Observing:
+    """`known` (y, x) marks the cells that the emulator knows."""
+    usable = known & np.isfinite(observed)
+    if not usable.any():
+        raise InputError(
+            f"{study.file}: the observation and the runs know no cell in common. Check it with `scdc check`."
+        )
+    plain = Observing(usable.astype(np.float32), error, study.ensemble.transform)
+    if not discrepancy:
+        return plain
+    full = study.calibration.discrepancy_rule == "full"
+    mean, empty = _best_maps(runs, observed, study)
+    weights = discrepancy_weights(observed, mean, empty if full else None) * usable
+    return replace(plain, weights=weights, misfits=observed[None] if full else None)
+
+
+def novelty(study: Study, runs: RealRuns, observed: np.ndarray, error: ObservationError) -> float:
+    """The observation's distance to its nearest run, over the largest that a run with the stated error has to another."""
+    cells = np.flatnonzero(np.isfinite(observed))
+    cells, rng = cells[:: 1 + len(cells) // 8000], torch_generator(generator(study.seed, Stream.FIT, 2))
+    clean, noisy = [], []
+    for piece in in_pieces(runs.indices, _RUNS_AT_ONCE):
+        fields = torch.from_numpy(runs.read(piece))
+        clean.append(fields.flatten(1)[:, cells])
+        noisy.append(error.added_to(fields, rng).flatten(1)[:, cells])
+    noisy.append(torch.from_numpy(observed.ravel()[cells])[None])
+    first, second = (
+        torch.from_numpy(_working(torch.cat(each).numpy(), study)).double() for each in (noisy, clean)
+    )
+    mean = second.nanmean(dim=0)
+    distances = torch.cdist((first - mean).nan_to_num(), (second - mean).nan_to_num()).numpy()
+    distances[:-1][runs.blocks[:, None] == runs.blocks] = np.inf
+    nearest = distances.min(axis=1)
+    return float(min(nearest[-1] / max(nearest[:-1].max(), 1e-30), 1e6))
+
+
+def _working(fields: np.ndarray, study: Study) -> np.ndarray:
+    return to_working(fields, study.ensemble.transform)
+
+
+def _best_maps(runs: RealRuns, observed: np.ndarray, study: Study) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of the runs nearest the observation, in physical units, and the share of them without ice."""
+    errors = []
+    for piece in in_pieces(runs.indices, _RUNS_AT_ONCE):
+        gaps = np.ma.masked_invalid(np.abs(_working(runs.read(piece), study) - _working(observed, study)))
+        errors.append(gaps.mean(axis=(1, 2)).filled(np.inf))
+    total, empty, known = (np.zeros(observed.shape) for _ in range(3))
+    for piece in in_pieces(runs.indices[best_runs(np.concatenate(errors))], _RUNS_AT_ONCE):
+        fields = runs.read(piece)
+        total += np.nansum(fields, axis=0)
+        empty += (fields == 0).sum(axis=0)
+        known += np.isfinite(fields).sum(axis=0)
+    known[known == 0] = np.nan
+    return total / known, empty / known

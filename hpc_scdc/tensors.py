@@ -1,0 +1,44 @@
+"""Torch's side of things that the rest of the package holds as numpy: seeds, weights and precision."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from torch import nn
+
+from hpc_scdc.storage.arrays import Arrays
+
+# Narrower networks spend their time on memory traffic, which the casts only add to.
+_WIDE_CHANNELS = 128
+
+
+def torch_generator(rng: np.random.Generator, device: torch.device | str = "cpu") -> torch.Generator:
+    return torch.Generator(device).manual_seed(int(rng.integers(2**63)))
+
+
+@contextmanager
+def seeded_initialisation(rng: np.random.Generator) -> Iterator[None]:
+    """Layers take their first weights from torch's global generator. Seed it, and leave it as it was."""
+    with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+        torch.default_generator.manual_seed(int(rng.integers(2**63)))
+        yield
+
+
+def weights_of(module: nn.Module) -> Arrays:
+    return {name: np.array(tensor.cpu().numpy(), order="C") for name, tensor in module.state_dict().items()}
+
+
+def load_weights(module: nn.Module, arrays: Mapping[str, np.ndarray]) -> None:
+    module.load_state_dict({name: torch.from_numpy(array) for name, array in arrays.items()})
+
+
+def mixed_precision(precision: str, device: torch.device, channels: int) -> torch.autocast:
+    """bfloat16 if asked for, or, with "auto", where the device has units for it."""
+    if precision != "auto":
+        enabled = precision == "bfloat16"
+    elif device.type == "cuda":
+        enabled = torch.cuda.get_device_capability(device)[0] >= 8
+    else:
+        enabled = channels >= _WIDE_CHANNELS and getattr(torch.cpu, "_is_amx_tile_supported", bool)()
+    return torch.autocast(device.type if enabled else "cpu", torch.bfloat16, enabled)
