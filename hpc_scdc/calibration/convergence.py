@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import softmax
-from scipy.stats import kstwobign
+from scipy.stats import kstwobign, norm
 
 from hpc_scdc.calibration.weights import effective_size
 
@@ -12,27 +12,28 @@ _FALSE_ALARM = 0.05
 
 
 @dataclass(frozen=True)
-class Agreement:
-    distance: float
-    """The largest Kolmogorov-Smirnov distance between the stages, over the parameters."""
-    allowed: float
-    """The tolerance, plus what noise alone exceeds one time in twenty."""
+class Population:
+    values: np.ndarray
+    """(particle, parameter)."""
+    log_weights: np.ndarray
+    leverage: float = 0.0
+    """Of the regression adjustment, which shifts all particles by one noisy amount."""
 
 
-def compare(
-    first: np.ndarray,
-    first_log_weights: np.ndarray,
-    second: np.ndarray,
-    second_log_weights: np.ndarray,
-    tolerance: float,
-) -> Agreement:
-    """Two weighted populations, each (particle, parameter)."""
-    signed = np.concatenate([softmax(first_log_weights), -softmax(second_log_weights)])
-    values = np.concatenate([first, second])
+def compare(first: Population, second: Population, tolerance: float) -> tuple[float, float]:
+    """The largest Kolmogorov-Smirnov distance over the parameters, and the most that is allowed.
+
+    That is the tolerance, plus what noise alone exceeds one time in twenty.
+    """
+    signed = np.concatenate([softmax(first.log_weights), -softmax(second.log_weights)])
+    values = np.concatenate([first.values, second.values])
     order = np.argsort(values, axis=0)
     gaps = np.abs(np.cumsum(signed[order], axis=0))
     # Within a run of equal values the two distribution functions are only part way through a step.
     last_of_ties = np.diff(np.take_along_axis(values, order, axis=0), axis=0, append=np.inf) > 0
-    scale = np.sqrt(1 / effective_size(first_log_weights) + 1 / effective_size(second_log_weights))
-    noise = scale * kstwobign.isf(_FALSE_ALARM / first.shape[1])
-    return Agreement(float(gaps[last_of_ties].max()), float(tolerance + noise))
+
+    chance = _FALSE_ALARM / values.shape[1]
+    # A bell curve shifted by a small d, in standard deviations, is pdf(0) d away.
+    sampling, shifting = kstwobign.isf(chance), norm.pdf(0) * norm.isf(chance / 2)
+    noise = sum((sampling**2 + shifting**2 * p.leverage) / effective_size(p.log_weights) for p in (first, second))
+    return float(gaps[last_of_ties].max()), float(tolerance + np.sqrt(noise))

@@ -26,7 +26,7 @@ from hpc_scdc.study.method import SiameseSettings
 from hpc_scdc.tensors import torch_generator
 
 _RUNS_AT_ONCE = 16
-_NOISY_COPIES = 4
+_NOISY_COPIES = 3
 _PATTERNS = 6
 # An estimate that explains less than this share of a parameter's variance may owe it to chance.
 _LEAST_SKILL = 0.02

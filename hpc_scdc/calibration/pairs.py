@@ -15,6 +15,7 @@ from hpc_scdc.tensors import load_weights, weights_of
 _HELD_OUT_SHARE = 0.15
 _STEPS_BETWEEN_REVIEWS = 50
 _PATIENCE = 4
+_GATE_EVIDENCE = 2.5
 
 
 @dataclass(frozen=True)
@@ -83,8 +84,8 @@ def set_gate(network: Siamese, real: Draws) -> None:
     images, linear, theta = _tensors(network, real.images[:, 0], real.linear[:, 0], real.theta)
     correction = network.encode(images, linear).correction
     gains = correction * (theta - linear[:, : network.estimates])
-    # One standard error is taken off, so that chance alone opens no gate far.
-    sure_gain = gains.sum(dim=0) - gains.square().sum(dim=0).sqrt()
+    # Some standard errors are taken off, so that chance alone opens no gate.
+    sure_gain = gains.sum(dim=0) - _GATE_EVIDENCE * gains.square().sum(dim=0).sqrt()
     network.gate = (sure_gain / correction.square().sum(dim=0).clamp(min=1e-30)).clamp(0, 1)
 
 
@@ -92,7 +93,7 @@ def _loss(network: Siamese, draws: Draws, count: int, rng: np.random.Generator) 
     points, pairs = sample_pairs(len(draws), draws.images.shape[1], count, rng)
     rows = (np.tile(points, 2), pairs.T.ravel())
     images, linear, theta = _tensors(network, draws.images[rows], draws.linear[rows], draws.theta[rows[0]])
-    encoding = network.encode(images, linear)
+    encoding = network.encode(images, linear, on_trust=True)
     first, second = encoding.embedding.chunk(2)
     loss = pair_loss(network.logit(first, second), network.logit(first, second.roll(1, 0)))
     if network.estimates:

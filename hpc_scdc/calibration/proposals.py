@@ -63,7 +63,7 @@ class Mixture:
         most = int(np.clip(size // (10 * parameters + 20), 1, _MOST_COMPONENTS))
         with warnings.catch_warnings(category=ConvergenceWarning, action="ignore"):
             fits = [
-                GaussianMixture(count, reg_covar=1e-8, n_init=2, random_state=rng.integers(2**31)).fit(points)
+                GaussianMixture(count, reg_covar=1e-8, tol=1e-2, random_state=rng.integers(2**31)).fit(points)
                 for count in range(1, most + 1)
             ]
         best = min(fits, key=lambda fit: fit.bic(points))

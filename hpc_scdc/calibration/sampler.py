@@ -12,7 +12,7 @@ from typing import Protocol
 import numpy as np
 
 from hpc_scdc.calibration.adjustment import adjust
-from hpc_scdc.calibration.convergence import compare
+from hpc_scdc.calibration.convergence import Population, compare
 from hpc_scdc.calibration.proposals import Mixture, Perturbation, Proposal
 from hpc_scdc.calibration.stages import Ending, Progress, Stage, proposal_arrays, proposal_from
 from hpc_scdc.calibration.weights import Rule, effective_size, resample, tempered_rule
@@ -192,29 +192,29 @@ class Sampler:
         theta, log_weights = kept["particles"], kept["log_weights"]
         full = len(theta) == self.settings.particles
         proposals = int(kept["indices"][-1]) + 1 if full else progress.batches * self.settings.batch
-        adjusted, agreement = theta, None
+        adjusted, leverage = theta, 0.0
         if self.settings.adjustment and len(theta) > 1:
             rng = generator(self.seed, Stream.ADJUSTMENT, len(progress.stages))
-            adjusted = adjust(
-                theta, kept["features"], log_weights, Mixture.fit(theta, log_weights, rng).modes(theta)
-            )
+            modes = Mixture.fit(theta, log_weights, rng).modes(theta)
+            adjusted, leverage = adjust(theta, kept["features"], log_weights, modes)
+        distance = allowed = None
         if progress.stages and full:
             last = progress.stages[-1]
-            agreement = compare(
-                last.adjusted, last.log_weights, adjusted, log_weights, self.settings.tolerance
-            )
+            before = Population(last.adjusted, last.log_weights, last.leverage)
+            now = Population(adjusted, log_weights, leverage)
+            distance, allowed = compare(before, now, self.settings.tolerance)
         return Stage(
             particles=theta,
             adjusted=adjusted,
+            leverage=leverage,
             log_weights=log_weights,
             log_similarity=kept["log_similarity"],
-            features=kept["features"],
             indices=kept["indices"],
             proposals=proposals,
             rejected_non_finite=sum(index < proposals for index in progress.non_finite),
             power=progress.rule.power,
-            distance=agreement and agreement.distance,
-            allowed=agreement and agreement.allowed,
+            distance=distance,
+            allowed=allowed,
         )
 
     def _ending(self, progress: Progress) -> Ending | None:

@@ -81,5 +81,5 @@ def pool_posterior(
     counts = log_weights > log_weights.max() + _NEGLIGIBLE_LOG_WEIGHT
     theta, log_weights, gaps = theta[counts], log_weights[counts], gaps[counts]
     if settings.adjustment and len(theta) > 1:
-        theta = adjust(theta, gaps, log_weights, Mixture.fit(theta, log_weights, rng).modes(theta))
+        theta, _ = adjust(theta, gaps, log_weights, Mixture.fit(theta, log_weights, rng).modes(theta))
     return theta[resample(log_weights, particles, rng)]

@@ -90,18 +90,20 @@ class Siamese(nn.Module):
         self.compare.weight[0, :count] = -reliability
         self.compare.bias.fill_(float(reliability.sum()))
 
-    def encode(self, images: Tensor, linear: Tensor) -> Encoding:
-        """One branch: images (field, channel, y, x), and the linear path's outputs (field, output)."""
+    def encode(self, images: Tensor, linear: Tensor, on_trust: bool = False) -> Encoding:
+        """One branch: images (field, 1, y, x), and the linear path's outputs (field, output).
+
+        The convolutions learn mostly from emulated fields. So, except `on_trust` in training, they count
+        beside a linear path only as far as `gate` says that they help with real runs.
+        """
         learned = self.convolutional(images.float().contiguous(memory_format=torch.channels_last))
         if not self.head:
             return Encoding(learned, learned, linear)
         correction = PRIOR_SD * self.head(torch.cat([(linear - self.centre) / self.spread, learned], dim=1))
-        features = linear + functional.pad(
-            self.gate * correction.detach(), (0, linear.shape[1] - self.estimates)
-        )
-        return Encoding(
-            torch.cat([(features - self.centre) / self.scatter, learned], dim=1), features, correction
-        )
+        padding = (0, linear.shape[1] - self.estimates)
+        features = linear + functional.pad(self.gate * correction.detach(), padding)
+        counted = learned if on_trust else self.gate.max() * learned
+        return Encoding(torch.cat([(features - self.centre) / self.scatter, counted], 1), features, correction)
 
     def logit(self, first: Tensor, second: Tensor) -> Tensor:
         """Equation 7 before its sigmoid: beta omega + alpha, with omega = (|a - b|, a * b)."""

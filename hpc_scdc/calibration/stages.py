@@ -19,9 +19,9 @@ class Stage:
     particles: np.ndarray
     adjusted: np.ndarray
     """The particles after regression adjustment; the same as `particles` without it."""
+    leverage: float
     log_weights: np.ndarray
     log_similarity: np.ndarray
-    features: np.ndarray
     indices: np.ndarray
     """Each particle's number among the stage's proposals."""
     proposals: int

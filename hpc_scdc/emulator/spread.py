@@ -14,7 +14,7 @@ from hpc_scdc.storage.arrays import Arrays
 _DRAWS = 8
 _MOST_RUNS = 96
 _VALUE_FACTORS = (0.0, 0.5, 1.0, 2.0)
-_MARGIN_FACTORS = (0.5, 1.5, 4.0)
+_MARGIN_FACTORS = (0.5, 2.0, 6.0)
 # The low-rank path's errors come from all training runs, and count for this many blocks of validation runs.
 _PRIOR_BLOCKS = 5
 

@@ -26,7 +26,7 @@ class EmulatorSettings(Section):
         8, ge=2, description="Small networks in the low-rank path, one for each fold of runs."
     )
     member_steps: int = Field(1500, ge=1, description="Updates of each.")
-    patches: int = Field(350, ge=0, description="About how many patches the U-Net sees; 0 for single cells.")
+    patches: int = Field(160, ge=0, description="About how many patches the U-Net sees; 0 for single cells.")
     channels: int = Field(32, ge=2, description="The U-Net's width at its finest level.")
     multipliers: tuple[PositiveInt, ...] = Field(
         (1, 2), min_length=1, description="Each level's width factor."
@@ -50,7 +50,7 @@ class EmulatorSettings(Section):
 
 
 class TrainingSettings(Section):
-    steps: int = Field(2000, ge=1, description="Gradient updates.")
+    steps: int = Field(600, ge=1, description="Gradient updates.")
     batch: int = Field(16, ge=1, description="Runs in an update, over all ranks together.")
     learning_rate: float = Field(2e-3, gt=0, description="AdamW's highest learning rate.")
     schedule: Literal["cosine", "constant"] = Field("cosine", description="How the learning rate changes.")
@@ -84,9 +84,9 @@ class SiameseSettings(Section):
     layers: tuple[PositiveInt, ...] = Field((64, 8), min_length=1, description="The fully connected widths.")
     pooled: tuple[PositiveInt, PositiveInt] = Field((3, 2), description="The grid left by the last pooling.")
     cells: int = Field(600, ge=0, description="About how many cells the convolutions see; 0 for all.")
-    points: int = Field(500, ge=8, description="Latin-hypercube points of the first pairs (J).")
+    points: int = Field(320, ge=8, description="Latin-hypercube points of the first pairs (J).")
     draws: int = Field(3, ge=2, description="Draws at each point (K).")
-    retraining_points: int = Field(256, ge=8, description="Particles that each retraining adds.")
+    retraining_points: int = Field(192, ge=8, description="Particles that each retraining adds.")
     steps: int = Field(200, ge=1, description="Updates of the first training, at most.")
     retraining_steps: int = Field(60, ge=1, description="Updates of each retraining, at most.")
     batch: int = Field(32, ge=2, description="Matched pairs in an update; there are as many unmatched.")
@@ -143,8 +143,8 @@ class CalibrationSettings(Section):
 class ValidationSettings(Section):
     full: bool = Field(False, description="Calibrate each target in full, without the short cut.")
     targets: int | None = Field(None, ge=1, description="Use at most this many test runs.")
-    proposals: int = Field(12_000, ge=100, description="The short cut's pool of emulated fields.")
-    particles: int = Field(600, ge=10, description="Effective particles for each target of the short cut.")
+    proposals: int = Field(10_000, ge=100, description="The short cut's pool of emulated fields.")
+    particles: int = Field(500, ge=10, description="Effective particles for each target of the short cut.")
     noise: float | None = Field(
         None,
         ge=0,

@@ -5,18 +5,18 @@ from typing import Any
 PRESETS: dict[str, dict[str, dict[str, Any]]] = {
     "default": {},
     "quick": {
-        "emulator": {"components": 48, "members": 4, "member_steps": 1000, "patches": 100},
-        "training": {"steps": 400},
+        "emulator": {"components": 48, "members": 4, "member_steps": 1000, "patches": 48},
+        "training": {"steps": 200},
         "evaluation": {"draws": 32},
         "siamese": {
-            "points": 256,
+            "points": 192,
             "retraining_points": 128,
             "steps": 120,
             "retraining_steps": 40,
             "cells": 300,
         },
         "calibration": {"particles": 500, "max_stages": 6},
-        "validation": {"proposals": 6000, "particles": 400},
+        "validation": {"proposals": 5000, "particles": 400},
     },
     "paper": {
         "emulator": {
