@@ -1,6 +1,6 @@
 """All that a calibration takes from the real runs, once: the lens, the linear path, and the bridge to it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -30,6 +30,7 @@ _NOISY_COPIES = 3
 _PATTERNS = 6
 # An estimate that explains less than this share of a parameter's variance may owe it to chance.
 _LEAST_SKILL = 0.02
+_LEAST_CORRELATION = 0.3
 
 
 class LinearPath:
@@ -111,14 +112,26 @@ class Grounder:
             return Grounding(lens)
         path = LinearPath(self._fit_path(lens, unnest("views", surveyed)), device)
         real = self._meet_emulator(lens, path)
-        bridge = None
-        if real:
-            with self.stopwatch.timing("retraining"):
-                bridge = Bridge.fit(real.linear[:, 0], real.linear[:, 1:], real.theta, self.runs.folds)
-                rng = generator(self.seed, Stream.LINEAR_PATH, 3)
-                for draw in range(1, real.linear.shape[1]):
-                    real.linear[:, draw] = bridge.cross(real.linear[:, draw], real.theta, rng)
-        return Grounding(lens, path, Bridge(**world.broadcast(bridge and vars(bridge))), real)
+        with self.stopwatch.timing("retraining"):
+            crossing = self._bridge(real) if real else None
+        crossing = world.broadcast(crossing)
+        kept = {name: path.arrays[name][..., crossing["kept"]] for name in ("weights", "intercepts")}
+        real = real and replace(real, linear=crossing["linear"])
+        return Grounding(lens, LinearPath(path.arrays | kept, device), Bridge(**unnest("bridge", crossing)), real)
+
+    def _bridge(self, real: Draws) -> Arrays:
+        """Which outputs to keep, the bridge between them, and `real.linear` with its draws taken across."""
+        true, emulated = real.linear[:, 0], real.linear[:, 1:].mean(axis=1)
+        shared = ((true - true.mean(axis=0)) * emulated).mean(axis=0)
+        # A pattern that the emulator cannot foretell is noise, and could only meet the parameters by chance.
+        kept = shared > _LEAST_CORRELATION * true.std(axis=0) * emulated.std(axis=0)
+        kept[: real.theta.shape[1]] = True
+        linear = real.linear[..., kept]
+        bridge = Bridge.fit(linear[:, 0], linear[:, 1:], real.theta, self.runs.folds)
+        rng = generator(self.seed, Stream.LINEAR_PATH, 3)
+        for draw in range(1, linear.shape[1]):
+            linear[:, draw] = bridge.cross(linear[:, draw], real.theta, rng)
+        return {"kept": kept, "linear": linear} | nest("bridge", vars(bridge))
 
     def _read(self, rows: np.ndarray) -> Tensor:
         return torch.from_numpy(self.runs.read(self.runs.indices[rows]))
