@@ -28,6 +28,8 @@ from hpc_scdc.study.method import TrainingSettings
 from hpc_scdc.tensors import load_weights, mixed_precision, torch_generator, weights_of
 
 _REVIEWS = 10
+_PATIENCE = 3
+_PROGRESS = 0.998
 _MOST_REVIEWED_RUNS = 96
 _WARM_UP = 0.03
 
@@ -118,6 +120,13 @@ class Trainer:
         training = float(np.mean(self._losses)) if self._losses else None
         self.history.append({"step": self.step, "training": training, "validation": held_out})
         self._losses = []
+
+    def stalled(self) -> bool:
+        """Whether several reviews in a row have found nothing better, so that more steps would be wasted."""
+        losses = [entry["validation"] for entry in self.history]
+        if self.settings.keep == "last" or len(losses) <= _PATIENCE or losses[0] is None:
+            return False
+        return min(losses[-_PATIENCE:]) > _PROGRESS * min(losses[:-_PATIENCE])
 
     def finish(self) -> None:
         load_weights(self.model.denoiser, self._best)

@@ -92,6 +92,9 @@ def _take_steps(
     review_and_pause()
     with track("train", study.training.steps, trainer.step) as show:
         for runs, fields in stream.batches(trainer.remaining_batches(split.train)):
+            if trainer.stalled():
+                log("train: the validation loss has stopped falling, so training ends here")
+                break
             trainer.update(runs, fields)
             show(trainer.step)
             review_and_pause()
