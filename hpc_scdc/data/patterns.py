@@ -66,7 +66,9 @@ def stat_digest(paths: list[Path]) -> str:
     digest = hashlib.sha256()
     for file in (file for path in paths for file in _members(path) if file.exists()):
         status = file.stat()
-        digest.update(os.fsencode(f"{file.parent.name}/{file.name} {status.st_size} {status.st_mtime_ns}\n"))
+        # A run's folder may be what names it; a lone file's is the study's own, which may be renamed.
+        folder = file.parent.name if len(paths) > 1 else ""
+        digest.update(os.fsencode(f"{folder}/{file.name} {status.st_size} {status.st_mtime_ns}\n"))
     return digest.hexdigest()[:16]
 
 

@@ -1,0 +1,121 @@
+"""The Siamese similarity with its linear path, on toy simulators that stand in for the emulator."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pytest
+import torch
+
+from benchmarks.toys import Toy
+from hpc_scdc.calibration.bridge import Bridge
+from hpc_scdc.calibration.matching import Matcher
+from hpc_scdc.calibration.noise import ObservationError
+from hpc_scdc.calibration.problem import Observing, RealRuns
+from hpc_scdc.calibration.shortcut import make_pools, pool_posterior
+from hpc_scdc.parallel.world import World
+from hpc_scdc.study.method import CalibrationSettings, SiameseSettings
+
+TOY = Toy(active=2, inert=1, shape=(12, 10), hidden_sd=0.03)
+TRUTH = np.array([[0.4, 0.6, 0.5]])
+SETTINGS = SiameseSettings(points=48, steps=10)
+PLAIN = Observing(np.ones(TOY.shape, np.float32), ObservationError())
+PRIOR_SD = 12**-0.5
+
+
+@dataclass
+class Source:
+    simulate: object
+    device = torch.device("cpu")
+
+    def draw(self, theta, rng, repeats=1, runs=None):
+        return torch.from_numpy(self.simulate(np.repeat(theta, repeats, axis=0), rng))
+
+
+def posterior(observed, observing=PLAIN, simulate=TOY.run, emulate=None, parameters=3):
+    rng = np.random.default_rng(0)
+    theta = rng.random((100, parameters))
+    fields = simulate(theta, rng)
+    runs = RealRuns(np.arange(100), theta, np.arange(100), lambda indices: fields[indices])
+    matcher = Matcher(Source(emulate or simulate), runs, observing, SETTINGS, 0, World())
+    matcher.train(0, None)
+    [pool] = make_pools([matcher], 3000, 500, lambda: None)
+    return pool_posterior(matcher, pool, observed, CalibrationSettings(), 600, rng)
+
+
+@pytest.fixture(scope="module")
+def observed():
+    return TOY.run(TRUTH, np.random.default_rng(5))[0]
+
+
+@pytest.fixture(scope="module")
+def exact_sd(observed):
+    return TOY.exact_moments(observed)[1]
+
+
+def test_more_error_gives_a_wider_posterior(observed):
+    errors = (ObservationError(sd=sd, lengths=(3, 3)) for sd in (0, 30, 150))
+    widths = [posterior(observed, replace(PLAIN, error=error))[:, :2].std(axis=0).mean() for error in errors]
+    assert 1.5 * widths[0] < widths[1] < widths[2] / 1.5
+
+
+@pytest.mark.parametrize("noise", [0, 1])
+def test_a_field_without_information_gives_back_the_prior(observed, noise):
+    def deaf(theta, rng):
+        return TOY.run(np.full_like(theta, 0.5), rng) if noise else observed[None].repeat(len(theta), 0)
+
+    draws = posterior(observed, simulate=deaf)
+    assert draws.mean(axis=0) == pytest.approx(0.5, abs=0.08)
+    assert draws.std(axis=0) == pytest.approx(PRIOR_SD, rel=0.1)
+
+
+def test_an_emulator_that_is_biased_and_too_sure_does_not_fool_the_posterior(observed, exact_sd):
+    def smug(theta, rng):
+        return replace(TOY, hidden_sd=0).run(0.8 * theta + 0.2, rng)
+
+    draws = posterior(observed, emulate=smug)[:, :2]
+    assert (np.abs(draws.mean(axis=0) - TOY.exact_moments(observed)[0]) < exact_sd).all()
+    # A hundred runs cannot teach the exact features, so somewhat wider is right; narrower never is.
+    assert ((0.9 * exact_sd < draws.std(axis=0)) & (draws.std(axis=0) < 1.6 * exact_sd)).all()
+
+
+def test_unknown_cells_play_no_part(observed):
+    known = np.arange(10) < 5
+    observing = replace(PLAIN, weights=PLAIN.weights * known)
+    first, second = (
+        posterior(np.where(known, observed, np.float32(value)), observing) for value in (np.nan, 1e6)
+    )
+    np.testing.assert_array_equal(first, second)
+
+
+def test_a_misfit_that_nobody_stated_widens_the_posterior_and_a_good_fit_does_not(observed, exact_sd):
+    y, x = np.indices(TOY.shape)
+    biased = np.float32(observed + 250 * np.exp(-((y - 3) ** 2 + (x - 6) ** 2) / 6) * (observed > 0))
+    fitting, misfitting = (
+        posterior(field, replace(PLAIN, misfits=field[None]))[:, :2] for field in (observed, biased)
+    )
+    assert (fitting.std(axis=0) < 1.6 * exact_sd).all()
+    assert (misfitting.std(axis=0) / fitting.std(axis=0)).max() > 1.5
+    assert (np.abs(misfitting.mean(axis=0) - TRUTH[0, :2]) < 3 * misfitting.std(axis=0)).all()
+
+
+@pytest.mark.parametrize("parameters", [1, 30])
+def test_one_parameter_or_thirty(parameters):
+    toy = replace(TOY, active=1, inert=parameters - 1)
+    field = toy.run(np.full((1, parameters), 0.3), np.random.default_rng(1))[0]
+    draws = posterior(field, simulate=toy.run, parameters=parameters)
+    mean, sd = toy.exact_moments(field)
+    assert abs(draws[:, 0].mean() - mean[0]) < sd[0]
+    assert ((draws >= 0) & (draws <= 1)).all()
+
+
+@pytest.mark.parametrize("own_scatter", [0, 0.06, 0.1])
+def test_the_bridge_supplies_just_the_scatter_that_the_draws_lack(own_scatter):
+    rng = np.random.default_rng(0)
+    theta = rng.random((1500, 1))
+    curve = np.sin(9 * theta)
+    emulated = curve[:, None] + own_scatter * rng.standard_normal((1500, 4, 1))
+    bridge = Bridge.fit(
+        curve + 0.3 + 0.1 * rng.standard_normal((1500, 1)), emulated, theta, np.arange(1500) % 10
+    )
+    errors = bridge.cross(emulated[:, 0], theta, rng) - curve
+    assert [errors.mean(), errors.std()] == pytest.approx([0.3, 0.1], abs=0.012)
