@@ -1,5 +1,48 @@
-"""Calibrate ice-sheet models with a diffusion emulator and a Siamese acceptance rule (SC-DS)."""
+"""Calibrate ice-sheet models with a diffusion emulator and a Siamese acceptance rule (SC-DS).
 
+The names in `__all__` are the public API; everything else may change. Each is imported on first use.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from hpc_scdc.errors import InputError, Stopped
 from hpc_scdc.version import __version__
 
-__all__ = ["__version__"]
+if TYPE_CHECKING:
+    from hpc_scdc.api.arrays import create_study
+    from hpc_scdc.api.function import calibrate_function
+    from hpc_scdc.api.studies import Posterior, load_emulator, load_posterior, run
+    from hpc_scdc.emulator.trained import Emulator
+else:
+    _HOMES = {
+        "Emulator": "emulator.trained",
+        "Posterior": "api.studies",
+        "calibrate_function": "api.function",
+        "create_study": "api.arrays",
+        "load_emulator": "api.studies",
+        "load_posterior": "api.studies",
+        "run": "api.studies",
+    }
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return __all__
+
+
+__all__ = [
+    "Emulator",
+    "InputError",
+    "Posterior",
+    "Stopped",
+    "__version__",
+    "calibrate_function",
+    "create_study",
+    "load_emulator",
+    "load_posterior",
+    "run",
+]

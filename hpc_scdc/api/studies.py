@@ -1,0 +1,64 @@
+"""Run a study from Python, and load what it made."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from hpc_scdc.parallel import stop
+from hpc_scdc.parallel.world import World
+from hpc_scdc.steps.pipeline import run_step, run_study
+from hpc_scdc.storage.formats import read_json
+from hpc_scdc.study import load_study
+
+if TYPE_CHECKING:
+    from hpc_scdc.emulator.trained import Emulator
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """The result of a calibration."""
+
+    draws: pd.DataFrame
+    """Equally weighted draws in physical units, one column a parameter."""
+    summary: dict[str, Any]
+    """As in `summary.json`: `parameters`, `converged`, `effective_sample_size`, `warnings` and more."""
+
+
+def run(study: Path | str, step: str | None = None, overrides: Mapping[str, Any] | None = None) -> Path:
+    """Do what `scdc run STUDY` does, or `scdc STEP STUDY`, and return the study's output folder.
+
+    `overrides` maps `"section.key"` to a value, as `--set` does. Raises `InputError` for bad input, and
+    `Stopped`, with progress saved, after a signal or when the study's `minutes` are spent.
+    """
+    loaded = load_study(study, overrides)
+    with stop.listening():
+        stop.set_budget(loaded.minutes)
+        if step is None:
+            run_study(loaded)
+        else:
+            run_step(loaded, step)
+    return loaded.folder.resolve()
+
+
+def load_emulator(folder: Path | str) -> "Emulator":
+    """The emulator in an output folder, or in its `emulator/` folder, which may be copied anywhere."""
+    from hpc_scdc.emulator.trained import Emulator
+    from hpc_scdc.parallel.devices import claim
+
+    return Emulator.load(_inner(Path(folder), "emulator"), claim(World()))
+
+
+def load_posterior(folder: Path | str) -> Posterior:
+    """The posterior in a folder `calibrations/<name>`; for an output folder, the one named "main"."""
+    from hpc_scdc.steps.posterior_files import read_posterior
+
+    folder = _inner(Path(folder), "calibrations/main")
+    draws, prior = read_posterior(folder)
+    return Posterior(pd.DataFrame(draws, columns=prior.names), read_json(folder / "summary.json", "summary"))
+
+
+def _inner(folder: Path, name: str) -> Path:
+    return folder / name if (folder / name).is_dir() else folder

@@ -1,0 +1,108 @@
+"""What a study's steps will cost on one core of this machine, from a few seconds of timing their parts."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from hpc_scdc.emulator import committee, kriging
+from hpc_scdc.emulator.denoiser import Anchor, Denoiser
+from hpc_scdc.progress import duration
+from hpc_scdc.steps.pipeline import why_skipped
+from hpc_scdc.study import Study
+
+# Larger grids are timed on a piece of this many cells, and scaled up.
+_TIMED_CELLS = {"patches": 20_000, "single cells": 1024}
+_TIMED_MEMBER_STEPS = 25
+_TIMED_RUNS = 150
+_MOST_FITTED_RUNS = 512
+_FIELDS_A_PARTICLE = 30
+_BACKWARD_OVER_FORWARD = 2
+# Passes over all pairs of runs that a fit makes, and passes over a map's cells that drawing and scoring make.
+_PASSES_A_FIT = 40
+_SWEEPS_A_FIELD = 300
+
+
+@dataclass(frozen=True)
+class _Seconds:
+    network: float
+    """One field through the U-Net."""
+    product: float
+    """One field's inner product with one other."""
+    sweep: float
+    """One elementwise operation on one field."""
+
+
+def estimate_costs(study: Study, shape: tuple[int, int], runs: int, parameters: int) -> dict[str, str]:
+    """A phrase for each costly step that the study needs. They are rough: expect a factor of two."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        seconds = _step_seconds(study, shape, runs, parameters)
+    finally:
+        torch.set_num_threads(threads)
+    costs = {step: f"roughly {duration(max(total, 1))} on one core" for step, total in seconds.items()}
+    return {step: phrase for step, phrase in costs.items() if not why_skipped(study, step)}
+
+
+def _step_seconds(study: Study, shape: tuple[int, int], runs: int, parameters: int) -> dict[str, float]:
+    unit = _Seconds(_network_seconds(study, shape, parameters), *_array_seconds(math.prod(shape)))
+    tests = max(1, int(runs * study.holdout.test))
+    fitted = min(runs - tests, _MOST_FITTED_RUNS)
+    fit = _PASSES_A_FIT * fitted**2 * unit.product
+    field = study.emulator.sampling_steps * unit.network + _SWEEPS_A_FIELD * unit.sweep
+    scored = field + 4 * fitted * unit.product
+    matcher = fit + study.siamese.draws * (study.siamese.points + fitted) * scored
+    calibration = matcher + _FIELDS_A_PARTICLE * study.calibration.particles * scored
+    steps = study.training.steps * study.training.batch * (1 + _BACKWARD_OVER_FORWARD) * unit.network
+    in_full = 2 * min(tests, study.validation.targets or tests) * calibration
+    return {
+        "train": steps + (fit + _path_seconds(study, fitted, parameters) if study.emulator.components else 0),
+        "evaluate": tests * study.evaluation.draws * field,
+        "calibrate": calibration,
+        "validate": in_full
+        if study.validation.full
+        else 2 * matcher + 1.5 * study.validation.proposals * scored,
+    }
+
+
+def _timed(work: Callable[[], object]) -> float:
+    """Processor time of a second call: the first pays for setting up, and other jobs should not count."""
+    work()
+    start = time.process_time()
+    work()
+    return time.process_time() - start
+
+
+def _network_seconds(study: Study, shape: tuple[int, int], parameters: int) -> float:
+    most = _TIMED_CELLS["patches" if study.emulator.patches else "single cells"]
+    shrink = max(1.0, math.sqrt(math.prod(shape) / most))
+    piece = (math.ceil(shape[0] / shrink), math.ceil(shape[1] / shrink))
+    batch = 8 if study.emulator.patches else 1
+    denoiser, state = Denoiser(piece, parameters, study.emulator), torch.zeros(batch, 2, *piece)
+    anchor = Anchor(state, state, torch.ones(2, 1, 1)) if study.emulator.components else None
+    with torch.no_grad():
+        seconds = _timed(lambda: denoiser(state, torch.zeros(batch, parameters), torch.ones(batch), anchor))
+    return seconds / batch * shrink**2
+
+
+def _array_seconds(cells: int) -> tuple[float, float]:
+    maps = torch.ones(128, 16_384)
+    scale = cells / maps.shape[1]
+    return _timed(lambda: maps @ maps.T) * scale / len(maps) ** 2, _timed(lambda: maps + 1) * scale / len(
+        maps
+    )
+
+
+def _path_seconds(study: Study, runs: int, parameters: int) -> float:
+    """The committee and the Gaussian processes, whose costs do not depend on the grid."""
+    rng, settings = np.random.default_rng(0), study.emulator
+    theta, values = rng.random((_TIMED_RUNS, parameters)), rng.random((_TIMED_RUNS, 512))
+    member = _timed(lambda: committee.train_member(theta, values, values.round(), _TIMED_MEMBER_STEPS, rng))
+    process = _timed(lambda: kriging.fit_process(theta, np.sin(3 * theta[:, :1]), np.arange(_TIMED_RUNS)))
+    processes = len(kriging.groups(settings.components)) + len(kriging.groups(settings.components // 4))
+    members = member * settings.members * settings.member_steps / _TIMED_MEMBER_STEPS
+    return members + process * processes * (runs / _TIMED_RUNS) ** 2
