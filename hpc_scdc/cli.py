@@ -119,6 +119,28 @@ _add_step("train", "Train the emulator: alone, or under torchrun, srun or mpirun
 _add_step("evaluate", "Score the emulator on the test runs.")
 _add_step("calibrate", "Find the parameters that fit the observation: alone, or under mpirun or srun.")
 _add_step("validate", "Calibrate against test runs, whose truth is known, and report error and coverage.")
+_add_step("report", "Write one self-contained HTML page, and figures for print, from the results so far.")
+
+
+@app.command()
+def project(
+    study: StudyFile,
+    table: Annotated[Path | None, typer.Argument(help="Outcomes of the same runs, one row a run.")] = None,
+    overrides: Overrides = None,
+) -> None:
+    """Give each outcome's prior and posterior distribution, and parameter rows for the next runs."""
+    from hpc_scdc.steps.project import run
+
+    run(_load(study, overrides), table)
+
+
+@app.command()
+def status(study: StudyFile, overrides: Overrides = None) -> None:
+    """Show each step as done, stale, running or stopped, and the next command to type."""
+    from hpc_scdc.steps.status import run
+
+    options = [word for assignment in overrides or [] for word in ("--set", assignment)]
+    run(_load(study, overrides), [str(study), *options])
 
 
 @app.command()

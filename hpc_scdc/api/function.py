@@ -100,7 +100,7 @@ class _Source:
         field = np.where(self.known, field, 0)
         if (field < 0).any():
             raise InputError(
-                f"the function gave {field.min():g} for {values}, but 0 means no ice and nothing lies below it. "
+                f"the function gave {field.min():g} for {values}, but nothing lies below 0, no ice. "
                 "Clip the field at 0, or add a constant to it and to the observation."
             )
         return field

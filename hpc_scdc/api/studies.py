@@ -9,7 +9,9 @@ import pandas as pd
 
 from hpc_scdc.parallel import stop
 from hpc_scdc.parallel.world import World
+from hpc_scdc.steps import project
 from hpc_scdc.steps.pipeline import run_step, run_study
+from hpc_scdc.steps.posterior_files import read_posterior
 from hpc_scdc.storage.formats import read_json
 from hpc_scdc.study import load_study
 
@@ -38,6 +40,8 @@ def run(study: Path | str, step: str | None = None, overrides: Mapping[str, Any]
         stop.set_budget(loaded.minutes)
         if step is None:
             run_study(loaded)
+        elif step == "project":
+            project.run(loaded)
         else:
             run_step(loaded, step)
     return loaded.folder.resolve()
@@ -53,8 +57,6 @@ def load_emulator(folder: Path | str) -> "Emulator":
 
 def load_posterior(folder: Path | str) -> Posterior:
     """The posterior in a folder `calibrations/<name>`; for an output folder, the one named "main"."""
-    from hpc_scdc.steps.posterior_files import read_posterior
-
     folder = _inner(Path(folder), "calibrations/main")
     draws, prior = read_posterior(folder)
     return Posterior(pd.DataFrame(draws, columns=prior.names), read_json(folder / "summary.json", "summary"))

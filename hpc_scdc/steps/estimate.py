@@ -23,7 +23,7 @@ _FIELDS_A_PARTICLE = 30
 _BACKWARD_OVER_FORWARD = 2
 # Passes over all pairs of runs that a fit makes, and passes over a map's cells that drawing and scoring make.
 _PASSES_A_FIT = 40
-_SWEEPS_A_FIELD = 300
+_SWEEPS_A_FIELD = 80
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ def _step_seconds(study: Study, shape: tuple[int, int], runs: int, parameters: i
     fitted = min(runs - tests, _MOST_FITTED_RUNS)
     fit = _PASSES_A_FIT * fitted**2 * unit.product
     field = study.emulator.sampling_steps * unit.network + _SWEEPS_A_FIELD * unit.sweep
-    scored = field + 4 * fitted * unit.product
+    scored = field + 3 * fitted * unit.product
     matcher = fit + study.siamese.draws * (study.siamese.points + fitted) * scored
     calibration = matcher + _FIELDS_A_PARTICLE * study.calibration.particles * scored
     steps = study.training.steps * study.training.batch * (1 + _BACKWARD_OVER_FORWARD) * unit.network
@@ -105,4 +105,5 @@ def _path_seconds(study: Study, runs: int, parameters: int) -> float:
     process = _timed(lambda: kriging.fit_process(theta, np.sin(3 * theta[:, :1]), np.arange(_TIMED_RUNS)))
     processes = len(kriging.groups(settings.components)) + len(kriging.groups(settings.components // 4))
     members = member * settings.members * settings.member_steps / _TIMED_MEMBER_STEPS
-    return members + process * processes * (runs / _TIMED_RUNS) ** 2
+    # At these sizes overheads hide most of the algebra's cubic growth.
+    return members + process * processes * (runs / _TIMED_RUNS) ** 1.4

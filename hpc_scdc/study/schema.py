@@ -18,6 +18,7 @@ from hpc_scdc.study.method import (
 )
 from hpc_scdc.study.observation import ObservationSettings
 from hpc_scdc.study.presets import PRESETS
+from hpc_scdc.study.projection import ProjectionSettings
 from hpc_scdc.study.section import Section
 from hpc_scdc.study.simulator import SimulatorSettings
 
@@ -41,6 +42,7 @@ class Study(Section):
     calibration: CalibrationSettings = CalibrationSettings.model_validate({})
     siamese: SiameseSettings = SiameseSettings.model_validate({})
     validation: ValidationSettings = ValidationSettings.model_validate({})
+    projection: ProjectionSettings = ProjectionSettings.model_validate({})
 
     _file: Path = PrivateAttr(Path("study.toml"))
 

@@ -1,0 +1,1 @@
+"""The report: saved results in, figures and one HTML page out. Nothing here computes a result."""

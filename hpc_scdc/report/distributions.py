@@ -1,0 +1,130 @@
+"""Figures of distributions: the parameters alone and in pairs, and the projected outcomes."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch, Rectangle
+from scipy.ndimage import gaussian_filter
+
+from hpc_scdc.report.results import Calibration, Json
+from hpc_scdc.report.style import BLUE, GREY, RED, WIDTH, label, panels, shared_legend, ticks
+
+MOST_PANELS = 20
+MOST_PAIRED = 10
+_BINS = 64
+_CONTOURS = {0.9: "#b3d5e8", 0.5: BLUE}
+_GAP = 0.08
+
+
+def density(draws: np.ndarray) -> np.ndarray:
+    """A kernel estimate from (draw, 1 or 2), on a grid over the unit cube, reflected at its faces."""
+    dimensions = draws.shape[1]
+    counts = np.histogramdd(draws.clip(0, 1), _BINS, [(0, 1)] * dimensions)[0]
+    # Scott's rule, with a cap that keeps two modes apart.
+    widths = np.minimum(draws.std(axis=0), 0.2) * len(np.unique(draws, axis=0)) ** (-1 / (dimensions + 4))
+    smooth = gaussian_filter(counts, widths * _BINS, mode="reflect")
+    return smooth / smooth.mean()
+
+
+def level_holding(heights: np.ndarray, share: float) -> float:
+    """The height above which `share` of a density's mass lies."""
+    ordered = np.sort(heights, axis=None)[::-1]
+    return float(ordered[np.searchsorted(ordered.cumsum(), share * ordered.sum())])
+
+
+def marginals(calibration: Calibration) -> Figure:
+    shown, truth = calibration.most_informed(MOST_PANELS), calibration.truth
+    figure, axes = panels(len(shown), 5, 1.45)
+    for panel, place in zip(axes, shown, strict=True):
+        parameter, draws = calibration.prior.parameters[place], calibration.draws[:, place]
+        heights = density(draws[:, None])
+        centres = np.linspace(0, 1, _BINS)
+        panel.fill_between([0, 1], 1, color=GREY, alpha=0.35, linewidth=0, label="prior")
+        panel.fill_between(centres, heights, color=BLUE, alpha=0.55, linewidth=0, label="posterior")
+        top = 1.08 * max(heights.max(), 1.5)
+        interval = np.quantile(draws, [0.05, 0.95])
+        panel.plot(interval, [0.03 * top] * 2, color="black", solid_capstyle="butt", label="90 % interval")
+        if truth is not None:
+            panel.axvline(truth[place], color=RED, linestyle="--", label="truth")
+        panel.set_xticks(*ticks(parameter))
+        panel.set(xlim=(0, 1), ylim=(0, top), yticks=[], xlabel=label(parameter.name, parameter.units))
+        panel.spines["left"].set_visible(False)
+    shared_legend(figure, axes[0])
+    return figure
+
+
+def pairs(calibration: Calibration) -> Figure:
+    """The lower triangle, as cells of one pair of axes: forty-five axes would take ten times as long."""
+    shown = calibration.most_informed(MOST_PAIRED)
+    side = len(shown) - 1
+    size = min(WIDTH, 2.0 + 1.1 * side)
+    figure = Figure(figsize=(size, size), layout="constrained")
+    panel = figure.add_subplot(aspect="equal", frame_on=False, xlim=(-0.01, side), ylim=(-0.01, side))
+    for column in range(side):
+        for row in range(column + 1, len(shown)):
+            _pair(panel, calibration, [shown[column], shown[row]], np.array([column, side - row]))
+    for axis, places in ((panel.xaxis, shown[:-1]), (panel.yaxis, shown[:0:-1])):
+        parameters = [calibration.prior.parameters[place] for place in places]
+        marks = [ticks(parameter) for parameter in parameters]
+        # Ticks at a cell's very edge would run into the next cell's.
+        spots = [
+            (cell + at * (1 - _GAP), text)
+            for cell, mark in enumerate(marks)
+            for at, text in zip(*mark, strict=True)
+            if at < 0.9
+        ]
+        axis.set_ticks([at for at, _ in spots], [text for _, text in spots], fontsize=6)
+        names = [label(p.name, p.units, max(11, 70 // side)) for p in parameters]
+        axis.set_ticks(np.arange(side) + 0.4601, names, minor=True, fontsize=7)
+        axis.set_tick_params(which="minor", length=0, pad=30, labelrotation=90 * (axis is panel.yaxis))
+    panel.tick_params(axis="x", which="major", labelrotation=90)
+    for text in panel.get_yticklabels(minor=True):
+        text.set_verticalalignment("center")
+    handles = [
+        Patch(color=colour, label=f"{100 * share:.0f} % of the posterior")
+        for share, colour in _CONTOURS.items()
+    ]
+    truth = [Line2D([], [], color=RED, marker="X", markeredgecolor="white", linestyle="", label="truth")]
+    figure.legend(
+        handles=[*handles, *(truth if calibration.truth is not None else ())],
+        loc="upper right" if side > 2 else "outside upper right",
+    )
+    return figure
+
+
+def _pair(panel: Axes, calibration: Calibration, places: list[int], corner: np.ndarray) -> None:
+    heights, size = density(calibration.draws[:, places]).T, 1 - _GAP
+    x, y = corner[:, None] + np.linspace(0, size, _BINS)
+    outer, inner = (level_holding(heights, share) for share in _CONTOURS)
+    levels = [outer * (1 - 2e-6), inner * (1 - 1e-6), 2 * heights.max()]
+    panel.contourf(x, y, heights, levels, colors=list(_CONTOURS.values()))
+    panel.add_artist(Rectangle(tuple(corner), size, size, fill=False, linewidth=0.5, edgecolor="0.4"))
+    if calibration.truth is not None:
+        spot = corner + size * calibration.truth[places]
+        panel.plot(*spot, "X", color=RED, markeredgecolor="white", markeredgewidth=0.5, markersize=6)
+
+
+def outcomes(projection: Json) -> Figure:
+    """For each outcome: its distributions, and beside them the cross-validation that sizes their error."""
+    shown = list(projection["outcomes"].items())[: MOST_PANELS // 2]
+    figure, axes = panels(2 * len(shown), 2, 2.1)
+    for (name, outcome), left, right in zip(shown, axes[::2], axes[1::2], strict=True):
+        counts, checked = outcome["histogram"], outcome["cross_validation"]
+        left.stairs(counts["prior"], counts["edges"], fill=True, color=GREY, alpha=0.5, label="prior")
+        left.stairs(
+            counts["posterior"], counts["edges"], fill=True, color=BLUE, alpha=0.55, label="posterior"
+        )
+        bare = counts["posterior_without_error"]
+        left.stairs(
+            bare, counts["edges"], color="black", linewidth=0.7, label="posterior without the fit's error"
+        )
+        if outcome["truth"] is not None:
+            left.axvline(outcome["truth"], color=RED, linestyle="--", label="truth")
+        left.set(xlabel=label(name, width=50), yticks=[])
+        left.spines["left"].set_visible(False)
+        right.plot(checked["actual"], checked["predicted"], ".", color=BLUE, markersize=3)
+        right.axline((checked["actual"][0],) * 2, slope=1, color="black", linewidth=0.6)
+        right.set(xlabel="in the run", ylabel="predicted without the run")
+    shared_legend(figure, axes[0])
+    return figure

@@ -1,0 +1,92 @@
+"""What all figures share: their look, labels that stay plain text, and the two files that each becomes."""
+
+import io
+import textwrap
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib import style
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from hpc_scdc.parameters import Parameter
+
+# Okabe and Ito's colours, which colour-blind readers tell apart.
+BLUE, ORANGE, RED, GREY = "#0072b2", "#e69f00", "#d55e00", "#999999"
+WIDTH = 7.2
+"""Inches: a journal's full page."""
+_SCREEN_DPI, _PRINT_DPI = 135, 300
+_STYLE = {
+    "text.parse_math": False,  # a dollar sign in a user's name is no formula
+    "font.size": 8,
+    "axes.titlesize": 8,
+    "axes.titley": 1.0,  # placing titles automatically measures every tick
+    "axes.linewidth": 0.6,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "xtick.labelsize": 7,
+    "ytick.labelsize": 7,
+    "legend.frameon": False,
+    "lines.linewidth": 1.3,
+    "pdf.fonttype": 42,  # journals refuse Type 3 fonts
+}
+
+
+@dataclass(frozen=True)
+class Picture:
+    png: bytes
+    pdf: bytes
+
+
+def render(draw: Callable[[], Figure]) -> Picture:
+    """A figure for the page and for print, whatever the user's own matplotlibrc says."""
+    png, pdf = io.BytesIO(), io.BytesIO()
+    with style.context(["default", _STYLE]), warnings.catch_warnings():  # type: ignore[list-item]
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure = draw()
+        if engine := figure.get_layout_engine():
+            engine.execute(figure)
+        # Laid out once, and not again for each file.
+        figure.set_layout_engine(None)
+        figure.savefig(png, format="png", dpi=_SCREEN_DPI, pil_kwargs={"compress_level": 3})
+        figure.savefig(pdf, format="pdf", dpi=_PRINT_DPI, metadata={"CreationDate": None})
+    return Picture(png.getvalue(), pdf.getvalue())
+
+
+def panels(count: int, most_columns: int, height: float, extra: float = 0.3) -> tuple[Figure, list[Axes]]:
+    """`count` panels in even rows, each `height` inches high, with `extra` inches for a legend."""
+    rows = -(-count // most_columns)
+    columns = -(-count // rows)
+    figure = Figure(
+        figsize=(WIDTH if columns > 1 else WIDTH * 0.6, rows * height + extra), layout="constrained"
+    )
+    grid = figure.add_gridspec(rows, columns)
+    return figure, [figure.add_subplot(grid[place]) for place in range(count)]
+
+
+def shared_legend(figure: Figure, panel: Axes) -> None:
+    handles, labels = panel.get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside upper center", ncols=len(labels))
+
+
+def label(name: str, units: str = "", width: int = 22) -> str:
+    """A user's name, in at most three short lines. The page's tables give it whole."""
+    text = "".join(c if c.isprintable() else " " for c in (f"{name} ({units})" if units else name))
+    lines = textwrap.wrap(text, width)
+    return "\n".join(lines if len(lines) <= 3 else [lines[0], "\N{HORIZONTAL ELLIPSIS}", lines[-1]])
+
+
+def ticks(parameter: Parameter, most: int = 3) -> tuple[np.ndarray, list[str]]:
+    """Places in the unit interval, and their round physical values."""
+    low, high = parameter.min, parameter.max
+    values = np.asarray(MaxNLocator(most, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high))
+    if parameter.scale == "log" and high > 4 * low:
+        decades = 10.0 ** np.arange(np.floor(np.log10(low)), np.ceil(np.log10(high)) + 1)
+        values = decades if high >= 99 * low else np.outer(decades, [1, 2, 5]).ravel()
+    margin = 1e-9 * (min(low, high - low) if parameter.scale == "log" else high - low)
+    values = values[(values >= low - margin) & (values <= high + margin)]
+    values = values[:: -(-len(values) // most)] if len(values) else np.array([low, high])
+    return parameter.to_unit(values), [f"{value + 0:.6g}" for value in values]

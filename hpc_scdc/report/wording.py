@@ -1,0 +1,186 @@
+"""The report's opening sentences: what was learned, what was not, and whether to trust it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from hpc_scdc.report.results import Json, Results
+
+# Contractions: half of the prior's variance gone, and too little to tell from chance.
+_WELL, _BARELY = 0.5, 0.1
+_MOST_QUOTED = 4
+_GRAVE = {
+    "observation_unlike_ensemble": "the observation is unlike every run",
+    "not_converged": "the sampler did not converge",
+    "weights_discard_map": "most of the observed map was discounted",
+    "mass_where_runs_failed": "the posterior lies where runs failed",
+}
+
+
+@dataclass(frozen=True)
+class Opening:
+    learned: str
+    not_learned: str
+    trust: str
+    level: Literal["good", "caution", "bad"]
+
+
+def opening(results: Results) -> Opening:
+    if results.calibration is None:
+        waiting = "There is no posterior yet, so nothing is known of the parameters."
+        return Opening(
+            _so_far(results), waiting, _emulator(results) or "Nothing has been checked.", "caution"
+        )
+    parameters = results.calibration.summary["parameters"]
+    level, lead = _judgement(results, results.calibration.summary)
+    checked = results.validation["statement"] if results.validation else ""
+    return Opening(
+        _sentences(_learned(parameters), _truth(parameters), _projected(results.projection)),
+        _not_learned(parameters),
+        _sentences(lead, checked, _emulator(results), _beyond_checks(results.calibration.summary)),
+        level,
+    )
+
+
+def warnings(results: Results) -> list[str]:
+    """Every warning of every step."""
+    found = [
+        f"The results of `{step.name}` are out of date ({step.reason}). Run `scdc status` for what to repeat."
+        for step in results.steps
+        if step.state == "stale"
+    ]
+    if results.calibration:
+        found += [warning["message"] for warning in results.calibration.summary["warnings"]]
+    if results.validation and results.validation["verdict"] != "passes":
+        found.append(results.validation["statement"])
+    if results.projection:
+        found += [warning["message"] for warning in results.projection["warnings"]]
+    if _emulator_is_poor(results):
+        found.append(
+            "The emulator does no better on the test runs than a baseline. Add runs, or train longer."
+        )
+    if results.ensemble and (absent := len(results.ensemble.absent_parameters)):
+        found.append(f"The table has {absent} row(s) without a usable run; `scdc check` lists them.")
+    return found
+
+
+def number(value: float | None, spread: float | None = None) -> str:
+    """Three significant digits, or as many more as it takes to resolve `spread`."""
+    if value is None:
+        return "\N{EN DASH}"
+    digits = 3
+    if spread and value:
+        digits = min(max(3, 2 + math.floor(math.log10(abs(value))) - math.floor(math.log10(spread))), 10)
+    rounded = float(f"{value:.{digits}g}")
+    return f"{rounded:.10g}" if 1e-3 <= abs(rounded) < 1e6 else f"{rounded:.{digits}g}"
+
+
+def estimate(figures: Json, units: str = "") -> str:
+    """A median with its 90 % interval."""
+    low, high = figures["intervals"]["90"]
+    median, start, end = (number(value, high - low) for value in (figures["median"], low, high))
+    return f"{median}{' ' if units else ''}{units} ({start} to {end})"
+
+
+def _sentences(*parts: str) -> str:
+    return " ".join(filter(None, parts))
+
+
+def _listed(items: Sequence[str]) -> str:
+    return items[0] if len(items) == 1 else f"{', '.join(items[:-1])} and {items[-1]}"
+
+
+def _between(parameters: Json, low: float, high: float) -> list[str]:
+    names = [name for name, figures in parameters.items() if low <= figures["contraction"] < high]
+    return sorted(names, key=lambda name: -parameters[name]["contraction"])
+
+
+def _so_far(results: Results) -> str:
+    if results.ensemble is None:
+        return "Nothing yet: no runs have been read. Go on with `scdc run`."
+    trained = "An emulator has been trained on them." if results.emulator else "No emulator is trained yet."
+    return f"{len(results.ensemble)} runs of {len(results.ensemble.prior)} parameters were read. {trained}"
+
+
+def _learned(parameters: Json) -> str:
+    well = _between(parameters, _WELL, math.inf)
+    if not well:
+        return "The observation constrains no parameter well."
+    quoted = [f"{name} is {estimate(parameters[name], parameters[name]['units'])}" for name in well]
+    rest = f" It also constrains {_listed(well[_MOST_QUOTED:])}." if well[_MOST_QUOTED:] else ""
+    return (
+        f"The observation constrains {len(well)} of {len(parameters)} parameters well. As medians with 90 % "
+        f"intervals, {_listed(quoted[:_MOST_QUOTED])}.{rest}"
+    )
+
+
+def _not_learned(parameters: Json) -> str:
+    partly, barely = _between(parameters, _BARELY, _WELL), _between(parameters, -math.inf, _BARELY)
+    if not partly and not barely:
+        return "No parameter was left open: each lost at least half of its prior variance."
+    return _sentences(
+        f"It narrows {_listed(partly)} only a little." if partly else "",
+        f"It leaves {_listed(barely)} about as uncertain as before: quote no estimate." if barely else "",
+    )
+
+
+def _truth(parameters: Json) -> str:
+    known = [figures for figures in parameters.values() if figures["truth"] is not None]
+    held = sum(f["intervals"]["90"][0] <= f["truth"] <= f["intervals"]["90"][1] for f in known)
+    return f"The true value lies in the 90 % interval for {held} of {len(known)}." if known else ""
+
+
+def _projected(projection: Json | None) -> str:
+    outcomes = list(projection["outcomes"].items())[:_MOST_QUOTED] if projection else []
+    return " ".join(
+        f"The projection of {name} goes from {estimate(each['prior'])} to {estimate(each['posterior'])}."
+        for name, each in outcomes
+    )
+
+
+def _judgement(results: Results, summary: Json) -> tuple[Literal["good", "caution", "bad"], str]:
+    validation = results.validation
+    grave = [_GRAVE[warning["code"]] for warning in summary["warnings"] if warning["code"] in _GRAVE]
+    faults = (
+        {fault for case in ("clean", "disturbed") for fault in validation[case]["faults"]}
+        if validation
+        else set()
+    )
+    grave += ["they fail the check on test runs"] if faults - {"too wide"} else []
+    grave += ["some results are out of date"] if any(step.state == "stale" for step in results.steps) else []
+    if grave:
+        return "bad", f"Do not rely on these intervals yet: {_listed(grave)}."
+    if validation is None:
+        return "caution", "The sampler converged, but the intervals have not been checked by `scdc validate`."
+    doubts = [warning for warning in summary["warnings"] if warning["code"] != "uninformed_parameter"]
+    if doubts or validation["verdict"] != "passes" or _emulator_is_poor(results):
+        return "caution", "Use them with care, and read the warnings. The sampler converged."
+    return "good", "The sampler converged, and no check found a fault."
+
+
+def _emulator_is_poor(results: Results) -> bool:
+    if results.evaluation is None or results.evaluation.scores["emulator"]["mae"] is None:
+        return False
+    scores = results.evaluation.scores
+    return bool(
+        scores["emulator"]["mae"] >= min(scores[name]["mae"] for name in ("mean_field", "nearest_run"))
+    )
+
+
+def _emulator(results: Results) -> str:
+    if results.evaluation is None:
+        return ""
+    scores = results.evaluation.scores
+    units = scores["units"] if scores["transform"] == "none" else "on the log scale"
+    error = f"{number(scores['emulator']['mae'])} {units}".strip()
+    return (
+        f"On {scores['runs']} test runs the emulator's mean error is {error}, against "
+        f"{number(scores['nearest_run']['mae'])} for the nearest training run."
+    )
+
+
+def _beyond_checks(summary: Json) -> str:
+    if summary["observation"]["run"] is not None:
+        return ""
+    return "No check here can show that the simulator itself is right."
