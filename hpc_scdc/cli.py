@@ -113,6 +113,15 @@ def check(
     run(_load(study, overrides), png)
 
 
+@app.command()
+def steps(study: StudyFile, overrides: Overrides = None) -> None:
+    """For job scripts: print the steps still to run on one line, and then the output folder."""
+    from hpc_scdc.steps.pipeline import steps_left
+
+    loaded = _load(study, overrides)
+    print(" ".join(steps_left(loaded)), loaded.folder, sep="\n")
+
+
 _add_step("simulate", "Draw a Latin hypercube and run the study's simulator on it.")
 _add_step("ingest", "Join the run files to their table, and put the observation on their grid.")
 _add_step("train", "Train the emulator: alone, or under torchrun, srun or mpirun.")
@@ -155,6 +164,14 @@ def emulate(
     from hpc_scdc.steps.emulate import run
 
     run(_load(study, overrides), table, out, draws)
+
+
+@app.command()
+def templates(folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where the copies go.")]) -> None:
+    """Copy the Slurm scripts and example studies into DIR/slurm and DIR/configs, to edit."""
+    from hpc_scdc.steps.templates import run
+
+    run(folder)
 
 
 def main() -> None:

@@ -22,7 +22,9 @@ def density(draws: np.ndarray) -> np.ndarray:
     dimensions = draws.shape[1]
     counts = np.histogramdd(draws.clip(0, 1), _BINS, [(0, 1)] * dimensions)[0]
     # Scott's rule, with a cap that keeps two modes apart.
-    widths = np.minimum(draws.std(axis=0), 0.2) * len(np.unique(draws, axis=0)) ** (-1 / (dimensions + 4))
+    widths = np.minimum(draws.std(axis=0), 0.1 + 0.1 * dimensions) * len(np.unique(draws, axis=0)) ** (
+        -1 / (dimensions + 4)
+    )
     smooth = gaussian_filter(counts, widths * _BINS, mode="reflect")
     return smooth / smooth.mean()
 

@@ -64,7 +64,7 @@ class Sheet:
         self.aspect = 1 / max(np.cos(middle), 0.1) if self.grid.units == DEGREES else 1.0
         shape = self.aspect * (north - south) / (east - west)
         rows = -(-count // columns)
-        columns = -(-count // rows)
+        self.columns = columns = -(-count // rows)
         width = min((WIDTH - 0.6 - 0.75 * bars) / columns - 0.1, _TALLEST_PANEL / max(shape, 1))
         size = (
             min(WIDTH, max(width + 0.1, 1.0) * columns + 0.6 + 0.75 * bars),
@@ -100,7 +100,7 @@ class Sheet:
             ticks=marks,
             format=StrMethodFormatter("{x:g}"),
             shrink=0.85,
-            aspect=22,
+            aspect=22 * max(1, len(places) // self.columns),
         )
         bar.ax.yaxis.set_minor_locator(NullLocator())
         bar.set_label(label(colours.units, width=34))

@@ -2,10 +2,12 @@
 
 import base64
 import json
+import re
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup, escape
 from matplotlib.figure import Figure
 
 from hpc_scdc.progress import duration
@@ -50,6 +52,7 @@ def write_page(results: Results, pictures: Mapping[str, Picture], figure_folder:
         "percent": _percent,
         "duration": duration,
         "flat": _flat,
+        "commands": _commands,
     }
     return environment.get_template("page.html").render(
         **vars(results),
@@ -65,6 +68,11 @@ def write_page(results: Results, pictures: Mapping[str, Picture], figure_folder:
 
 def _percent(share: float | None) -> str:
     return wording.number(None) if share is None else f"{round(100 * share)}\N{NO-BREAK SPACE}%"
+
+
+def _commands(text: str) -> Markup:
+    """Messages quote commands as a terminal would. All else in them is escaped."""
+    return Markup(re.sub(r"`(scdc [a-z]+)`", r"<code>\1</code>", escape(text)))
 
 
 def _flat(settings: Json, prefix: str = "") -> Iterator[tuple[str, str]]:

@@ -34,22 +34,24 @@ def opening(results: Results) -> Opening:
         )
     parameters = results.calibration.summary["parameters"]
     level, lead = _judgement(results, results.calibration.summary)
-    checked = results.validation["statement"] if results.validation else ""
     return Opening(
         _sentences(_learned(parameters), _truth(parameters), _projected(results.projection)),
         _not_learned(parameters),
-        _sentences(lead, checked, _emulator(results), _beyond_checks(results.calibration.summary)),
+        _sentences(
+            lead,
+            _checked(results.validation),
+            _emulator(results),
+            _beyond_checks(results.calibration.summary),
+        ),
         level,
     )
 
 
 def warnings(results: Results) -> list[str]:
     """Every warning of every step."""
-    found = [
-        f"The results of `{step.name}` are out of date ({step.reason}). Run `scdc status` for what to repeat."
-        for step in results.steps
-        if step.state == "stale"
-    ]
+    found = []
+    if stale := [f"{step.name} ({step.reason})" for step in results.steps if step.state == "stale"]:
+        found.append(f"Some results are out of date: {_listed(stale)}. `scdc status` says what to repeat.")
     if results.calibration:
         found += [warning["message"] for warning in results.calibration.summary["warnings"]]
     if results.validation and results.validation["verdict"] != "passes":
@@ -157,6 +159,11 @@ def _judgement(results: Results, summary: Json) -> tuple[Literal["good", "cautio
     if doubts or validation["verdict"] != "passes" or _emulator_is_poor(results):
         return "caution", "Use them with care, and read the warnings. The sampler converged."
     return "good", "The sampler converged, and no check found a fault."
+
+
+def _checked(validation: Json | None) -> str:
+    statement = validation["statement"] if validation else ""
+    return statement and f"When test runs stand in for the observation, {statement[0].lower()}{statement[1:]}"
 
 
 def _emulator_is_poor(results: Results) -> bool:

@@ -104,9 +104,7 @@ def _read_outcomes(study: Study, ensemble: Ensemble) -> _Outcomes:
         c for c, name in enumerate(table.names) if settings.outcomes or name.casefold() not in parameters
     ]
     if not columns:
-        raise InputError(
-            f"{path} has no column of varying numbers but the parameters. Add one for each outcome."
-        )
+        raise InputError(f"{path} has no varying numbers but the parameters. Add a column for each outcome.")
     blocks, values = run_blocks(ensemble.ids, study.holdout.block), table.values[rows][:, columns]
     usable, truth = rows >= 0, None
     if study.observation is not None and study.observation.run is not None:

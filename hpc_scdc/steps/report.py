@@ -30,7 +30,7 @@ def plan(study: Study, steps: Sequence[Step] | None = None) -> Plan:
     settings: dict[str, Any] = {"the release": __version__, "calibration.name": study.calibration.name}
     for step in steps:
         digests = [content_digest(path) for path in _sources(study, step)]
-        settings[f"`{step.name}`"] = fingerprint([step.state, step.record, digests])
+        settings[step.name] = fingerprint([step.state, step.record, digests])
     return Plan("report", study.folder, settings, (study.folder / PAGE, study.folder / FIGURES))
 
 

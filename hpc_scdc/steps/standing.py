@@ -32,7 +32,7 @@ def standing(study: Study) -> list[Step]:
             continue
         step = _own_standing(study, name)
         if step.state == "done" and source in steps and steps[source].state not in ("done", "skipped"):
-            step = replace(step, state="stale", reason=f"it rests on `{source}`, which is not up to date")
+            step = replace(step, state="stale", reason=f"{source} is not up to date")
         steps[name] = step
     return list(steps.values())
 
