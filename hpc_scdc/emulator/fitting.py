@@ -18,10 +18,12 @@ from hpc_scdc.parallel.devices import idle_cores
 from hpc_scdc.parallel.world import World, concatenate
 from hpc_scdc.progress import log
 from hpc_scdc.randomness import Stream, generator
-from hpc_scdc.storage.arrays import Arrays, unnest
+from hpc_scdc.storage.arrays import Arrays, checksum, unnest
 from hpc_scdc.study.method import EmulatorSettings
 
 Read = Callable[[np.ndarray], np.ndarray]
+Deal = Callable[[str, int, Callable[[int], Arrays]], list[Arrays]]
+"""`World.share` for named work, so that the caller may keep finished pieces and stop between them."""
 # The patterns come from a sample of the runs, held in memory. The committee learns from all of them.
 _SAMPLED_RUNS = (128, 512)
 _SAMPLE_BYTES = 256 << 20
@@ -39,14 +41,15 @@ def start_model(
     seed: int,
     device: torch.device,
     world: World,
-    pause: Callable[[], None] = lambda: None,
+    deal: Deal | None = None,
 ) -> tuple[Model, np.ndarray]:
     """An untrained model, the same on every rank, and the cells (y, x) that some training run knows."""
     scaling, known = _survey(read, split.train, transform, world)
     path = None
     if settings.components:
         log("train: fitting the low-rank path")
-        arrays = _PathFit(read, theta, split, scaling, settings, seed, world, pause).run()
+        deal = deal or (lambda _name, count, work: world.share(count, work))
+        arrays = _PathFit(read, theta, split, scaling, settings, seed, world, deal).run()
         path = LowRankPath.from_arrays(arrays, device)
     return Model(known.shape, theta.shape[1], settings, scaling, path, device, seed), known
 
@@ -81,10 +84,10 @@ class _PathFit:
         settings: EmulatorSettings,
         seed: int,
         world: World,
-        pause: Callable[[], None],
+        deal: Deal,
     ) -> None:
         self.read, self.theta, self.split, self.scaling = read, theta, split, scaling
-        self.settings, self.seed, self.world, self.pause = settings, seed, world, pause
+        self.settings, self.seed, self.world, self.deal = settings, seed, world, deal
         rng = generator(seed, Stream.BASIS)
         count = int(np.clip(_SAMPLE_BYTES // read(split.train[:1]).nbytes, *_SAMPLED_RUNS))
         self.rows = np.sort(rng.permutation(len(split.train))[:count])
@@ -131,13 +134,6 @@ class _PathFit:
         """Y* + 1, in which no ice is still exactly 0."""
         return self.scaling.to_working(self.read(runs)) * np.float32(2 / self.scaling.largest)
 
-    def _dealt(self, count: int, work: Callable[[int], Arrays]) -> list[Arrays]:
-        results = []
-        for start in range(0, count, self.world.size):
-            results += self.world.share(min(self.world.size, count - start), work, start)
-            self.pause()
-        return results
-
     def _fit_processes(self, shared: Arrays) -> list[Arrays]:
         runs = self.split.train[self.rows]
         targets = [
@@ -145,8 +141,11 @@ class _PathFit:
             for name in ("value", "margin")
             for group in kriging.groups(shared[name].shape[1])
         ]
-        return self._dealt(
-            len(targets), lambda i: kriging.fit_process(self.theta[runs], targets[i], self.split.blocks[runs])
+        return self.deal(
+            # Other threads may round the patterns otherwise, and pieces kept for the old ones would not fit.
+            f"process-{checksum(shared)[:12]}",
+            len(targets),
+            lambda i: kriging.fit_process(self.theta[runs], targets[i], self.split.blocks[runs]),
         )
 
     def _train_members(self, cells: Arrays) -> Arrays:
@@ -173,4 +172,4 @@ class _PathFit:
                 rng,
             )
 
-        return concatenate(self._dealt(self.settings.members, train_member))
+        return concatenate(self.deal(f"member-{checksum(cells)[:12]}", self.settings.members, train_member))

@@ -43,9 +43,7 @@ class Trainer:
         self.model, self.settings, self.seed, self.world = model, settings, seed, world
         self.theta = torch.as_tensor(theta, dtype=torch.float32, device=model.device)
         self.network = copy.deepcopy(model.denoiser).requires_grad_()
-        self.shared = (
-            DistributedDataParallel(self.network, broadcast_buffers=False) if world.size > 1 else None
-        )
+        self.shared = DistributedDataParallel(self.network) if world.size > 1 else None
         self.optimiser = torch.optim.AdamW(
             self.network.parameters(), betas=(0.9, 0.99), weight_decay=settings.weight_decay, fused=True
         )

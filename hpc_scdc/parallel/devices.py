@@ -57,7 +57,7 @@ def _set_threads(count: int) -> None:
 
 
 def _keep_freed_memory() -> None:
-    """glibc hands every large tensor back to the kernel, and faulting it in again costs a quarter of a step."""
+    """glibc returns each large tensor to the kernel, and faulting it in again costs a quarter of a step."""
     if platform.libc_ver()[0] == "glibc":
         library = ctypes.CDLL(None)
         library.mallopt(_M_MMAP_THRESHOLD, 32 << 20)

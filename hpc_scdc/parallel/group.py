@@ -133,7 +133,10 @@ def _await_ranks(store: dist.Store, size: int) -> None:
         if time.monotonic() > deadline:
             raise RankError(missing_ranks_message(joined, size))
         time.sleep(0.05)
-        joined = store.add("joined", 0)
+        try:
+            joined = store.add("joined", 0)
+        except dist.DistError:  # The rank that holds the store gave up first.
+            raise RankError(missing_ranks_message(joined, size)) from None
 
 
 def _tensor(content: bytes, length: int) -> torch.Tensor:

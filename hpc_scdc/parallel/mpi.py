@@ -7,6 +7,7 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from importlib import metadata
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -72,17 +73,15 @@ class MpiWorld(World):
 
 def start(launch: Launch, roll_call: Path) -> MpiWorld:
     """Start MPI. `roll_call` is a folder that all ranks see, where they sign in."""
-    if "OMPI_COMM_WORLD_SIZE" in os.environ:
-        # Under Open MPI's launcher, a binary mpi4py must not load the mpich wheel's library.
+    advice = "Load your site's MPI module, or `pip install mpich`."
+    if _needs_open_mpi():
+        advice = "This launch needs Open MPI: load its module, or use MPICH's `mpirun` or `srun --mpi=pmi2`."
         os.environ.setdefault("MPI4PY_LIBMPI", os.pathsep.join(["libmpi.so.40", "libmpi.40.dylib"]))
     with _deadline(launch, roll_call):
         try:
             from mpi4py import MPI
         except (ImportError, RuntimeError) as error:
-            raise InputError(
-                f"cannot load MPI ({str(error).splitlines()[0]}). Load your site's MPI module, "
-                "or `pip install mpich`."
-            ) from None
+            raise InputError(f"cannot load MPI ({str(error).splitlines()[0]}). {advice}") from None
         world = MpiWorld(MPI.COMM_WORLD)
         world.any(False)
     if world.size != launch.size:
@@ -92,6 +91,21 @@ def start(launch: Launch, roll_call: Path) -> MpiWorld:
             "`srun --mpi=pmix` for Open MPI."
         )
     return world
+
+
+def first_ranks(world: MpiWorld, count: int) -> MpiWorld | None:
+    """The first `count` ranks as a world of their own; None on the others. Every rank must call it."""
+    inside = world.rank < count
+    with world._together():
+        communicator = world._communicator.Split(int(inside), world.rank)
+    return MpiWorld(communicator) if inside else None
+
+
+def _needs_open_mpi() -> bool:
+    """A binary mpi4py prefers the mpich wheel's library, which aborts under Open MPI's launcher and PMIx."""
+    if "OMPI_COMM_WORLD_SIZE" in os.environ:
+        return True
+    return "PMIX_RANK" in os.environ and any(metadata.distributions(name="mpich"))
 
 
 @contextmanager

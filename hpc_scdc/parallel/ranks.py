@@ -15,6 +15,7 @@ from typing import Any, NoReturn
 
 from hpc_scdc import progress
 from hpc_scdc.errors import InputError, ScdcError, Stopped
+from hpc_scdc.parallel import lifeline
 from hpc_scdc.parallel.launch import Launch, detect
 from hpc_scdc.parallel.world import World
 
@@ -29,7 +30,7 @@ def join(folder: Path, needs_mpi: bool) -> Iterator[World]:
         launch = detect()
         progress.silence(launch.rank > 0)
         _joined = _start(launch, folder, needs_mpi)
-        _find_neighbours(_joined)
+        find_neighbours(_joined)
     try:
         yield _joined
     except Stopped:
@@ -40,13 +41,21 @@ def join(folder: Path, needs_mpi: bool) -> Iterator[World]:
         _fail(_joined, error)
 
 
+def joined() -> bool:
+    """Whether an earlier step of this process has joined the ranks."""
+    return _joined is not None
+
+
 def _start(launch: Launch, folder: Path, needs_mpi: bool) -> World:
     if launch.size == 1:
         return World()
     if launch.kind == "mpi":
         from hpc_scdc.parallel import mpi
 
-        return mpi.start(launch, folder / "steps" / "ranks")
+        world = mpi.start(launch, folder / "steps" / "ranks")
+        if "SLURM_STEP_NUM_TASKS" in os.environ:
+            lifeline.watch_neighbour(world, folder / "steps" / "lifelines")
+        return world
     if launch.kind == "srun" and needs_mpi:
         raise InputError(
             f"srun started {launch.size} tasks without MPI, so each would work alone. "
@@ -57,7 +66,7 @@ def _start(launch: Launch, folder: Path, needs_mpi: bool) -> World:
     return group.start(launch)
 
 
-def _find_neighbours(world: World) -> None:
+def find_neighbours(world: World) -> None:
     """Fill in who shares this rank's node, and who shares its cores."""
     cores = sorted(
         os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)

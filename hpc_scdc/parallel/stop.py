@@ -1,10 +1,12 @@
 """Requests to stop early: SIGUSR1, SIGTERM, Ctrl-C or a time budget. Long loops poll, save, and raise."""
 
+import os
 import signal
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from types import FrameType
 
 from hpc_scdc.errors import Stopped
@@ -24,6 +26,9 @@ def listening() -> Iterator[None]:
     previous = {number: signal.signal(number, _note) for number in _SIGNALS if in_main_thread}
     try:
         yield
+    except Stopped:
+        _leave_mark()
+        raise
     finally:
         _signalled_at = _deadline = None
         for number, handler in previous.items():
@@ -41,9 +46,18 @@ def requested() -> bool:
     return _signalled_at is not None or (_deadline is not None and time.monotonic() >= _deadline)
 
 
-def stopped(step: str) -> Stopped:
-    """The exception to raise once progress is saved."""
+def stopped(step: str, saved: bool = True) -> Stopped:
+    """The exception to raise once progress is saved, or at once if the step keeps none."""
+    if not saved:
+        return Stopped(f"{step} stopped early. Repeat the command to start it again.")
     return Stopped(f"{step} stopped early, and its progress is saved. Repeat the command to go on.")
+
+
+def _leave_mark() -> None:
+    """torchrun exits with 1 whatever its ranks did, so a job script can ask for a file as the sign."""
+    if name := os.environ.get("SCDC_STOP_FILE"):
+        with suppress(OSError):
+            Path(name).touch()
 
 
 def _note(number: int, _frame: FrameType | None) -> None:

@@ -37,7 +37,7 @@ def run(study: Study, table: Path, out: Path, draws: int) -> None:
                 file[emulator.variable][row, start : start + len(fields)] = fields
                 show(row)
                 if stop.requested():
-                    raise stop.stopped("emulate")
+                    raise stop.stopped("emulate", saved=False)
     log(f"emulate: wrote {len(ids)} x {draws} fields to {out}")
 
 

@@ -1,5 +1,6 @@
 """`scdc evaluate`: score the emulator on the test runs, beside two baselines."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from hpc_scdc.progress import log, track
 from hpc_scdc.randomness import Stream, generator
 from hpc_scdc.steps import train
 from hpc_scdc.steps.maps import write_maps
-from hpc_scdc.steps.pausing import Pauses
+from hpc_scdc.steps.pausing import Parts
 from hpc_scdc.steps.plan import Plan, perform
 from hpc_scdc.storage.arrays import Arrays, nest, unnest
 from hpc_scdc.storage.formats import write_json
@@ -43,7 +44,8 @@ def run(study: Study, world: World) -> None:
         raise InputError(
             f"{study.file}: holdout.test is 0, so there is no run to score. Raise it, and train again."
         )
-    perform(plan(study), lambda: _Evaluation(study, split, world).run(), world)
+    planned = plan(study)
+    perform(planned, lambda: _Evaluation(study, split, world).run(planned.scratch), world)
 
 
 class _Evaluation:
@@ -57,14 +59,15 @@ class _Evaluation:
         self.theta = self.ensemble.prior.to_unit(self.ensemble.parameters)
         self.baseline = world.broadcast(self._mean_field() if world.leads else None)
 
-    def run(self) -> None:
-        count, pause = len(self.split.test), Pauses("evaluate", 0, self.world)
-        scored = []
+    def run(self, scratch: Path) -> None:
+        count = len(self.split.test)
         with track("evaluate", count) as show:
-            for start in range(0, count, self.world.size):
-                scored += self.world.share(min(self.world.size, count - start), self._score, start)
-                show(start)
-                pause(lambda: None)
+
+            def score(number: int) -> Arrays:
+                show(number)
+                return self._score(number)
+
+            scored = Parts("evaluate", scratch, self.world)("run", count, score)
         effects = concatenate(self.world.share(len(self.ensemble.prior), self._effect))
         if self.world.leads:
             self._write(concatenate(scored), effects["effect"])

@@ -2,11 +2,13 @@
 
 import time
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from hpc_scdc.parallel import stop
 from hpc_scdc.parallel.world import World
-from hpc_scdc.storage.arrays import Arrays
+from hpc_scdc.storage.arrays import Arrays, DamagedFile, read_arrays, write_arrays
 
 State = tuple[Arrays, dict[str, Any]]
 
@@ -16,16 +18,48 @@ class Pauses:
         self._step, self._interval, self._world = step, seconds_between_saves, world
         self._saved_at = time.monotonic()
 
-    def __call__(self, save: Callable[[], None], now: bool = False) -> None:
-        """Called by every rank; `save` runs on the leader, when it is due or the work must stop."""
+    def __call__(self, save: Callable[[], None] | None, now: bool = False) -> None:
+        """Called by every rank; `save` runs on the leader, when it is due or the work must stop.
+
+        None stands for work that keeps nothing, and starts again.
+        """
         stopping = self._world.any(stop.requested())
-        if self._world.leads and (now or stopping or time.monotonic() - self._saved_at >= self._interval):
+        due = now or stopping or time.monotonic() - self._saved_at >= self._interval
+        if save and due and self._world.leads:
             save()
             self._saved_at = time.monotonic()
         if stopping:
             # A launcher may end all ranks once one has left, so none leaves before the save is whole.
             self._world.decide(lambda: None)
-            raise stop.stopped(self._step)
+            raise stop.stopped(self._step, saved=save is not None)
+
+
+class Parts:
+    """Numbered pieces of work, dealt round the ranks and kept in `folder` as they finish."""
+
+    def __init__(self, step: str, folder: Path, world: World) -> None:
+        self._folder, self._world, self._pause = folder, world, Pauses(step, 0, world)
+
+    def __call__(self, name: str, count: int, work: Callable[[int], Arrays]) -> list[Arrays]:
+        """As `World.share`, but it may stop between rounds, and never repeats a finished piece."""
+        world = self._world
+        results = self._finished(name, count) if world.leads else []
+        for start in range(world.decide(lambda: len(results)), count, world.size):
+            for part in world.share(min(world.size, count - start), work, start):
+                write_arrays(self._file(name, len(results)), "part", part, {})
+                results.append(part)
+            self._pause(lambda: None)
+        return results
+
+    def _finished(self, name: str, count: int) -> list[Arrays]:
+        results: list[Arrays] = []
+        with suppress(DamagedFile):
+            while len(results) < count:
+                results.append(read_arrays(self._file(name, len(results)), "part")[0])
+        return results
+
+    def _file(self, name: str, number: int) -> Path:
+        return self._folder / f"{name}-{number}.safetensors"
 
 
 def shared_state(world: World, load: Callable[[], State | None]) -> State | None:

@@ -127,6 +127,8 @@ class Plan:
 def perform(plan: Plan, work: Callable[[], None], world: World | None = None) -> bool:
     """Call `work` on every rank unless the step is up to date. Returns whether it was called."""
     world = world or World()
+    # A slow rank may still be reading the record for its plan, which the leader is about to move.
+    world.any(False)
     with ExitStack() as held:
         if world.leads:
             held.enter_context(plan.locked())

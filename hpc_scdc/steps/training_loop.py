@@ -18,7 +18,7 @@ from hpc_scdc.parallel import devices
 from hpc_scdc.parallel.group import process_group
 from hpc_scdc.parallel.world import World
 from hpc_scdc.progress import log, track
-from hpc_scdc.steps.pausing import Pauses, shared_state
+from hpc_scdc.steps.pausing import Parts, Pauses, shared_state
 from hpc_scdc.storage.arrays import Checkpoints, read_arrays, write_arrays
 from hpc_scdc.study import Study
 
@@ -26,8 +26,9 @@ from hpc_scdc.study import Study
 def train_emulator(study: Study, ensemble: Ensemble, split: Split, scratch: Path, world: World) -> None:
     device = devices.claim(world)
     log(
-        f"train: {len(split.train)} runs to train on, {len(split.validation)} for validation, {len(split.test)} "
-        f"for tests; {world.size} rank(s) on {device.type}, {torch.get_num_threads()} thread(s) each"
+        f"train: {len(split.train)} runs to train on, {len(split.validation)} for validation, "
+        f"{len(split.test)} for tests; {world.size} rank(s) on {device.type}, "
+        f"{torch.get_num_threads()} thread(s) each"
     )
     theta = ensemble.prior.to_unit(ensemble.parameters)
     with process_group(world) as group:
@@ -60,8 +61,17 @@ def _first_model(
     if saved:
         return Model.restore(*saved, device), saved[0]["known"]
     theta = ensemble.prior.to_unit(ensemble.parameters)
+    parts = Parts("train", path.parent, world)
     model, known = start_model(
-        ensemble.read, theta, split, study.ensemble.transform, study.emulator, study.seed, device, world
+        ensemble.read,
+        theta,
+        split,
+        study.ensemble.transform,
+        study.emulator,
+        study.seed,
+        device,
+        world,
+        parts,
     )
     if world.leads:
         arrays, notes = model.save()

@@ -114,9 +114,9 @@ class Validation:
                 )
             )
             matchers[-1].train(0, None)
-            self.pauses(lambda: None)
+            self.pauses(None)
         pools = make_pools(
-            matchers, study.validation.proposals, study.calibration.batch, lambda: self.pauses(lambda: None)
+            matchers, study.validation.proposals, study.calibration.batch, lambda: self.pauses(None)
         )
 
         def posteriors(number: int) -> Arrays:

@@ -16,6 +16,7 @@ VERSIONS = {
     "evaluation": 1,
     "fields": 1,
     "observation": 1,
+    "part": 1,
     "posterior": 1,
     "projection": 1,
     "simulation": 1,
