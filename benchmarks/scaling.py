@@ -1,0 +1,146 @@
+"""Strong and weak scaling of a calibration, and the speed-up of training, on the ranks of one launch.
+
+    OMP_NUM_THREADS=1 mpirun -n 8 python -m benchmarks.scaling [STUDY] [--set section.key=value]
+
+The real steps run on 1, 2, 4, ... of the ranks and then on all, while the others sleep. Everything is written
+to --out, so the study's own results stay as they are. Without a study, the built-in simulator makes one.
+"""
+
+import argparse
+import json
+import shutil
+import time
+from pathlib import Path
+
+import pandas as pd
+import torch
+
+from benchmarks.scaling_report import report
+from hpc_scdc import progress
+from hpc_scdc.parallel import devices, mpi, ranks
+from hpc_scdc.parallel.world import World
+from hpc_scdc.steps import calibrate, train
+from hpc_scdc.steps.pipeline import module
+from hpc_scdc.study.load import load_study, parse_overrides
+
+OWN_STUDY = 'output = "."\n[simulator]\nruns = 300\nshape = [88, 56]\n[observation]\nrun = 0\n'
+
+
+def sizes(most):
+    return [2**power for power in range((most - 1).bit_length())] + [most]
+
+
+def on_first(size, world, work):
+    """`work(part)` on a world of the first `size` ranks; every rank gets the leader's result."""
+    part = mpi.first_ranks(world, size) if world.size > 1 else World()
+    result = None
+    if part is not None:
+        ranks.find_neighbours(part)
+        with progress.silenced():
+            result = work(part)
+    return world.decide(lambda: result)
+
+
+def time_step(step, study, world):
+    """The step's seconds from scratch, with the mean wait of the ranks other than the leader."""
+    if world.leads:
+        step.plan(study).record_file.unlink(missing_ok=True)
+    world.any(False)
+    start, waited = time.perf_counter(), world.seconds_waiting
+    step.run(study, world)
+    seconds = time.perf_counter() - start
+    waits = [float(each) for each in world.gather_bytes(str(world.seconds_waiting - waited).encode())[1:]]
+    if world.leads:
+        shutil.rmtree(study.folder / "superseded", ignore_errors=True)
+    return {"ranks": world.size, "total": seconds, "others waiting": sum(waits) / max(len(waits), 1)}
+
+
+def time_training(study, world):
+    row = time_step(train, study, world)
+    training = train.description(study)["training"]
+    return row | {"stepping": training["seconds_stepping"], "steps": training["history"][-1]["step"]}
+
+
+def time_calibration(study, world):
+    row = time_step(calibrate, study, world)
+    summary = json.loads((study.calibration_folder / "summary.json").read_text())
+    counts = {name: summary[name] for name in ("particles", "proposals")} | {"stages": len(summary["stages"])}
+    return summary["seconds"] | row | counts
+
+
+def warm_up(world):
+    """Torch imports its compiler with the first optimiser, which must not count against one size."""
+    import hpc_scdc.steps.calibration_loop
+    import hpc_scdc.steps.training_loop  # noqa: F401
+
+    torch.optim.AdamW([torch.zeros(1, device=devices.claim(world), requires_grad=True)]).step()
+
+
+def measure(study_with, world, repeats, with_training):
+    rows = []
+
+    def add(series, size, timer, **settings):
+        row = on_first(size, world, lambda part: timer(study_with(settings), part))
+        progress.log(f"{series} on {size} rank(s): {row['total']:.1f} s")
+        rows.append({"series": series, **row})
+        return row
+
+    for size in sizes(world.size) if with_training else []:
+        add("training", size, time_training)
+    with progress.silenced():
+        train.run(study_with({}), world)
+    for _ in range(repeats):
+        first, *_ = [add("strong", size, time_calibration) for size in sizes(world.size)]
+        rows.append({"series": "weak", **first})
+        stages = {
+            "calibration.max_stages": first["stages"],
+            "calibration.min_stages": max(first["stages"], 2),
+        }
+        for size in sizes(world.size)[1:]:
+            add(
+                "weak",
+                size,
+                time_calibration,
+                **stages,
+                **{"calibration.particles": size * first["particles"]},
+            )
+    return pd.DataFrame(rows)
+
+
+def parse():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("study", type=Path, nargs="?", help="a study with an [observation]")
+    parser.add_argument("--out", type=Path, default=Path("out/scaling"))
+    parser.add_argument("--set", action="append", default=[], metavar="SECTION.KEY=VALUE")
+    parser.add_argument("--repeats", type=int, default=1, help="of each calibration; the median is shown")
+    parser.add_argument("--skip-training", action="store_true", help="time only the calibrations")
+    return parser.parse_args()
+
+
+def main():
+    options = parse()
+    out = options.out.absolute()
+    overrides = parse_overrides(options.set) | {"output": str(out / "work")}
+    path = options.study or out / "study.toml"
+
+    def prepare():
+        out.mkdir(parents=True, exist_ok=True)
+        if options.study is None:
+            path.write_text(OWN_STUDY)
+        study = load_study(path, overrides)
+        for step in ["simulate"] * (study.simulator is not None) + ["ingest"]:
+            module(step).run(study)
+
+    with ranks.join(out, needs_mpi=True) as world:
+        world.decide(prepare)
+        warm_up(world)
+        times = measure(
+            lambda more: load_study(path, overrides | more), world, options.repeats, not options.skip_training
+        )
+        if world.leads:
+            times.to_csv(out / "scaling.csv", index=False)
+            print(report(times, out))
+
+
+if __name__ == "__main__":
+    main()
