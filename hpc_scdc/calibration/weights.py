@@ -6,7 +6,8 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import softmax
 
-_POWERS = np.geomspace(1e-6, 1, 241)
+# Beyond 1 too: rho itself is wider than the posterior, and the less that is left to adjust, the better.
+_POWERS = np.geomspace(1e-6, 100, 321)
 
 
 def effective_size(log_weights: np.ndarray) -> float:
@@ -45,7 +46,7 @@ class Rule:
 
 
 def affordable_power(log_similarity: np.ndarray, log_prior_ratio: np.ndarray, wanted: float) -> float:
-    """The highest power, up to 1, that leaves `wanted` effective particles; else the one that leaves most."""
+    """The highest power that leaves `wanted` effective particles; else the one that leaves most."""
     sizes = np.array([effective_size(log_prior_ratio + power * log_similarity) for power in _POWERS])
     return float(_POWERS[np.flatnonzero(sizes >= min(wanted, sizes.max()))[-1]])
 

@@ -51,9 +51,10 @@ def outer_tenth(draws):
 
 
 def test_weights_give_the_kernel_posterior_although_the_network_changes():
-    similarity = Ideal(first_two, [0.4, 0.7], 0.03, widths=[0.02, 0.2, 0.04])
+    similarity = Ideal(first_two, [0.4, 0.7], 0.03, widths=[0.02, 2.0, 0.4])
     draws, progress = sample(similarity, 5, adjustment=False, min_stages=4)
     assert progress.ending == "converged"
+    # The highest power, 100, leaves a kernel of width 0.04 beside noise of 0.03.
     assert draws[:, :2].mean(axis=0) == pytest.approx([0.4, 0.7], abs=0.006)
     assert draws[:, :2].std(axis=0) == pytest.approx(0.05, rel=0.08)
     assert outer_tenth(draws[:, 2:]) == pytest.approx(0.1, abs=0.02)
@@ -61,7 +62,7 @@ def test_weights_give_the_kernel_posterior_although_the_network_changes():
 
 
 def test_adjustment_takes_the_kernels_width_away():
-    draws, _ = sample(Ideal(first_two, [0.4, 0.7], 0.03, [0.08]), 4)
+    draws, _ = sample(Ideal(first_two, [0.4, 0.7], 0.03, [0.8]), 4)
     assert draws[:, :2].std(axis=0) == pytest.approx(0.03, rel=0.1)
     assert outer_tenth(draws[:, 2:]) == pytest.approx(0.1, abs=0.02)
 
@@ -69,7 +70,7 @@ def test_adjustment_takes_the_kernels_width_away():
 @pytest.mark.parametrize("adjustment", [False, True])
 def test_a_posterior_against_the_priors_edge(adjustment):
     draws, _ = sample(
-        Ideal(lambda theta: theta, [0.0], 0.1, [0.02]), 1, adjustment=adjustment, max_stages=5, min_stages=5
+        Ideal(lambda theta: theta, [0.0], 0.1, [0.2]), 1, adjustment=adjustment, max_stages=5, min_stages=5
     )
     assert draws.min() >= 0
     assert stats.kstest(draws[:, 0], stats.halfnorm(scale=0.102).cdf).statistic < 0.05
@@ -80,7 +81,7 @@ def test_two_modes_keep_their_unequal_masses_and_their_own_widths():
     def folded(theta):
         return np.maximum(0.6 - theta[:, :1], 3 * (theta[:, :1] - 0.6))
 
-    draws, _ = sample(Ideal(folded, [0.4], 0.02, [0.04]), 2)
+    draws, _ = sample(Ideal(folded, [0.4], 0.02, [0.4]), 2)
     left = draws[:, 0] < 0.6
     assert left.mean() == pytest.approx(0.75, abs=0.05)
     assert [draws[left, 0].std(), draws[~left, 0].std()] == pytest.approx([0.02, 0.02 / 3], rel=0.15)
