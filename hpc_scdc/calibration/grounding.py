@@ -117,7 +117,9 @@ class Grounder:
         crossing = world.broadcast(crossing)
         kept = {name: path.arrays[name][..., crossing["kept"]] for name in ("weights", "intercepts")}
         real = real and replace(real, linear=crossing["linear"])
-        return Grounding(lens, LinearPath(path.arrays | kept, device), Bridge(**unnest("bridge", crossing)), real)
+        return Grounding(
+            lens, LinearPath(path.arrays | kept, device), Bridge(**unnest("bridge", crossing)), real
+        )
 
     def _bridge(self, real: Draws) -> Arrays:
         """Which outputs to keep, the bridge between them, and `real.linear` with its draws taken across."""

@@ -26,7 +26,7 @@ class Lens:
         )
         self.weights = torch.tensor(observing.weights, device=device)
         self._unknown = self.weights == 0
-        self._misfit_scales = np.flatnonzero(arrays["misfit"].any(axis=(1, 2)))
+        self._misfit_scales = np.flatnonzero(arrays["misfit"].any(axis=(1, 2))).tolist()
 
     @classmethod
     def fit(cls, maps: Tensor, observing: Observing, cells: int, standardise: bool) -> "Lens":

@@ -71,7 +71,7 @@ class Sampler:
             return
         rng = generator(self.seed, Stream.PROPOSAL_FIT, number)
         last = progress.stages[-1] if self.world.leads else None
-        drawn = last and {"theta": last.particles[resample(last.log_weights, len(last.particles), rng)]}
+        drawn = {"theta": last.particles[resample(last.log_weights, len(last.particles), rng)]} if last else None
         particles = self.world.broadcast(drawn)["theta"]
         self.similarity.train(number, particles)
         if self.settings.sampler == "published":

@@ -101,7 +101,7 @@ def _sampling(evidence: Evidence) -> Found:
         yield (
             "low_acceptance",
             (
-                f"Only {evidence.acceptance:.3%} of the last stage's proposals were accepted. Use calibration.sampler = "
+                f"Only {evidence.acceptance:.3%} of the last proposals were accepted. Use calibration.sampler = "
                 '"weighted", raise observation.error, or raise calibration.max_proposals.'
             ),
         )
@@ -130,7 +130,7 @@ def _bounds(evidence: Evidence) -> Found:
                 yield (
                     "mass_on_bound",
                     (
-                        f"{name}: {share:.0%} of the posterior lies in the prior's last {_EDGE:.0%} at its {end} bound. "
+                        f"{name}: {share:.0%} of the posterior lies within {_EDGE:.0%} of the prior's {end} bound. "
                         "If values beyond it are plausible, widen the range and add runs there."
                     ),
                 )
@@ -156,8 +156,8 @@ def _design(evidence: Evidence) -> Found:
             yield (
                 "mass_where_runs_failed",
                 (
-                    f"Near the posterior, {near.mean():.0%} of the table's rows have no run, against {usual:.0%} overall, "
-                    "so the emulator is guessing there. Repeat those runs, or narrow the prior if they cannot succeed."
+                    f"Near the posterior, {near.mean():.0%} of the rows have no run, against {usual:.0%} overall, "
+                    "so the emulator is guessing there. Repeat those runs, or narrow the prior if they must fail."
                 ),
             )
 
@@ -167,11 +167,11 @@ def _information(evidence: Evidence) -> Found:
     ordered = np.sort(evidence.draws, axis=0)
     departure = np.abs(ordered - np.linspace(0, 1, len(ordered))[:, None]).max(axis=0)
     flat = (1 - evidence.draws.var(axis=0) / PRIOR_SD**2 < _LEAST_CONTRACTION) & (departure < 0.15)
-    if flat.any():
+    if uninformed := ", ".join(np.array(evidence.names)[flat]):
         yield (
             "uninformed_parameter",
             (
-                f"The data do not inform {', '.join(np.array(evidence.names)[flat])}: the posterior is the prior. Quote "
+                f"The data do not inform {uninformed}: the posterior is the prior. Quote "
                 "no estimate; to learn more, use an observation that responds to it, or one with less error."
             ),
         )

@@ -64,7 +64,7 @@ def _survey(read: Read, runs: np.ndarray, transform: Transform, world: World) ->
     shares = concatenate(
         world.gather({"known": known[None], "ends": np.array([[largest, smallest]], dtype=float)})
     )
-    shares = world.broadcast(shares and {"known": shares["known"].any(axis=0), "ends": shares["ends"]})
+    shares = world.broadcast(shares and {"known": shares["known"].max(axis=0), "ends": shares["ends"]})
     ends = np.array([shares["ends"][:, 0].max(), shares["ends"][:, 1].min()])
     if ends[0] == 0:
         raise InputError("no training run has a value above 0. Check ensemble.variable and ensemble.window.")

@@ -37,7 +37,7 @@ class Model:
 
     def anchor(self, theta: Tensor, runs: np.ndarray | None = None) -> Anchor | None:
         """`runs`, if given, are the ensemble's runs at `theta`: each is then guessed as if it were unseen."""
-        return self.path and self.path.anchor(self.path.coefficients(theta, runs))
+        return self.path.anchor(self.path.coefficients(theta, runs)) if self.path else None
 
     @torch.no_grad()
     def draw(

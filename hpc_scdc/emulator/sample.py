@@ -76,7 +76,7 @@ class Sample:
         picked = {
             "value": self.cells[0].numpy()[chosen],
             "centre": centre[chosen],
-            "scale": np.float32(scale[chosen]),
+            "scale": scale[chosen].astype(np.float32),
         }
         return nest("cells", picked | {"margin": margin})
 

@@ -105,7 +105,7 @@ class Emulator:
         arrays, notes = self.model.save()
         arrays["known"] = self.known
         write_arrays(folder / "weights.safetensors", "emulator", arrays, {})
-        described = {
+        described: dict[str, Any] = {
             "variable": self.variable,
             "units": self.units,
             "digest": checksum(arrays)[:32],

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
@@ -62,7 +63,7 @@ class UNet(nn.Module):
                 Layer(inputs, widths[index], attends, settings) for _ in range(settings.blocks)
             )
 
-        steps = list(zip(widths, widths[1:], strict=False))
+        steps = list(pairwise(widths))
         self.encoder = nn.ModuleList(level(i, width) for i, width in enumerate(widths))
         self.shrink = nn.ModuleList(nn.Conv2d(fine, coarse, 3, stride=2, padding=1) for fine, coarse in steps)
         self.middle = nn.ModuleList(
@@ -80,7 +81,8 @@ class UNet(nn.Module):
     def forward(
         self, x: Tensor, theta: Tensor, t: Tensor, generators: Sequence[torch.Generator] = ()
     ) -> Tensor:
-        conditioning = Conditioning(*self.conditioner(theta, t), generators=generators)
+        embedding, tokens = self.conditioner(theta, t)
+        conditioning = Conditioning(embedding, tokens, generators)
         x = self._embed(x)
         skips = []
         for index, layers in enumerate(self.encoder.children()):

@@ -60,9 +60,8 @@ def _sample(study: Study, matcher: Matcher, scratch: Path, world: World) -> Prog
         grounding = world.broadcast(read_arrays(grounding_file, _KIND)[0] if world.leads else None)
         matcher.restore(grounding, unnest("matcher", saved[0]))
         progress = Progress.restore(unnest("progress", saved[0]), saved[1])
-        log(
-            f"calibrate: going on from stage {len(progress.stages)}, proposal {progress.batches * study.calibration.batch}"
-        )
+        proposal = progress.batches * study.calibration.batch
+        log(f"calibrate: going on from stage {len(progress.stages)}, proposal {proposal}")
     pauses = Pauses("calibrate", study.calibration.checkpoint_seconds, world)
     grounding_saved = saved is not None
 

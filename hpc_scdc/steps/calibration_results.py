@@ -212,15 +212,13 @@ def _counts(stage: Stage) -> dict[str, Any]:
 
 def _announce(summary: dict[str, Any]) -> None:
     ending = "converged" if summary["converged"] else f"did not converge ({summary['stopped_because']})"
-    log(
-        f"calibrate: {ending} after {len(summary['stages'])} stages; effective sample size {summary['effective_sample_size']:.0f}"
-    )
+    stages, size = len(summary["stages"]), summary["effective_sample_size"]
+    log(f"calibrate: {ending} after {stages} stages; effective sample size {size:.0f}")
     width = max(map(len, summary["parameters"]))
     for name, figures in summary["parameters"].items():
         low, high = figures["intervals"]["90"]
         truth = "" if figures["truth"] is None else f", truth {figures['truth']:.4g}"
-        log(
-            f"  {name:{width}}  {figures['median']:.4g} (90 %: {low:.4g} to {high:.4g}){truth} {figures['units']}".rstrip()
-        )
+        interval = f"{figures['median']:.4g} (90 %: {low:.4g} to {high:.4g})"
+        log(f"  {name:{width}}  {interval}{truth} {figures['units']}".rstrip())
     for warning in summary["warnings"]:
         log(f"warning: {warning['message']}")

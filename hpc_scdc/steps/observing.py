@@ -48,7 +48,7 @@ def in_cells(length: float | None, default_share: float, grid: Grid) -> tuple[fl
 
 def stated_error(study: Study, grid: Grid, error_map: np.ndarray | None) -> ObservationError:
     settings = study.observation
-    lengths = in_cells(settings and settings.correlation, _DEFAULT_LENGTH, grid)
+    lengths = in_cells(settings.correlation if settings else None, _DEFAULT_LENGTH, grid)
     if settings is None:
         return ObservationError(lengths=lengths)
     if error_map is not None:
@@ -90,7 +90,7 @@ def observing(
 
 
 def novelty(study: Study, runs: RealRuns, observed: np.ndarray, error: ObservationError) -> float:
-    """The observation's distance to its nearest run, over the largest that a run with the stated error has to another."""
+    """The observation's distance to its nearest run, over the largest of a run, with error added, to another."""
     cells = np.flatnonzero(np.isfinite(observed))
     cells, rng = cells[:: 1 + len(cells) // 8000], torch_generator(generator(study.seed, Stream.FIT, 2))
     clean, noisy = [], []

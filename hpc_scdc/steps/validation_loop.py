@@ -56,7 +56,7 @@ class Validation:
         observation = read_observation(observation_file(study)) if observes_a_file(study) else None
         # Disturbed targets are known where the real observation is.
         self.known = self.emulator.known & (np.isfinite(observation.values) if observation else True)
-        self.disturbance = self._disturbance(observation and observation.error_map)
+        self.disturbance = self._disturbance(observation.error_map if observation else None)
         self.pauses = Pauses("validate", 0, world)
 
     def run(self) -> None:

@@ -31,7 +31,7 @@ class Study(Section):
     seed: int = Field(0, ge=0, lt=2**63, description="Seeds the design, the split, training and sampling.")
     minutes: float | None = Field(None, gt=0, description="A time budget: then save, and exit with 75.")
     ensemble: EnsembleSettings = EnsembleSettings.model_validate({})
-    parameters: dict[str, ParameterRange] = {}
+    parameters: dict[str, ParameterRange] = Field(default_factory=dict)
     simulator: SimulatorSettings | None = None
     dask: DaskSettings = DaskSettings.model_validate({})
     holdout: HoldoutSettings = HoldoutSettings.model_validate({})
