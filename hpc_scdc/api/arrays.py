@@ -36,7 +36,7 @@ def create_study(
     folder = Path(folder)
     runs = _as_dataset(fields, ("run", "y", "x"), "fields")
     table = _as_table(parameters, runs.sizes["run"])
-    variable = str(next(iter(runs.data_vars)))
+    variable = next(str(name) for name, values in runs.data_vars.items() if values.ndim == 3)
     settings: dict[str, Any] = {
         "output": "out",
         "ensemble": {

@@ -13,33 +13,31 @@ from matplotlib.figure import Figure
 from hpc_scdc.progress import duration
 from hpc_scdc.report import curves, distributions, maps, wording
 from hpc_scdc.report.results import Json, Results
-from hpc_scdc.report.style import Picture, render
 from hpc_scdc.version import __version__
 
 
-def draw_figures(results: Results) -> dict[str, Picture]:
-    """Every figure that the results so far allow, by the name of its file."""
-    wanted: dict[str, Callable[[], Figure]] = {}
+def figures(results: Results) -> Iterator[tuple[str, str, Callable[[], Figure]]]:
+    """Every figure that the results so far allow: its name, the step that it shows, and how to draw it."""
     if calibration := results.calibration:
-        wanted["marginals"] = partial(distributions.marginals, calibration)
+        yield "marginals", "calibrate", partial(distributions.marginals, calibration)
         if len(calibration.prior) > 1:
-            wanted["pairs"] = partial(distributions.pairs, calibration)
-        wanted["fit"] = partial(maps.fit, calibration)
-        wanted["stages"] = partial(curves.stages, calibration)
+            yield "pairs", "calibrate", partial(distributions.pairs, calibration)
+        yield "fit", "calibrate", partial(maps.fit, calibration)
+        yield "stages", "calibrate", partial(curves.stages, calibration)
     if results.projection:
-        wanted["projection"] = partial(distributions.outcomes, results.projection)
+        yield "projection", "project", partial(distributions.outcomes, results.projection)
     if evaluation := results.evaluation:
-        wanted["test_runs"] = partial(maps.examples, evaluation)
-        wanted["emulator_error"] = partial(maps.errors, evaluation)
-        wanted["effects"] = partial(maps.effects, evaluation)
+        yield "test_runs", "evaluate", partial(maps.examples, evaluation)
+        yield "emulator_error", "evaluate", partial(maps.errors, evaluation)
+        yield "effects", "evaluate", partial(maps.effects, evaluation)
     if results.emulator:
-        wanted["losses"] = partial(curves.losses, results.emulator["training"]["history"])
+        yield "losses", "train", partial(curves.losses, results.emulator["training"]["history"])
     if results.validation:
-        wanted["coverage"] = partial(curves.coverage, results.validation)
-    return {name: render(draw) for name, draw in wanted.items()}
+        yield "coverage", "validate", partial(curves.coverage, results.validation)
 
 
-def write_page(results: Results, pictures: Mapping[str, Picture], figure_folder: str) -> str:
+def page(results: Results, images: Mapping[str, bytes], figure_folder: str) -> str:
+    """`images` are the figures as PNG, by name."""
     environment = Environment(
         loader=PackageLoader("hpc_scdc.report", "."),
         autoescape=True,
@@ -58,7 +56,7 @@ def write_page(results: Results, pictures: Mapping[str, Picture], figure_folder:
         **vars(results),
         opening=wording.opening(results),
         warnings=wording.warnings(results),
-        images={name: base64.b64encode(picture.png).decode() for name, picture in pictures.items()},
+        images={name: base64.b64encode(png).decode() for name, png in images.items()},
         figure_folder=figure_folder,
         most_panels=distributions.MOST_PANELS,
         most_paired=distributions.MOST_PAIRED,

@@ -136,7 +136,7 @@ def _rows_of_runs(study: Study, table: Table, ensemble: Ensemble) -> np.ndarray:
         every = [*ensemble.ids, *ensemble.notes.get("absent_ids", [])]
         if set(map(id_key, ids)) != set(map(id_key, every)):
             raise InputError(
-                f"{table.path} has no ids, and its {len(ids)} rows do not number the {len(every)} rows of the "
+                f"{table.path} has no ids, and its {len(ids)} rows do not match the {len(every)} rows of the "
                 'parameter table. Add a column "id", or name one with projection.id_column.'
             )
     rows = {id_key(run): row for row, run in enumerate(ids)}

@@ -16,7 +16,7 @@ from hpc_scdc.report.results import Calibration, Evaluation, Results, Step
 from hpc_scdc.steps.plan import Plan, perform
 from hpc_scdc.steps.posterior_files import read_posterior
 from hpc_scdc.steps.standing import standing
-from hpc_scdc.storage.atomic import remove, write_bytes
+from hpc_scdc.storage.atomic import write_bytes
 from hpc_scdc.storage.formats import check_stamp, fingerprint, read_json
 from hpc_scdc.study import Study
 from hpc_scdc.version import __version__
@@ -27,7 +27,7 @@ FIGURES = "report_figures"
 
 def plan(study: Study, steps: Sequence[Step] | None = None) -> Plan:
     steps = standing(study) if steps is None else steps
-    settings: dict[str, Any] = {"the release": __version__, "calibration.name": study.calibration.name}
+    settings: dict[str, Any] = {"the release": __version__, "the title": _title(study)}
     for step in steps:
         digests = [content_digest(path) for path in _sources(study, step)]
         settings[step.name] = fingerprint([step.state, step.record, digests])
@@ -36,14 +36,15 @@ def plan(study: Study, steps: Sequence[Step] | None = None) -> Plan:
 
 def run(study: Study) -> None:
     steps = standing(study)
-    perform(plan(study, steps), lambda: _write(study.folder, gather(study, steps)))
+    planned = plan(study, steps)
+    unchanged = _unchanged(planned)
+    perform(planned, lambda: _write(study.folder, gather(study, steps), unchanged))
     log(f"report: open {study.folder.resolve() / PAGE}")
 
 
 def gather(study: Study, steps: list[Step]) -> Results:
     found = {step.name: paths for step in steps if (paths := _sources(study, step))}
-    title = study.file.stem if study.file.stem != "study" else study.file.resolve().parent.name
-    results = Results(title or "study", steps)
+    results = Results(_title(study), steps)
     if "ingest" in found:
         results = replace(results, ensemble=Ensemble.open(study.ensemble_store))
     if "train" in found:
@@ -58,6 +59,11 @@ def gather(study: Study, steps: list[Step]) -> Results:
     if "project" in found:
         results = replace(results, projection=read_json(found["project"][0], "projection"))
     return results
+
+
+def _title(study: Study) -> str:
+    name = study.file.stem if study.file.stem != "study" else study.file.resolve().parent.name or "study"
+    return name if study.calibration.name == "main" else f"{name}, {study.calibration.name}"
 
 
 def _sources(study: Study, step: Step) -> list[Path]:
@@ -101,14 +107,29 @@ def _damaged(path: Path) -> InputError:
     return InputError(f"{path} is damaged. Restore it from a copy, or delete it and repeat `scdc run`.")
 
 
-def _write(folder: Path, results: Results) -> None:
-    from hpc_scdc.report.page import draw_figures, write_page
+def _unchanged(planned: Plan) -> set[str]:
+    """The steps whose figures, from the last whole report, still hold. Drawing is most of a report's time."""
+    record, changes = planned.record(), planned.changes()
+    if not (record and record["done"]) or "the release" in changes:
+        return set()
+    return planned.settings.keys() - changes
 
-    pictures = draw_figures(results)
+
+def _write(folder: Path, results: Results, unchanged: set[str]) -> None:
+    from hpc_scdc.report.page import figures, page
+    from hpc_scdc.report.style import render
+
+    images = {}
+    (folder / FIGURES).mkdir(exist_ok=True)
+    for name, step, draw in figures(results):
+        png, pdf = (folder / FIGURES / f"{name}.{kind}" for kind in ("png", "pdf"))
+        if not (step in unchanged and png.exists() and pdf.exists()):
+            picture = render(draw)
+            write_bytes(png, picture.png)
+            write_bytes(pdf, picture.pdf)
+        images[name] = png.read_bytes()
     # A figure of an earlier calibration must not pass for one of this.
-    remove(folder / FIGURES)
-    (folder / FIGURES).mkdir()
-    for name, picture in pictures.items():
-        write_bytes(folder / FIGURES / f"{name}.pdf", picture.pdf)
-        write_bytes(folder / FIGURES / f"{name}.png", picture.png)
-    write_bytes(folder / PAGE, write_page(results, pictures, FIGURES).encode(errors="replace"))
+    for path in (folder / FIGURES).iterdir():
+        if path.stem not in images and path.suffix in (".png", ".pdf"):
+            path.unlink()
+    write_bytes(folder / PAGE, page(results, images, FIGURES).encode(errors="replace"))

@@ -1,0 +1,97 @@
+"""What the manual states, against the code."""
+
+import inspect
+import re
+import shlex
+import tomllib
+from pathlib import Path
+
+import pytest
+import typer
+
+import hpc_scdc
+from hpc_scdc.cli import app
+from hpc_scdc.storage.formats import VERSIONS
+from hpc_scdc.study.load import make_study, valid_keys
+from tests.manual import reference
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+COMMANDS = typer.main.get_command(app).commands
+
+
+def text(name):
+    return (ROOT / "docs" / name).read_text()
+
+
+def options(command):
+    return {
+        name for parameter in COMMANDS[command].params for name in parameter.opts if name.startswith("--")
+    }
+
+
+def test_the_reference_has_every_key_as_the_code_has_it():
+    stated = text("reference.md").partition(reference.MARK)[2]
+    assert stated == reference.tables(), "run `python -m tests.manual.reference`"
+    found, section = set(), ""
+    for heading, key in re.findall(r"^### `\[(.*)\]`|^\| `(\w+)` ", stated, re.MULTILINE):
+        section = heading or section
+        found.add(f"{section}.{key}".strip(".").replace(".NAME", ""))
+    assert found == set(valid_keys())
+
+
+def test_the_reference_has_every_command_and_option():
+    rows = dict(re.findall(r"^\| `scdc (\w+)(.*?)` \|", text("reference.md"), re.MULTILINE))
+    assert rows.keys() == COMMANDS.keys()
+    for command, usage in rows.items():
+        assert set(re.findall(r"--\w+", usage)) == options(command) - {"--set"}
+
+
+def test_the_smallest_study_of_the_reference_is_one():
+    settings = tomllib.loads(re.search(r"```toml\n(.*?)```", text("reference.md"), re.DOTALL)[1])
+    assert make_study(settings, Path("study.toml")).observation.file == "observed.nc"
+
+
+def test_every_command_key_and_link_on_every_page_exists():
+    keys = valid_keys()
+    for page in PAGES:
+        content = page.read_text()
+        for command, rest in re.findall(r"(?:^|`|\d )scdc ([a-z]+)([^`#\n|;&]*)", content, re.MULTILINE):
+            assert command in COMMANDS, page
+            words = shlex.split(rest.rstrip("\\"))
+            assert {word.partition("=")[0] for word in words if word.startswith("--")} <= options(command) | {
+                "--help"
+            }, page
+        for key in re.findall(r"--set ([a-z_.]+)=", content):
+            assert key in keys or key == "section.key", page
+        for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", content):
+            assert (page.parent / target).exists(), page
+
+
+def test_the_formats_page_has_every_version():
+    stated = re.findall(r"^\| `([a-z-]+)` \| (\d+) \|$", text("formats.md"), re.MULTILINE)
+    assert {kind: int(version) for kind, version in stated} == VERSIONS
+
+
+def test_the_results_page_has_every_warning():
+    source = "".join(
+        (ROOT / "hpc_scdc" / name).read_text()
+        for name in ("diagnostics/posterior.py", "projection/summary.py")
+    )
+    codes = re.findall(r'yield (?:\(\s*|\{"code": )"(\w+)"', source)
+    assert set(
+        re.findall(r"^\| `(\w+)` \|", text("results.md").partition("## Warnings")[2], re.MULTILINE)
+    ) == set(codes)
+
+
+@pytest.mark.parametrize("name", sorted(set(hpc_scdc.__all__) - {"__version__"}))
+def test_the_python_page_has_every_public_name(name):
+    public = getattr(hpc_scdc, name)
+    if inspect.isfunction(public):
+        parameters = [p.replace(annotation=p.empty) for p in inspect.signature(public).parameters.values()]
+        name += str(inspect.Signature(parameters))
+    assert f"`{name}`" in text("python.md")
+
+
+def test_the_citation_names_this_release():
+    assert f"\nversion: {hpc_scdc.__version__}\n" in (ROOT / "CITATION.cff").read_text()

@@ -1,0 +1,188 @@
+"""A new user's way through the guide and the Python page, word for word, with the presets shrunk."""
+
+import json
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import tomllib
+from html import unescape
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyproj
+import pytest
+import xarray as xr
+from scipy.stats import qmc
+from typer.testing import CliRunner
+
+from hpc_scdc.cli import app
+from hpc_scdc.study.presets import PRESETS
+from tests.tiny import SETTINGS, TOY
+
+pytestmark = pytest.mark.xdist_group("walkthrough")
+DOCS = Path(__file__).parents[2] / "docs"
+# Markup to a browser, a broken formula to matplotlib, and a group to netCDF.
+NAMES = ["melt", "sliding", "<img id=x src=y> $\\oops{$ a/b"]
+OUTCOME = "<i>rise</i> $\\oops{$"
+Y, X = -9e5 + 2e4 * np.arange(TOY.shape[0]), 1e5 + 2e4 * np.arange(TOY.shape[1])
+PROBE = """
+<script>
+addEventListener("load", () => {
+  const all = (selector) => [...document.querySelectorAll(selector)];
+  document.body.textContent = JSON.stringify({
+    figures: all("figure img").filter((img) => img.naturalWidth > 200).map((img) => img.parentNode.id),
+    rows: all("#estimates tbody tr").map((row) => [...row.children].map((cell) => cell.textContent)),
+    outcomes: all("#outcomes tbody th").map((cell) => cell.textContent),
+    strays: all("#x, i, script, link, [src]:not([src^='data:']), [href]:not([href^='#'])").length - 1,
+    deadLinks: all("a").filter((link) => !document.querySelector(link.hash)).length,
+    overflow: document.documentElement.scrollWidth - innerWidth,
+    opening: document.querySelector("#summary").innerText,
+  });
+});
+</script>
+"""
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (DOCS / page).read_text(), re.DOTALL)
+
+
+def write_map(path, field):
+    """As many models write it: y descending, and a projection."""
+    axes = {name: (name, values, {"units": "m"}) for name, values in (("y", Y[::-1]), ("x", X))}
+    thickness = (("y", "x"), field[::-1], {"units": "m", "grid_mapping": "crs"})
+    xr.Dataset({"thk": thickness, "crs": ((), 0, pyproj.CRS("EPSG:3031").to_cf())}, axes).to_netcdf(path)
+
+
+def write_files(folder):
+    rng = np.random.default_rng(0)
+    theta = qmc.LatinHypercube(3, rng=rng).random(48)
+    (folder / "runs").mkdir()
+    for run, field in enumerate(TOY.run(theta, rng)):
+        write_map(folder / f"runs/thk_{run}.nc", field)
+    observed = TOY.run(np.array([[0.7, 0.3, 0.5]]), rng)[0]
+    observed[:2] = np.nan
+    write_map(folder / "observed.nc", observed)
+    pd.DataFrame(theta, columns=NAMES).to_csv(folder / "design.csv", index_label="id")
+    outcomes = pd.DataFrame({OUTCOME: 2 * theta[:, 0] + theta[:, 1]})
+    outcomes[::-1].to_csv(folder / "outcomes.csv", index_label="id")
+
+
+@pytest.fixture(scope="module")
+def walked(tmp_path_factory):
+    """The folder after the guide, and what each of its commands printed."""
+    folder = tmp_path_factory.mktemp("guide")
+    write_files(folder)
+    small = tomllib.loads(SETTINGS) | {
+        "dask": {"workers": 1},
+        "validation": {"proposals": 200, "particles": 40},
+    }
+    del small["observation"]
+    printed = {}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(folder)
+        for preset in ("default", "quick"):
+            patch.setitem(PRESETS, preset, small)
+        for line in "".join(blocks("guide.md", "sh")).splitlines():
+            words = shlex.split(line)[1:]
+            done = CliRunner().invoke(app, words, catch_exceptions=False)
+            assert done.exit_code == 0, done.output
+            printed[words[0]] = done.output
+        yield folder, printed
+
+
+@pytest.fixture(scope="module")
+def examples(walked):
+    """The variables that the Python page leaves."""
+    variables = {}
+    exec("\n".join(blocks("python.md", "python")), variables)
+    return variables
+
+
+def test_the_guide_leaves_what_it_promises(walked):
+    folder, printed = walked
+    out = folder / "out/study"
+    assert "Nothing is left to do" in printed["status"]
+    assert len(list((out / "report_figures").glob("*.pdf"))) == 10
+    assert (out / "report_figures/pairs.pdf").read_bytes().startswith(b"%PDF")
+    assert pd.read_csv(out / "calibrations/main/next_runs.csv").shape == (20, 4)
+    assert (out / "calibrations/cautious/posterior.csv").exists()
+    assert os.access(folder / "examples/slurm/submit.sh", os.X_OK)
+    assert (folder / "examples/configs/greenland.toml").exists()
+
+
+def test_the_projection_is_the_outcome_of_the_posterior(walked):
+    folder = walked[0] / "out/study/calibrations/main"
+    draws = pd.read_csv(folder / "posterior.csv")
+    exact = 2 * draws["melt"] + draws["sliding"]
+    np.testing.assert_allclose(pd.read_csv(folder / "projection.csv")[OUTCOME], exact, atol=0.02)
+    outcome = json.loads((folder / "projection.json").read_text())["outcomes"][OUTCOME]
+    assert outcome["posterior"]["mean"] == pytest.approx(exact.mean(), abs=0.01)
+    assert (outcome["prior"]["mean"], outcome["prior"]["sd"]) == pytest.approx(
+        (1.5, (5 / 12) ** 0.5), abs=0.05
+    )
+
+
+@pytest.mark.parametrize(
+    ("path", "variable"),
+    [
+        ("preview.nc", "thk"),
+        ("mean.nc", "thk"),
+        ("out/study/evaluation.nc", "emulated"),
+        ("out/study/calibrations/main/fields.nc", "posterior_mean"),
+        ("out/study/calibrations/main/observation.nc", "thk"),
+    ],
+)
+def test_maps_keep_the_inputs_coordinates_projection_and_units(walked, examples, path, variable):
+    maps = xr.load_dataset(walked[0] / path)
+    assert (maps.y.values.tolist(), maps.x.values.tolist()) == (Y.tolist(), X.tolist())
+    assert (maps.x.units, maps.x.standard_name, maps[variable].units) == ("m", "projection_x_coordinate", "m")
+    assert pyproj.CRS.from_cf(maps[maps[variable].grid_mapping].attrs).to_epsg() == 3031
+
+
+def test_the_python_examples_give_what_they_should(walked, examples):
+    table = pd.read_csv(walked[0] / "out/study/calibrations/main/posterior.csv")
+    pd.testing.assert_frame_equal(examples["posterior"].draws, table)
+    np.testing.assert_allclose(examples["statistics"]["mean"], table.mean(), atol=1e-3)
+    assert examples["fields"].sizes == {"run": 10, "draw": 4, "y": len(Y), "x": len(X)}
+    assert examples["emulator"].names == NAMES
+    stored = xr.open_zarr(walked[0] / "domes/out/ensemble.zarr")
+    np.testing.assert_array_equal(stored.field, np.float32(examples["runs"]))
+    np.testing.assert_array_equal(stored.parameters.sel(parameter="radius"), examples["table"]["radius"])
+    draws = examples["found"].draws
+    assert draws.mean().tolist() == pytest.approx([3000, 0.8], rel=0.05)
+    assert draws.height.std() < 200
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="chromium is not installed")
+def test_the_page_stands_alone_in_a_browser_and_names_stay_text(walked, tmp_path):
+    page = (walked[0] / "out/study/report.html").read_text()
+    # The page forbids scripts, so the copy that is probed must lose that line.
+    page, forbids = re.subn(r"<meta http-equiv=\"Content-Security-Policy\"[^>]*>", "", page)
+    (tmp_path / "page.html").write_text(page + PROBE)
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
+    flags += " --disable-component-update --disable-sync --window-size=600,900 --dump-dom"
+    flags += " --no-sandbox" * (os.geteuid() == 0)
+    command = [
+        "chromium",
+        *flags.split(),
+        f"--user-data-dir={tmp_path / 'profile'}",
+        (tmp_path / "page.html").as_uri(),
+    ]
+    dom = subprocess.run(command, capture_output=True, text=True, check=True, timeout=300).stdout
+    seen = json.loads(unescape(re.search(r"<body>(.*)</body>", dom, re.DOTALL)[1]))
+    assert forbids
+    assert {name.removeprefix("figure-") for name in seen["figures"]} == {
+        path.stem for path in (walked[0] / "out/study/report_figures").glob("*.pdf")
+    }
+    assert ([row[0] for row in seen["rows"]], seen["outcomes"]) == (NAMES, [OUTCOME])
+    medians = pd.read_csv(walked[0] / "out/study/calibrations/main/posterior.csv").median()
+    assert [float(row[3]) for row in seen["rows"]] == pytest.approx(medians.tolist(), rel=5e-3)
+    assert (seen["strays"], seen["deadLinks"]) == (0, 0)
+    assert seen["overflow"] <= 0
+    assert re.fullmatch(
+        r"What was learned.*melt is 0\.\d.*What was not.*Whether to trust.*", seen["opening"], re.DOTALL
+    )
