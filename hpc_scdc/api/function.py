@@ -74,7 +74,7 @@ def calibrate_function(
     )
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Source:
     """The function as a `FieldSource`."""
 

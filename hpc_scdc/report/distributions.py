@@ -1,5 +1,7 @@
 """Figures of distributions: the parameters alone and in pairs, and the projected outcomes."""
 
+from dataclasses import replace
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -7,6 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, Rectangle
 from scipy.ndimage import gaussian_filter
 
+from hpc_scdc.parameters import Parameter
 from hpc_scdc.report.results import Calibration, Json
 from hpc_scdc.report.style import BLUE, GREY, RED, WIDTH, label, panels, shared_legend, ticks
 
@@ -60,15 +63,19 @@ def pairs(calibration: Calibration) -> Figure:
     """The lower triangle, as cells of one pair of axes: forty-five axes would take ten times as long."""
     shown = calibration.most_informed(MOST_PAIRED)
     side = len(shown) - 1
+    zoomed, draws, truth = _zoomed(calibration)
     size = min(WIDTH, 2.0 + 1.1 * side)
     figure = Figure(figsize=(size, size), layout="constrained")
     panel = figure.add_subplot(aspect="equal", frame_on=False, xlim=(-0.01, side), ylim=(-0.01, side))
     for column in range(side):
         for row in range(column + 1, len(shown)):
-            _pair(panel, calibration, [shown[column], shown[row]], np.array([column, side - row]))
+            both = [shown[column], shown[row]]
+            _pair(
+                panel, draws[:, both], None if truth is None else truth[both], np.array([column, side - row])
+            )
     for axis, places in ((panel.xaxis, shown[:-1]), (panel.yaxis, shown[:0:-1])):
-        parameters = [calibration.prior.parameters[place] for place in places]
-        marks = [ticks(parameter) for parameter in parameters]
+        parameters = [zoomed[place] for place in places]
+        marks = [ticks(parameter, 4) for parameter in parameters]
         # Ticks at a cell's very edge would run into the next cell's.
         spots = [
             (cell + at * (1 - _GAP), text)
@@ -77,9 +84,9 @@ def pairs(calibration: Calibration) -> Figure:
             if at < 0.9
         ]
         axis.set_ticks([at for at, _ in spots], [text for _, text in spots], fontsize=6)
-        names = [label(p.name, p.units, max(11, 70 // side)) for p in parameters]
-        axis.set_ticks(np.arange(side) + 0.4601, names, minor=True, fontsize=7)
-        axis.set_tick_params(which="minor", length=0, pad=30, labelrotation=90 * (axis is panel.yaxis))
+        names = [label(p.name, p.units, max(13, 70 // side)) for p in parameters]
+        axis.set_ticks(np.arange(side) + 0.4601, names, minor=True, fontsize=7 if side < 7 else 6)
+        axis.set_tick_params(which="minor", length=0, pad=34, labelrotation=90 * (axis is panel.yaxis))
     panel.tick_params(axis="x", which="major", labelrotation=90)
     for text in panel.get_yticklabels(minor=True):
         text.set_verticalalignment("center")
@@ -87,23 +94,34 @@ def pairs(calibration: Calibration) -> Figure:
         Patch(color=colour, label=f"{100 * share:.0f} % of the posterior")
         for share, colour in _CONTOURS.items()
     ]
-    truth = [Line2D([], [], color=RED, marker="X", markeredgecolor="white", linestyle="", label="truth")]
+    cross = [Line2D([], [], color=RED, marker="X", markeredgecolor="white", linestyle="", label="truth")]
     figure.legend(
-        handles=[*handles, *(truth if calibration.truth is not None else ())],
+        handles=[*handles, *(cross if truth is not None else ())],
         loc="upper right" if side > 2 else "outside upper right",
     )
     return figure
 
 
-def _pair(panel: Axes, calibration: Calibration, places: list[int], corner: np.ndarray) -> None:
-    heights, size = density(calibration.draws[:, places]).T, 1 - _GAP
+def _zoomed(calibration: Calibration) -> tuple[list[Parameter], np.ndarray, np.ndarray | None]:
+    """The parameters with their ranges cut to the draws and the truth, and both of those rescaled."""
+    draws, truth = calibration.draws, calibration.truth
+    points = draws if truth is None else np.vstack([draws, truth])
+    margin = 0.12 * np.ptp(points, axis=0) + 1e-4
+    low, high = (points.min(axis=0) - margin).clip(0, 1), (points.max(axis=0) + margin).clip(0, 1)
+    ends = zip(calibration.prior.parameters, *calibration.prior.from_unit(np.stack([low, high])), strict=True)
+    parameters = [replace(parameter, min=start, max=end) for parameter, start, end in ends]
+    return parameters, (draws - low) / (high - low), None if truth is None else (truth - low) / (high - low)
+
+
+def _pair(panel: Axes, draws: np.ndarray, truth: np.ndarray | None, corner: np.ndarray) -> None:
+    heights, size = density(draws).T, 1 - _GAP
     x, y = corner[:, None] + np.linspace(0, size, _BINS)
     outer, inner = (level_holding(heights, share) for share in _CONTOURS)
     levels = [outer * (1 - 2e-6), inner * (1 - 1e-6), 2 * heights.max()]
     panel.contourf(x, y, heights, levels, colors=list(_CONTOURS.values()))
     panel.add_artist(Rectangle(tuple(corner), size, size, fill=False, linewidth=0.5, edgecolor="0.4"))
-    if calibration.truth is not None:
-        spot = corner + size * calibration.truth[places]
+    if truth is not None:
+        spot = corner + size * truth
         panel.plot(*spot, "X", color=RED, markeredgecolor="white", markeredgewidth=0.5, markersize=6)
 
 

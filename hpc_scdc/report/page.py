@@ -50,7 +50,7 @@ def page(results: Results, images: Mapping[str, bytes], figure_folder: str) -> s
         "percent": _percent,
         "duration": duration,
         "flat": _flat,
-        "commands": _commands,
+        "prose": _prose,
     }
     return environment.get_template("page.html").render(
         **vars(results),
@@ -68,9 +68,10 @@ def _percent(share: float | None) -> str:
     return wording.number(None) if share is None else f"{round(100 * share)}\N{NO-BREAK SPACE}%"
 
 
-def _commands(text: str) -> Markup:
-    """Messages quote commands as a terminal would. All else in them is escaped."""
-    return Markup(re.sub(r"`(scdc [a-z]+)`", r"<code>\1</code>", escape(text)))
+def _prose(text: str) -> Markup:
+    """A message, escaped, with its commands as code and no line break inside an exponent."""
+    marked = re.sub(r"`(scdc [a-z]+)`", r"<code>\1</code>", str(escape(text)))
+    return Markup(re.sub(r"[\d.]+e-\d+", r'<span class="whole">\g<0></span>', marked))
 
 
 def _flat(settings: Json, prefix: str = "") -> Iterator[tuple[str, str]]:

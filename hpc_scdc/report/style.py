@@ -44,7 +44,7 @@ class Picture:
 def render(draw: Callable[[], Figure]) -> Picture:
     """A figure for the page and for print, whatever the user's own matplotlibrc says."""
     png, pdf = io.BytesIO(), io.BytesIO()
-    with style.context(["default", _STYLE]), warnings.catch_warnings():  # type: ignore[list-item]
+    with style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = draw()
         if engine := figure.get_layout_engine():
@@ -74,8 +74,11 @@ def shared_legend(figure: Figure, panel: Axes) -> None:
 
 def label(name: str, units: str = "", width: int = 22) -> str:
     """A user's name, in at most three short lines. The page's tables give it whole."""
-    text = "".join(c if c.isprintable() else " " for c in (f"{name} ({units})" if units else name))
-    lines = textwrap.wrap(text, width)
+    parts = ["".join(c if c.isprintable() else " " for c in part) for part in (name, units and f"({units})")]
+    whole = " ".join(parts).strip()
+    lines = (
+        [whole] if len(whole) <= width else [line for part in parts for line in textwrap.wrap(part, width)]
+    )
     return "\n".join(lines if len(lines) <= 3 else [lines[0], "\N{HORIZONTAL ELLIPSIS}", lines[-1]])
 
 

@@ -1,6 +1,7 @@
 """The report's opening sentences: what was learned, what was not, and whether to trust it."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -75,7 +76,11 @@ def number(value: float | None, spread: float | None = None) -> str:
     if spread and value:
         digits = min(max(3, 2 + math.floor(math.log10(abs(value))) - math.floor(math.log10(spread))), 10)
     rounded = float(f"{value:.{digits}g}")
-    return f"{rounded:.10g}" if 1e-3 <= abs(rounded) < 1e6 else f"{rounded:.{digits}g}"
+    return (
+        f"{rounded:.10g}"
+        if 1e-4 <= abs(rounded) < 1e6
+        else re.sub(r"e\+?(-?)0?", r"e\1", f"{rounded:.{digits}g}")
+    )
 
 
 def estimate(figures: Json, units: str = "") -> str:

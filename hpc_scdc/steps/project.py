@@ -152,7 +152,8 @@ def _project(study: Study, outcomes: _Outcomes) -> None:
     # Each draw is used with several errors, so that the intervals' ends are steady.
     theta = np.tile(prior.to_unit(physical), (-(-_FEWEST_DRAWS // len(physical)), 1))
     flat = rng.random(theta.shape)
-    described, warnings, columns, guesses = {}, [], {}, []
+    described, columns, guesses = {}, {}, []
+    warnings: list[dict[str, str]] = []
     for place, name in enumerate(outcomes.names):
         response = Response.fit(outcomes.theta, outcomes.values[:, place], outcomes.blocks)
         guess = response.predict(theta)

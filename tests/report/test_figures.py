@@ -41,15 +41,17 @@ def test_a_map_is_upright_and_true_to_shape_and_tells_no_ice_from_unknown(x):
 
 
 def test_the_pairs_put_each_parameter_on_its_own_axis():
-    prior = Prior(tuple(Parameter(name, 0, 1) for name in "abc"))
-    draws = np.random.default_rng(0).normal([0.2, 0.5, 0.8], 0.05, (500, 3))
+    prior = Prior((Parameter("a", 0, 1), Parameter("b", 100, 200), Parameter("c", 0, 1)))
+    rng = np.random.default_rng(0)
+    draws = np.stack([rng.beta(1.5, 8, 2000), rng.normal(0.3, 0.01, 2000), rng.beta(8, 1.5, 2000)], axis=1)
     summary = {"parameters": {name: {"truth": None} for name in "abc"}}
     figure = distributions.pairs(Calibration(summary, prior, draws, [], None))
     look, panel = colour_at(figure), figure.axes[0]
     assert [text.get_text() for text in panel.get_xticklabels(minor=True)] == ["a", "b"]
     assert [text.get_text() for text in panel.get_yticklabels(minor=True)] == ["c", "b"]
+    b = next(text.get_position()[0] for text in panel.get_xticklabels() if text.get_text() == "130")
     blue, white = (0, 114, 178), (255, 255, 255)
-    assert [look(0.18, 0.74), look(1.46, 0.74), look(0.18, 1.46), look(0.74, 0.18)] == [blue] * 3 + [white]
+    assert [look(0.12, 0.8), look(b, 0.8), look(0.12, b), look(0.8, 0.12)] == [blue] * 3 + [white]
 
 
 def test_a_contour_holds_the_share_that_it_says():

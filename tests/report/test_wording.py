@@ -73,6 +73,6 @@ def test_numbers_keep_the_digits_that_tell_an_intervals_ends_apart():
         "917.031",
         "917",
         "12300",
-        "1.23e-08",
+        "1.23e-8",
         "0",
     ]

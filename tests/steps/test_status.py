@@ -64,10 +64,10 @@ def test_a_half_finished_study_gets_a_partial_report_that_follows_its_state(trai
     report.run(load_study(study))
     assert "report: up to date" in capsys.readouterr().out
     figure.write_bytes(b"as drawn before")
-    report.run(load_study(study, {"holdout.validation": 0.1, "calibration.name": "other"}))
+    report.run(load_study(study, {"calibration.name": "other"}))
     assert figure.read_bytes() == b"as drawn before"
     report.run(load_study(study, {"training.steps": 13}))
-    assert "out of date: train (training.steps changed)" in page.read_text()
+    assert "out of date: train (training.steps changed). <code>scdc status</code>" in page.read_text()
     (study.parent / "out/emulator/emulator.json").unlink()
     report.run(load_study(study))
     assert not figure.exists()
