@@ -89,7 +89,7 @@ def pairs(calibration: Calibration) -> Figure:
         axis.set_tick_params(which="minor", length=0, pad=34, labelrotation=90 * (axis is panel.yaxis))
     panel.tick_params(axis="x", which="major", labelrotation=90)
     for text in panel.get_yticklabels(minor=True):
-        text.set_verticalalignment("center")
+        text.set(verticalalignment="center", multialignment="center")
     handles = [
         Patch(color=colour, label=f"{100 * share:.0f} % of the posterior")
         for share, colour in _CONTOURS.items()
