@@ -56,7 +56,7 @@ def calibrate(study: Study, scratch: Path, world: World) -> None:
 def _sample(study: Study, matcher: Matcher, scratch: Path, world: World) -> Progress:
     checkpoints, grounding_file = Checkpoints(scratch, _KIND), scratch / "grounding.safetensors"
     progress = None
-    if saved := shared_state(world, checkpoints.load):
+    if saved := shared_state(world, lambda: checkpoints.load() if grounding_file.exists() else None):
         grounding = world.broadcast(read_arrays(grounding_file, _KIND)[0] if world.leads else None)
         matcher.restore(grounding, unnest("matcher", saved[0]))
         progress = Progress.restore(unnest("progress", saved[0]), saved[1])

@@ -1,0 +1,80 @@
+"""A stand-in for a GPU: CPU tensors that are marked as elsewhere, and held to CUDA's rules on mixing."""
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves, tree_map
+
+CPU, ELSEWHERE = torch.device("cpu"), torch.device("cpu", 1)
+_MAY_MIX = {"copy_", "__set__", "_has_compatible_shallow_copy_type", "expand_as", "view_as"}
+
+
+class Generator(torch.Generator):
+    def __init__(self, device="cpu"):
+        self._place = torch.device(device)
+
+    @property
+    def device(self):
+        return self._place
+
+
+def is_elsewhere(value):
+    if isinstance(value, Generator):
+        return value.device == ELSEWHERE
+    return isinstance(value, Tensor) and hasattr(value.untyped_storage(), "elsewhere")
+
+
+class SecondDevice(TorchFunctionMode):
+    """Needs `torch.Generator` replaced by `Generator`. The mark is on the storage, so views keep it."""
+
+    def __init__(self):
+        super().__init__()
+        self.calls_elsewhere = 0
+
+    def __torch_function__(self, function, _types, arguments=(), options=None):
+        name, options = function.__name__, options or {}
+        values = tree_leaves((arguments, options))
+        if function == Tensor.device.__get__:
+            return ELSEWHERE if is_elsewhere(arguments[0]) else CPU
+        if name in ("numpy", "__array__") and is_elsewhere(arguments[0]):
+            raise TypeError("a tensor on the device was turned into an array without .cpu()")
+        asked = _destination(name, values)
+        if asked is None or "generator" in options:
+            _refuse_mixing(name, arguments, values, asked)
+        result = function(*arguments, **options)
+        if name in _MAY_MIX or name == "_parse_to":
+            return result
+        there = any(map(is_elsewhere, values)) if asked is None else asked == ELSEWHERE
+        self.calls_elsewhere += there
+        if asked is not None and isinstance(result, Tensor) and is_elsewhere(result) != there:
+            result = result.clone()
+        return tree_map(_mark, result) if there else result
+
+
+def _destination(name, values):
+    if name == "cpu":
+        return CPU
+    if name in ("to", "type_as") and isinstance(values[1], Tensor):
+        return ELSEWHERE if is_elsewhere(values[1]) else CPU
+    places = [value for value in values if isinstance(value, torch.device | str) and str(value)[:3] == "cpu"]
+    return torch.device(places[0]) if places else None
+
+
+def _refuse_mixing(name, arguments, values, asked):
+    if name in _MAY_MIX:
+        return
+    if name in ("__getitem__", "__setitem__") and is_elsewhere(arguments[0]):
+        return  # CUDA takes indices from the CPU.
+    held = [v for v in values if isinstance(v, Generator) or (isinstance(v, Tensor) and v.numel())]
+    # A number on the CPU may meet a tensor anywhere.
+    places = {is_elsewhere(v) for v in held if isinstance(v, Generator) or v.ndim or is_elsewhere(v)}
+    if asked is not None or not any(isinstance(value, Tensor) for value in values):
+        places.add(asked == ELSEWHERE)
+    if len(places) > 1:
+        raise RuntimeError(f"{name} met tensors on two devices")
+
+
+def _mark(value):
+    if isinstance(value, Tensor):
+        value.untyped_storage().elsewhere = True
+    return value
