@@ -43,14 +43,18 @@ set_options() {
     esac
     options+=(${ACCOUNT:+"--account=$ACCOUNT"} ${partition:+"--partition=$partition"})
     options+=(${TIME:+"--time=$TIME"} ${MEMORY:+"--mem=$MEMORY"} --signal="B:USR1@$WARNING_SECONDS")
-    # A folder in --output would have its % signs read as patterns.
-    options+=(--export=ALL --chdir="$logs" --output="$1-%j.log" "${OPTIONS[@]}")
+    # Slurm reads a % anywhere in the log's path as a pattern.
+    options+=(--export=ALL --chdir="$logs" --output="${logs//%/%%}/$1-%j.log" "${OPTIONS[@]}")
 }
 
 # A fault in the study is told here, before anything waits in the queue.
 answer=$(scdc steps "$study" "$@")
 read -ra steps <<<"$answer"
 logs=${answer#*$'\n'}/logs
+if [[ $logs == *\\* ]]; then
+    echo "submit.sh: Slurm cannot write logs in $logs, since it drops backslashes. Set another output." >&2
+    exit 2
+fi
 mkdir -p "$logs"
 
 jobs=()

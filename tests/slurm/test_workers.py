@@ -14,6 +14,8 @@ from hpc_scdc.steps import simulate
 from hpc_scdc.study.dask import DaskSettings
 from hpc_scdc.study.load import make_study
 
+pytestmark = pytest.mark.xdist_group("slurm")
+
 # Waits until both nodes are at work. Run 0 then has its own job cancelled, the first time.
 MODEL = """#!/bin/sh
 touch "$1/$SLURMD_NODENAME"
