@@ -10,6 +10,7 @@ import argparse
 import json
 import shutil
 import time
+from importlib import import_module
 from pathlib import Path
 
 import pandas as pd
@@ -65,24 +66,25 @@ def time_calibration(study, world):
     row = time_step(calibrate, study, world)
     summary = json.loads((study.calibration_folder / "summary.json").read_text())
     counts = {name: summary[name] for name in ("particles", "proposals")} | {"stages": len(summary["stages"])}
-    return summary["seconds"] | row | counts
+    return summary["seconds"] | row | counts | {"batch": study.calibration.batch}
 
 
 def warm_up(world):
-    """Torch imports its compiler with the first optimiser, which must not count against one size."""
-    import hpc_scdc.steps.calibration_loop
-    import hpc_scdc.steps.training_loop  # noqa: F401
-
+    """The steps import these late, as torch does its compiler, which must not count against one size."""
+    for name in ("hpc_scdc.steps.calibration_loop", "hpc_scdc.steps.training_loop", "sklearn.mixture"):
+        import_module(name)
     torch.optim.AdamW([torch.zeros(1, device=devices.claim(world), requires_grad=True)]).step()
 
 
-def measure(study_with, world, repeats, with_training):
+def measure(study_with, world, out, repeats, with_training):
     rows = []
 
     def add(series, size, timer, **settings):
         row = on_first(size, world, lambda part: timer(study_with(settings), part))
         progress.log(f"{series} on {size} rank(s): {row['total']:.1f} s")
         rows.append({"series": series, **row})
+        if world.leads:
+            pd.DataFrame(rows).to_csv(out / "scaling.csv", index=False)
         return row
 
     for size in sizes(world.size) if with_training else []:
@@ -90,20 +92,16 @@ def measure(study_with, world, repeats, with_training):
     with progress.silenced():
         train.run(study_with({}), world)
     for _ in range(repeats):
-        first, *_ = [add("strong", size, time_calibration) for size in sizes(world.size)]
-        rows.append({"series": "weak", **first})
-        stages = {
-            "calibration.max_stages": first["stages"],
-            "calibration.min_stages": max(first["stages"], 2),
-        }
-        for size in sizes(world.size)[1:]:
-            add(
-                "weak",
-                size,
-                time_calibration,
-                **stages,
-                **{"calibration.particles": size * first["particles"]},
-            )
+        strong = {size: add("strong", size, time_calibration) for size in sizes(world.size)}
+        # Half the study's particles for each rank, through as many stages as the study took.
+        particles, stages = strong[1]["particles"], strong[1]["stages"]
+        fixed = {"calibration.max_stages": stages, "calibration.min_stages": max(stages, 2)}
+        for size in sizes(world.size):
+            fixed["calibration.particles"] = size * particles // 2
+            if size == 2:  # The very run that was just timed.
+                rows.append({"series": "weak", **strong[2]})
+            else:
+                add("weak", size, time_calibration, **fixed)
     return pd.DataFrame(rows)
 
 
@@ -135,7 +133,11 @@ def main():
         world.decide(prepare)
         warm_up(world)
         times = measure(
-            lambda more: load_study(path, overrides | more), world, options.repeats, not options.skip_training
+            lambda more: load_study(path, overrides | more),
+            world,
+            out,
+            options.repeats,
+            not options.skip_training,
         )
         if world.leads:
             times.to_csv(out / "scaling.csv", index=False)

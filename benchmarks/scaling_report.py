@@ -1,10 +1,14 @@
 """The tables, the projection and the plot of `benchmarks.scaling`, from its measured times."""
 
+import math
+
 import pandas as pd
 from matplotlib.figure import Figure
 
 PARTS = ["emulating", "scoring", "fitting", "communicating", "retraining", "waiting", "other"]
-PROJECTED_RANKS = (64, 512)
+PROJECTED_RANKS = (2, 64, 512)
+# The linear path has twelve kernels to fit, and pairs and maps come in about as many pieces.
+COARSE_PIECES = 12
 
 
 def report(times, out):
@@ -20,6 +24,8 @@ def report(times, out):
         "Strong scaling: seconds on rank 0": calibration_table(series["strong"]),
         "Weak scaling: seconds on rank 0": calibration_table(series["weak"]),
     }
+    if len(series["strong"]) > 1:
+        tables["A projection, not a measurement: seconds"] = projection_table(series["strong"])
     if "training" in series:
         tables["Training: seconds"] = training_table(series["training"])
     text = "\n".join(f"## {title}\n\n{markdown(table)}" for title, table in tables.items())
@@ -34,6 +40,32 @@ def calibration_table(rows):
         rate = rows["proposals"] / rows[column]
         table[f"{name}, x"] = rate / rate[1]
     return table
+
+
+def projection_table(rows):
+    """One rank's parts, each divided as far as its pieces allow. Messages grow with log2 of the ranks."""
+    one, most = rows.loc[1], rows.index.max()
+    pilot, batches = (
+        math.ceil(one["particles"] / one["batch"]),
+        one["proposals"] / one["batch"] / one["stages"],
+    )
+    coarse = one["emulating"] + one["scoring"] + one["fitting"] - one["proposal rounds"]
+
+    def parts(ranks):
+        # A stage's first round sets its rule, so it takes two turns however many ranks there are.
+        turns = math.ceil(pilot / ranks) + math.ceil((batches - pilot) / ranks)
+        return {
+            "ranks": ranks,
+            "proposal rounds": one["proposal rounds"] * turns / batches,
+            "other shared work": coarse * math.ceil(COARSE_PIECES / ranks) / COARSE_PIECES,
+            "communicating": rows.loc[most, "communicating"] * math.log2(ranks) / math.log2(most),
+            "retraining": one["retraining"],
+            "other": rows.loc[most, "other"],
+        }
+
+    table = pd.DataFrame(map(parts, PROJECTED_RANKS)).set_index("ranks")
+    table["total"] = table.sum(axis=1)
+    return table.assign(**{"whole, x": one["total"] / table["total"]})
 
 
 def training_table(rows):
