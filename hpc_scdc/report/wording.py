@@ -36,7 +36,9 @@ def opening(results: Results) -> Opening:
     parameters = results.calibration.summary["parameters"]
     level, lead = _judgement(results, results.calibration.summary)
     return Opening(
-        _sentences(_learned(parameters), _truth(parameters), _projected(results.projection)),
+        _sentences(
+            _learned(parameters, doubted=level == "bad"), _truth(parameters), _projected(results.projection)
+        ),
         _not_learned(parameters),
         _sentences(
             lead,
@@ -110,14 +112,15 @@ def _so_far(results: Results) -> str:
     return f"{len(results.ensemble)} runs of {len(results.ensemble.prior)} parameters were read. {trained}"
 
 
-def _learned(parameters: Json) -> str:
+def _learned(parameters: Json, doubted: bool) -> str:
+    subject = "Taken at face value, the observation" if doubted else "The observation"
     well = _between(parameters, _WELL, math.inf)
     if not well:
-        return "The observation constrains no parameter well."
+        return f"{subject} constrains no parameter well."
     quoted = [f"{name} is {estimate(parameters[name], parameters[name]['units'])}" for name in well]
     rest = f" It also constrains {_listed(well[_MOST_QUOTED:])}." if well[_MOST_QUOTED:] else ""
     return (
-        f"The observation constrains {len(well)} of {len(parameters)} parameters well. As medians with 90 % "
+        f"{subject} constrains {len(well)} of {len(parameters)} parameters well. As medians with 90 % "
         f"intervals, {_listed(quoted[:_MOST_QUOTED])}.{rest}"
     )
 
@@ -159,7 +162,7 @@ def _judgement(results: Results, summary: Json) -> tuple[Literal["good", "cautio
     if grave:
         return "bad", f"Do not rely on these intervals yet: {_listed(grave)}."
     if validation is None:
-        return "caution", "The sampler converged, but the intervals have not been checked by `scdc validate`."
+        return "caution", "The sampler converged."
     doubts = [warning for warning in summary["warnings"] if warning["code"] != "uninformed_parameter"]
     if doubts or validation["verdict"] != "passes" or _emulator_is_poor(results):
         return "caution", "Use them with care, and read the warnings. The sampler converged."
@@ -167,8 +170,10 @@ def _judgement(results: Results, summary: Json) -> tuple[Literal["good", "cautio
 
 
 def _checked(validation: Json | None) -> str:
-    statement = validation["statement"] if validation else ""
-    return statement and f"When test runs stand in for the observation, {statement[0].lower()}{statement[1:]}"
+    if validation is None:
+        return "The intervals have not been checked by `scdc validate`."
+    statement = validation["statement"]
+    return f"When test runs stand in for the observation, {statement[0].lower()}{statement[1:]}"
 
 
 def _emulator_is_poor(results: Results) -> bool:
