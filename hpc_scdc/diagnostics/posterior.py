@@ -76,7 +76,7 @@ def _observation(evidence: Evidence) -> Found:
             (
                 f"The observation is unlike anything that the ensemble makes: {evidence.novelty:.1f} times as far from "
                 "the runs as the most unusual run. Check its variable, units and orientation with `scdc check`; then "
-                "raise observation.error, set calibration.discrepancy = true, or add runs over wider ranges."
+                "raise observation.error, or add runs over wider ranges."
             ),
         )
     if evidence.weight_kept < 0.5:
@@ -84,8 +84,8 @@ def _observation(evidence: Evidence) -> Found:
             "weights_discard_map",
             (
                 f"The discrepancy weights keep only {evidence.weight_kept:.0%} of the ice-covered map. Check the "
-                "observation's units and grid, crop to where the model is apt with ensemble.window, or set "
-                "calibration.discrepancy = false."
+                "observation's units and grid, crop to where the model is apt with ensemble.window, or raise "
+                "observation.error: cells kept for agreeing with the model make the intervals too narrow."
             ),
         )
 

@@ -63,7 +63,7 @@ def stated_error(study: Study, grid: Grid, error_map: np.ndarray | None) -> Obse
 def allows_discrepancy(study: Study) -> bool:
     if study.calibration.discrepancy is not None:
         return study.calibration.discrepancy
-    return study.observation is not None and study.observation.file is not None
+    return study.observes_a_file
 
 
 def observing(

@@ -11,7 +11,7 @@ from hpc_scdc.study import Study
 def plan(study: Study) -> Plan:
     settings = calibrate.method_settings(study) | {"validation": study.validation.model_dump(mode="json")}
     # Of the observation, only where it is known and how large its error is matter here.
-    settings["the observation"] = observation_inputs(study) if observes_a_file(study) else None
+    settings["the observation"] = observation_inputs(study) if study.observes_a_file else None
     outputs = (study.folder / "validation.json", study.folder / "validation.h5")
     return Plan("validate", study.folder, settings, outputs, costly=True)
 
@@ -27,11 +27,7 @@ def run(study: Study, world: World) -> None:
     def work() -> None:
         from hpc_scdc.steps.validation_loop import Validation
 
-        world.decide(lambda: observes_a_file(study) and ensure_observation(study).digest)
+        world.decide(lambda: study.observes_a_file and ensure_observation(study).digest)
         Validation(study, planned.scratch, world).run()
 
     perform(planned, work, world)
-
-
-def observes_a_file(study: Study) -> bool:
-    return study.observation is not None and study.observation.file is not None

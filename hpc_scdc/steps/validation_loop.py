@@ -27,7 +27,6 @@ from hpc_scdc.randomness import Stream, generator
 from hpc_scdc.steps import observing, train
 from hpc_scdc.steps.observe import observation_file
 from hpc_scdc.steps.pausing import Pauses, shared_state
-from hpc_scdc.steps.validate import observes_a_file
 from hpc_scdc.storage.arrays import Arrays, Checkpoints
 from hpc_scdc.storage.atomic import atomic_path
 from hpc_scdc.storage.formats import stamp, write_json
@@ -53,7 +52,7 @@ class Validation:
         self.all_runs = observing.real_runs(self.ensemble, self.split)
         self.runs = observing.affordable(self.all_runs, self.ensemble.grid, study.seed)
         self.targets = self.split.test[: study.validation.targets]
-        observation = read_observation(observation_file(study)) if observes_a_file(study) else None
+        observation = read_observation(observation_file(study)) if study.observes_a_file else None
         # Disturbed targets are known where the real observation is.
         self.known = self.emulator.known & (np.isfinite(observation.values) if observation else True)
         self.disturbance = self._disturbance(observation.error_map if observation else None)

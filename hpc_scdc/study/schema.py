@@ -91,6 +91,10 @@ class Study(Section):
         return self.folder / "calibrations" / self.calibration.name
 
     @property
+    def observes_a_file(self) -> bool:
+        return self.observation is not None and self.observation.file is not None
+
+    @property
     def runs(self) -> EnsembleSettings:
         """`[ensemble]`, pointing at what `simulate` makes where it names no files of its own."""
         if self.simulator is None or self.ensemble.files is not None:
