@@ -8,6 +8,7 @@ something new, and started again, until it ends. `--ranks` also calibrates on th
 
 import argparse
 import json
+import math
 import os
 import re
 import signal
@@ -42,7 +43,9 @@ RESULTS = {
     "train": ["emulator/weights.safetensors"],
     "calibrate": ["calibrations/main/posterior.csv", "calibrations/main/stages.h5"],
 }
-LONGEST_DELAY = {"ingest": 0.05, "train": 0.3, "calibrate": 0.15}
+# Counted in saves and not in seconds, so that the kills spread over a step on any machine.
+MOST_SAVES = {"ingest": 100, "train": 14, "calibrate": 5}
+LONGEST_DELAY = 0.1
 
 
 def command(step, study, ranks):
@@ -76,16 +79,17 @@ def checkpoint(scratch):
     return None
 
 
-def attempt(step, study, ranks, delay):
-    """Kill the step `delay` after it saves something new, or never if None. Returns whether it died."""
+def attempt(step, study, ranks, saves=math.inf, delay=0):
+    """Kill the step `delay` seconds after it has saved `saves` more times. Returns whether it died."""
     scratch = scratch_of(study, step)
     before, reached = saved_files(scratch), checkpoint(scratch)
     process = subprocess.Popen(
         command(step, study, ranks), stdout=subprocess.PIPE, stderr=subprocess.STDOUT, start_new_session=True
     )
-    seen = before
-    while process.poll() is None and (seen.items() <= before.items() or delay is None):
+    seen, written = before, set()
+    while process.poll() is None and len(written) < saves:
         seen = saved_files(scratch) or seen
+        written |= set(seen.values()) - set(before.values())
         time.sleep(0.02)
     if process.poll() is None:
         # MPI ranks have process groups of their own.
@@ -105,8 +109,7 @@ def attempt(step, study, ranks, delay):
 
 def same(step, one, other):
     return all(
-        (one.parent / "out" / name).read_bytes() == (other.parent / "out" / name).read_bytes()
-        for name in RESULTS[step]
+        (one.parent / "out" / name).read_bytes() == (other.parent / "out" / name).read_bytes() for name in RESULTS[step]
     )
 
 
@@ -115,12 +118,13 @@ def harass(step, study, kills, rng):
     scratch, done = scratch_of(study, step), 0
     while done < kills:
         ranks = 2 if step == "calibrate" and done % 3 == 1 else 1
-        if not attempt(step, study, ranks, rng.uniform(0, LONGEST_DELAY[step])):
+        saves, delay = 1 + rng.integers(MOST_SAVES[step]), rng.uniform(0, LONGEST_DELAY)
+        if not attempt(step, study, ranks, saves, delay):
             return done
         done += 1
         place = checkpoint(scratch) or f"{len(saved_files(scratch))} pieces"
         print(f"{step}: killed on {ranks} rank(s) with {place} saved", flush=True)
-    attempt(step, study, 1, None)
+    attempt(step, study, 1)
     return done
 
 
@@ -129,9 +133,7 @@ def on_many_ranks(study, ranks):
     subprocess.run(arguments, check=True, stdout=subprocess.DEVNULL)
     one, many = (study.parent / "out/calibrations" / name for name in ("main", f"on{ranks}"))
     assert json.loads((many / "summary.json").read_text())["ranks"] == ranks
-    return all(
-        (one / name).read_bytes() == (many / name).read_bytes() for name in ("posterior.csv", "stages.h5")
-    )
+    return all((one / name).read_bytes() == (many / name).read_bytes() for name in ("posterior.csv", "stages.h5"))
 
 
 def main():
@@ -145,9 +147,7 @@ def main():
     theta = qmc.LatinHypercube(len(toy.names), rng=rng).random(RUNS)
     fields = toy.run(theta, rng)
     with tempfile.TemporaryDirectory() as folder:
-        whole, cut = (
-            write_study(Path(folder, n), toy.names, theta, fields, SETTINGS) for n in ("whole", "cut")
-        )
+        whole, cut = (write_study(Path(folder, n), toy.names, theta, fields, SETTINGS) for n in ("whole", "cut"))
         left = options.kills
         for number, step in enumerate(RESULTS):
             run_step(load_study(whole), step)
