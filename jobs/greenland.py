@@ -1,36 +1,21 @@
-"""Calibrate 446 PISM runs of Greenland to the observed speeds, and print the tables of the paper's section 5.
+"""Calibrate 446 PISM runs of Greenland to the observed speeds.
 
-    python jobs/greenland.py
-
-The figures are in the report, and beside it as files.
+python jobs/greenland.py [STUDY]
 """
 
-import json
+import sys
 from pathlib import Path
 
-import pandas as pd
+from tables import print_tables
 
 import hpc_scdc
 
+STUDY = Path(__file__).parents[1] / "configs" / "greenland.toml"
 
-def main():
-    folder = hpc_scdc.run(Path(__file__).parents[1] / "configs" / "greenland.toml")
-    evaluation = json.loads((folder / "evaluation.json").read_text())
-    summary = hpc_scdc.load_posterior(folder).summary
-    tables = {
-        "Emulator, on the test runs": {name: evaluation[name] for name in ("emulator", "mean_field", "nearest_run")},
-        "Fit to the observation": {
-            f"{source}, {kind}": scores for source, fits in summary["fit"].items() for kind, scores in fits.items()
-        },
-        "Posterior": {
-            name: {"median": p["median"], "5 %": p["intervals"]["90"][0], "95 %": p["intervals"]["90"][1]}
-            for name, p in summary["parameters"].items()
-        },
-    }
-    for title, rows in tables.items():
-        print(f"\n{title}\n{pd.DataFrame(rows).T.to_string(float_format='{:.4g}'.format, na_rep='')}")
-    print(f"\nFigures: {folder / 'report.html'}")
+
+def main(study=STUDY):
+    print_tables(hpc_scdc.run(study))
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

@@ -1,0 +1,33 @@
+"""Print a finished study's results as the tables of the paper's section 5."""
+
+import json
+
+import pandas as pd
+
+import hpc_scdc
+
+
+def print_tables(folder, calibration="main"):
+    evaluation = json.loads((folder / "evaluation.json").read_text())
+    summary = hpc_scdc.load_posterior(folder / "calibrations" / calibration).summary
+    effort = {key: summary[key] for key in ("particles", "proposals", "effective_sample_size")}
+    effort |= {"stages": len(summary["stages"]), "seconds": summary["seconds"]["total"]}
+    tables = {
+        "Emulator, on the test runs": {name: evaluation[name] for name in ("emulator", "mean_field", "nearest_run")},
+        "Calibration": {summary["stopped_because"]: effort},
+        "Fit to the observation": {
+            f"{source}, {kind}": scores for source, fits in summary["fit"].items() for kind, scores in fits.items()
+        },
+        "Posterior": {name: _interval(parameter) for name, parameter in summary["parameters"].items()},
+    }
+    for title, rows in tables.items():
+        print(f"\n{title}\n{pd.DataFrame(rows).T.to_string(float_format='{:.5g}'.format, na_rep='')}")
+    for warning in summary["warnings"]:
+        print(f"\nWarning: {warning['message']}")
+    print(f"\nFigures: {folder / 'report.html'}")
+
+
+def _interval(parameter):
+    low, high = parameter["intervals"]["90"]
+    row = {"median": parameter["median"], "5 %": low, "95 %": high}
+    return row if parameter.get("truth") is None else row | {"truth": parameter["truth"]}

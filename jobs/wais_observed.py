@@ -1,0 +1,24 @@
+"""Section 5.3: calibrate to West Antarctica's observed thickness, with discrepancy weights.
+
+python jobs/wais_observed.py [STUDY]
+"""
+
+import sys
+from pathlib import Path
+
+from tables import print_tables
+
+import hpc_scdc
+
+STUDY = Path(__file__).parents[1] / "configs" / "wais_observed.toml"
+
+
+def main(study=STUDY):
+    # No `validate`: the folder holds one validation, and that is the one of wais.toml.
+    for step in ("simulate", "ingest", "train", "evaluate", "calibrate", "report"):
+        folder = hpc_scdc.run(study, step)
+    print_tables(folder, "observed")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
