@@ -1,0 +1,1 @@
+"""The methods that a user might pick instead, on plain arrays."""

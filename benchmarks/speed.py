@@ -1,0 +1,105 @@
+"""Fields a second against the `paper` preset and the best plain convolution, and training's wait for data.
+
+    python -m benchmarks.speed configs/wais.toml
+
+The study needs a trained emulator, for its low-rank path. Both U-Nets are untrained: speed needs no
+weights. Times are CPU seconds on one thread. `paper` is timed for one denoising pass, and multiplied
+by its 25, which all cost the same.
+"""
+
+import argparse
+import json
+import time
+from functools import partial
+
+import numpy as np
+import torch
+from torch.utils.flop_counter import FlopCounterMode
+
+from hpc_scdc import load_emulator
+from hpc_scdc.data.ensemble import Ensemble
+from hpc_scdc.data.stream import RunStream
+from hpc_scdc.emulator.model import Model
+from hpc_scdc.emulator.training import Trainer
+from hpc_scdc.parallel.world import World
+from hpc_scdc.steps.train import trained_split
+from hpc_scdc.study import load_study
+from hpc_scdc.study.method import EmulatorSettings, TrainingSettings
+from hpc_scdc.study.presets import PRESETS
+
+TRAINING_STEPS = 30
+CACHED_SHARE = 0.1
+
+
+def seconds(work, repeats):
+    """The least of `repeats` timings."""
+    times = []
+    for _ in range(repeats):
+        start = time.process_time()
+        work()
+        times.append(time.process_time() - start)
+    return min(times)
+
+
+def drawing(model, batch):
+    """Every field has its own parameters, as in a calibration."""
+    rng = np.random.default_rng(0)
+    return partial(model.draw, rng.random((batch, model.parameters)), rng)
+
+
+def flops(work):
+    with FlopCounterMode(display=False) as counter:
+        work()
+    return counter.get_total_flops()
+
+
+@torch.no_grad()
+def convolution_rate():
+    rates = []
+    for channels, side in ((64, 64), (128, 48), (256, 32)):
+        layer = torch.nn.Conv2d(channels, channels, 3, padding=1).to(memory_format=torch.channels_last)
+        work = partial(layer, torch.randn(4, channels, side, side).to(memory_format=torch.channels_last))
+        rates.append(flops(work) / seconds(work, 4))
+    return max(rates)
+
+
+def paper_seconds(model, batches):
+    """For a field, at each batch size."""
+    settings = EmulatorSettings(**PRESETS["paper"]["emulator"])
+    one_pass = settings.model_copy(update={"sampling_steps": 1})
+    paper = Model(model.shape, model.parameters, one_pass, model.scaling, None, model.device)
+    return {batch: settings.sampling_steps * seconds(drawing(paper, batch), 1) / batch for batch in batches}
+
+
+def share_waiting(study, model):
+    """Of some training steps' time by the clock, from an empty cache that holds a tenth of the runs."""
+    ensemble = Ensemble.open(study.ensemble_store)
+    stream = RunStream(ensemble.read, int(CACHED_SHARE * ensemble.fields.nbytes))
+    theta = ensemble.prior.to_unit(ensemble.parameters)
+    trainer = Trainer(model, theta, TrainingSettings(steps=TRAINING_STEPS), 0, World())
+    start = time.perf_counter()
+    for runs, fields in stream.batches(trainer.remaining_batches(trained_split(study).train)):
+        trainer.update(runs, fields)
+    return stream.seconds_waiting / (time.perf_counter() - start)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("study")
+    parser.add_argument("--paper-batches", type=int, nargs="+", default=[1, 2])
+    arguments = parser.parse_args()
+    torch.set_num_threads(1)
+    study = load_study(arguments.study)
+    saved = load_emulator(study.folder).model
+    model = Model(saved.shape, saved.parameters, EmulatorSettings(), saved.scaling, saved.path, saved.device)
+    each = {batch: seconds(drawing(model, batch), 3) / batch for batch in (8, 16, 32, 64)}
+    best, cost, ceiling = min(each.values()), flops(drawing(model, 32)) / 32, convolution_rate()
+    ours = {"grid": model.shape, "seconds_a_field": each, "mflop_a_field": cost / 1e6}
+    ours |= {"convolution_gflops": ceiling / 1e9, "share_of_convolution_rate": cost / best / ceiling}
+    print(json.dumps(ours | {"share_waiting_for_data": share_waiting(study, model)}), flush=True)
+    paper = paper_seconds(model, arguments.paper_batches)
+    print(json.dumps({"paper_seconds_a_field": paper, "speed_up": min(paper.values()) / best}))
+
+
+if __name__ == "__main__":
+    main()

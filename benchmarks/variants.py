@@ -1,0 +1,86 @@
+"""The emulator on ensembles unlike the usual, and without each of its parts, against PCA+GP.
+
+    python -m benchmarks.variants configs/wais.toml "100 runs" "no U-Net"
+
+Each variant is a study of its own, made from the ingested runs on a coarser grid. By default all are run.
+"""
+
+import argparse
+import json
+
+import numpy as np
+import pandas as pd
+
+import hpc_scdc
+from benchmarks.emulators import compare
+from hpc_scdc.data.ensemble import Ensemble
+from hpc_scdc.study import load_study
+from hpc_scdc.study.load import parse_overrides
+
+SIDE = 44
+"""Cells along the longer side, at least."""
+
+
+def mostly_zeros(fields):
+    """The top 5 % of the anomalies, with the thinnest third of the runs wholly empty."""
+    totals = fields.sum(axis=(1, 2), keepdims=True)
+    anomalies = (fields - fields.mean(axis=0)) * np.clip((totals - np.quantile(totals, 1 / 3)) / totals.std(), 0, 1)
+    return (anomalies - np.quantile(anomalies, 0.95)).clip(min=0)
+
+
+ENSEMBLES = {
+    "100 runs": lambda fields: fields[:100],
+    "mostly zeros": mostly_zeros,
+    "no zeros": lambda fields: fields + fields.mean(),
+    "centimetres": lambda fields: fields * 100,
+    "kilometres": lambda fields: fields / 1000,
+}
+ABLATIONS = {
+    "default": {},
+    "no low-rank path": {"emulator.components": 0, "emulator.spread": False},
+    # Its last layer starts at zero, so untrained it adds nothing.
+    "no U-Net": {"training.steps": 1, "training.learning_rate": 1e-20},
+    "no attention": {"emulator.attention": []},
+    "no spread": {"emulator.spread": False},
+    "two steps": {"emulator.sampling_steps": 2},
+}
+
+
+def coarse(fields):
+    size = max(max(fields.shape[1:]) // SIDE, 1)
+    rows, columns = (side // size for side in fields.shape[1:])
+    return fields[:, : rows * size, : columns * size].reshape(-1, rows, size, columns, size).mean(axis=(2, 4))
+
+
+def measure(source, variant, overrides):
+    ensemble = Ensemble.open(source.ensemble_store)
+    fields = ENSEMBLES.get(variant, np.asarray)(coarse(ensemble.read(range(len(ensemble)))))
+    theta = pd.DataFrame(ensemble.prior.to_unit(ensemble.parameters[: len(fields)]), columns=ensemble.prior.names)
+    settings = {"holdout.block": source.holdout.block, "ensemble.transform": source.ensemble.transform}
+    settings |= overrides | ABLATIONS.get(variant, {})
+    study = hpc_scdc.create_study(source.folder / "variants" / variant, fields, theta, overrides=settings)
+    for step in ("ingest", "train", "evaluate"):
+        folder = hpc_scdc.run(study, step)
+    result, scores = (
+        compare(load_study(study)),
+        json.loads((folder / "evaluation.json").read_text())["emulator"],
+    )
+    spread = {key: scores[key] for key in ("crps", "spread_over_error")}
+    return result["ours"] | spread | {key: result[key] for key in ("mae_ratio", "mask_ratio")}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("study")
+    parser.add_argument("variant", nargs="*", default=[*ABLATIONS, *ENSEMBLES])
+    parser.add_argument("--set", action="append", default=[], help="A setting for every variant.")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.variant) - {*ABLATIONS, *ENSEMBLES}:
+        parser.error(f"no variant {min(unknown)!r}; choose from {', '.join([*ABLATIONS, *ENSEMBLES])}")
+    source, overrides = load_study(arguments.study), parse_overrides(arguments.set)
+    rows = {variant: measure(source, variant, overrides) for variant in arguments.variant}
+    print(pd.DataFrame(rows.values(), rows.keys()).to_string(float_format="{:.4g}".format))
+
+
+if __name__ == "__main__":
+    main()
