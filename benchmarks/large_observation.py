@@ -56,9 +56,7 @@ def main() -> None:
     parser.add_argument("--reproject", action="store_true", help="turn the model's projection by 30 degrees")
     turn = 30 if parser.parse_args().reproject else 0
     axis = centres(MODEL_CELLS, MODEL_SPACING)
-    grid = Grid(
-        axis, axis, "m", {"proj_params": f"+proj=stere +lat_0=-90 +lat_ts=-71 +lon_0={turn} +datum=WGS84"}
-    )
+    grid = Grid(axis, axis, "m", {"proj_params": f"+proj=stere +lat_0=-90 +lat_ts=-71 +lon_0={turn} +datum=WGS84"})
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "continent.nc"
         # In a process of its own, so that the peak below is that of reading.

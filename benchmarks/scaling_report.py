@@ -16,9 +16,7 @@ def report(times, out):
     times = times.reindex(columns=times.columns.union(PARTS, sort=False)).fillna(0)
     times["other"] = times["total"] - times[PARTS[:-1]].sum(axis=1)
     # The middle repeat whole, so that its parts add up.
-    middle = [
-        each.sort_values("total").iloc[len(each) // 2] for _, each in times.groupby(["series", "ranks"])
-    ]
+    middle = [each.sort_values("total").iloc[len(each) // 2] for _, each in times.groupby(["series", "ranks"])]
     series = {name: rows.set_index("ranks") for name, rows in pd.DataFrame(middle).groupby("series")}
     tables = {
         "Strong scaling: seconds on rank 0": calibration_table(series["strong"]),

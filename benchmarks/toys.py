@@ -31,9 +31,7 @@ class Toy:
         y, x = np.meshgrid(*(np.linspace(-1, 1, side) for side in self.shape), indexing="ij")
         ice = x**2 + y**2 < 0.9
         angles = 2 * np.pi * np.arange(self.active) / self.active
-        patterns = [
-            300 * np.exp(-4 * ((x - 0.4 * np.cos(a)) ** 2 + (y - 0.4 * np.sin(a)) ** 2)) for a in angles
-        ]
+        patterns = [300 * np.exp(-4 * ((x - 0.4 * np.cos(a)) ** 2 + (y - 0.4 * np.sin(a)) ** 2)) for a in angles]
         waves = [10 * np.cos(i * x + j * y + i * j) for i in (1, 3, 5) for j in (-4, -1, 2, 5)]
         patterns, waves = (np.array(maps)[:, ice] for maps in (patterns, waves))
         covariance = self.hidden_sd**2 * patterns.T @ patterns + waves.T @ waves + 5.0**2 * np.eye(ice.sum())
@@ -71,8 +69,7 @@ def write_study(folder: Path, names, theta, fields, settings=""):
     """A study whose runs are stacked in one file, with uniform priors on [0, 1]. `settings` is more TOML."""
     folder.mkdir(parents=True, exist_ok=True)
     axes = {
-        axis: (axis, 20.0 * np.arange(size), {"units": "km"})
-        for axis, size in zip("yx", fields.shape[1:], strict=True)
+        axis: (axis, 20.0 * np.arange(size), {"units": "km"}) for axis, size in zip("yx", fields.shape[1:], strict=True)
     }
     runs = xr.Dataset(
         {"thickness": (("run", "y", "x"), fields, {"units": "m"})}, axes | {"run": np.arange(len(fields))}

@@ -28,9 +28,7 @@ def calibrate_toy(toy, folder, seed, runs=400, settings="", truth=None):
     if truth is not None:
         theta[0] = truth
     fields = toy.run(theta, rng)
-    study = load_study(
-        write_study(folder, toy.names, theta, fields, settings), {"seed": seed, "observation.run": 0}
-    )
+    study = load_study(write_study(folder, toy.names, theta, fields, settings), {"seed": seed, "observation.run": 0})
     for step in ("ingest", "train", "calibrate"):
         run_step(study, step)
     return pd.read_csv(study.calibration_folder / "posterior.csv").to_numpy(), fields[0]
@@ -60,9 +58,7 @@ def main():
     parser.add_argument("--out", type=Path, default=Path("out/trust"))
     folder, results = parser.parse_args().out, {}
     for seed in SEEDS:
-        results[f"exact, seed {seed}"] = against_exact(
-            Toy(), *calibrate_toy(Toy(), folder / f"exact{seed}", seed)
-        )
+        results[f"exact, seed {seed}"] = against_exact(Toy(), *calibrate_toy(Toy(), folder / f"exact{seed}", seed))
         found = calibrate_toy(TWO_MODES, folder / f"modes{seed}", seed, truth=TWO_MODES_TRUTH)
         results[f"two modes, seed {seed}"] = modes(TWO_MODES, *found)
         (folder / "exact.json").write_text(json.dumps(results, indent=1))

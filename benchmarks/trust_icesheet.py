@@ -90,9 +90,7 @@ def main():
     arguments = parser.parse_args()
     for step in ("ingest", "train", "evaluate", "validate"):
         run_step(load_study(arguments.study), step)
-    results = {
-        method: measure(arguments.study, method, arguments.targets) for method in arguments.method or METHODS
-    }
+    results = {method: measure(arguments.study, method, arguments.targets) for method in arguments.method or METHODS}
     print(json.dumps(results, indent=1))
 
 

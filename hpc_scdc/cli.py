@@ -15,9 +15,7 @@ from hpc_scdc.version import __version__
 if TYPE_CHECKING:
     from hpc_scdc.study import Study
 
-app = typer.Typer(
-    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
-)
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file (TOML).")]
 Overrides = Annotated[

@@ -32,9 +32,7 @@ def ingested_study(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def trained_study(tmp_path_factory, ingested_study):
-    return _made_once(
-        tmp_path_factory, "trained", lambda folder: copy_study(ingested_study, folder), ["train"]
-    )
+    return _made_once(tmp_path_factory, "trained", lambda folder: copy_study(ingested_study, folder), ["train"])
 
 
 @pytest.fixture(scope="session")

@@ -32,12 +32,8 @@ def own(names):
 
 
 def loaded_by(code):
-    program = (
-        f"import sys\ntry:\n    {code}\nexcept SystemExit as e:\n    assert not e.code\nprint(*sys.modules)"
-    )
-    done = subprocess.run(
-        [sys.executable, "-c", program], capture_output=True, text=True, check=True, cwd=ROOT
-    )
+    program = f"import sys\ntry:\n    {code}\nexcept SystemExit as e:\n    assert not e.code\nprint(*sys.modules)"
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True, cwd=ROOT)
     return set(done.stdout.splitlines()[-1].split())
 
 

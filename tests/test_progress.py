@@ -24,9 +24,7 @@ def test_a_terminal_gets_a_bar_with_the_time_remaining(monkeypatch):
 
 def test_a_log_gets_a_timed_line_now_and_then_unless_the_rank_is_silent(monkeypatch, capsys):
     clock = iter([0, 10, 40, 50] * 2)
-    monkeypatch.setattr(
-        progress, "time", SimpleNamespace(monotonic=clock.__next__, strftime=lambda _: "12:00:40")
-    )
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=clock.__next__, strftime=lambda _: "12:00:40"))
 
     def work():
         with progress.track("train", 10) as show:

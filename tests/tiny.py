@@ -65,10 +65,6 @@ def mpirun(ranks):
 
 def scdc(*arguments, launcher=(), environment=None, expect=0):
     command = [*launcher, sys.executable, "-m", "hpc_scdc", *map(str, arguments)]
-    done = subprocess.run(
-        command, capture_output=True, text=True, timeout=600, env=os.environ | (environment or {})
-    )
-    assert expect is None or done.returncode == expect, (
-        f"exit {done.returncode}\n{done.stdout}\n{done.stderr}"
-    )
+    done = subprocess.run(command, capture_output=True, text=True, timeout=600, env=os.environ | (environment or {}))
+    assert expect is None or done.returncode == expect, f"exit {done.returncode}\n{done.stdout}\n{done.stderr}"
     return done

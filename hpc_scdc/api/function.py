@@ -69,9 +69,7 @@ def calibrate_function(
         design=real.theta,
         failed=failed,
     )
-    return Posterior(
-        pd.DataFrame(prior.from_unit(draws), columns=prior.names), _summary(prior, progress, evidence)
-    )
+    return Posterior(pd.DataFrame(prior.from_unit(draws), columns=prior.names), _summary(prior, progress, evidence))
 
 
 @dataclass
@@ -113,9 +111,7 @@ def _study(
     if not parameters:
         raise InputError("`parameters` is empty. Give each parameter's name and its (min, max).")
     ranges = {
-        name: {"min": stated[0], "max": stated[1]}
-        if isinstance(stated, tuple | list) and len(stated) == 2
-        else stated
+        name: {"min": stated[0], "max": stated[1]} if isinstance(stated, tuple | list) and len(stated) == 2 else stated
         for name, stated in parameters.items()
     }
     settings = {

@@ -13,9 +13,7 @@ _SINGLE_EVIDENCE, _RIDGE_EVIDENCE = 12.0, 4.0
 _SURPLUS_REACH = 1.25
 
 
-def adjust(
-    theta: np.ndarray, gaps: np.ndarray, log_weights: np.ndarray, modes: np.ndarray
-) -> tuple[np.ndarray, float]:
+def adjust(theta: np.ndarray, gaps: np.ndarray, log_weights: np.ndarray, modes: np.ndarray) -> tuple[np.ndarray, float]:
     """Adjusted particles (particle, parameter), inside the unit cube. Each mode has its own regression.
 
     `gaps` (particle, feature) are the features of the particles' fields less those of the observation.

@@ -54,9 +54,7 @@ class Bridge:
         # Like fields have like errors. Two with random signs keep the tails, and are never the same twice.
         chosen = np.take_along_axis(neighbours, rng.integers(count, size=(len(linear), 2)), axis=1)
         angles = rng.uniform(0, 2 * np.pi, (len(linear), 1))
-        leftover = (
-            np.cos(angles) * self.leftovers[chosen[:, 0]] + np.sin(angles) * self.leftovers[chosen[:, 1]]
-        )
+        leftover = np.cos(angles) * self.leftovers[chosen[:, 0]] + np.sin(angles) * self.leftovers[chosen[:, 1]]
         return (_design(linear, theta) @ self.slopes + leftover).astype(np.float32)
 
 

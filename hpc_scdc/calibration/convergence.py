@@ -35,7 +35,5 @@ def compare(first: Population, second: Population, tolerance: float) -> tuple[fl
     chance = _FALSE_ALARM / values.shape[1]
     # A bell curve shifted by a small d, in standard deviations, is pdf(0) d away.
     sampling, shifting = kstwobign.isf(chance), norm.pdf(0) * norm.isf(chance / 2)
-    noise = sum(
-        (sampling**2 + shifting**2 * p.leverage) / effective_size(p.log_weights) for p in (first, second)
-    )
+    noise = sum((sampling**2 + shifting**2 * p.leverage) / effective_size(p.log_weights) for p in (first, second))
     return float(gaps[last_of_ties].max()), float(tolerance + np.sqrt(noise))

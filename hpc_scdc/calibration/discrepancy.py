@@ -10,9 +10,7 @@ def best_runs(errors: np.ndarray) -> np.ndarray:
     return np.argsort(errors, kind="stable")[: max(1, int(BEST_SHARE * len(errors)))]
 
 
-def discrepancy_weights(
-    observed: np.ndarray, best_mean: np.ndarray, best_empty: np.ndarray | None
-) -> np.ndarray:
+def discrepancy_weights(observed: np.ndarray, best_mean: np.ndarray, best_empty: np.ndarray | None) -> np.ndarray:
     """Equation 9, on maps (y, x) in physical units; 0 where either map is unknown (NaN).
 
     The equation gives 0 where the observation has no ice, so that ice wrongly put there costs nothing.

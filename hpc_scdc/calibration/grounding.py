@@ -49,9 +49,7 @@ class LinearPath:
         lengths = self._lengths
         if unseen is not None:
             lengths = lengths.masked_fill(torch.as_tensor(unseen, device=maps.device), torch.inf)
-        rows = torch.stack(
-            regression.kernel_rows(self._views.products(maps).double(), lengths), dim=1
-        ).flatten(0, 1)
+        rows = torch.stack(regression.kernel_rows(self._views.products(maps).double(), lengths), dim=1).flatten(0, 1)
         return ((rows @ self._weights[fold]).sum(dim=0) + self._intercepts).float()
 
 
@@ -117,9 +115,7 @@ class Grounder:
         crossing = world.broadcast(crossing)
         kept = {name: path.arrays[name][..., crossing["kept"]] for name in ("weights", "intercepts")}
         real = real and replace(real, linear=crossing["linear"])
-        return Grounding(
-            lens, LinearPath(path.arrays | kept, device), Bridge(**unnest("bridge", crossing)), real
-        )
+        return Grounding(lens, LinearPath(path.arrays | kept, device), Bridge(**unnest("bridge", crossing)), real)
 
     def _bridge(self, real: Draws) -> Arrays:
         """Which outputs to keep, the bridge between them, and `real.linear` with its draws taken across."""
@@ -149,9 +145,7 @@ class Grounder:
             misfit = size_misfit(lens, fields, self.runs.folds, torch.from_numpy(observing.misfits), rng)
             lens = Lens(lens.arrays | {"misfit": misfit}, observing, fields.device)
         views = vars(Views.fit(fields, lens, rng)) if self.settings.linear_path else {}
-        return nest("lens", lens.arrays) | nest(
-            "views", {name: tensor.numpy() for name, tensor in views.items()}
-        )
+        return nest("lens", lens.arrays) | nest("views", {name: tensor.numpy() for name, tensor in views.items()})
 
     def _fit_path(self, lens: Lens, view_arrays: Arrays) -> Arrays:
         world, device, folds = self.world, self.source.device, self.runs.folds
@@ -161,41 +155,29 @@ class Grounder:
         def add_errors(piece: int) -> Arrays:
             rng = torch_generator(generator(self.seed, Stream.LINEAR_PATH, 1, piece))
             fields = self._read(pieces[piece]).to(device)
-            copies = [
-                views.products(lens.view(fields, rng)) for _ in range(1 if lens.exact else _NOISY_COPIES)
-            ]
+            copies = [views.products(lens.view(fields, rng)) for _ in range(1 if lens.exact else _NOISY_COPIES)]
             return {"products": torch.stack(copies).permute(2, 1, 0, 3).cpu().numpy()}
 
         def fit(number: int) -> Arrays:
             view, kernel = divmod(number, regression.KERNELS)
-            return regression.fit_kernel(
-                kernel, grams[view], products[:, view].swapaxes(0, 1), targets, folds
-            )
+            return regression.fit_kernel(kernel, grams[view], products[:, view].swapaxes(0, 1), targets, folds)
 
         with self.stopwatch.timing("fitting"):
             grams, targets = views.grams().cpu().numpy(), polynomials(self.runs.theta)
             products = world.broadcast(concatenate(world.share(len(pieces), add_errors)))["products"]
             fits = world.share(len(VIEWS) * regression.KERNELS, fit)
-        chosen = (
-            _outputs(*regression.stack(fits, targets, folds), targets, grams, folds) if world.leads else None
-        )
+        chosen = _outputs(*regression.stack(fits, targets, folds), targets, grams, folds) if world.leads else None
         return world.broadcast(chosen) | nest("views", view_arrays)
 
     def _meet_emulator(self, lens: Lens, path: LinearPath) -> Draws | None:
         """Each real run and draws at its parameters, all seen by a linear path that was fitted without the run."""
         runs, folds, draws = self.runs, self.runs.folds, self.settings.draws
-        pieces = [
-            rows
-            for fold in np.unique(folds)
-            for rows in in_pieces(np.flatnonzero(folds == fold), _RUNS_AT_ONCE)
-        ]
+        pieces = [rows for fold in np.unique(folds) for rows in in_pieces(np.flatnonzero(folds == fold), _RUNS_AT_ONCE)]
 
         def meet(piece: int) -> Arrays:
             rows, rng = pieces[piece], generator(self.seed, Stream.LINEAR_PATH, 2, piece)
             with self.stopwatch.timing("emulating"):
-                emulated = self.source.draw(runs.theta[rows], rng, draws, runs.indices[rows]).unflatten(
-                    0, (-1, draws)
-                )
+                emulated = self.source.draw(runs.theta[rows], rng, draws, runs.indices[rows]).unflatten(0, (-1, draws))
             with self.stopwatch.timing("scoring"):
                 real = self._read(rows).to(emulated)[:, None]
                 # A draw that is not finite has nothing to say about the bridge; the run stands in for it.
@@ -226,14 +208,10 @@ def _outputs(
     skill = 1 - np.square(held_out - targets).mean(axis=(0, 1)) / np.square(targets).mean(axis=0)
     estimates = PRIOR_SD * weights[..., :parameters] * (skill[:parameters] > _LEAST_SKILL)
     # A square that is known better than its parameter is the mark of two modes.
-    squares = weights[..., parameters:][
-        ..., skill[parameters:] > skill[:parameters].clip(min=0) + 2 * _LEAST_SKILL
-    ]
+    squares = weights[..., parameters:][..., skill[parameters:] > skill[:parameters].clip(min=0) + 2 * _LEAST_SKILL]
 
     view = VIEWS.index("smooth")
-    variances, axes = (
-        each[..., ::-1][..., :_PATTERNS] for each in np.linalg.eigh(grams[view].astype(np.float64))
-    )
+    variances, axes = (each[..., ::-1][..., :_PATTERNS] for each in np.linalg.eigh(grams[view].astype(np.float64)))
     keep = variances > max(1e-3 * variances[0], 1e-12)
     patterns = np.zeros((*weights.shape[:3], keep.sum()))
     for fold in range(len(weights)):

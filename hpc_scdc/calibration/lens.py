@@ -21,9 +21,7 @@ class Lens:
     def __init__(self, arrays: Arrays, observing: Observing, device: torch.device) -> None:
         self.arrays, self.observing = arrays, observing
         names = ("mean", "centre", "gain", "misfit")
-        self.mean, self._centre, self._gain, self._misfit = (
-            torch.tensor(arrays[n], device=device) for n in names
-        )
+        self.mean, self._centre, self._gain, self._misfit = (torch.tensor(arrays[n], device=device) for n in names)
         self.weights = torch.tensor(observing.weights, device=device)
         self._unknown = self.weights == 0
         self._misfit_scales = np.flatnonzero(arrays["misfit"].any(axis=(1, 2))).tolist()
@@ -46,9 +44,7 @@ class Lens:
             "gain": gain,
             "misfit": torch.zeros(len(MISFIT_LENGTHS), *mean.shape),
         }
-        return cls(
-            {k: v.numpy() for k, v in tensors.items()} | {"pool": np.array(pool)}, observing, maps.device
-        )
+        return cls({k: v.numpy() for k, v in tensors.items()} | {"pool": np.array(pool)}, observing, maps.device)
 
     @property
     def exact(self) -> bool:
@@ -80,10 +76,7 @@ def misfit_noise(count: int, shape: torch.Size, scale: int, rng: torch.Generator
 
 def moments(maps: Tensor) -> tuple[Tensor, Tensor]:
     """Each cell's mean and standard deviation over the runs that know it; 0 if none does."""
-    rows = [
-        (row.nanmean(dim=0), (row - row.nanmean(dim=0)).square().nanmean(dim=0).sqrt())
-        for row in maps.unbind(1)
-    ]
+    rows = [(row.nanmean(dim=0), (row - row.nanmean(dim=0)).square().nanmean(dim=0).sqrt()) for row in maps.unbind(1)]
     mean, spread = (torch.stack(each).nan_to_num() for each in zip(*rows, strict=True))
     # Rounding leaves a little spread in cells that never change.
     return mean, spread * (spread > 1e-6 * mean.abs())

@@ -96,9 +96,7 @@ class Matcher:
 
     def save(self) -> Arrays:
         """What changes from stage to stage. Each retraining makes its own new pairs, so only the first are kept."""
-        return nest("network", weights_of(self.network)) | nest(
-            "first", vars(self._first) if self._first else {}
-        )
+        return nest("network", weights_of(self.network)) | nest("first", vars(self._first) if self._first else {})
 
     def restore(self, grounding: Arrays, saved: Arrays) -> None:
         self.grounding = Grounding.from_arrays(grounding, self.observing, self.source.device)
@@ -130,10 +128,7 @@ class Matcher:
                 images, linear = self._inputs(fields, np.repeat(points, count, axis=0), rng)
             finite = fields.unflatten(0, (-1, count)).sum(dim=(1, 2, 3)).isfinite()
             seen = {"images": images.half(), "linear": linear}
-            kept = {
-                name: each.unflatten(0, (len(points), count))[finite].cpu().numpy()
-                for name, each in seen.items()
-            }
+            kept = {name: each.unflatten(0, (len(points), count))[finite].cpu().numpy() for name, each in seen.items()}
             return kept | {"theta": points[finite.cpu().numpy()]}
 
         gathered = concatenate(self.world.share(math.ceil(len(theta) / _POINTS_AT_ONCE), emulate))
@@ -141,9 +136,7 @@ class Matcher:
             return None
         draws = Draws(**gathered)
         if len(draws) < len(theta):
-            log(
-                f"{len(theta) - len(draws)} of {len(theta)} points gave fields that are not finite, and make no pairs"
-            )
+            log(f"{len(theta) - len(draws)} of {len(theta)} points gave fields that are not finite, and make no pairs")
         if stage == 0 and len(draws) < _FEWEST_POINTS:
             raise ScdcError("hardly any emulated field is finite. Check the emulator with `scdc evaluate`.")
         return draws if len(draws) >= _FEWEST_POINTS else None

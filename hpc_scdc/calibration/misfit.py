@@ -41,9 +41,7 @@ def size_misfit(
         for envelope in envelopes
     ]
     size = observed.double().clamp(min=1e-30)
-    variances = nnls(
-        (torch.stack(effects, dim=1) / size[:, None]).numpy(), (excess / size).numpy(), maxiter=1000
-    )[0]
+    variances = nnls((torch.stack(effects, dim=1) / size[:, None]).numpy(), (excess / size).numpy(), maxiter=1000)[0]
     shares = torch.from_numpy(variances).float().view(len(MISFIT_LENGTHS), len(envelopes))
     return torch.tensordot(shares, envelopes.square(), dims=1).sqrt().numpy()
 

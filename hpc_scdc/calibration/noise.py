@@ -12,23 +12,16 @@ from torch import Tensor
 _LADDER = (2.0, 0.7, 0.2, 0.0)
 
 
-def smooth_fields(
-    count: int, shape: tuple[int, int], lengths: tuple[float, float], rng: torch.Generator
-) -> Tensor:
+def smooth_fields(count: int, shape: tuple[int, int], lengths: tuple[float, float], rng: torch.Generator) -> Tensor:
     """(count, y, x) of unit variance and correlation exp(-r^2 / 2 length^2); lengths are in cells."""
     rows, columns = (_smoother(side, length) for side, length in zip(shape, lengths, strict=True))
-    sizes = [
-        side if matrix is None else matrix.shape[1]
-        for side, matrix in zip(shape, (rows, columns), strict=True)
-    ]
+    sizes = [side if matrix is None else matrix.shape[1] for side, matrix in zip(shape, (rows, columns), strict=True)]
     fields = torch.randn(count, *sizes, generator=rng, device="cpu")
     fields = fields if rows is None else rows @ fields
     return fields if columns is None else fields @ columns.T
 
 
-def rough_fields(
-    count: int, shape: tuple[int, int], lengths: tuple[float, float], rng: torch.Generator
-) -> Tensor:
+def rough_fields(count: int, shape: tuple[int, int], lengths: tuple[float, float], rng: torch.Generator) -> Tensor:
     """(count, y, x) of unit variance and correlation close to exp(-r / length).
 
     Smooth noise would let the features read the parameters from fine detail, which real errors also spoil.
@@ -60,9 +53,7 @@ class ObservationError:
             return fields
         noise = rough_fields(len(fields), (fields.shape[1], fields.shape[2]), self.lengths, rng).to(fields)
         sd = torch.as_tensor(self.sd, dtype=fields.dtype, device=fields.device)
-        return (
-            noise.mul_(self.share * fields if self.share else sd * fields.sign()).add_(fields).clamp_(min=0)
-        )
+        return noise.mul_(self.share * fields if self.share else sd * fields.sign()).add_(fields).clamp_(min=0)
 
 
 @cache
@@ -88,9 +79,7 @@ def _ladder_variances(length: float) -> tuple[float, ...]:
     if length == 0:
         return tuple(float(multiple == 0) for multiple in _LADDER)
     lags = np.unique(np.round(np.concatenate([[0, 1, 2], np.linspace(0, 4 * length, 40)])))
-    curves = [
-        np.exp(-0.5 * (lags / (multiple * length)) ** 2) if multiple else lags == 0 for multiple in _LADDER
-    ]
+    curves = [np.exp(-0.5 * (lags / (multiple * length)) ** 2) if multiple else lags == 0 for multiple in _LADDER]
     emphasis = np.where(lags <= 1, 5.0, 1.0)
     variances = nnls(np.stack(curves, axis=1) * emphasis[:, None], np.exp(-lags / length) * emphasis)[0]
     return tuple((variances / variances.sum()).tolist())

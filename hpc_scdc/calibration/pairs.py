@@ -36,9 +36,7 @@ class Draws:
         return Draws(self.theta[points], self.images[points], self.linear[points])
 
 
-def sample_pairs(
-    points: int, draws: int, count: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
+def sample_pairs(points: int, draws: int, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Distinct points (count,), and two distinct draws of each (count, 2).
 
     A point's two draws are a matched pair. Its first and the next point's second are an unmatched one, so the
@@ -98,9 +96,7 @@ def _loss(network: Siamese, draws: Draws, count: int, rng: np.random.Generator) 
     loss = pair_loss(network.logit(first, second), network.logit(first, second.roll(1, 0)))
     if network.estimates:
         missed = theta - linear[:, : network.estimates]
-        loss = (
-            loss + ((encoding.correction - missed).square().mean(0) / (missed.square().mean(0) + 1e-8)).mean()
-        )
+        loss = loss + ((encoding.correction - missed).square().mean(0) / (missed.square().mean(0) + 1e-8)).mean()
     if not loss.isfinite():
         raise ScdcError("the Siamese network's loss is not finite. Lower siamese.learning_rate.")
     return loss

@@ -25,9 +25,7 @@ def kernel_rows(products: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
     return products, (_SHARPNESS * (products - lengths[..., None, :] / 2)).softmax(dim=-1)
 
 
-def fit_kernel(
-    kernel: int, gram: np.ndarray, products: np.ndarray, targets: np.ndarray, folds: np.ndarray
-) -> Arrays:
+def fit_kernel(kernel: int, gram: np.ndarray, products: np.ndarray, targets: np.ndarray, folds: np.ndarray) -> Arrays:
     """One view's `gram` (run, run) and `products` (copy, run, run), the latter for copies with errors added.
 
     Returns weights (fold + 1, run, target), the last from all runs, and held-out predictions (copy, run, target).

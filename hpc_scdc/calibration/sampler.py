@@ -178,9 +178,7 @@ class Sampler:
         progress.ending = self._ending(progress)
         progress.proposal, progress.rule, progress.batches = None, None, 0
         progress.kept, progress.non_finite = {}, []
-        moved = (
-            "" if stage.distance is None else f", moved {stage.distance:.3f} (allowed {stage.allowed:.3f})"
-        )
+        moved = "" if stage.distance is None else f", moved {stage.distance:.3f} (allowed {stage.allowed:.3f})"
         log(
             f"stage {len(progress.stages) - 1}: {len(stage.particles)} of {stage.proposals} proposals accepted, "
             f"effective size {effective_size(stage.log_weights):.0f}, power {stage.power:.3g}{moved}"

@@ -26,9 +26,7 @@ _BATCHES_A_ROUND = 8
 _NEGLIGIBLE_LOG_WEIGHT = -8.0
 
 
-def make_pools(
-    matchers: Sequence[Matcher], count: int, batch: int, pause: Callable[[], None]
-) -> list[Arrays]:
+def make_pools(matchers: Sequence[Matcher], count: int, batch: int, pause: Callable[[], None]) -> list[Arrays]:
     """For each trained matcher, the same emulated fields as it encodes them; on every rank."""
     first, world = matchers[0], matchers[0].world
 

@@ -103,9 +103,7 @@ class Siamese(nn.Module):
         padding = (0, linear.shape[1] - self.estimates)
         features = linear + functional.pad(self.gate * correction.detach(), padding)
         counted = learned if on_trust else self.gate.max() * learned
-        return Encoding(
-            torch.cat([(features - self.centre) / self.scatter, counted], 1), features, correction
-        )
+        return Encoding(torch.cat([(features - self.centre) / self.scatter, counted], 1), features, correction)
 
     def logit(self, first: Tensor, second: Tensor) -> Tensor:
         """Equation 7 before its sigmoid: beta omega + alpha, with omega = (|a - b|, a * b)."""

@@ -51,9 +51,7 @@ class Progress:
         arrays = nest("kept", self.kept) | proposal_arrays(self.proposal)
         stages = []
         for number, stage in enumerate(self.stages):
-            arrays |= nest(
-                f"stage{number}", {k: v for k, v in vars(stage).items() if isinstance(v, np.ndarray)}
-            )
+            arrays |= nest(f"stage{number}", {k: v for k, v in vars(stage).items() if isinstance(v, np.ndarray)})
             stages.append({k: v for k, v in vars(stage).items() if not isinstance(v, np.ndarray)})
         rule = vars(self.rule) if self.rule else None
         notes = {"rule": rule, "batches": self.batches, "non_finite": self.non_finite, "ending": self.ending}
@@ -64,9 +62,7 @@ class Progress:
         stages = [Stage(**unnest(f"stage{i}", arrays), **rest) for i, rest in enumerate(notes["stages"])]  # type: ignore[arg-type]
         rule = Rule(**notes["rule"]) if notes["rule"] else None
         kept = unnest("kept", arrays)
-        return cls(
-            proposal_from(arrays), rule, notes["batches"], kept, notes["non_finite"], stages, notes["ending"]
-        )
+        return cls(proposal_from(arrays), rule, notes["batches"], kept, notes["non_finite"], stages, notes["ending"])
 
 
 def proposal_arrays(proposal: Proposal | None) -> Arrays:

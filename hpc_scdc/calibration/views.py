@@ -41,13 +41,9 @@ class Views:
         for piece in fields.split(_RUNS_AT_ONCE):
             varies |= (lens.view(piece) != first).any(dim=0)
         useful = varies.flatten().nonzero()[:, 0] if varies.any() else torch.zeros(1, dtype=torch.int64)
-        cells = torch.stack(
-            [useful[torch.randperm(len(useful), generator=rng)[:_CELLS]].sort().values for _ in VIEWS]
-        )
+        cells = torch.stack([useful[torch.randperm(len(useful), generator=rng)[:_CELLS]].sort().values for _ in VIEWS])
         offset = 0.05 * lens.mean.flatten()[useful].mean() + 1e-30
-        raw = torch.cat(
-            [_raw(lens.view(piece), cells, offset) for piece in fields.split(_RUNS_AT_ONCE)], dim=1
-        )
+        raw = torch.cat([_raw(lens.view(piece), cells, offset) for piece in fields.split(_RUNS_AT_ONCE)], dim=1)
         some = torch.randint(len(fields), (_NOISE_SAMPLES,), generator=rng)
         noisy = _raw(lens.view(fields[some], rng), cells, offset)
 
@@ -74,10 +70,7 @@ def _raw(maps: Tensor, cells: Tensor, offset: Tensor) -> Tensor:
     smooth = _blur(maps, 1)
     layers = (maps, smooth, maps, smooth, maps - smooth, smooth - _blur(smooth, 3))
     raw = torch.stack(
-        [
-            layer.flatten(1).gather(1, own.expand(len(maps), -1))
-            for layer, own in zip(layers, cells, strict=True)
-        ]
+        [layer.flatten(1).gather(1, own.expand(len(maps), -1)) for layer, own in zip(layers, cells, strict=True)]
     )
     raw[VIEWS.index("logarithm")].clamp_(min=0).add_(offset).log_()
     return raw
@@ -98,9 +91,7 @@ def _location(view: str, raw: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         scale, floor = (high - low) / 2 + 0.02 * raw.std(dim=0) + noise.abs().mean(dim=0), 1e-3
     else:
         centre, scale, floor = raw.mean(dim=0), raw.std(dim=0), 0.02
-    return centre[None], 1 / (scale + floor * scale.square().mean().sqrt() + 1e-5 * raw.abs().mean() + 1e-20)[
-        None
-    ]
+    return centre[None], 1 / (scale + floor * scale.square().mean().sqrt() + 1e-5 * raw.abs().mean() + 1e-20)[None]
 
 
 def _squash(scaled: Tensor) -> Tensor:

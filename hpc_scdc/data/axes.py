@@ -138,9 +138,7 @@ def _single(found: list[Variable]) -> Variable | None:
 def _vectors(container: Container, variable: Variable, role: str) -> list[Variable]:
     """Vectors with the name of a role, in formats that do not tie them to a dimension."""
     found = [
-        other
-        for other in container.variables.values()
-        if len(other.shape) == 1 and _role_of_name(other.name) == role
+        other for other in container.variables.values() if len(other.shape) == 1 and _role_of_name(other.name) == role
     ]
     near = [v for v in found if container.beside(variable, v.name.rpartition("/")[2]) is v]
     return near or found
@@ -157,9 +155,7 @@ def _loose_coordinate(container: Container, variable: Variable, place: int, role
     )
 
 
-def _match_lengths(
-    container: Container, variable: Variable, roles: list[str], stacked_runs: int | None
-) -> None:
+def _match_lengths(container: Container, variable: Variable, roles: list[str], stacked_runs: int | None) -> None:
     """Give nameless dimensions the role of a vector of their length, in the usual order on a tie."""
     for role in ("x", "y", "time", *(["run"] if stacked_runs is not None else [])):
         lengths = {vector.shape[0] for vector in _vectors(container, variable, role)}
@@ -192,9 +188,7 @@ def _assume_the_rest(container: Container, variable: Variable, roles: list[str])
     return len(lacking) == 2
 
 
-def _check_roles(
-    container: Container, variable: Variable, roles: list[str], section: str, stacked: bool
-) -> None:
+def _check_roles(container: Container, variable: Variable, roles: list[str], section: str, stacked: bool) -> None:
     needed = ("y", "x", "run") if stacked else ("y", "x")
     for role in needed:
         if roles.count(role) != 1:
@@ -227,9 +221,7 @@ def read_grid(
     if not ny * nx:
         raise InputError(f"{container.path}: '{variable.name}' has no cells. Write it again.")
     limits.refuse_above(limits.FILE_CELLS, ny * nx, "cells", container.path, "Crop or coarsen it.")
-    limits.refuse_above(
-        limits.AXIS_LENGTH, max(variable.shape), "entries along one axis", container.path, "Crop it."
-    )
+    limits.refuse_above(limits.AXIS_LENGTH, max(variable.shape), "entries along one axis", container.path, "Crop it.")
     pair = [axes.coordinates.get(role) for role in "yx"]
     vectors = [vector for vector in pair if vector and vector.is_numeric]
     if len(vectors) < 2:
@@ -253,9 +245,7 @@ def _centres(container: Container, vector: Variable) -> np.ndarray:
     return centres
 
 
-def _with_units(
-    container: Container, vectors: list[Variable], y: np.ndarray, x: np.ndarray, section: str
-) -> Grid:
+def _with_units(container: Container, vectors: list[Variable], y: np.ndarray, x: np.ndarray, section: str) -> Grid:
     texts = [vector.text("units") for vector in vectors]
     texts = [text if axis_units(text) != "" else "" for text in texts]
     texts = [text or max(texts) for text in texts]

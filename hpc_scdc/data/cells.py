@@ -211,9 +211,7 @@ def _find_header(rows: list[Row], aligned: bool) -> tuple[Row, list[Row]] | None
 def _choose_header(rows: list[Row], candidates: list[int], numeric: list[int]) -> tuple[Row, int]:
     """The lowest candidate, unless it just explains the one above. Units below it are passed over."""
     place = candidates[-1]
-    if place - 1 in candidates and (
-        _is_units(rows[place], numeric) or _has_id(rows[place - 1]) > _has_id(rows[place])
-    ):
+    if place - 1 in candidates and (_is_units(rows[place], numeric) or _has_id(rows[place - 1]) > _has_id(rows[place])):
         place -= 1
     return rows[place], place + 1 + _is_units(rows[place + 1], numeric)
 

@@ -29,9 +29,7 @@ def decode(variable: Variable, stored: np.ndarray, fill_values: tuple[float, ...
     declared = [*_numbers(variable, "_FillValue"), *_numbers(variable, "missing_value")]
     masked = _equals_any(stored, [*declared, *fill_values])
     if stored.dtype.kind == "f":
-        masked |= (stored >= np.float64(_DEFAULT_FLOAT_FILL[0])) & (
-            stored <= np.float64(_DEFAULT_FLOAT_FILL[1])
-        )
+        masked |= (stored >= np.float64(_DEFAULT_FLOAT_FILL[0])) & (stored <= np.float64(_DEFAULT_FLOAT_FILL[1]))
     unsigned = stored.dtype.kind == "i" and variable.text("_Unsigned").lower() == "true"
     if unsigned:
         stored = stored.view(stored.dtype.str.replace("i", "u"))
@@ -117,8 +115,7 @@ class Extremes:
         extreme = max(self.lowest, self.highest, key=abs)
         if np.isinf(extreme):
             raise InputError(
-                f"{source} has infinite values. If they mark missing cells, "
-                f"set {section}.fill_value = {extreme}."
+                f"{source} has infinite values. If they mark missing cells, set {section}.fill_value = {extreme}."
             )
         flag = extreme if abs(extreme) >= _ABSURD else self.lowest
         if abs(flag) >= _ABSURD or (round(flag, 2) in _FLAGS and not clip_negative):

@@ -57,9 +57,7 @@ def infer_pattern(files: Sequence[Path], table: Table, variable: str | None) -> 
     for pattern in sorted(candidates, key=lambda pattern: (pattern.count("*"), -pattern.count("{id}"))):
         if len(joined[pattern]) == most:
             best.setdefault(frozenset(joined[pattern].items()), pattern)
-    fitting = [
-        p for p in best.values() if len(best) == 1 or _has_field(root / min(joined[p].values()), variable)
-    ]
+    fitting = [p for p in best.values() if len(best) == 1 or _has_field(root / min(joined[p].values()), variable)]
     if len(fitting) != 1:
         raise InputError(
             f"{root}: the runs could be any of {listing(fitting or list(best.values()), 6)}. "
@@ -84,9 +82,7 @@ def _joined(pattern: str, names: list[str], keys: set[str]) -> dict[str, str]:
     """The file of each id that has exactly one."""
     if "{id}" not in pattern:
         return {}
-    matches = [
-        (id_key(match["id"]), match[0]) for match in map(as_expression(pattern).fullmatch, names) if match
-    ]
+    matches = [(id_key(match["id"]), match[0]) for match in map(as_expression(pattern).fullmatch, names) if match]
     counts = Counter(key for key, _ in matches)
     return {key: name for key, name in matches if key in keys and counts[key] == 1}
 
@@ -106,19 +102,11 @@ def infer_variable(path: Path, option: str, like: str | None = None) -> str:
         leaves = {name: name.rpartition("/")[2].lower() for name in maps}
         guesses = [
             [name for name in maps if like and leaves[name] == like.rpartition("/")[2].lower()],
-            [
-                name
-                for name in maps
-                if not re.fullmatch(r"(lat|lon|[xy]$).*|.*(bnds|bounds|err(or)?)", leaves[name])
-            ],
+            [name for name in maps if not re.fullmatch(r"(lat|lon|[xy]$).*|.*(bnds|bounds|err(or)?)", leaves[name])],
         ]
         if like is None or like.rpartition("/")[2].lower() in _THICKNESS:
             guesses += [
-                [
-                    name
-                    for name in maps
-                    if container.variables[name].text("standard_name") == "land_ice_thickness"
-                ],
+                [name for name in maps if container.variables[name].text("standard_name") == "land_ice_thickness"],
                 [name for name in maps if leaves[name] in _THICKNESS],
             ]
     for guess in guesses:

@@ -86,9 +86,7 @@ class Ensemble:
     def index(self, run_id: int | str) -> int:
         """The place of a run, whatever the zero padding of its id."""
         if (place := self._places.get(id_key(run_id))) is None:
-            raise InputError(
-                f"{self.path} has no run '{run_id}'. Choose one of its ids: {listing(self.ids)}."
-            )
+            raise InputError(f"{self.path} has no run '{run_id}'. Choose one of its ids: {listing(self.ids)}.")
         return place
 
     @cached_property
@@ -147,9 +145,7 @@ def write_ensemble(
     order = sorted(range(len(names)), key=lambda run: natural_order(names[run]))
     absent = np.empty((0, len(prior))) if absent_parameters is None else np.asarray(absent_parameters)
     ids_in_order = [names[run] for run in order]
-    draft = Ensemble(
-        Path(path), ids_in_order, parameters[order], prior, grid, stored_name(variable), units, absent
-    )
+    draft = Ensemble(Path(path), ids_in_order, parameters[order], prior, grid, stored_name(variable), units, absent)
     return assemble(draft, (encode_field(fields[run]) for run in order))
 
 
@@ -180,9 +176,7 @@ def assemble(draft: Ensemble, chunks: Iterable[bytes | Path]) -> Ensemble:
     contents = _contents(draft)
     digest = hashlib.sha256()
     digest.update(
-        json.dumps(
-            [contents[key] for key in ("ids", "parameters", "prior", "grid", "variable", "units")]
-        ).encode()
+        json.dumps([contents[key] for key in ("ids", "parameters", "prior", "grid", "variable", "units")]).encode()
     )
     with explain_full_disk(path):
         (building / "chunks").mkdir(parents=True)
@@ -242,9 +236,7 @@ def _write_metadata(path: Path, draft: Ensemble, attrs: dict[str, Any]) -> None:
         run=np.array(draft.ids, dtype=np.int64 if numbered else str), parameter=np.array(draft.prior.names)
     )
     encoding = {draft.variable: {"chunks": (1, *shape), "compressors": [_CODEC], "_FillValue": np.nan}}
-    dataset.assign_attrs(attrs).to_zarr(
-        path, zarr_format=2, compute=False, encoding=encoding, consolidated=True
-    )
+    dataset.assign_attrs(attrs).to_zarr(path, zarr_format=2, compute=False, encoding=encoding, consolidated=True)
 
 
 def _chunk_name(run: int) -> str:

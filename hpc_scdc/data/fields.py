@@ -95,9 +95,7 @@ class MapReader:
         field = self._field
         settings, roles = field.settings, field.axes.roles
         places: dict[str, int | slice] = {"time": field.step.index, "run": self._run}
-        for role, part, size, descending in zip(
-            "yx", (rows, columns), field.grid.shape, field.descending, strict=True
-        ):
+        for role, part, size, descending in zip("yx", (rows, columns), field.grid.shape, field.descending, strict=True):
             start, stop, _ = part.indices(size)
             places[role] = slice(size - stop, size - start) if descending else slice(start, stop)
         with reading(field.path):

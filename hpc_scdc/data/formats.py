@@ -97,8 +97,7 @@ def open_zarr(path: Path) -> Iterator[Container]:
 
     if not any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray")):
         raise InputError(
-            f"{path}: this is a folder, but not a Zarr store. Name the file inside it, "
-            'as in "runs/{id}/output.nc".'
+            f'{path}: this is a folder, but not a Zarr store. Name the file inside it, as in "runs/{{id}}/output.nc".'
         )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of stray files and unstable text types
@@ -108,9 +107,7 @@ def open_zarr(path: Path) -> Iterator[Container]:
         else:
             members = dict(sorted(root.members(max_depth=None)))
     variables = {
-        name: _zarr_variable(path, name, array)
-        for name, array in members.items()
-        if isinstance(array, zarr.Array)
+        name: _zarr_variable(path, name, array) for name, array in members.items() if isinstance(array, zarr.Array)
     }
     yield Container(path, variables, dict(root.attrs), anonymous=isinstance(root, zarr.Array))
 
@@ -187,9 +184,7 @@ def open_geotiff(path: Path) -> Iterator[Container]:
     try:
         import rasterio
     except ImportError:
-        raise InputError(
-            f"{path}: reading GeoTIFF needs rasterio. Run `pip install 'hpc_scdc[geotiff]'`."
-        ) from None
+        raise InputError(f"{path}: reading GeoTIFF needs rasterio. Run `pip install 'hpc_scdc[geotiff]'`.") from None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
         raster = rasterio.open(path.absolute(), driver="GTiff")

@@ -25,8 +25,7 @@ def natural_order(run_id: str) -> tuple[list[tuple[int, str]], str]:
     """Sort key that puts "run2" before "run10"."""
     parts = _DIGITS.split(run_id)
     numbers_by_size = [
-        (len(part.lstrip("0")), part.lstrip("0")) if place % 2 else (0, part)
-        for place, part in enumerate(parts)
+        (len(part.lstrip("0")), part.lstrip("0")) if place % 2 else (0, part) for place, part in enumerate(parts)
     ]
     return numbers_by_size, run_id
 

@@ -65,9 +65,7 @@ def _read_run(source: Field, run: Run, layout: Layout) -> tuple[Outcome, np.ndar
             values = regrid(read, layout.file_grid, layout.grid)
         read.refuse_implausible()
         if not read.extremes.any_known and not _ice_left_the_window(source, run, layout):
-            raise NoOutput(
-                f"{source.source} has only fill values ({source.step.label}): the run wrote nothing there."
-            )
+            raise NoOutput(f"{source.source} has only fill values ({source.step.label}): the run wrote nothing there.")
     except InputError as error:
         return _failure(error), None
     return Outcome(source.step, read.extremes.negative_cells), (values * factor).astype(np.float32)

@@ -48,23 +48,17 @@ class Layout:
         if self.axes_assumed:
             remarks.append("the files do not say which axis is x, so the last is; ensemble.axes changes that")
         if self.file_grid.units == "":
-            remarks.append(
-                "x and y have no units, so lengths are in cells; ensemble.coordinate_units gives them"
-            )
+            remarks.append("x and y have no units, so lengths are in cells; ensemble.coordinate_units gives them")
         return remarks
 
     def refuse_off_grid(self, field: Field) -> None:
-        if not self.file_grid.same_cells(field.grid) or (field.grid.units == INDEX) != (
-            self.file_grid.units == INDEX
-        ):
+        if not self.file_grid.same_cells(field.grid) or (field.grid.units == INDEX) != (self.file_grid.units == INDEX):
             raise InputError(
                 f"{field.path}: off the grid, with {field.grid.describe()}, where the other runs have "
                 f"{self.file_grid.describe()}."
             )
         if field.axes.assumed and field.dims == self.dims[::-1] != self.dims:
-            raise InputError(
-                f"{field.path}: its dimensions {field.dims} are in the other runs' reverse order."
-            )
+            raise InputError(f"{field.path}: its dimensions {field.dims} are in the other runs' reverse order.")
         if transform_between(field.grid, self.file_grid, field.path):
             raise InputError(f"{field.path}: off the grid, in another projection than the other runs.")
 
@@ -104,9 +98,7 @@ def spread(runs: Sequence[Run], count: int) -> list[Run]:
 def _sample_headers(join: Join, settings: EnsembleSettings) -> list[Field]:
     fields: list[Field] = []
     faults = []
-    for path in dict.fromkeys(
-        run.path for run in (*spread(join.runs, _SAMPLE), *spread(join.runs, _MOST_TRIED))
-    ):
+    for path in dict.fromkeys(run.path for run in (*spread(join.runs, _SAMPLE), *spread(join.runs, _MOST_TRIED))):
         try:
             with open_container(path) as container:
                 fields.append(Field(container, settings, "ensemble", join.stacked_runs))

@@ -83,9 +83,7 @@ def content_digest(path: Path) -> str:
     for file in files:
         try:
             with file.open("rb") as content:
-                digest.update(
-                    os.fsencode(file.relative_to(path)) + hashlib.file_digest(content, "sha256").digest()
-                )
+                digest.update(os.fsencode(file.relative_to(path)) + hashlib.file_digest(content, "sha256").digest())
         except OSError as error:
             raise InputError(f"{file}: cannot be read ({error.strerror}). Check its permissions.") from None
     return digest.hexdigest()[:16]

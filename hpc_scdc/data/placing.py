@@ -38,9 +38,7 @@ class Target:
         return Grid.from_json(self.notes["file_grid"]) if "file_grid" in self.notes else self.grid
 
 
-def place_observation(
-    path: Path, settings: ObservationSettings, target: Target
-) -> tuple[Observation, list[str]]:
+def place_observation(path: Path, settings: ObservationSettings, target: Target) -> tuple[Observation, list[str]]:
     """The observation in the file `path`, and remarks on what was done to it."""
     remarks: list[str] = []
     with open_container(path) as container:
@@ -84,9 +82,7 @@ def _place(field: Field, target: Target, min_coverage: float, remarks: list[str]
     reader = field.reader()
     flips = _flips(field, target)
     try:
-        values = _resample(
-            _mirrored(reader, source, flips), source, target.grid, min_coverage, field.path, said
-        )
+        values = _resample(_mirrored(reader, source, flips), source, target.grid, min_coverage, field.path, said)
     except NoOverlap:
         raise InputError(
             f"{field.path}: its grid ({field.grid.describe()}) does not overlap the model's "
@@ -136,9 +132,7 @@ def _in_model_units(field: Field, target: Target) -> Grid:
         return source.in_units(runs.units)
     # One side's units are not stated: they are beyond doubt only if both span the same numbers.
     slack = max(*source.spacing, *runs.spacing)
-    if all(
-        np.abs(a[[0, -1]] - b[[0, -1]]).max() <= slack for a, b in zip(source.edges, runs.edges, strict=True)
-    ):
+    if all(np.abs(a[[0, -1]] - b[[0, -1]]).max() <= slack for a, b in zip(source.edges, runs.edges, strict=True)):
         return replace(source, units=runs.units)
     section = "observation" if source.units == "" else "ensemble"
     raise InputError(
@@ -192,9 +186,7 @@ def _refuse_mirrored(field: Field, target: Target, values: np.ndarray, mirror: n
     typical = target.typical()
     straight, mirrored = (_correlation(candidate, typical) for candidate in (values, mirror))
     if mirrored > max(straight + _CLEARLY_BETTER, 0.5):
-        taken, other = (
-            ("descending", "ascending") if _flips(field, target)[0] else ("ascending", "descending")
-        )
+        taken, other = ("descending", "ascending") if _flips(field, target)[0] else ("ascending", "descending")
         raise InputError(
             f"{field.source} looks upside down: mirrored in y, its correlation with the runs rises from "
             f"{straight:.2f} to {mirrored:.2f}, and the {section} has no coordinates to tell by. Set "
@@ -213,7 +205,5 @@ def _filled(error: np.ndarray, values: np.ndarray, remarks: list[str]) -> np.nda
     """An observed cell without an error gets the map's largest, so that it cannot weigh too much."""
     gaps = np.isnan(error) & ~np.isnan(values)
     if gaps.any():
-        remarks.append(
-            f"{gaps.sum():,} observed cells have no error, and get the largest, {np.nanmax(error):.4g}"
-        )
+        remarks.append(f"{gaps.sum():,} observed cells have no error, and get the largest, {np.nanmax(error):.4g}")
     return np.where(gaps, np.nanmax(error), error)

@@ -28,9 +28,7 @@ def regrid(read: Reader, source: Grid, target: Grid, min_coverage: float = 0.5) 
     return _mean(*_integrate(read, source, target), min_coverage)
 
 
-def reproject(
-    read: Reader, source: Grid, target: Grid, to_source: Transform, min_coverage: float = 0.5
-) -> np.ndarray:
+def reproject(read: Reader, source: Grid, target: Grid, to_source: Transform, min_coverage: float = 0.5) -> np.ndarray:
     """As `regrid`, between projections. `to_source` takes the target's (y, x) to the source's.
 
     Each target cell is averaged over up to 16 x 16 points. A source that is finer than those points
@@ -44,14 +42,10 @@ def reproject(
         x = _wrap(x, source.edges[1][0])
     patch = _patch(source, y, x)
     total, known = _integrate(read, source, patch)
-    rows, columns = (
-        np.searchsorted(e, p, side="right") - 1 for e, p in zip(patch.edges, (y, x), strict=True)
-    )
+    rows, columns = (np.searchsorted(e, p, side="right") - 1 for e, p in zip(patch.edges, (y, x), strict=True))
     inside = (rows >= 0) & (rows < patch.shape[0]) & (columns >= 0) & (columns < patch.shape[1])
     cells = (np.where(inside, rows, 0), np.where(inside, columns, 0))
-    total, known = (
-        (part[cells] * inside).reshape(ny, side, nx, side).mean(axis=(1, 3)) for part in (total, known)
-    )
+    total, known = ((part[cells] * inside).reshape(ny, side, nx, side).mean(axis=(1, 3)) for part in (total, known))
     return _mean(total, known, min_coverage)
 
 

@@ -40,9 +40,7 @@ class Join:
 def join_runs(folder: Path, pattern: str, table: Table, settings: EnsembleSettings) -> Join:
     """`pattern` is `ensemble.files`, relative to `folder`."""
     stacked_runs = None if has_id(pattern) else len(table.ids)
-    found = (
-        _own_files(folder, pattern, table) if has_id(pattern) else _stacked(folder, pattern, table, settings)
-    )
+    found = _own_files(folder, pattern, table) if has_id(pattern) else _stacked(folder, pattern, table, settings)
     rows = {
         id_key(table.ids[row]): row
         for row in sorted(range(len(table.ids)), key=lambda row: natural_order(table.ids[row]))
@@ -75,9 +73,7 @@ def _own_files(folder: Path, pattern: str, table: Table) -> dict[str, tuple[Path
     return {key: (paths[0], 0) for key, paths in found.items()}
 
 
-def _stacked(
-    folder: Path, pattern: str, table: Table, settings: EnsembleSettings
-) -> dict[str, tuple[Path, int]]:
+def _stacked(folder: Path, pattern: str, table: Table, settings: EnsembleSettings) -> dict[str, tuple[Path, int]]:
     path = folder / Path(pattern).expanduser()
     if not path.exists() and ("*" in pattern or "{" in pattern):
         raise InputError(f"{path}: put {{id}} in ensemble.files where a file's path has its run's id.")

@@ -115,9 +115,7 @@ def read_table(
         {titles[column] or f"column {column + 1}": reason for column, reason in reasons.items() if reason},
     )
     for place, column in enumerate(wanted):
-        table.values[:, place] = [
-            _value(table, row, place, cell, decimal) for row, cell in enumerate(columns[column])
-        ]
+        table.values[:, place] = [_value(table, row, place, cell, decimal) for row, cell in enumerate(columns[column])]
     return table
 
 
@@ -146,9 +144,7 @@ def _find_column(path: Path, titles: list[str], name: str, purpose: str) -> int:
     return found[0]
 
 
-def _id_column(
-    path: Path, titles: list[str], columns: dict[int, list[str]], stated: str | None
-) -> int | None:
+def _id_column(path: Path, titles: list[str], columns: dict[int, list[str]], stated: str | None) -> int | None:
     if stated is not None:
         return _find_column(path, titles, stated, "ensemble.id_column")
     if any(_folded(titles[column]) == "id" for column in columns):
@@ -201,18 +197,12 @@ def _why_not_a_parameter(title: str, cells: list[str]) -> str:
         return "constant"
     if distinct == {0, 1} and len(numbers) > 3:
         return "boolean"
-    return (
-        "an id"
-        if _folded(title) == "id" or (_ID_LIKE.fullmatch(title) and all(map(str.isdigit, cells)))
-        else ""
-    )
+    return "an id" if _folded(title) == "id" or (_ID_LIKE.fullmatch(title) and all(map(str.isdigit, cells))) else ""
 
 
 def _refuse_repeated_names(path: Path, header: Row, names: list[str]) -> None:
     if repeated := sorted({name for name in names if names.count(name) > 1}):
-        raise InputError(
-            f"{path}, line {header.line}: several columns are named {listing(repeated)}. Rename them."
-        )
+        raise InputError(f"{path}, line {header.line}: several columns are named {listing(repeated)}. Rename them.")
 
 
 def _value(table: Table, row: int, column: int, cell: str, decimal: str | None) -> float:
@@ -241,9 +231,7 @@ def write_csv(path: Path | str, frame: pd.DataFrame) -> None:
     names = [_escaped(str(name)) for name in frame.columns]
     # Quotes keep a name from reading as a comment, or as holding another delimiter.
     plain = all(re.fullmatch(r"[\w'][^;|\t]*", name) for name in names)
-    csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_MINIMAL if plain else csv.QUOTE_ALL).writerow(
-        names
-    )
+    csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_MINIMAL if plain else csv.QUOTE_ALL).writerow(names)
     rows = ([_escaped(cell) for cell in row] for row in frame.itertuples(index=False, name=None))
     csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC).writerows(rows)
     write_bytes(Path(path), text.getvalue().encode())

@@ -91,8 +91,7 @@ def _at_index(records: np.ndarray, index: int | None, source: str, section: str)
         raise NoOutput(f"{source} has no time steps: the run wrote nothing. Run it again.")
     if index is not None and not -records.size <= index < records.size:
         raise NoOutput(
-            f"{source} has {records.size} time steps, so none has {section}.time_index = {index} "
-            "(the first is 0)."
+            f"{source} has {records.size} time steps, so none has {section}.time_index = {index} (the first is 0)."
         )
     return int(records[-1 if index is None else index])
 

@@ -22,9 +22,7 @@ _SHIFT_SLACK = 0.1
 _FEWEST_BLOCKS = 4
 
 
-def assess(
-    draws: np.ndarray, truths: np.ndarray, blocks: np.ndarray, rng: np.random.Generator
-) -> dict[str, Any]:
+def assess(draws: np.ndarray, truths: np.ndarray, blocks: np.ndarray, rng: np.random.Generator) -> dict[str, Any]:
     """Every figure of `scdc validate` for one set of targets, with a verdict. `blocks` labels each target."""
     ranks = (draws < truths[:, None]).mean(axis=1) + (draws == truths[:, None]).mean(axis=1) / 2
     errors = (draws.mean(axis=1) - truths) / PRIOR_SD
@@ -64,9 +62,7 @@ def verdict(cases: Mapping[str, dict[str, Any]]) -> dict[str, str]:
     )
     found = f"The 90 % intervals held the truth {figures}."
     if "fails" in outcomes:
-        faults = "; ".join(
-            f"{' and '.join(c['faults'])} on {name} targets" for name, c in cases.items() if c["faults"]
-        )
+        faults = "; ".join(f"{' and '.join(c['faults'])} on {name} targets" for name, c in cases.items() if c["faults"])
         if all(fault == "too wide" for case in cases.values() for fault in case["faults"]):
             mend = "They err on the safe side; more runs would sharpen them."
         else:
@@ -76,9 +72,7 @@ def verdict(cases: Mapping[str, dict[str, Any]]) -> dict[str, str]:
             "statement": f"The posteriors fail the check: they are {faults}. {found} {mend}",
         }
     if "too few targets" in outcomes:
-        statement = (
-            f"There are too few test runs to judge the posteriors. {found} Raise holdout.test, or add runs."
-        )
+        statement = f"There are too few test runs to judge the posteriors. {found} Raise holdout.test, or add runs."
         return {"verdict": "too few targets", "statement": statement}
     return {"verdict": "passes", "statement": f"The posteriors pass the check. {found}"}
 
@@ -92,9 +86,7 @@ def tarp(draws: np.ndarray, truths: np.ndarray, blocks: int, rng: np.random.Gene
     for _ in range(10):
         points = rng.random(truths.shape)
         truth_distance = np.linalg.norm(truths - points, axis=-1)
-        shares.append(
-            (np.linalg.norm(draws - points[:, None], axis=-1) < truth_distance[:, None]).mean(axis=1)
-        )
+        shares.append((np.linalg.norm(draws - points[:, None], axis=-1) < truth_distance[:, None]).mean(axis=1))
     credibility = np.linspace(0, 1, 21)
     expected = (np.ravel(shares)[:, None] <= credibility).mean(axis=0)
     return {
@@ -138,9 +130,7 @@ def _faults(result: dict[str, Any]) -> list[str]:
         return int(np.sign(gap)) if abs(gap) > max(_COVERAGE_SLACK, pooled_z * sd) else 0
 
     lowest = min(parameter["coverage"]["90"]["value"] for parameter in parameters)
-    if miss(90) < 0 or lowest < 0.9 - max(
-        3 * _COVERAGE_SLACK, single_z * np.sqrt(0.09 / blocks) + 1 / blocks
-    ):
+    if miss(90) < 0 or lowest < 0.9 - max(3 * _COVERAGE_SLACK, single_z * np.sqrt(0.09 / blocks) + 1 / blocks):
         faults.append("too narrow")
     elif miss(50) > 0 and miss(80) > 0:
         faults.append("too wide")

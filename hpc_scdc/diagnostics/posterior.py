@@ -30,9 +30,7 @@ def describe(draws: np.ndarray, prior: Prior, truth: np.ndarray | None) -> dict[
             "mean": float(values.mean()),
             "sd": float(values.std()),
             "median": float(np.median(values)),
-            "intervals": {
-                str(n): np.quantile(values, [0.5 - n / 200, 0.5 + n / 200]).tolist() for n in LEVELS
-            },
+            "intervals": {str(n): np.quantile(values, [0.5 - n / 200, 0.5 + n / 200]).tolist() for n in LEVELS},
             "contraction": float(1 - unit.var() / PRIOR_SD**2),
             "truth": None if truth is None else float(truth[number]),
         }

@@ -50,9 +50,7 @@ def assemble(fits: Fits, sample: Sample, checks: tuple[np.ndarray, Sample] | Non
     scores = [torch.from_numpy(each) for each in fits.scores]
     smooth = sum(each.shape[1] for each in scores)
     fitted[:, :smooth] = torch.cat(scores, dim=1)
-    trials = [(missed, sample)] + (
-        [(regression(torch.from_numpy(checks[0]).float()), checks[1])] if checks else []
-    )
+    trials = [(missed, sample)] + ([(regression(torch.from_numpy(checks[0]).float()), checks[1])] if checks else [])
 
     mean = torch.stack([torch.full_like(sample.ice_share, -1), _CERTAIN * (2 * sample.ice_share - 1)])
     guess = []
@@ -64,9 +62,7 @@ def assemble(fits: Fits, sample: Sample, checks: tuple[np.ndarray, Sample] | Non
         share = float(_SHARES[sum(errors[1:], _FOLD_WEIGHT * errors[0]).argmin()])
         mean[channel, cells] = (1 - share) * halves[0][0] + share * halves[1][0] - float(channel == 0)
         guess.append(
-            Patterns(
-                torch.cat(columns), cells, torch.cat([(1 - share) * halves[0][1:], share * halves[1][1:]])
-            )
+            Patterns(torch.cat(columns), cells, torch.cat([(1 - share) * halves[0][1:], share * halves[1][1:]]))
         )
 
     mean = mean.unflatten(1, sample.shape)
@@ -81,12 +77,8 @@ def _regression(fits: Fits) -> Regression:
     lengths = np.reshape([each["inverse_lengths"] for each in processes], (-1, centres.shape[1]))
     weights = np.concatenate([np.empty((len(centres), 0)), *(each["weights"] for each in processes)], axis=1)
     sizes = torch.tensor([each["weights"].shape[1] for each in processes], dtype=torch.int64)
-    layers = {
-        k: torch.from_numpy(v) for k, v in committee.common_latents(fits.members, centres, _LATENTS).items()
-    }
-    return Regression(
-        torch.from_numpy(centres), torch.from_numpy(lengths), torch.from_numpy(weights), sizes, layers
-    )
+    layers = {k: torch.from_numpy(v) for k, v in committee.common_latents(fits.members, centres, _LATENTS).items()}
+    return Regression(torch.from_numpy(centres), torch.from_numpy(lengths), torch.from_numpy(weights), sizes, layers)
 
 
 def _coefficients(regression: Regression, fits: Fits, theta: Tensor) -> tuple[Tensor, Tensor]:
@@ -135,14 +127,10 @@ def _blend_errors(
     return torch.stack(errors) / len(truth)
 
 
-def _typical(
-    guess: tuple[Patterns, ...], mean: Tensor, missed: Tensor, sample: Sample
-) -> tuple[Tensor, Tensor]:
+def _typical(guess: tuple[Patterns, ...], mean: Tensor, missed: Tensor, sample: Sample) -> tuple[Tensor, Tensor]:
     """The guess's mean and inverse spread over the runs, and the size of its errors."""
     sums, errors, ice = torch.zeros(2, *mean.shape, dtype=torch.float64), torch.zeros(2), 0
-    for coefficients, heights in zip(
-        missed.split(_RUNS_AT_ONCE), sample.heights.split(_RUNS_AT_ONCE), strict=True
-    ):
+    for coefficients, heights in zip(missed.split(_RUNS_AT_ONCE), sample.heights.split(_RUNS_AT_ONCE), strict=True):
         guesses = bounded(decode(guess, coefficients, mean))
         sums += torch.stack([guesses.sum(dim=0, dtype=torch.float64), guesses.double().square().sum(dim=0)])
         value, margin = guesses.flatten(2).unbind(1)
@@ -171,10 +159,7 @@ def _errors(
         start = 0
         for cells in sample.pieces(0):
             heights = sample.channel(0, cells)
-            guessed = (
-                missed[:, value.columns] @ value.basis[:, start : start + len(cells)]
-                + mean[0].flatten()[cells]
-            )
+            guessed = missed[:, value.columns] @ value.basis[:, start : start + len(cells)] + mean[0].flatten()[cells]
             yield (heights - 1 - guessed).where(heights > 0, 0)
             start += len(cells)
 

@@ -43,9 +43,7 @@ class Conditioner(nn.Module):
         self.register_buffer("frequencies", torch.logspace(0, -4, 16), persistent=False)
         self.value = nn.Linear(basis_functions, width)
         self.identity = nn.Parameter(torch.randn(parameters, width) / 2)
-        self.mix = nn.Sequential(
-            nn.Linear(parameters + 32, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU()
-        )
+        self.mix = nn.Sequential(nn.Linear(parameters + 32, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU())
 
     def forward(self, theta: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
         """theta (batch, parameter) in the unit cube; t (batch,) in 1..T."""
@@ -84,9 +82,7 @@ class ResidualBlock(nn.Module):
         hidden = self.first(functional.silu(self.norm(x)))
         hidden = functional.silu(self.adagn(hidden, conditioning.embedding))
         if self.dropout and conditioning.generators:
-            draws = [
-                torch.rand(hidden.shape[1:], generator=g, device=g.device) for g in conditioning.generators
-            ]
+            draws = [torch.rand(hidden.shape[1:], generator=g, device=g.device) for g in conditioning.generators]
             hidden = hidden * (torch.stack(draws) >= self.dropout).to(hidden.device) / (1 - self.dropout)
         return self.shortcut(x) + self.second(hidden)
 
@@ -116,8 +112,6 @@ class AttentionBlock(nn.Module):
     def forward(self, x: Tensor, conditioning: Conditioning) -> Tensor:
         cells = self.norm(x).flatten(2).transpose(1, 2)
         parts = (*self.from_map(cells).chunk(3, -1), *self.from_tokens(conditioning.tokens).chunk(2, -1))
-        attended = decoupled_attention(
-            *(part.unflatten(-1, (self.heads, -1)).transpose(1, 2) for part in parts)
-        )
+        attended = decoupled_attention(*(part.unflatten(-1, (self.heads, -1)).transpose(1, 2) for part in parts))
         change = self.project(attended.transpose(1, 2).flatten(2))
         return x + change.unflatten(1, x.shape[2:]).permute(0, 3, 1, 2)

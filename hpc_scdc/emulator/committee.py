@@ -52,8 +52,7 @@ def train_member(
     sizes = list(pairwise((theta.shape[1], *_WIDTHS, targets.shape[1] + present.shape[1])))
     gains = (0.5, *[1.0] * (LAYERS - 1), 0.01)
     weights = [
-        gain * torch.randn(size, generator=source) / size[0] ** 0.5
-        for size, gain in zip(sizes, gains, strict=True)
+        gain * torch.randn(size, generator=source) / size[0] ** 0.5 for size, gain in zip(sizes, gains, strict=True)
     ]
     biases = [torch.zeros(1, size[1]) for size in sizes]
     biases[-1][0, targets.shape[1] :] = present.nanmean(dim=0).nan_to_num(0.5).logit() / _LOGIT_GAIN
@@ -71,9 +70,7 @@ def train_member(
         optimiser.zero_grad()
         outputs.backward(_loss_gradient(outputs.detach(), targets[rows], present[rows]))
         optimiser.step()
-    layers = {f"weight{i}": weight for i, weight in enumerate(weights)} | {
-        f"bias{i}": b for i, b in enumerate(biases)
-    }
+    layers = {f"weight{i}": weight for i, weight in enumerate(weights)} | {f"bias{i}": b for i, b in enumerate(biases)}
     return {name: tensor.detach().numpy()[None] for name, tensor in layers.items()}
 
 
@@ -107,13 +104,11 @@ def held_out_latents(theta: Tensor, layers: dict[str, Tensor], folds: Tensor) ->
     """
     weights, biases = ([layers[f"{kind}{i}"] for i in range(LAYERS)] for kind in ("weight", "bias"))
     mean, own = latents(theta, layers).mean(dim=0).double(), []
-    for member, features in enumerate(
-        functional.pad(hidden(theta, weights, biases), (1, 0), value=1.0).double()
-    ):
+    for member, features in enumerate(functional.pad(hidden(theta, weights, biases), (1, 0), value=1.0).double()):
         seen = features[folds != member]
-        ridge = _MEMBER_RIDGE * seen.var(dim=0).sum() * len(seen) * torch.eye(
+        ridge = _MEMBER_RIDGE * seen.var(dim=0).sum() * len(seen) * torch.eye(seen.shape[1]) + 1e-9 * torch.eye(
             seen.shape[1]
-        ) + 1e-9 * torch.eye(seen.shape[1])
+        )
         own.append(features @ torch.linalg.solve(seen.T @ seen + ridge, seen.T @ mean[folds != member]))
     return torch.stack(own)[folds, torch.arange(len(theta))].float()
 
@@ -138,10 +133,7 @@ def read_out(codes: Tensor, targets: Tensor, binary: bool) -> Tensor:
                 curvature, slope = counts * (chance * (1 - chance)).clamp(min=1e-4), counts * (chance - some)
             else:
                 missed = (predicted - some) * counts
-                typical = (
-                    missed.abs().sum(dim=1, keepdim=True) / counts.sum(dim=1, keepdim=True).clamp(min=1)
-                    + 1e-20
-                )
+                typical = missed.abs().sum(dim=1, keepdim=True) / counts.sum(dim=1, keepdim=True).clamp(min=1) + 1e-20
                 curvature = counts * (typical / missed.abs()).clamp(max=1) if step else counts
                 slope = curvature * missed
             hessians = (curvature @ products).unflatten(1, (-1, design.shape[1])) + ridge.diag()

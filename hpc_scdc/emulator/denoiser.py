@@ -54,9 +54,7 @@ class Denoiser(nn.Module):
         margin = anchor.guess[:, 1:].clamp(-1, 1)
         # Near T the state is all noise, which the network would only have to learn to ignore.
         signal = (1 - t / STEPS).view(-1, 1, 1, 1)
-        output = self.unet(
-            torch.cat([state * signal, anchor.anomaly, margin], 1), theta, t, generators
-        ).float()
+        output = self.unet(torch.cat([state * signal, anchor.anomaly, margin], 1), theta, t, generators).float()
         change = torch.addcmul(output[:, :2], output[:, 2:4], anchor.anomaly)
         change[:, :1] += output[:, 4:] * (1 - margin)
         return torch.addcmul(anchor.guess, change, anchor.unit)

@@ -13,9 +13,7 @@ _MIN_SNR_GAMMA = 5.0
 
 
 def _cosine_schedule() -> Tensor:
-    angles = (
-        (torch.arange(STEPS + 1, dtype=torch.float64, device="cpu") / STEPS + 0.008) / 1.008 * math.pi / 2
-    )
+    angles = (torch.arange(STEPS + 1, dtype=torch.float64, device="cpu") / STEPS + 0.008) / 1.008 * math.pi / 2
     curve = angles.cos() ** 2
     betas = (1 - curve[1:] / curve[:-1]).clamp(max=0.999)
     return torch.cat([betas.new_ones(1), torch.cumprod(1 - betas, 0)])

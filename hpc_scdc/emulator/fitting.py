@@ -61,9 +61,7 @@ def _survey(read: Read, runs: np.ndarray, transform: Transform, world: World) ->
         known |= np.isfinite(fields).any(axis=0)
         largest = fields.max(initial=largest, where=fields > 0)
         smallest = fields.min(initial=smallest, where=fields > 0)
-    shares = concatenate(
-        world.gather({"known": known[None], "ends": np.array([[largest, smallest]], dtype=float)})
-    )
+    shares = concatenate(world.gather({"known": known[None], "ends": np.array([[largest, smallest]], dtype=float)}))
     shares = world.broadcast(shares and {"known": shares["known"].max(axis=0), "ends": shares["ends"]})
     ends = np.array([shares["ends"][:, 0].max(), shares["ends"][:, 1].min()])
     if ends[0] == 0:
@@ -137,9 +135,7 @@ class _PathFit:
     def _fit_processes(self, shared: Arrays) -> list[Arrays]:
         runs = self.split.train[self.rows]
         targets = [
-            shared[name][:, group]
-            for name in ("value", "margin")
-            for group in kriging.groups(shared[name].shape[1])
+            shared[name][:, group] for name in ("value", "margin") for group in kriging.groups(shared[name].shape[1])
         ]
         return self.deal(
             # Other threads may round the patterns otherwise, and pieces kept for the old ones would not fit.

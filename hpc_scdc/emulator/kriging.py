@@ -34,9 +34,7 @@ def fit_process(theta: np.ndarray, targets: np.ndarray, blocks: np.ndarray) -> A
     start = np.append(np.full(theta.shape[1], -1.0), -5.0)
     bounds = [(-7, 4)] * theta.shape[1] + [(-21, 4)]
     options = {"maxfun": _EVALUATIONS, "maxiter": _EVALUATIONS}
-    found = minimize(
-        _cost, start, (points[some], values[some]), "L-BFGS-B", True, bounds=bounds, options=options
-    ).x
+    found = minimize(_cost, start, (points[some], values[some]), "L-BFGS-B", True, bounds=bounds, options=options).x
     scaled = points * torch.from_numpy(found[:-1]).exp()
     inverse = torch.cholesky_inverse(_factor(matern(scaled, scaled), float(np.exp(found[-1]))))
     weights = inverse @ values
@@ -57,9 +55,7 @@ def _kernel_and_slope(distances: Tensor) -> tuple[Tensor, Tensor]:
 
 def _factor(kernel: Tensor, nugget: float) -> Tensor:
     while True:
-        factor, failed = torch.linalg.cholesky_ex(
-            kernel + nugget * torch.eye(len(kernel), dtype=kernel.dtype)
-        )
+        factor, failed = torch.linalg.cholesky_ex(kernel + nugget * torch.eye(len(kernel), dtype=kernel.dtype))
         if not failed:
             return factor
         nugget *= 10

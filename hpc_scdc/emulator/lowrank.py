@@ -90,14 +90,10 @@ class LowRankPath:
 
     def anchor(self, coefficients: Tensor) -> Anchor:
         guess = decode(self.guess, coefficients, self.mean)
-        anomaly = (
-            bounded(guess).sub_(self.typical[0]).mul_(self.typical[1]).clamp_(-_ANOMALY_LIMIT, _ANOMALY_LIMIT)
-        )
+        anomaly = bounded(guess).sub_(self.typical[0]).mul_(self.typical[1]).clamp_(-_ANOMALY_LIMIT, _ANOMALY_LIMIT)
         return Anchor(guess, anomaly, self.unit)
 
-    def errors(
-        self, coefficients: Tensor, repeats: int, rng: np.random.Generator, runs: np.ndarray | None
-    ) -> Tensor:
+    def errors(self, coefficients: Tensor, repeats: int, rng: np.random.Generator, runs: np.ndarray | None) -> Tensor:
         """(row, repeat, 2, y, x): Gaussian mixtures of the errors made on the training runs most like each row.
 
         They are coherent in space, and large where and when the emulator is unsure, as near a tipping point.
@@ -111,9 +107,7 @@ class LowRankPath:
         nearest = distances.topk(count, largest=False).indices
         mixtures = torch.from_numpy(rng.standard_normal((len(nearest), repeats, count), dtype=np.float32))
         mixed = mixtures.to(self.misses) @ self.misses[nearest] / count**0.5
-        return decode(self.error, mixed.flatten(0, 1), torch.zeros_like(self.mean)).unflatten(
-            0, (-1, repeats)
-        )
+        return decode(self.error, mixed.flatten(0, 1), torch.zeros_like(self.mean)).unflatten(0, (-1, repeats))
 
     def arrays(self) -> Arrays:
         tensors = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}

@@ -70,9 +70,7 @@ class Model:
         return self.scaling.decode(clean.flatten(0, 1))
 
     def save(self) -> tuple[Arrays, dict[str, Any]]:
-        arrays = nest("denoiser", weights_of(self.denoiser)) | nest(
-            "path", self.path.arrays() if self.path else {}
-        )
+        arrays = nest("denoiser", weights_of(self.denoiser)) | nest("path", self.path.arrays() if self.path else {})
         notes = {"shape": self.shape, "parameters": self.parameters, "spread": self.spread}
         return arrays, notes | {
             "settings": self.settings.model_dump(mode="json"),
@@ -83,9 +81,7 @@ class Model:
     def restore(cls, arrays: Arrays, notes: dict[str, Any], device: torch.device) -> Self:
         settings = EmulatorSettings.model_validate(notes["settings"])
         path = LowRankPath.from_arrays(unnest("path", arrays), device) if settings.components else None
-        model = cls(
-            tuple(notes["shape"]), notes["parameters"], settings, Scaling(**notes["scaling"]), path, device
-        )
+        model = cls(tuple(notes["shape"]), notes["parameters"], settings, Scaling(**notes["scaling"]), path, device)
         load_weights(model.denoiser, unnest("denoiser", arrays))
         model.spread = notes["spread"] and tuple(notes["spread"])
         return model

@@ -23,16 +23,12 @@ class Sample:
     @cached_property
     def ice_share(self) -> Tensor:
         parts = self.heights.split(_CELLS_AT_ONCE, dim=1)
-        return torch.cat(
-            [part.sign().where(part.isfinite(), part).nanmean(dim=0) for part in parts]
-        ).nan_to_num()
+        return torch.cat([part.sign().where(part.isfinite(), part).nanmean(dim=0) for part in parts]).nan_to_num()
 
     @cached_property
     def cells(self) -> tuple[Tensor, Tensor]:
         """The cells that ever have ice, and those that the margin crosses."""
-        return (self.ice_share > 0).nonzero()[:, 0], ((self.ice_share > 0) & (self.ice_share < 1)).nonzero()[
-            :, 0
-        ]
+        return (self.ice_share > 0).nonzero()[:, 0], ((self.ice_share > 0) & (self.ice_share < 1)).nonzero()[:, 0]
 
     def channel(self, channel: int, cells: Tensor) -> Tensor:
         """(run, cell): the heights for channel 0, and the ice bit for channel 1."""

@@ -55,9 +55,7 @@ class Emulator:
         if isinstance(parameters, pd.DataFrame | Mapping):
             if lacking := [name for name in self.names if name not in parameters]:
                 raise InputError(f"no value is given for {', '.join(lacking)}. Give one for every parameter.")
-            parameters = np.stack(
-                np.broadcast_arrays(*(np.asarray(parameters[name]) for name in self.names)), -1
-            )
+            parameters = np.stack(np.broadcast_arrays(*(np.asarray(parameters[name]) for name in self.names)), -1)
         values = np.atleast_2d(np.asarray(parameters, dtype=np.float64))
         if values.ndim != 2 or values.shape[1] != len(self.prior):
             raise InputError(f"the parameters have shape {values.shape}. Give (row, {len(self.prior)}).")
@@ -78,16 +76,12 @@ class Emulator:
                 rng = generator(seed, Stream.EMULATION, row, start)
                 fields = self.model.draw(theta[None], rng, min(_DRAWS_AT_ONCE, draws - start)).cpu().numpy()
                 if not np.isfinite(fields).all():
-                    raise ScdcError(
-                        f"the emulator gave a field that is not finite for row {row + 1}. Train it again."
-                    )
+                    raise ScdcError(f"the emulator gave a field that is not finite for row {row + 1}. Train it again.")
                 yield row, start, np.where(self.known, fields, np.nan)
 
     def dataset(self, fields: Any, values: np.ndarray) -> xr.Dataset:
         """A CF dataset of `fields` (run, draw, y, x), with the parameters that they were drawn for."""
-        attributes = {"long_name": f"emulated {self.variable}"} | (
-            {"units": self.units} if self.units else {}
-        )
+        attributes = {"long_name": f"emulated {self.variable}"} | ({"units": self.units} if self.units else {})
         dataset = self.grid.dataset(
             {
                 self.variable: (("run", "draw", "y", "x"), fields, attributes),

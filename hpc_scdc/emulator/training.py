@@ -37,9 +37,7 @@ _WARM_UP = 0.03
 class Trainer:
     """Trains `model.denoiser`, which holds the moving average. `theta` is (run, parameter) for all runs."""
 
-    def __init__(
-        self, model: Model, theta: np.ndarray, settings: TrainingSettings, seed: int, world: World
-    ) -> None:
+    def __init__(self, model: Model, theta: np.ndarray, settings: TrainingSettings, seed: int, world: World) -> None:
         self.model, self.settings, self.seed, self.world = model, settings, seed, world
         self.theta = torch.as_tensor(theta, dtype=torch.float32, device=model.device)
         self.network = copy.deepcopy(model.denoiser).requires_grad_()
@@ -85,9 +83,7 @@ class Trainer:
         self.step += 1
         decay = min(settings.averaging, self.step / (self.step + 9))
         with torch.no_grad():
-            torch._foreach_lerp_(
-                list(self.model.denoiser.parameters()), list(self.network.parameters()), 1 - decay
-            )
+            torch._foreach_lerp_(list(self.model.denoiser.parameters()), list(self.network.parameters()), 1 - decay)
         self._losses.append(float(total) / len(runs))
 
     def review_due(self) -> bool:
@@ -108,12 +104,8 @@ class Trainer:
         losses = concatenate(self.world.share(len(pieces), score))
         held_out = self.world.decide(lambda: float(losses["losses"].mean()) if pieces else None)
         if held_out is not None and not math.isfinite(held_out):
-            raise ScdcError(
-                f"the validation loss is not finite at step {self.step}. Lower training.learning_rate."
-            )
-        if self.settings.keep == "last" or all(
-            held_out is None or held_out < e["validation"] for e in self.history
-        ):
+            raise ScdcError(f"the validation loss is not finite at step {self.step}. Lower training.learning_rate.")
+        if self.settings.keep == "last" or all(held_out is None or held_out < e["validation"] for e in self.history):
             self._best = weights_of(self.model.denoiser)
         training = float(np.mean(self._losses)) if self._losses else None
         self.history.append({"step": self.step, "training": training, "validation": held_out})
@@ -132,9 +124,7 @@ class Trainer:
     def save(self) -> tuple[Arrays, dict[str, Any]]:
         arrays = nest("network", weights_of(self.network)) | nest("average", weights_of(self.model.denoiser))
         for number, moments in self.optimiser.state_dict()["state"].items():
-            arrays |= nest(
-                f"optimiser/{number}", {name: value.cpu().numpy() for name, value in moments.items()}
-            )
+            arrays |= nest(f"optimiser/{number}", {name: value.cpu().numpy() for name, value in moments.items()})
         return arrays | nest("best", self._best), {
             "step": self.step,
             "history": self.history,

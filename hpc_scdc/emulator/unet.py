@@ -53,22 +53,17 @@ class UNet(nn.Module):
         self.stem = nn.Conv2d(inputs, widths[0], kernel, stride=patch, padding=padding)
         # The geography is fixed, so the network may learn what lies where.
         rows, columns = (math.ceil(side / patch) for side in shape)
-        self.position = (
-            nn.Parameter(torch.randn(1, widths[0], rows, columns) / 10) if settings.patches else None
-        )
+        self.position = nn.Parameter(torch.randn(1, widths[0], rows, columns) / 10) if settings.patches else None
 
         def level(index: int, inputs: int) -> nn.ModuleList:
             attends = index in settings.attention
-            return nn.ModuleList(
-                Layer(inputs, widths[index], attends, settings) for _ in range(settings.blocks)
-            )
+            return nn.ModuleList(Layer(inputs, widths[index], attends, settings) for _ in range(settings.blocks))
 
         steps = list(pairwise(widths))
         self.encoder = nn.ModuleList(level(i, width) for i, width in enumerate(widths))
         self.shrink = nn.ModuleList(nn.Conv2d(fine, coarse, 3, stride=2, padding=1) for fine, coarse in steps)
         self.middle = nn.ModuleList(
-            Layer(widths[-1], widths[-1], i == 0 and bool(settings.attention), settings)
-            for i in range(settings.blocks)
+            Layer(widths[-1], widths[-1], i == 0 and bool(settings.attention), settings) for i in range(settings.blocks)
         )
         self.decoder = nn.ModuleList(level(i, 2 * width) for i, width in enumerate(widths))
         self.grow = nn.ModuleList(nn.Conv2d(coarse, fine, 3, padding=1) for fine, coarse in steps)
@@ -78,9 +73,7 @@ class UNet(nn.Module):
             zeroed(nn.Conv2d(widths[0], outputs * patch**2, 1 if patch > 1 else 3, padding=padding)),
         )
 
-    def forward(
-        self, x: Tensor, theta: Tensor, t: Tensor, generators: Sequence[torch.Generator] = ()
-    ) -> Tensor:
+    def forward(self, x: Tensor, theta: Tensor, t: Tensor, generators: Sequence[torch.Generator] = ()) -> Tensor:
         embedding, tokens = self.conditioner(theta, t)
         conditioning = Conditioning(embedding, tokens, generators)
         x = self._embed(x)
@@ -108,9 +101,7 @@ class UNet(nn.Module):
             x = self.stem(x.contiguous(memory_format=torch.channels_last))
         else:
             # As a matrix product: a convolution with so few channels and so wide a kernel is much slower.
-            patches = (
-                x.unflatten(3, (-1, self.patch)).unflatten(2, (-1, self.patch)).permute(0, 2, 4, 1, 3, 5)
-            )
+            patches = x.unflatten(3, (-1, self.patch)).unflatten(2, (-1, self.patch)).permute(0, 2, 4, 1, 3, 5)
             x = functional.linear(patches.flatten(3), self.stem.weight.flatten(1), self.stem.bias)
             x = x.permute(0, 3, 1, 2)
         return x if self.position is None else x + self.position

@@ -208,9 +208,7 @@ def _private_folder(parent: Path) -> Iterator[Path]:
 @contextmanager
 def _quiet() -> Iterator[None]:
     """Dask logs every connection and loss; what matters of that is reported here in plain words."""
-    levels = {
-        logger: logger.level for logger in map(logging.getLogger, ("distributed", "distributed.client"))
-    }
+    levels = {logger: logger.level for logger in map(logging.getLogger, ("distributed", "distributed.client"))}
     for logger in levels:
         logger.setLevel(logging.CRITICAL + 1)
     try:

@@ -60,15 +60,11 @@ def start(launch: Launch) -> TorchWorld:
     try:
         store = _store(host, port, serves)
     except dist.DistError as error:
-        cause = (
-            f"cannot open port {port}; set MASTER_PORT" if serves else missing_ranks_message(1, launch.size)
-        )
+        cause = f"cannot open port {port}; set MASTER_PORT" if serves else missing_ranks_message(1, launch.size)
         raise RankError(f"rank {launch.rank} at {host}:{port}: {cause}") from error
     attempt = dist.PrefixStore(f"scdc/{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}", store)
     _await_ranks(attempt, launch.size)
-    dist.init_process_group(
-        backend(), store=attempt, rank=launch.rank, world_size=launch.size, timeout=_PATIENCE
-    )
+    dist.init_process_group(backend(), store=attempt, rank=launch.rank, world_size=launch.size, timeout=_PATIENCE)
     return TorchWorld()
 
 

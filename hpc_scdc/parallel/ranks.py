@@ -68,9 +68,7 @@ def _start(launch: Launch, folder: Path, needs_mpi: bool) -> World:
 
 def find_neighbours(world: World) -> None:
     """Fill in who shares this rank's node, and who shares its cores."""
-    cores = sorted(
-        os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
-    )
+    cores = sorted(os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1))
     # Containers on one machine have different host names, yet compete for the same cores.
     boot = Path("/proc/sys/kernel/random/boot_id")
     host = socket.gethostname()

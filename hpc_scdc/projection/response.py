@@ -42,6 +42,4 @@ class Response:
         """(point,): each the cross-validated error of a run nearby: a fit is not equally good everywhere."""
         count = min(_NEIGHBOURS, len(self.theta))
         near = KDTree(self.theta * self.inverse_lengths).query(theta * self.inverse_lengths, count)[1]
-        return (self.actual - self.held_out)[
-            near[np.arange(len(theta)), rng.integers(count, size=len(theta))]
-        ]
+        return (self.actual - self.held_out)[near[np.arange(len(theta)), rng.integers(count, size=len(theta))]]

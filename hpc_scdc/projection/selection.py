@@ -7,9 +7,7 @@ _SWEEPS = 6
 _CANDIDATES = 64
 
 
-def representatives(
-    columns: np.ndarray, emphasis: np.ndarray, count: int, rng: np.random.Generator
-) -> np.ndarray:
+def representatives(columns: np.ndarray, emphasis: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """The places of `count` distinct rows of `columns` (draw, column), or of all if there are fewer.
 
     Rows are exchanged until each column's values sit at even quantiles: a Latin hypercube of the posterior.

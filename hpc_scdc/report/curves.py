@@ -37,9 +37,7 @@ def stages(calibration: Calibration) -> Figure:
     figure, axes = panels(len(shown), 5, 1.4, extra=0.5)
     for panel, place in zip(axes, shown, strict=True):
         parameter = calibration.prior.parameters[place]
-        panel.vlines(
-            numbers, low[:, place], high[:, place], color=BLUE, alpha=0.5, linewidth=3, label="90 % interval"
-        )
+        panel.vlines(numbers, low[:, place], high[:, place], color=BLUE, alpha=0.5, linewidth=3, label="90 % interval")
         panel.plot(numbers, median[:, place], "o-", color=BLUE, markersize=3, label="median")
         if truth is not None:
             panel.axhline(truth[place], color=RED, linestyle="--", label="truth")
@@ -73,15 +71,11 @@ def coverage(validation: Json) -> Figure:
     _diagonal(single, "One parameter at a time", "stated interval (%)")
     _diagonal(joint, "All parameters jointly (TARP)", "stated region (%)")
     ranks.axhline(1, color="black", linewidth=0.6)
-    ranks.set(
-        title="Ranks", xlabel="draws below the truth (%)", ylabel="count over expected", xticks=[0, 50, 100]
-    )
+    ranks.set(title="Ranks", xlabel="draws below the truth (%)", ylabel="count over expected", xticks=[0, 50, 100])
     shared_legend(figure, single)
     return figure
 
 
 def _diagonal(panel: Axes, title: str, stated: str) -> None:
     panel.plot([0, 100], [0, 100], color="black", linewidth=0.6)
-    panel.set(
-        title=title, xlabel=stated, ylabel="held the truth (%)", xticks=[0, 50, 100], yticks=[0, 50, 100]
-    )
+    panel.set(title=title, xlabel=stated, ylabel="held the truth (%)", xticks=[0, 50, 100], yticks=[0, 50, 100])

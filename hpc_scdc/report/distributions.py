@@ -70,9 +70,7 @@ def pairs(calibration: Calibration) -> Figure:
     for column in range(side):
         for row in range(column + 1, len(shown)):
             both = [shown[column], shown[row]]
-            _pair(
-                panel, draws[:, both], None if truth is None else truth[both], np.array([column, side - row])
-            )
+            _pair(panel, draws[:, both], None if truth is None else truth[both], np.array([column, side - row]))
     for axis, places in ((panel.xaxis, shown[:-1]), (panel.yaxis, shown[:0:-1])):
         parameters = [zoomed[place] for place in places]
         marks = [ticks(parameter, 4) for parameter in parameters]
@@ -91,8 +89,7 @@ def pairs(calibration: Calibration) -> Figure:
     for text in panel.get_yticklabels(minor=True):
         text.set(verticalalignment="center", multialignment="center")
     handles = [
-        Patch(color=colour, label=f"{100 * share:.0f} % of the posterior")
-        for share, colour in _CONTOURS.items()
+        Patch(color=colour, label=f"{100 * share:.0f} % of the posterior") for share, colour in _CONTOURS.items()
     ]
     cross = [Line2D([], [], color=RED, marker="X", markeredgecolor="white", linestyle="", label="truth")]
     figure.legend(
@@ -132,13 +129,9 @@ def outcomes(projection: Json) -> Figure:
     for (name, outcome), left, right in zip(shown, axes[::2], axes[1::2], strict=True):
         counts, checked = outcome["histogram"], outcome["cross_validation"]
         left.stairs(counts["prior"], counts["edges"], fill=True, color=GREY, alpha=0.5, label="prior")
-        left.stairs(
-            counts["posterior"], counts["edges"], fill=True, color=BLUE, alpha=0.55, label="posterior"
-        )
+        left.stairs(counts["posterior"], counts["edges"], fill=True, color=BLUE, alpha=0.55, label="posterior")
         bare = counts["posterior_without_error"]
-        left.stairs(
-            bare, counts["edges"], color="black", linewidth=0.7, label="posterior without the fit's error"
-        )
+        left.stairs(bare, counts["edges"], color="black", linewidth=0.7, label="posterior without the fit's error")
         if outcome["truth"] is not None:
             left.axvline(outcome["truth"], color=RED, linestyle="--", label="truth")
         left.set(xlabel=label(name, width=50), yticks=[])

@@ -40,9 +40,7 @@ class Scale:
         return pixels
 
 
-def scale(
-    values: np.ndarray, units: str, logarithmic: bool, error: bool = False, signed: bool = False
-) -> Scale:
+def scale(values: np.ndarray, units: str, logarithmic: bool, error: bool = False, signed: bool = False) -> Scale:
     """A scale whose end a few spikes do not set."""
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
     top = float(np.quantile(sizes, 0.995)) if sizes.size else 1.0
@@ -86,11 +84,7 @@ class Sheet:
 
     def bar(self, colours: Scale, places: Sequence[int]) -> None:
         norm = colours.colours.norm
-        marks = (
-            MaxNLocator(4)
-            if not isinstance(norm, SymLogNorm)
-            else SymmetricalLogLocator(linthresh=1, base=10)
-        )
+        marks = MaxNLocator(4) if not isinstance(norm, SymLogNorm) else SymmetricalLogLocator(linthresh=1, base=10)
         if isinstance(norm, SymLogNorm):
             marks.set_params(numticks=7)
         bar = self.figure.colorbar(
@@ -124,9 +118,7 @@ class Sheet:
 
 def _grid(maps: xr.Dataset) -> Grid:
     stated = maps.x.attrs.get("units", INDEX if "long_name" in maps.x.attrs else "")
-    return Grid(maps.y.values, maps.x.values, DEGREES if stated.startswith(DEGREES) else stated).in_units(
-        "km"
-    )
+    return Grid(maps.y.values, maps.x.values, DEGREES if stated.startswith(DEGREES) else stated).in_units("km")
 
 
 def fit(calibration: Calibration) -> Figure:

@@ -60,9 +60,7 @@ def panels(count: int, most_columns: int, height: float, extra: float = 0.3) -> 
     """`count` panels in even rows, each `height` inches high, with `extra` inches for a legend."""
     rows = -(-count // most_columns)
     columns = -(-count // rows)
-    figure = Figure(
-        figsize=(WIDTH if columns > 1 else WIDTH * 0.6, rows * height + extra), layout="constrained"
-    )
+    figure = Figure(figsize=(WIDTH if columns > 1 else WIDTH * 0.6, rows * height + extra), layout="constrained")
     grid = figure.add_gridspec(rows, columns)
     return figure, [figure.add_subplot(grid[place]) for place in range(count)]
 
@@ -76,9 +74,7 @@ def label(name: str, units: str = "", width: int = 22) -> str:
     """A user's name, in at most three short lines. The page's tables give it whole."""
     parts = ["".join(c if c.isprintable() else " " for c in part) for part in (name, units and f"({units})")]
     whole = " ".join(parts).strip()
-    lines = (
-        [whole] if len(whole) <= width else [line for part in parts for line in textwrap.wrap(part, width)]
-    )
+    lines = [whole] if len(whole) <= width else [line for part in parts for line in textwrap.wrap(part, width)]
     return "\n".join(lines if len(lines) <= 3 else [lines[0], "\N{HORIZONTAL ELLIPSIS}", lines[-1]])
 
 

@@ -30,15 +30,11 @@ class Opening:
 def opening(results: Results) -> Opening:
     if results.calibration is None:
         waiting = "There is no posterior yet, so nothing is known of the parameters."
-        return Opening(
-            _so_far(results), waiting, _emulator(results) or "Nothing has been checked.", "caution"
-        )
+        return Opening(_so_far(results), waiting, _emulator(results) or "Nothing has been checked.", "caution")
     parameters = results.calibration.summary["parameters"]
     level, lead = _judgement(results, results.calibration.summary)
     return Opening(
-        _sentences(
-            _learned(parameters, doubted=level == "bad"), _truth(parameters), _projected(results.projection)
-        ),
+        _sentences(_learned(parameters, doubted=level == "bad"), _truth(parameters), _projected(results.projection)),
         _not_learned(parameters),
         _sentences(
             lead,
@@ -62,9 +58,7 @@ def warnings(results: Results) -> list[str]:
     if results.projection:
         found += [warning["message"] for warning in results.projection["warnings"]]
     if _emulator_is_poor(results):
-        found.append(
-            "The emulator does no better on the test runs than a baseline. Add runs, or train longer."
-        )
+        found.append("The emulator does no better on the test runs than a baseline. Add runs, or train longer.")
     if results.ensemble and (absent := len(results.ensemble.absent_parameters)):
         found.append(f"The table has {absent} row(s) without a usable run; `scdc check` lists them.")
     return found
@@ -78,11 +72,7 @@ def number(value: float | None, spread: float | None = None) -> str:
     if spread and value:
         digits = min(max(3, 2 + math.floor(math.log10(abs(value))) - math.floor(math.log10(spread))), 10)
     rounded = float(f"{value:.{digits}g}")
-    return (
-        f"{rounded:.10g}"
-        if 1e-4 <= abs(rounded) < 1e6
-        else re.sub(r"e\+?(-?)0?", r"e\1", f"{rounded:.{digits}g}")
-    )
+    return f"{rounded:.10g}" if 1e-4 <= abs(rounded) < 1e6 else re.sub(r"e\+?(-?)0?", r"e\1", f"{rounded:.{digits}g}")
 
 
 def estimate(figures: Json, units: str = "") -> str:
@@ -152,11 +142,7 @@ def _projected(projection: Json | None) -> str:
 def _judgement(results: Results, summary: Json) -> tuple[Literal["good", "caution", "bad"], str]:
     validation = results.validation
     grave = [_GRAVE[warning["code"]] for warning in summary["warnings"] if warning["code"] in _GRAVE]
-    faults = (
-        {fault for case in ("clean", "disturbed") for fault in validation[case]["faults"]}
-        if validation
-        else set()
-    )
+    faults = {fault for case in ("clean", "disturbed") for fault in validation[case]["faults"]} if validation else set()
     grave += ["they fail the check on test runs"] if faults - {"too wide"} else []
     grave += ["some results are out of date"] if any(step.state == "stale" for step in results.steps) else []
     if grave:
@@ -180,9 +166,7 @@ def _emulator_is_poor(results: Results) -> bool:
     if results.evaluation is None or results.evaluation.scores["emulator"]["mae"] is None:
         return False
     scores = results.evaluation.scores
-    return bool(
-        scores["emulator"]["mae"] >= min(scores[name]["mae"] for name in ("mean_field", "nearest_run"))
-    )
+    return bool(scores["emulator"]["mae"] >= min(scores[name]["mae"] for name in ("mean_field", "nearest_run")))
 
 
 def _emulator(results: Results) -> str:

@@ -91,11 +91,7 @@ def load_geometry(settings: SimulatorSettings, path: Path | None) -> tuple[Geome
 
 
 def _read_map(file: xr.Dataset, name: str, path: Path) -> np.ndarray:
-    if (
-        name not in file
-        or not {"x", "y"} <= file.coords.keys()
-        or set(file[name].squeeze().dims) != {"x", "y"}
-    ):
+    if name not in file or not {"x", "y"} <= file.coords.keys() or set(file[name].squeeze().dims) != {"x", "y"}:
         raise InputError(
             f"{path} has no `{name}(y, x)`. A geometry needs bed, thickness and accumulation, on "
             "coordinates named x and y."

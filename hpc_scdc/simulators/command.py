@@ -42,9 +42,7 @@ class Command:
     work_folder: Path
 
     @classmethod
-    def checked(
-        cls, settings: SimulatorSettings, names: Sequence[str], study_file: Path, work_folder: Path
-    ) -> Self:
+    def checked(cls, settings: SimulatorSettings, names: Sequence[str], study_file: Path, work_folder: Path) -> Self:
         """The command of `settings` over the parameters `names`, if it can be filled in and started."""
         assert settings.command is not None
         _check_placeholders(settings.command, names, study_file)

@@ -48,9 +48,7 @@ def calibrate(study: Study, scratch: Path, world: World) -> None:
             "communicating": world.seconds_communicating - talked,
         }
         novelty = observing.novelty(study, some, observation.values, error)
-        results.write(
-            runs.theta, novelty, matcher.stopwatch.seconds | seconds | {"total": time.perf_counter() - start}
-        )
+        results.write(runs.theta, novelty, matcher.stopwatch.seconds | seconds | {"total": time.perf_counter() - start})
 
 
 def _sample(study: Study, matcher: Matcher, scratch: Path, world: World) -> Progress:
@@ -78,6 +76,4 @@ def _sample(study: Study, matcher: Matcher, scratch: Path, world: World) -> Prog
         pauses(lambda: save(progress), now=milestone)
 
     parameters = matcher.runs.theta.shape[1]
-    return Sampler(matcher, parameters, study.calibration, study.seed, world, pause, matcher.stopwatch).run(
-        progress
-    )
+    return Sampler(matcher, parameters, study.calibration, study.seed, world, pause, matcher.stopwatch).run(progress)

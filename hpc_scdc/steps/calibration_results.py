@@ -43,11 +43,7 @@ class Results:
     ) -> None:
         self.study, self.ensemble, self.observation, self.matcher = study, ensemble, observation, matcher
         self.progress, self.world = progress, world
-        drawn = (
-            {"draws": posterior_draws(progress, study.calibration.particles, study.seed)}
-            if world.leads
-            else None
-        )
+        drawn = {"draws": posterior_draws(progress, study.calibration.particles, study.seed)} if world.leads else None
         self.draws = world.broadcast(drawn)["draws"]
         self.maps: dict[str, Arrays] = {}
 
@@ -177,14 +173,10 @@ class Results:
             atomic_path(self.study.calibration_folder / "stages.h5") as scratch,
             h5py.File(scratch, "w") as file,
         ):
-            file.attrs.update(
-                stamp("stages") | {"parameters": prior.names, "stopped_because": self.progress.ending}
-            )
+            file.attrs.update(stamp("stages") | {"parameters": prior.names, "stopped_because": self.progress.ending})
             for number, stage in enumerate(self.progress.stages):
                 group = file.create_group(f"stage_{number}")
-                group.attrs.update(
-                    {name: value for name, value in _counts(stage).items() if value is not None}
-                )
+                group.attrs.update({name: value for name, value in _counts(stage).items() if value is not None})
                 weights = np.exp(stage.log_weights - stage.log_weights.max(initial=0))
                 arrays = {
                     "particles": prior.from_unit(stage.particles),

@@ -54,9 +54,7 @@ def _show(label: str, lines: Sequence[str]) -> None:
 
 
 def _show_runs(design: Design, join: Join, layout: Layout, seen: Preview) -> None:
-    read = (
-        "all were read" if seen.looked_at == len(join.runs) else f"{seen.looked_at} were read for this check"
-    )
+    read = "all were read" if seen.looked_at == len(join.runs) else f"{seen.looked_at} were read for this check"
     found = f"{len(join.runs)} for the {len(design.table.ids)} rows of {design.table.path.name}; {read}"
     _show("Runs", [found, *join.remarks, *seen.verdict.remarks])
     cut = [] if layout.grid.shape == layout.file_grid.shape else [f"from {layout.file_grid.describe()}"]
@@ -79,11 +77,7 @@ def _show_runs(design: Design, join: Join, layout: Layout, seen: Preview) -> Non
 def _summary(values: np.ndarray) -> str:
     shares = f"{(values == 0).mean():.0%} of the cells are zero and {np.isnan(values).mean():.0%} unknown"
     ice = values[values > 0]
-    return (
-        f"{shares}; the rest have median {np.median(ice):.5g} and maximum {ice.max():.6g}"
-        if ice.size
-        else shares
-    )
+    return f"{shares}; the rest have median {np.median(ice):.5g} and maximum {ice.max():.6g}" if ice.size else shares
 
 
 def _parameter_lines(design: Design) -> list[str]:
@@ -118,8 +112,7 @@ def _read_run(study: Study, run_id: str, join: Join, layout: Layout) -> np.ndarr
             return values
         cause = f"cannot be used ({outcome.fault})"
     raise InputError(
-        f"{study.file}: observation.run = {run_id} {cause}. "
-        f"Choose another: {listing([run.id for run in join.runs])}."
+        f"{study.file}: observation.run = {run_id} {cause}. Choose another: {listing([run.id for run in join.runs])}."
     )
 
 

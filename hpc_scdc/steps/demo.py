@@ -32,11 +32,7 @@ def write_study(folder: Path) -> Path:
         try:
             write_bytes(path, STUDY.encode())
         except OSError as error:
-            raise InputError(
-                f"{folder}: cannot write there ({error.strerror}). Choose another folder."
-            ) from None
+            raise InputError(f"{folder}: cannot write there ({error.strerror}). Choose another folder.") from None
     elif not path.read_bytes().startswith(STUDY[:15].encode()):
-        raise InputError(
-            f"{path} is another study. Run it with `scdc run`, or give the demo an empty folder."
-        )
+        raise InputError(f"{path} is another study. Run it with `scdc run`, or give the demo an empty folder.")
     return path

@@ -51,6 +51,4 @@ def _refuse_to_replace(out: Path) -> None:
     except OSError:
         ours = out.is_file() and not out.stat().st_size
     if not ours:
-        raise InputError(
-            f"{out} exists, and `scdc emulate` did not write it. Choose another name, or delete it."
-        )
+        raise InputError(f"{out} exists, and `scdc emulate` did not write it. Choose another name, or delete it.")

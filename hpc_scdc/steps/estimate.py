@@ -63,9 +63,7 @@ def _step_seconds(study: Study, shape: tuple[int, int], runs: int, parameters: i
         "train": steps + (fit + _path_seconds(study, fitted, parameters) if study.emulator.components else 0),
         "evaluate": tests * study.evaluation.draws * field,
         "calibrate": calibration,
-        "validate": in_full
-        if study.validation.full
-        else 2 * matcher + 1.5 * study.validation.proposals * scored,
+        "validate": in_full if study.validation.full else 2 * matcher + 1.5 * study.validation.proposals * scored,
     }
 
 
@@ -92,9 +90,7 @@ def _network_seconds(study: Study, shape: tuple[int, int], parameters: int) -> f
 def _array_seconds(cells: int) -> tuple[float, float]:
     maps = torch.ones(128, 16_384)
     scale = cells / maps.shape[1]
-    return _timed(lambda: maps @ maps.T) * scale / len(maps) ** 2, _timed(lambda: maps + 1) * scale / len(
-        maps
-    )
+    return _timed(lambda: maps @ maps.T) * scale / len(maps) ** 2, _timed(lambda: maps + 1) * scale / len(maps)
 
 
 def _path_seconds(study: Study, runs: int, parameters: int) -> float:

@@ -32,18 +32,14 @@ def plan(study: Study) -> Plan:
         "the emulator": train.description(study)["digest"],
         "evaluation": study.evaluation.model_dump(mode="json"),
     }
-    return Plan(
-        "evaluate", study.folder, settings, (study.folder / "evaluation.json", study.folder / "evaluation.nc")
-    )
+    return Plan("evaluate", study.folder, settings, (study.folder / "evaluation.json", study.folder / "evaluation.nc"))
 
 
 def run(study: Study, world: World) -> None:
     train.require(study)
     split = train.trained_split(study)
     if not len(split.test):
-        raise InputError(
-            f"{study.file}: holdout.test is 0, so there is no run to score. Raise it, and train again."
-        )
+        raise InputError(f"{study.file}: holdout.test is 0, so there is no run to score. Raise it, and train again.")
     planned = plan(study)
     perform(planned, lambda: _Evaluation(study, split, world).run(planned.scratch), world)
 
@@ -88,9 +84,7 @@ class _Evaluation:
         sizes = [min(_DRAWS_AT_ONCE, count - start) for start in range(0, count, _DRAWS_AT_ONCE)]
         draws = np.concatenate([self.model.draw(theta[None], rng, size).cpu().numpy() for size in sizes])
         if not np.isfinite(draws).all():
-            raise ScdcError(
-                f"{self.study.emulator_folder}: the emulator's fields are not finite. Train it again."
-            )
+            raise ScdcError(f"{self.study.emulator_folder}: the emulator's fields are not finite. Train it again.")
         return draws
 
     def _score(self, number: int) -> Arrays:
@@ -105,9 +99,7 @@ class _Evaluation:
             "emulator": draw_sums(self._working(draws), truth),
             # The CRPS of a single map is its absolute error.
             "mean_field": mean_field | {"crps": mean_field["absolute"]},
-            "nearest_run": draw_sums(
-                np.where(np.isnan(neighbour), self.baseline["mean"], neighbour)[None], truth
-            ),
+            "nearest_run": draw_sums(np.where(np.isnan(neighbour), self.baseline["mean"], neighbour)[None], truth),
         }
         result = {key: value for name in _METHODS for key, value in nest(name, as_arrays(sums[name])).items()}
         mean = np.where(2 * (draws > 0).sum(axis=0) > len(draws), draws.mean(axis=0), 0)
@@ -135,9 +127,7 @@ class _Evaluation:
         each = {"each_run": [{"id": ensemble.ids[i]} | run for i, run in zip(test, runs, strict=True)]}
         write_json(study.folder / "evaluation.json", "evaluation", about | scores | each)
         for name in _METHODS:
-            shown = ", ".join(
-                f"{key} {value:.4g}" for key, value in scores[name].items() if value is not None
-            )
+            shown = ", ".join(f"{key} {value:.4g}" for key, value in scores[name].items() if value is not None)
             log(f"evaluate: {name.replace('_', ' ')}: {shown}")
 
     def _write_maps(self, emulated: np.ndarray, best_first: np.ndarray, effects: np.ndarray) -> None:

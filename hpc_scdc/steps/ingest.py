@@ -30,9 +30,7 @@ _MOST_RUNS_A_TASK = 16
 def plan(study: Study) -> Plan:
     settings = {
         "ensemble": study.runs.as_json(without={"transform"}),
-        "parameters": [
-            {"name": name, **stated.model_dump()} for name, stated in _stated_prior(study).items()
-        ],
+        "parameters": [{"name": name, **stated.model_dump()} for name, stated in _stated_prior(study).items()],
     }
     planned = Plan("ingest", study.folder, settings, (study.ensemble_store,))
     pattern, table = _sources(study)

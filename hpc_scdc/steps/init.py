@@ -58,9 +58,7 @@ def run(
     settings: dict[str, Any] = {"output": f"out/{study_file.stem}", "preset": "default"}
     given = {key: value for key, value in overrides.items() if key.startswith("ensemble.")}
     known = make_study(dict(settings), study_file, given)
-    design = read_design(
-        _absolute(table) if table else _only_table(tables, paths), known.runs, known.parameters
-    )
+    design = read_design(_absolute(table) if table else _only_table(tables, paths), known.runs, known.parameters)
     observation = _absolute(observation) if observation else _observation_among(paths)
     settings["ensemble"] = _ensemble(paths, observation, design, variable or known.runs.variable, study_file)
     study = make_study(deepcopy(settings), study_file, given)
@@ -102,9 +100,7 @@ def _nearby(paths: list[Path]) -> list[Path]:
 def _only_table(given: list[Path], paths: list[Path]) -> Path:
     found = given
     for folder in _nearby(paths):
-        found = found or sorted(
-            p for p in folder.glob("[!.]*") if p.suffix.lower() in discover.TABLE_SUFFIXES
-        )
+        found = found or sorted(p for p in folder.glob("[!.]*") if p.suffix.lower() in discover.TABLE_SUFFIXES)
     if len(found) != 1:
         seen = f"could be any of {listing([path.name for path in found], 6)}" if found else "was not found"
         raise InputError(f"{_nearby(paths)[0]}: the parameter table {seen}. Name it with --table.")
@@ -114,9 +110,7 @@ def _only_table(given: list[Path], paths: list[Path]) -> Path:
 def _observation_among(paths: list[Path]) -> Path | None:
     """A lone file called obs... among the paths, or right inside a folder among them."""
     files = [file for path in paths for file in (path, *path.glob("*"))]
-    found = [
-        file for file in files if re.match(r"obs.*\.(nc|h5|np[yz]|tiff?|zarr)$", file.name, re.IGNORECASE)
-    ]
+    found = [file for file in files if re.match(r"obs.*\.(nc|h5|np[yz]|tiff?|zarr)$", file.name, re.IGNORECASE)]
     return found[0] if len(found) == 1 else None
 
 
@@ -149,9 +143,7 @@ def _files(paths: list[Path], observation: Path | None) -> list[Path]:
         else:
             raise InputError(f"{path}: no such file or folder. Check the path.")
     if not (files := [file for file in files if file != observation]):
-        raise InputError(
-            f"{paths[0]}: found no run files there. Give their folder, or a pattern with {{id}}."
-        )
+        raise InputError(f"{paths[0]}: found no run files there. Give their folder, or a pattern with {{id}}.")
     return files
 
 

@@ -77,9 +77,7 @@ def _make(study: Study, ensemble: Ensemble) -> Observation:
         some = np.unique(np.linspace(0, len(ensemble) - 1, _TYPICAL_RUNS).astype(int))
         return np.asarray(sum(np.nan_to_num(ensemble.read([run])[0]) for run in some)) / some.size
 
-    target = Target(
-        ensemble.grid, study.runs.variable or ensemble.variable, ensemble.units, ensemble.notes, typical
-    )
+    target = Target(ensemble.grid, study.runs.variable or ensemble.variable, ensemble.units, ensemble.notes, typical)
     observation, remarks = place_observation(path, settings, target)
     for remark in remarks:
         log(f"observation: {remark}")

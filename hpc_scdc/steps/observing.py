@@ -28,9 +28,7 @@ _RUNS_AT_ONCE = 16
 
 def real_runs(ensemble: Ensemble, split: Split) -> RealRuns:
     seen = split.seen
-    return RealRuns(
-        seen, ensemble.prior.to_unit(ensemble.parameters[seen]), split.blocks[seen], ensemble.read
-    )
+    return RealRuns(seen, ensemble.prior.to_unit(ensemble.parameters[seen]), split.blocks[seen], ensemble.read)
 
 
 def affordable(runs: RealRuns, grid: Grid, seed: int) -> RealRuns:
@@ -99,9 +97,7 @@ def novelty(study: Study, runs: RealRuns, observed: np.ndarray, error: Observati
         clean.append(fields.flatten(1)[:, cells])
         noisy.append(error.added_to(fields, rng).flatten(1)[:, cells])
     noisy.append(torch.from_numpy(observed.ravel()[cells])[None])
-    first, second = (
-        torch.from_numpy(_working(torch.cat(each).numpy(), study)).double() for each in (noisy, clean)
-    )
+    first, second = (torch.from_numpy(_working(torch.cat(each).numpy(), study)).double() for each in (noisy, clean))
     mean = second.nanmean(dim=0)
     distances = torch.cdist((first - mean).nan_to_num(), (second - mean).nan_to_num()).numpy()
     distances[:-1][runs.blocks[:, None] == runs.blocks] = np.inf

@@ -100,9 +100,7 @@ def _read_outcomes(study: Study, ensemble: Ensemble) -> _Outcomes:
         _rows_of_runs(study, table, ensemble),
         {name.casefold() for name in ensemble.prior.names},
     )
-    columns = [
-        c for c, name in enumerate(table.names) if settings.outcomes or name.casefold() not in parameters
-    ]
+    columns = [c for c, name in enumerate(table.names) if settings.outcomes or name.casefold() not in parameters]
     if not columns:
         raise InputError(f"{path} has no varying numbers but the parameters. Add a column for each outcome.")
     blocks, values = run_blocks(ensemble.ids, study.holdout.block), table.values[rows][:, columns]
@@ -120,12 +118,8 @@ def _read_outcomes(study: Study, ensemble: Ensemble) -> _Outcomes:
     runs = generator(study.seed, Stream.PROJECTION, 0).permutation(np.flatnonzero(usable))[:_MOST_RUNS]
     names = [table.names[column] for column in columns]
     if constant := [name for name, each in zip(names, values[runs].T, strict=True) if not np.ptp(each)]:
-        raise InputError(
-            f"{path}: {constant[0]} is the same in every run. Leave it out of projection.outcomes."
-        )
-    return _Outcomes(
-        names, ensemble.prior.to_unit(ensemble.parameters[runs]), values[runs], blocks[runs], truth
-    )
+        raise InputError(f"{path}: {constant[0]} is the same in every run. Leave it out of projection.outcomes.")
+    return _Outcomes(names, ensemble.prior.to_unit(ensemble.parameters[runs]), values[runs], blocks[runs], truth)
 
 
 def _rows_of_runs(study: Study, table: Table, ensemble: Ensemble) -> np.ndarray:

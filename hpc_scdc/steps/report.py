@@ -89,9 +89,7 @@ def _read_calibration(summary: Path, posterior: Path, stages: Path, maps: Path) 
             populations = [(prior.to_unit(group["adjusted"][:]), group["weights"][:]) for group in groups]
     except (OSError, KeyError):
         raise _damaged(stages) from None
-    return Calibration(
-        read_json(summary, "summary"), prior, prior.to_unit(draws), populations, _read_maps(maps)
-    )
+    return Calibration(read_json(summary, "summary"), prior, prior.to_unit(draws), populations, _read_maps(maps))
 
 
 def _read_maps(path: Path) -> xr.Dataset:

@@ -60,8 +60,7 @@ def _prior(study: Study) -> Prior:
     stated = study.parameters or _settings(study).default_parameters
     if not stated:
         raise InputError(
-            f"{study.file}: simulator.command has nothing to vary. Give each parameter's range under "
-            "[parameters]."
+            f"{study.file}: simulator.command has nothing to vary. Give each parameter's range under [parameters]."
         )
     return Prior(tuple(Parameter(name, p.min, p.max, p.scale, p.units) for name, p in stated.items()))
 
@@ -109,9 +108,7 @@ def _simulate(study: Study, simulator: Simulator) -> None:
     _write_outcomes(simulations, simulator, runs)
 
 
-def _make_runs(
-    study: Study, simulations: Simulations, simulator: Simulator, rows: list[tuple[int, Values]]
-) -> None:
+def _make_runs(study: Study, simulations: Simulations, simulator: Simulator, rows: list[tuple[int, Values]]) -> None:
     from hpc_scdc.parallel.clusters import completed, dask_workers
 
     runs, failures = _settings(study).runs, 0

@@ -26,9 +26,7 @@ def standing(study: Study) -> list[Step]:
     """Every step before the report; `simulate` and `project` only where the study has a use for them."""
     steps: dict[str, Step] = {}
     for name, (_, source) in _STEPS.items():
-        if (name == "simulate" and why_skipped(study, name)) or (
-            name == "project" and not project.wanted(study)
-        ):
+        if (name == "simulate" and why_skipped(study, name)) or (name == "project" and not project.wanted(study)):
             continue
         step = _own_standing(study, name)
         if step.state == "done" and source in steps and steps[source].state not in ("done", "skipped"):

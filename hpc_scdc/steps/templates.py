@@ -20,9 +20,7 @@ def run(folder: Path) -> None:
         try:
             write_bytes(target, content)
         except OSError as error:
-            raise InputError(
-                f"{target}: cannot write there ({error.strerror}). Choose another folder."
-            ) from None
+            raise InputError(f"{target}: cannot write there ({error.strerror}). Choose another folder.") from None
         if content.startswith(b"#!"):
             target.chmod(target.stat().st_mode | 0o100)
         print(f"wrote {target}")

@@ -65,9 +65,7 @@ def trained_split(study: Study) -> Split:
 
 
 def _split(study: Study, ensemble: Ensemble, kept_out: str | None) -> Split:
-    return split_runs(
-        ensemble.ids, study.holdout, study.seed, None if kept_out is None else ensemble.index(kept_out)
-    )
+    return split_runs(ensemble.ids, study.holdout, study.seed, None if kept_out is None else ensemble.index(kept_out))
 
 
 def _kept_out(study: Study, ensemble: Ensemble, earlier: str | None) -> str | None:

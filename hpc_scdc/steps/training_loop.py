@@ -34,19 +34,13 @@ def train_emulator(study: Study, ensemble: Ensemble, split: Split, scratch: Path
     with process_group(world) as group:
         model, known = _first_model(study, ensemble, split, scratch / "start.safetensors", device, group)
         trainer = Trainer(model, theta, study.training, study.seed, group)
-        timing = _take_steps(
-            study, trainer, RunStream(ensemble.read, study.training.cache_mb << 20), split, scratch
-        )
+        timing = _take_steps(study, trainer, RunStream(ensemble.read, study.training.cache_mb << 20), split, scratch)
         trainer.finish()
         if model.spread and len(split.validation):
-            model.spread = fit_spread(
-                model, theta, split.validation, split.blocks, ensemble.read, study.seed, group
-            )
+            model.spread = fit_spread(model, theta, split.validation, split.blocks, ensemble.read, study.seed, group)
     if world.leads:
         emulator = Emulator(model, ensemble.prior, ensemble.grid, ensemble.variable, ensemble.units, known)
-        held_out = {
-            f"{part}_ids": [ensemble.ids[i] for i in getattr(split, part)] for part in ("validation", "test")
-        }
+        held_out = {f"{part}_ids": [ensemble.ids[i] for i in getattr(split, part)] for part in ("validation", "test")}
         emulator.save(
             study.emulator_folder,
             {"history": trainer.history, **timing, **held_out, "split": split.to_json()},
@@ -79,9 +73,7 @@ def _first_model(
     return model, known
 
 
-def _take_steps(
-    study: Study, trainer: Trainer, stream: RunStream, split: Split, scratch: Path
-) -> dict[str, float]:
+def _take_steps(study: Study, trainer: Trainer, stream: RunStream, split: Split, scratch: Path) -> dict[str, float]:
     checkpoints = Checkpoints(scratch, "training-checkpoint")
     if saved := shared_state(trainer.world, checkpoints.load):
         trainer.restore(*saved)
@@ -92,9 +84,7 @@ def _take_steps(
     def review_and_pause() -> None:
         if trainer.review_due():
             trainer.review(split.validation, held_out)
-            losses = ", ".join(
-                f"{k} loss {v:.4f}" for k, v in trainer.history[-1].items() if isinstance(v, float)
-            )
+            losses = ", ".join(f"{k} loss {v:.4f}" for k, v in trainer.history[-1].items() if isinstance(v, float))
             log(f"train: step {trainer.step} of {study.training.steps}: {losses}")
         pause(lambda: checkpoints.save(*trainer.save()), now=trainer.step == study.training.steps)
 

@@ -19,9 +19,7 @@ def plan(study: Study) -> Plan:
 def run(study: Study, world: World) -> None:
     train.require(study)
     if not len(train.trained_split(study).test):
-        raise InputError(
-            f"{study.file}: holdout.test is 0, so there is no run to try. Raise it, and train again."
-        )
+        raise InputError(f"{study.file}: holdout.test is 0, so there is no run to try. Raise it, and train again.")
     planned = plan(study)
 
     def work() -> None:

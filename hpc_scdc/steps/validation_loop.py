@@ -114,9 +114,7 @@ class Validation:
             )
             matchers[-1].train(0, None)
             self.pauses(None)
-        pools = make_pools(
-            matchers, study.validation.proposals, study.calibration.batch, lambda: self.pauses(None)
-        )
+        pools = make_pools(matchers, study.validation.proposals, study.calibration.batch, lambda: self.pauses(None))
 
         def posteriors(number: int) -> Arrays:
             run = self.targets[number]
@@ -184,8 +182,7 @@ class Validation:
         content = verdict(cases) | {
             "procedure": "full" if full else "short cut",
             "unchecked": [*(() if full else _SHORT_CUT_UNCHECKED), _ALWAYS_UNCHECKED],
-            "disturbance": disturbance
-            | {"bias": self.disturbance.bias, "bias_width_cells": self.disturbance.widths},
+            "disturbance": disturbance | {"bias": self.disturbance.bias, "bias_width_cells": self.disturbance.widths},
             "ids": ids,
         }
         write_json(study.folder / "validation.json", "validation", content | cases)
@@ -194,9 +191,7 @@ class Validation:
 
 def _announce(content: dict[str, Any]) -> None:
     for case in CASES:
-        log(
-            f"validate: {case} targets: error over the prior's sd, contraction, and coverage at 50, 80 and 90 %"
-        )
+        log(f"validate: {case} targets: error over the prior's sd, contraction, and coverage at 50, 80 and 90 %")
         rows = [*content[case]["parameters"].items(), ("all", content[case]["pooled"])]
         width = max(len(name) for name, _ in rows)
         for name, row in rows:

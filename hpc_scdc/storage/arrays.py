@@ -61,8 +61,7 @@ def read_arrays(path: Path, kind: str) -> tuple[Arrays, dict[str, Any]]:
         whole = False
     if not whole:
         raise DamagedFile(
-            f"{path} is damaged or missing. Restore it from a copy, or delete it and repeat the step "
-            "that made it."
+            f"{path} is damaged or missing. Restore it from a copy, or delete it and repeat the step that made it."
         )
     notes = json.loads(arrays.pop(_NOTES).tobytes())
     check_stamp(path, kind, notes)

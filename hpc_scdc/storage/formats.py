@@ -40,8 +40,7 @@ def check_stamp(path: Path, kind: str, attributes: Any) -> None:
     version = int(attributes.get("format_version", 0))
     if version > VERSIONS[kind]:
         raise InputError(
-            f"{path} has format version {version}, and this release reads up to {VERSIONS[kind]}. "
-            "Upgrade hpc_scdc."
+            f"{path} has format version {version}, and this release reads up to {VERSIONS[kind]}. Upgrade hpc_scdc."
         )
 
 
@@ -56,9 +55,7 @@ def read_json(path: Path, kind: str) -> dict[str, Any]:
     except FileNotFoundError:
         raise InputError(f"{path} does not exist. Check the path, or run the step that makes it.") from None
     except (TypeError, ValueError) as error:
-        raise InputError(
-            f"{path} is damaged ({error}). Delete it and repeat the step that made it."
-        ) from None
+        raise InputError(f"{path} is damaged ({error}). Delete it and repeat the step that made it.") from None
     check_stamp(path, kind, content)
     return content
 

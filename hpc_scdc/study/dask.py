@@ -22,9 +22,7 @@ class DaskSettings(Section):
     queue: Word | None = Field(None, description="The partition or queue of the jobs.")
     account: Word | None = Field(None, description="The account that the jobs are charged to.")
     directives: tuple[str, ...] = Field((), description='More `#SBATCH` or `#PBS` options: ["--qos=short"].')
-    prologue: tuple[str, ...] = Field(
-        (), description='Shell lines that a job runs first: ["module load mpi"].'
-    )
+    prologue: tuple[str, ...] = Field((), description='Shell lines that a job runs first: ["module load mpi"].')
     interface: Word | None = Field(
         None, description="The network that jobs reach this machine on (`ib0`); by default its host name's."
     )

@@ -27,9 +27,7 @@ class EnsembleSettings(MapSettings):
         "Without `{id}`, one file that holds all runs.",
     )
     table: str | None = Field(None, description="The parameter table, one row a run.")
-    transform: Literal["none", "log1p"] = Field(
-        "none", description="The scale that the networks and scores work on."
-    )
+    transform: Literal["none", "log1p"] = Field("none", description="The scale that the networks and scores work on.")
     window: Window | None = Field(
         None, description="Crops the domain, in the runs' coordinates (cell numbers from 0 if none)."
     )

@@ -105,9 +105,7 @@ def _with_dotted_names(parameters: dict[str, Any], prefix: str = "") -> dict[str
         nested = isinstance(entry, dict) and entry and all(isinstance(part, dict) for part in entry.values())
         found = _with_dotted_names(entry, f"{prefix}{name}.") if nested else {prefix + name: entry}
         for whole, keys in found.items():
-            flat[whole] = (
-                flat[whole] | keys if isinstance(flat.get(whole), dict) and isinstance(keys, dict) else keys
-            )
+            flat[whole] = flat[whole] | keys if isinstance(flat.get(whole), dict) and isinstance(keys, dict) else keys
     return flat
 
 

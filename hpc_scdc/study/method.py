@@ -22,15 +22,11 @@ class HoldoutSettings(Section):
 
 class EmulatorSettings(Section):
     components: int = Field(128, ge=0, description="Patterns in the low-rank path; 0 turns the path off.")
-    members: int = Field(
-        8, ge=2, description="Small networks in the low-rank path, one for each fold of runs."
-    )
+    members: int = Field(8, ge=2, description="Small networks in the low-rank path, one for each fold of runs.")
     member_steps: int = Field(1500, ge=1, description="Updates of each.")
     patches: int = Field(160, ge=0, description="About how many patches the U-Net sees; 0 for single cells.")
     channels: int = Field(32, ge=2, description="The U-Net's width at its finest level.")
-    multipliers: tuple[PositiveInt, ...] = Field(
-        (1, 2), min_length=1, description="Each level's width factor."
-    )
+    multipliers: tuple[PositiveInt, ...] = Field((1, 2), min_length=1, description="Each level's width factor.")
     blocks: int = Field(1, ge=1, description="Residual blocks a level.")
     attention: tuple[NonNegativeInt, ...] = Field((1,), description="The levels with attention, from 0.")
     groups: int = Field(4, ge=1, description="Groups of each group normalisation, at most.")
@@ -57,15 +53,9 @@ class TrainingSettings(Section):
     weight_decay: float = Field(0.1, ge=0, description="AdamW's weight decay.")
     averaging: float = Field(0.99, ge=0, lt=1, description="Decay of the moving average of the weights.")
     loss: Literal["robust", "published"] = Field("robust", description="Absolute or squared; see the method.")
-    pure_noise: float = Field(
-        0.75, ge=0, lt=1, description="Share of samples trained at the last noise level."
-    )
-    keep: Literal["best", "last"] = Field(
-        "best", description="The weights kept: best on validation, or last."
-    )
-    precision: Literal["auto", "float32", "bfloat16"] = Field(
-        "auto", description="`auto` mixes where it pays."
-    )
+    pure_noise: float = Field(0.75, ge=0, lt=1, description="Share of samples trained at the last noise level.")
+    keep: Literal["best", "last"] = Field("best", description="The weights kept: best on validation, or last.")
+    precision: Literal["auto", "float32", "bfloat16"] = Field("auto", description="`auto` mixes where it pays.")
     micro_batch: int = Field(16, ge=1, description="Runs in memory at once on a rank.")
     cache_mb: int = Field(512, ge=0, description="Memory on each rank for runs that it has read.")
     checkpoint_seconds: float = Field(60, ge=0, description="Time between checkpoints.")
@@ -76,9 +66,7 @@ class EvaluationSettings(Section):
 
 
 class SiameseSettings(Section):
-    linear_path: bool = Field(
-        True, description="Use the path fitted to the real runs, and the parameter head."
-    )
+    linear_path: bool = Field(True, description="Use the path fitted to the real runs, and the parameter head.")
     channels: tuple[PositiveInt, ...] = Field((8, 16, 16), min_length=2, description="Each block's width.")
     kernels: tuple[PositiveInt, ...] = Field((3, 3, 3), description="Each block's kernel size (odd).")
     layers: tuple[PositiveInt, ...] = Field((64, 8), min_length=1, description="The fully connected widths.")
@@ -101,9 +89,7 @@ class SiameseSettings(Section):
 
 class CalibrationSettings(Section):
     name: str = Field("main", description="Names the output folder; calibrations share one emulator.")
-    particles: int = Field(
-        1000, ge=10, le=1_000_000, description="Particles in a stage, and posterior draws (N)."
-    )
+    particles: int = Field(1000, ge=10, le=1_000_000, description="Particles in a stage, and posterior draws (N).")
     discrepancy: bool | None = Field(
         None, description="Allow for the model's own misfit. By default true for a file, false for a run."
     )

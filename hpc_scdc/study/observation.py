@@ -36,11 +36,7 @@ class ObservationSettings(MapSettings):
         if isinstance(error, str) and "%" in error:
             usable = bool(re.fullmatch(r"(\d+\.?\d*|\.\d+) ?%", error.strip()))
         else:
-            usable = (
-                error != ""
-                and not isinstance(error, bool)
-                and not (isinstance(error, int | float) and error < 0)
-            )
+            usable = error != "" and not isinstance(error, bool) and not (isinstance(error, int | float) and error < 0)
         if not usable:
             raise ValueError('give a number from 0, a share such as "5%", or the name of a variable')
         return error

@@ -37,9 +37,7 @@ def test_a_data_array_keeps_its_name_units_coordinates_and_projection(tmp_path):
 
 def test_create_study_replaces_only_its_own_files(tmp_path):
     hpc_scdc.create_study(tmp_path / "ours", FIELDS, TABLE)
-    assert (
-        load_study(hpc_scdc.create_study(tmp_path / "ours", FIELDS, TABLE, overrides={"seed": 3})).seed == 3
-    )
+    assert load_study(hpc_scdc.create_study(tmp_path / "ours", FIELDS, TABLE, overrides={"seed": 3})).seed == 3
     (tmp_path / "runs.nc").write_text("precious")
     with pytest.raises(InputError, match=r"runs\.nc exists"):
         hpc_scdc.create_study(tmp_path, FIELDS, TABLE)

@@ -15,9 +15,7 @@ from hpc_scdc.errors import ScdcError
 from hpc_scdc.study.method import SiameseSettings
 from hpc_scdc.study.presets import PRESETS
 
-PLAIN = SiameseSettings(
-    linear_path=False, channels=(4, 8), kernels=(3, 3), layers=(16, 2), learning_rate=1e-2
-)
+PLAIN = SiameseSettings(linear_path=False, channels=(4, 8), kernels=(3, 3), layers=(16, 2), learning_rate=1e-2)
 
 
 def test_the_head_is_linear_in_the_absolute_difference_and_the_product():
@@ -46,9 +44,7 @@ def test_spatial_attention_scales_all_channels_by_one_map():
 
 def test_the_paper_preset_builds_the_published_network():
     layers = list(Siamese(0, 10, SiameseSettings(**PRESETS["paper"]["siamese"])).convolutional)
-    convolutions = [
-        (layer.out_channels, layer.kernel_size[0]) for layer in layers if isinstance(layer, nn.Conv2d)
-    ]
+    convolutions = [(layer.out_channels, layer.kernel_size[0]) for layer in layers if isinstance(layer, nn.Conv2d)]
     assert convolutions == [(64, 7), (128, 5), *[(256, 3)] * 4]
     assert [type(layer) for layer in layers[4:9]] == [
         nn.Conv2d,
@@ -71,9 +67,7 @@ def test_pairs_are_of_distinct_points_and_distinct_draws():
 def ramps(rng, points):
     theta = rng.random((points, 1))
     images = (
-        (theta[:, :, None, None, None] - 0.5) * np.linspace(-2, 2, 8)
-        + 1
-        + 0.05 * rng.normal(size=(points, 3, 1, 8, 8))
+        (theta[:, :, None, None, None] - 0.5) * np.linspace(-2, 2, 8) + 1 + 0.05 * rng.normal(size=(points, 3, 1, 8, 8))
     )
     return Draws(theta, np.float16(images), np.empty((points, 3, 0), np.float32))
 
@@ -83,9 +77,7 @@ def test_the_published_network_learns_to_tell_pairs_apart():
     torch.manual_seed(0)
     network, fresh = Siamese(0, 1, PLAIN), ramps(rng, 200)
     train_siamese(network, [ramps(rng, 200)], 200, PLAIN, rng)
-    a, b = (
-        network.encode(torch.from_numpy(fresh.images[:, k]), torch.empty(200, 0)).embedding for k in (0, 1)
-    )
+    a, b = (network.encode(torch.from_numpy(fresh.images[:, k]), torch.empty(200, 0)).embedding for k in (0, 1))
     assert (network.logit(a, b) > 0).float().mean() > 0.85
     assert (network.logit(a, b.roll(1, 0)) < 0).float().mean() > 0.7
 
@@ -100,9 +92,7 @@ def test_a_loss_that_is_not_finite_stops_the_retraining():
 def test_discrepancy_weights_as_published_and_mended():
     observed = np.array([[100, 100, 100, 100, 0, 0, np.nan]])
     best_mean = np.array([[100, 80, 125, 200, 0, 30, 50]])
-    assert discrepancy_weights(observed, best_mean, None)[0] == pytest.approx(
-        [1, 0.6, 0.6, 0, 0, 0, 0], abs=1e-6
-    )
+    assert discrepancy_weights(observed, best_mean, None)[0] == pytest.approx([1, 0.6, 0.6, 0, 0, 0, 0], abs=1e-6)
     empty = np.array([[0, 0, 0, 0, 1, 0.25, 0.5]])
     for unit in (1, 1e-12):
         mended = discrepancy_weights(unit * observed, unit * best_mean, empty)[0]
@@ -117,9 +107,7 @@ def test_the_best_runs_are_49_of_499():
 def test_noise_has_the_stated_sd_and_correlation_and_leaves_zeros_alone(length):
     fields = torch.full((600, 30, 20), 1000.0)
     fields[:, 0] = 0
-    noisy = ObservationError(sd=30, lengths=(length, length)).added_to(
-        fields, torch.Generator().manual_seed(0)
-    )
+    noisy = ObservationError(sd=30, lengths=(length, length)).added_to(fields, torch.Generator().manual_seed(0))
     assert (noisy[:, 0] == 0).all()
     noise = (noisy[:, 1:] - 1000) / 30
     assert noise.std() == pytest.approx(1, abs=0.05)

@@ -81,18 +81,14 @@ def test_an_emulator_that_is_biased_and_too_sure_does_not_fool_the_posterior(obs
 def test_unknown_cells_play_no_part(observed):
     known = np.arange(10) < 5
     observing = replace(PLAIN, weights=PLAIN.weights * known)
-    first, second = (
-        posterior(np.where(known, observed, np.float32(value)), observing) for value in (np.nan, 1e6)
-    )
+    first, second = (posterior(np.where(known, observed, np.float32(value)), observing) for value in (np.nan, 1e6))
     np.testing.assert_array_equal(first, second)
 
 
 def test_a_misfit_that_nobody_stated_widens_the_posterior_and_a_good_fit_does_not(observed, exact_sd):
     y, x = np.indices(TOY.shape)
     biased = np.float32(observed + 250 * np.exp(-((y - 3) ** 2 + (x - 6) ** 2) / 6) * (observed > 0))
-    fitting, misfitting = (
-        posterior(field, replace(PLAIN, misfits=field[None]))[:, :2] for field in (observed, biased)
-    )
+    fitting, misfitting = (posterior(field, replace(PLAIN, misfits=field[None]))[:, :2] for field in (observed, biased))
     assert (fitting.std(axis=0) < 1.6 * exact_sd).all()
     assert (misfitting.std(axis=0) / fitting.std(axis=0)).max() > 1.5
     assert (np.abs(misfitting.mean(axis=0) - TRUTH[0, :2]) < 3 * misfitting.std(axis=0)).all()
@@ -114,8 +110,6 @@ def test_the_bridge_supplies_just_the_scatter_that_the_draws_lack(own_scatter):
     theta = rng.random((1500, 1))
     curve = np.sin(9 * theta)
     emulated = curve[:, None] + own_scatter * rng.standard_normal((1500, 4, 1))
-    bridge = Bridge.fit(
-        curve + 0.3 + 0.1 * rng.standard_normal((1500, 1)), emulated, theta, np.arange(1500) % 10
-    )
+    bridge = Bridge.fit(curve + 0.3 + 0.1 * rng.standard_normal((1500, 1)), emulated, theta, np.arange(1500) % 10)
     errors = bridge.cross(emulated[:, 0], theta, rng) - curve
     assert [errors.mean(), errors.std()] == pytest.approx([0.3, 0.1], abs=0.012)

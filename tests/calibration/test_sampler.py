@@ -28,11 +28,7 @@ class Ideal:
         self.trained_on.append(particles)
 
     def score(self, theta, rng):
-        gaps = (
-            self.model(theta)
-            + self.noise * rng.standard_normal((len(theta), len(self.observed)))
-            - self.observed
-        )
+        gaps = self.model(theta) + self.noise * rng.standard_normal((len(theta), len(self.observed))) - self.observed
         return -0.5 * np.square(gaps / self.width).sum(axis=1), gaps
 
 
@@ -95,9 +91,7 @@ def test_thirty_parameters():
 
 
 def test_the_published_sampler_accepts_with_probability_rho_and_thins_the_priors_edges():
-    draws, progress = sample(
-        Ideal(first_two, [0.5, 0.5], 0, [0.1]), 4, **PUBLISHED, min_stages=4, max_stages=4
-    )
+    draws, progress = sample(Ideal(first_two, [0.5, 0.5], 0, [0.1]), 4, **PUBLISHED, min_stages=4, max_stages=4)
     first = progress.stages[0]
     assert len(first.particles) / first.proposals == pytest.approx(2 * np.pi * 0.1**2, rel=0.07)
     assert not any(stage.log_weights.any() for stage in progress.stages)
@@ -131,13 +125,9 @@ def test_limits_end_a_run_and_keep_what_it_has():
 
 
 def test_what_is_not_finite_is_counted_and_never_accepted():
-    draws, progress = sample(
-        Ideal(lambda theta: np.where(theta < 0.25, np.nan, 0), [0], 0, [1]), 1, max_stages=1
-    )
+    draws, progress = sample(Ideal(lambda theta: np.where(theta < 0.25, np.nan, 0), [0], 0, [1]), 1, max_stages=1)
     assert draws.min() >= 0.25
-    assert progress.stages[0].rejected_non_finite / progress.stages[0].proposals == pytest.approx(
-        0.25, abs=0.03
-    )
+    assert progress.stages[0].rejected_non_finite / progress.stages[0].proposals == pytest.approx(0.25, abs=0.03)
     with pytest.raises(ScdcError, match="no proposal gave a finite"):
         sample(Ideal(lambda theta: np.nan * theta, [0], 0, [1]), 1)
 

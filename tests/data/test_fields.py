@@ -235,9 +235,7 @@ def test_a_missing_step_is_reported(tmp_path, times, keys):
 @pytest.mark.parametrize("lost", [1, 40])
 def test_a_truncated_file_is_never_read_as_zeros(tmp_path, kind, lost):
     path = tmp_path / "a.nc"
-    clean().expand_dims(time=[0.0, 1.0]).to_netcdf(
-        path, format=kind, engine="netcdf4", unlimited_dims=["time"]
-    )
+    clean().expand_dims(time=[0.0, 1.0]).to_netcdf(path, format=kind, engine="netcdf4", unlimited_dims=["time"])
     np.testing.assert_array_equal(read(path)[0], ICE)
     path.write_bytes(path.read_bytes()[:-lost])
     with pytest.raises(InputError, match="truncated"):

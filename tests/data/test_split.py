@@ -50,9 +50,7 @@ def test_the_stream_keeps_order_and_its_cache_keeps_its_bound():
         return fields[indices]
 
     wanted = in_pieces(np.tile(np.arange(10)[::-1], 3), 5)
-    for (indices, got), asked in zip(
-        RunStream(read, cache_bytes=4 * 16).batches(wanted), wanted, strict=True
-    ):
+    for (indices, got), asked in zip(RunStream(read, cache_bytes=4 * 16).batches(wanted), wanted, strict=True):
         assert indices is asked
         np.testing.assert_array_equal(got, fields[asked])
     assert len(reads) == 10 + 6 + 6

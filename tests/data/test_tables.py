@@ -138,9 +138,7 @@ def test_columns_are_matched_to_a_prior(tmp_path):
 
 def test_a_value_outside_the_stated_prior_gives_its_row(tmp_path):
     with pytest.raises(InputError, match=r"line 3 \(id 1\): a = -1.25 is outside"):
-        read_design(
-            table_file(tmp_path, SAVED["plain"]), EnsembleSettings(), {"a": ParameterRange(min=0, max=2000)}
-        )
+        read_design(table_file(tmp_path, SAVED["plain"]), EnsembleSettings(), {"a": ParameterRange(min=0, max=2000)})
 
 
 def test_only_a_column_sampled_in_the_logarithm_gets_a_log_scale(tmp_path):

@@ -20,9 +20,7 @@ def judged(width=1.0, shift=0.0, targets=80, copies=1, seed=0, parameters=slice(
 def test_right_posteriors_pass_with_the_known_figures():
     assert sum(judged(seed=seed)["verdict"] == "passes" for seed in range(20)) >= 19
     pooled = judged(targets=600)["pooled"]
-    assert [figure["value"] for figure in pooled["coverage"].values()] == pytest.approx(
-        [0.5, 0.8, 0.9], abs=0.03
-    )
+    assert [figure["value"] for figure in pooled["coverage"].values()] == pytest.approx([0.5, 0.8, 0.9], abs=0.03)
     assert [pooled["error"], pooled["contraction"]] == pytest.approx([0.173, 0.97], abs=0.01)
     assert pooled["rank_histogram"] == pytest.approx([240] * 10, abs=50)
 

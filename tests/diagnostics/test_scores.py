@@ -8,9 +8,7 @@ from hpc_scdc.parameters import Parameter, Prior
 
 def test_the_papers_scores_on_a_map_worked_by_hand():
     truth = np.array([[10.0, 4.0, 0.0, 0.0, np.nan]])
-    draws = np.array(
-        [[[8, 0, 0, 1, 9]], [[10, 0, 0, 1, 9]], [[12, 2, 5, 1, 9]], [[22, 2, 5, 0, 9]]], dtype=float
-    )
+    draws = np.array([[[8, 0, 0, 1, 9]], [[10, 0, 0, 1, 9]], [[12, 2, 5, 1, 9]], [[22, 2, 5, 0, 9]]], dtype=float)
     scores = pooled_scores(draw_sums(draws, truth))
     # The means are 13 and 1. Exactly half the draws is not ice: the second cell is wrong, the third right.
     assert [scores["mae"], scores["rmse"], scores["binary_accuracy"]] == [3, 3, 0.5]
@@ -30,9 +28,7 @@ def test_an_empty_map_has_no_thickness_scores():
 
 
 def test_a_log_parameter_is_described_in_its_own_units():
-    [figures] = describe(
-        np.linspace(0.25, 0.75, 2001)[:, None], Prior((Parameter("a", 1, 1e4, "log"),)), None
-    ).values()
+    [figures] = describe(np.linspace(0.25, 0.75, 2001)[:, None], Prior((Parameter("a", 1, 1e4, "log"),)), None).values()
     assert [figures["median"], *figures["intervals"]["50"]] == pytest.approx([100, 10**1.5, 10**2.5])
     assert figures["contraction"] == pytest.approx(0.75, abs=0.001)
 

@@ -59,9 +59,7 @@ def test_kriging_recovers_a_smooth_function_and_ignores_an_inert_parameter(theta
 def test_kriging_leaves_out_whole_blocks(theta):
     # Each block is one point twice, with its own noise: only a twin could foretell it.
     noise = np.random.default_rng(1).normal(size=(50, 1))
-    fit = kriging.fit_process(
-        np.repeat(theta[:50], 2, axis=0), np.repeat(noise, 2, axis=0), np.arange(100) // 2
-    )
+    fit = kriging.fit_process(np.repeat(theta[:50], 2, axis=0), np.repeat(noise, 2, axis=0), np.arange(100) // 2)
     assert np.std(fit["held_out"][::2] - noise) > 0.8
 
 
@@ -79,9 +77,7 @@ def test_the_low_rank_path_follows_a_moving_margin(theta):
 def test_units_do_not_matter(theta):
     rng = np.random.default_rng
     metres, kilometres = (fitted(domes(theta) * np.float32(unit), theta)[0] for unit in (1, 2**-10))
-    np.testing.assert_allclose(
-        kilometres.draw(theta[:3], rng(0)) * 1024, metres.draw(theta[:3], rng(0)), rtol=1e-3
-    )
+    np.testing.assert_allclose(kilometres.draw(theta[:3], rng(0)) * 1024, metres.draw(theta[:3], rng(0)), rtol=1e-3)
 
 
 @pytest.mark.parametrize("kind", ["no zeros", "mostly empty", "never changes", "unknown cells"])
@@ -91,14 +87,10 @@ def test_odd_ensembles_give_finite_fields_of_their_own_kind(theta, kind):
         "no zeros": fields + 10,
         "mostly empty": fields * (theta[:, 0, None, None] > 0.7),
         "never changes": fields[[0] * 100],
-        "unknown cells": np.where(
-            np.random.default_rng(0).random(fields.shape) < 0.1, np.float32("nan"), fields
-        ),
+        "unknown cells": np.where(np.random.default_rng(0).random(fields.shape) < 0.1, np.float32("nan"), fields),
     }[kind]
     model, split = fitted(fields, theta, SMALL.model_copy(update={"member_steps": 60}))
-    model.spread = fit_spread(
-        model, theta, split.validation, split.blocks, lambda runs: fields[runs], 0, World()
-    )
+    model.spread = fit_spread(model, theta, split.validation, split.blocks, lambda runs: fields[runs], 0, World())
     draws = model.draw(theta[split.train], np.random.default_rng(0)).numpy()
     assert np.isfinite(draws).all()
     assert (draws > 0).mean() == pytest.approx(np.nanmean(np.sign(fields[split.train])), abs=0.04)
@@ -115,9 +107,7 @@ def test_draws_scatter_as_far_as_a_noisy_simulator_and_as_coherently(theta):
         1000 + 500 * theta[:, :1, None] * X + 40 * np.random.default_rng(2).normal(size=(100, 1, 1)) * bump
     )
     model, split = fitted(fields, theta)
-    model.spread = fit_spread(
-        model, theta, split.validation, split.blocks, lambda runs: fields[runs], 0, World()
-    )
+    model.spread = fit_spread(model, theta, split.validation, split.blocks, lambda runs: fields[runs], 0, World())
     draws = model.draw(theta[split.test], np.random.default_rng(0), 20).unflatten(0, (-1, 20))
     scatter = (draws - draws.mean(dim=1, keepdim=True)).flatten(0, 1).numpy()
     assert 0.7 * 40 < scatter[:, 7, 6].std() < 1.4 * 40
@@ -132,9 +122,7 @@ def train(model, theta, fields, runs, settings):
 
 
 def test_diffusion_alone_learns_where_the_parameters_put_the_ice(theta):
-    settings = EmulatorSettings(
-        components=0, spread=False, patches=16, channels=16, embedding=16, sampling_steps=2
-    )
+    settings = EmulatorSettings(components=0, spread=False, patches=16, channels=16, embedding=16, sampling_steps=2)
     fields = domes(theta)
     model, split = fitted(fields, theta, settings)
     train(
@@ -161,9 +149,7 @@ def test_the_paper_preset_trains_and_samples_at_reduced_width(theta):
     # Dropout belongs to the sample, so cutting the batch up changes nothing.
     in_parts = settings.model_copy(update={"micro_batch": 1})
     pieces = train(fitted(fields, theta, NARROW_PAPER)[0], theta, fields, split.train, in_parts)
-    torch.testing.assert_close(
-        pieces.network.unet.head[2].weight, whole.network.unet.head[2].weight, atol=1e-5, rtol=0
-    )
+    torch.testing.assert_close(pieces.network.unet.head[2].weight, whole.network.unet.head[2].weight, atol=1e-5, rtol=0)
 
 
 def test_a_loss_that_is_not_finite_stops_training(theta):

@@ -32,9 +32,7 @@ def shown(value):
 
 def meaning(field):
     kinds = (field.annotation, *typing.get_args(field.annotation))
-    choices = [
-        each for kind in kinds if typing.get_origin(kind) is typing.Literal for each in typing.get_args(kind)
-    ]
+    choices = [each for kind in kinds if typing.get_origin(kind) is typing.Literal for each in typing.get_args(kind)]
     return field.description + (f" One of {', '.join(map(shown, choices))}." if choices else "")
 
 
@@ -46,9 +44,7 @@ def tables():
         rows = [["Key", "Default", *(f"`{preset}`" for preset in presets), "Meaning"]]
         for key, field in fields.items():
             default = "required" if field.is_required() else shown(field.default)
-            rows.append(
-                [f"`{key}`", default, *(shown(keys.get(key)) for keys in presets.values()), meaning(field)]
-            )
+            rows.append([f"`{key}`", default, *(shown(keys.get(key)) for keys in presets.values()), meaning(field)])
         header, *body = (f"| {' | '.join(row)} |" for row in rows)
         lines += [header, "|---" * len(rows[0]) + "|", *body]
     return "\n".join(lines) + "\n"

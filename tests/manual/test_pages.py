@@ -25,9 +25,7 @@ def text(name):
 
 
 def options(command):
-    return {
-        name for parameter in COMMANDS[command].params for name in parameter.opts if name.startswith("--")
-    }
+    return {name for parameter in COMMANDS[command].params for name in parameter.opts if name.startswith("--")}
 
 
 def test_the_reference_has_every_key_as_the_code_has_it():
@@ -75,13 +73,12 @@ def test_the_formats_page_has_every_version():
 
 def test_the_results_page_has_every_warning():
     source = "".join(
-        (ROOT / "hpc_scdc" / name).read_text()
-        for name in ("diagnostics/posterior.py", "projection/summary.py")
+        (ROOT / "hpc_scdc" / name).read_text() for name in ("diagnostics/posterior.py", "projection/summary.py")
     )
     codes = re.findall(r'yield (?:\(\s*|\{"code": )"(\w+)"', source)
-    assert set(
-        re.findall(r"^\| `(\w+)` \|", text("results.md").partition("## Warnings")[2], re.MULTILINE)
-    ) == set(codes)
+    assert set(re.findall(r"^\| `(\w+)` \|", text("results.md").partition("## Warnings")[2], re.MULTILINE)) == set(
+        codes
+    )
 
 
 @pytest.mark.parametrize("name", sorted(set(hpc_scdc.__all__) - {"__version__"}))

@@ -121,9 +121,7 @@ def test_the_projection_is_the_outcome_of_the_posterior(walked):
     np.testing.assert_allclose(pd.read_csv(folder / "projection.csv")[OUTCOME], exact, atol=0.02)
     outcome = json.loads((folder / "projection.json").read_text())["outcomes"][OUTCOME]
     assert outcome["posterior"]["mean"] == pytest.approx(exact.mean(), abs=0.01)
-    assert (outcome["prior"]["mean"], outcome["prior"]["sd"]) == pytest.approx(
-        (1.5, (5 / 12) ** 0.5), abs=0.05
-    )
+    assert (outcome["prior"]["mean"], outcome["prior"]["sd"]) == pytest.approx((1.5, (5 / 12) ** 0.5), abs=0.05)
 
 
 @pytest.mark.parametrize(

@@ -101,9 +101,7 @@ def test_a_script_needs_no_main_guard_and_its_workers_die_with_it(tmp_path):
         "    list(completed(client, time.sleep, [600]))\n"
     )
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
-    with subprocess.Popen(
-        [sys.executable, tmp_path / "script.py"], env=environment, stdout=subprocess.PIPE
-    ) as script:
+    with subprocess.Popen([sys.executable, tmp_path / "script.py"], env=environment, stdout=subprocess.PIPE) as script:
         worker = psutil.Process(int(script.stdout.readline()))
         script.kill()
     _, alive = psutil.wait_procs([worker], timeout=30)

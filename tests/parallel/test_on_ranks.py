@@ -130,9 +130,7 @@ def test_a_step_resumed_on_two_ranks_matches_one_ranks(world, alone):
         step()
         for name, expected in one.save()[0].items():
             np.testing.assert_allclose(two.save()[0][name], expected, rtol=0, atol=1e-5, err_msg=name)
-        assert (
-            max(np.abs(after - before[name]).max() for name, after in weights_of(one.network).items()) > 1e-3
-        )
+        assert max(np.abs(after - before[name]).max() for name, after in weights_of(one.network).items()) > 1e-3
 
     on_first(2, world, compare)
 
@@ -150,9 +148,7 @@ def test_training_on_two_ranks_resumes_bit_for_bit(world, alone, without):
 
     on_first(2, world, work)
     assert weights(cut) == weights(whole)
-    one, two = (
-        [e["validation"] for e in train.description(s)["training"]["history"]] for s in (alone, whole)
-    )
+    one, two = ([e["validation"] for e in train.description(s)["training"]["history"]] for s in (alone, whole))
     assert two == pytest.approx(one, rel=1e-4)
 
 

@@ -27,9 +27,7 @@ def colour_at(figure):
 @pytest.mark.parametrize("x", [[0, 10, 20, 30], [0, 4, 20, 30]], ids=["even", "uneven"])
 def test_a_map_is_upright_and_true_to_shape_and_tells_no_ice_from_unknown(x):
     values = np.array([[0, 1, 1, 1], [1, 1, 1, 1], [np.nan, 1, 1, 9]])
-    dataset = Grid(1e3 * np.array([0, 30, 60]), 1e3 * np.array(x), "m").dataset(
-        {"error": (("y", "x"), values, {})}
-    )
+    dataset = Grid(1e3 * np.array([0, 30, 60]), 1e3 * np.array(x), "m").dataset({"error": (("y", "x"), values, {})})
     figure = maps.errors(Evaluation({"units": "m", "transform": "none"}, dataset))
     look, panel = colour_at(figure), figure.axes[0]
     origin, corner = panel.transData.transform([(0, 0), (10, 10)])

@@ -24,9 +24,7 @@ def test_asking_for_fewer_rows_forgets_none(tmp_path):
     assert extend_design(tmp_path / "design.csv", PRIOR, 10, seed=0).equals(whole)
 
 
-@pytest.mark.parametrize(
-    "text", ["", "id,a,b\n0,1\n", "id,a,c\n0,1,2\n", "id,a,b\n1,1,2\n", "id,a,b\n0,x,2\n"]
-)
+@pytest.mark.parametrize("text", ["", "id,a,b\n0,1\n", "id,a,c\n0,1,2\n", "id,a,b\n1,1,2\n", "id,a,b\n0,x,2\n"])
 def test_a_damaged_design_is_refused(tmp_path, text):
     (tmp_path / "design.csv").write_text(text)
     with pytest.raises(InputError, match=r"design\.csv is not the design"):

@@ -51,9 +51,7 @@ def test_the_margin_moves_and_beyond_it_is_exactly_zero(extremes):
     assert (retreated == 0).mean() > (advanced == 0).mean() + 0.1
 
 
-@pytest.mark.parametrize(
-    ("name", "sign"), [("OCFAC", -1), ("CALV", -1), ("CRH", -1), ("USCH", -1), ("SUBPIN", 1)]
-)
+@pytest.mark.parametrize(("name", "sign"), [("OCFAC", -1), ("CALV", -1), ("CRH", -1), ("USCH", -1), ("SUBPIN", 1)])
 def test_a_parameter_moves_the_volume_the_physical_way(extremes, name, sign):
     low, high = (run.outcomes["ice_volume_km3"] for run in extremes[name])
     assert np.sign(high - low) == sign

@@ -97,9 +97,7 @@ def test_the_baselines_are_what_they_say(finished_study):
         pd.read_csv(finished_study.parent / "parameters.csv")[TOY.names].to_numpy(),
         fields[split.test],
     )
-    nearest = [
-        min(split.train, key=lambda run: np.linalg.norm(theta[run] - row)) for row in theta[split.test]
-    ]
+    nearest = [min(split.train, key=lambda run: np.linalg.norm(theta[run] - row)) for row in theta[split.test]]
     for name, guess in (("mean_field", fields[split.train].mean(axis=0)), ("nearest_run", fields[nearest])):
         assert scores[name]["mae"] == pytest.approx(np.abs(guess - truth)[truth > 0].mean(), rel=1e-4)
         assert scores["emulator"]["mae"] < scores[name]["mae"]
@@ -127,9 +125,7 @@ def test_a_new_observation_keeps_the_emulator_and_a_wild_one_is_called_out(train
     assert train.plan(loaded).state() == "done"
     run_step(loaded, "calibrate")
     warnings = read(loaded.calibration_folder / "summary.json")["warnings"]
-    assert {"observation_unlike_ensemble", "weights_discard_map", "not_converged"} <= {
-        w["code"] for w in warnings
-    }
+    assert {"observation_unlike_ensemble", "weights_discard_map", "not_converged"} <= {w["code"] for w in warnings}
     terminal = capsys.readouterr().out
     assert all(warning["message"] in terminal for warning in warnings)
     assert (xr.load_dataset(loaded.calibration_folder / "fields.nc").weights[:2] == 0).all()

@@ -55,9 +55,7 @@ def test_a_full_quota_leaves_the_last_checkpoint(tmp_path):
 
 
 def test_arrays_keep_their_values_whatever_their_layout(tmp_path):
-    write_arrays(
-        tmp_path / "a", KIND, {"turned": np.arange(6).reshape(2, 3).T, "one": np.float32(2)}, {"n": 1}
-    )
+    write_arrays(tmp_path / "a", KIND, {"turned": np.arange(6).reshape(2, 3).T, "one": np.float32(2)}, {"n": 1})
     arrays, notes = read_arrays(tmp_path / "a", KIND)
     assert {name: array.tolist() for name, array in arrays.items()} == {
         "turned": [[0, 3], [1, 4], [2, 5]],
@@ -66,9 +64,7 @@ def test_arrays_keep_their_values_whatever_their_layout(tmp_path):
     assert notes["n"] == 1
 
 
-@pytest.mark.parametrize(
-    "damage", [flip_a_bit, lambda path: path.write_bytes(b""), lambda path: path.unlink()]
-)
+@pytest.mark.parametrize("damage", [flip_a_bit, lambda path: path.write_bytes(b""), lambda path: path.unlink()])
 def test_the_checkpoint_before_a_damaged_one_serves_until_there_are_two_more(tmp_path, damage):
     checkpoints = saved(tmp_path, 1, 2)
     damage(tmp_path / "latest.safetensors")

@@ -34,9 +34,7 @@ def test_curly_quotes(tmp_path):
 
 
 def test_overrides(tmp_path):
-    study = load(
-        tmp_path, STUDY, "parameters.ydyn.beta_q.max=2", "ensemble.time=2100-01-01", "ensemble.variable=H"
-    )
+    study = load(tmp_path, STUDY, "parameters.ydyn.beta_q.max=2", "ensemble.time=2100-01-01", "ensemble.variable=H")
     assert (study.parameters["ydyn.beta_q"].min, study.parameters["ydyn.beta_q"].max) == (0.1, 2)
     assert (study.ensemble.time, study.ensemble.variable) == ("2100-01-01", "H")
 
