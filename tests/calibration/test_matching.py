@@ -87,7 +87,8 @@ def test_unknown_cells_play_no_part(observed):
 
 def test_a_misfit_that_nobody_stated_widens_the_posterior_and_a_good_fit_does_not(observed, exact_sd):
     y, x = np.indices(TOY.shape)
-    biased = np.float32(observed + 250 * np.exp(-((y - 3) ** 2 + (x - 6) ** 2) / 6) * (observed > 0))
+    # Away from both parameters' patterns: a bias that looks like one of them cannot be told from it.
+    biased = np.float32(observed + 250 * np.exp(-((y - 1.5) ** 2 + (x - 4.5) ** 2) / 3) * (observed > 0))
     fitting, misfitting = (posterior(field, replace(PLAIN, misfits=field[None]))[:, :2] for field in (observed, biased))
     assert (fitting.std(axis=0) < 1.6 * exact_sd).all()
     assert (misfitting.std(axis=0) / fitting.std(axis=0)).max() > 1.5
