@@ -16,6 +16,7 @@ from hpc_scdc.calibration.problem import FieldSource, Observing, RealRuns
 from hpc_scdc.calibration.views import VIEWS, Views
 from hpc_scdc.data.stream import in_pieces
 from hpc_scdc.diagnostics.coverage import PRIOR_SD
+from hpc_scdc.emulator.scaling import to_working
 from hpc_scdc.errors import ScdcError
 from hpc_scdc.parallel.devices import idle_cores
 from hpc_scdc.parallel.world import World, concatenate
@@ -139,7 +140,7 @@ class Grounder:
         fields = torch.empty(len(self.runs), *observing.weights.shape)
         for rows in in_pieces(np.arange(len(self.runs)), _RUNS_AT_ONCE):
             fields[rows] = self._read(rows)
-        maps = fields.log1p() if observing.transform == "log1p" else fields
+        maps = to_working(fields, observing.transform)
         lens = Lens.fit(maps, observing, self.settings.cells, standardise=self.settings.linear_path)
         if observing.misfits is not None:
             misfit = size_misfit(lens, fields, self.runs.folds, torch.from_numpy(observing.misfits), rng)

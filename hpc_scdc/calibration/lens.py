@@ -9,6 +9,7 @@ from torch.nn import functional
 
 from hpc_scdc.calibration.noise import smooth_fields
 from hpc_scdc.calibration.problem import Observing
+from hpc_scdc.emulator.scaling import to_working
 from hpc_scdc.storage.arrays import Arrays
 
 # The misfit's correlation lengths, as shares of the grid's longer side.
@@ -54,7 +55,7 @@ class Lens:
         """Physical fields (field, y, x) as working maps. With `rng`, they get the errors that the observation has."""
         if rng is not None:
             fields = self.observing.error.added_to(fields, rng)
-        maps = fields.log1p() if self.observing.transform == "log1p" else fields
+        maps = to_working(fields, self.observing.transform)
         if rng is not None:
             for scale in self._misfit_scales:
                 maps = torch.addcmul(

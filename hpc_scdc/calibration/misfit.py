@@ -13,6 +13,8 @@ from torch.nn import functional
 from hpc_scdc.calibration.lens import MISFIT_LENGTHS, Lens, misfit_noise, moments
 from hpc_scdc.emulator.sample import principal_scores
 
+HELD_OUT_FOLDS = 2
+"""The first folds of runs, which the patterns leave out so that they can stand for unseen ones."""
 _MOST_RUNS = 256
 _HELD_OUT_RUNS = 48
 _PATTERNS = 48
@@ -23,8 +25,8 @@ def size_misfit(
     lens: Lens, fields: Tensor, folds: np.ndarray, observations: Tensor, rng: torch.Generator
 ) -> np.ndarray:
     """Standard deviations (length, y, x) on the working scale. `fields` are the real runs, in physical units."""
-    held_out = lens.view(fields[np.flatnonzero(folds < 2)[:_HELD_OUT_RUNS]], rng)
-    some = fields[np.flatnonzero(folds >= 2)[:_MOST_RUNS]]
+    held_out = lens.view(fields[np.flatnonzero(folds < HELD_OUT_FOLDS)[:_HELD_OUT_RUNS]], rng)
+    some = fields[np.flatnonzero(folds >= HELD_OUT_FOLDS)[:_MOST_RUNS]]
     maps = lens.view(some)
     _, spread = moments(maps)
     if len(maps) < 2 or not spread.any():

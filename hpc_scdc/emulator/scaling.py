@@ -1,18 +1,21 @@
 """Between physical fields and the two channels that diffuse: the value, and an analog ice bit (section 3.3)."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 Transform = Literal["none", "log1p"]
+Fields = TypeVar("Fields", np.ndarray, Tensor)
 
 
-def to_working(fields: np.ndarray, transform: Transform) -> np.ndarray:
+def to_working(fields: Fields, transform: Transform) -> Fields:
     """Physical values on the scale that networks and scores work on. Zero stays zero."""
-    return np.log1p(fields) if transform == "log1p" else fields
+    if transform == "none":
+        return fields
+    return fields.log1p() if isinstance(fields, Tensor) else np.log1p(fields)
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,7 @@ class Scaling:
 
     def encode(self, fields: Tensor) -> Tensor:
         """Physical (run, y, x) to Y* (run, 2, y, x), both channels in [-1, 1]. Unknown cells stay NaN."""
-        working = fields.log1p() if self.transform == "log1p" else fields
+        working = to_working(fields, self.transform)
         bit = torch.where(fields.isnan(), fields, 2.0 * (fields > 0) - 1)
         return torch.stack([working * (2 / self.largest) - 1, bit], dim=1)
 

@@ -111,9 +111,9 @@ def _working(fields: np.ndarray, study: Study) -> np.ndarray:
 
 def _best_maps(runs: RealRuns, observed: np.ndarray, study: Study) -> tuple[np.ndarray, np.ndarray]:
     """The mean of the runs nearest the observation, in physical units, and the share of them without ice."""
-    errors = []
+    errors, target = [], _working(observed, study)
     for piece in in_pieces(runs.indices, _RUNS_AT_ONCE):
-        gaps = np.ma.masked_invalid(np.abs(_working(runs.read(piece), study) - _working(observed, study)))
+        gaps = np.ma.masked_invalid(np.abs(_working(runs.read(piece), study) - target))
         errors.append(gaps.mean(axis=(1, 2)).filled(np.inf))
     total, empty, known = (np.zeros(observed.shape) for _ in range(3))
     for piece in in_pieces(runs.indices[best_runs(np.concatenate(errors))], _RUNS_AT_ONCE):

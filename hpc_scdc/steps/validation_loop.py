@@ -12,6 +12,7 @@ import torch
 from hpc_scdc import progress
 from hpc_scdc.calibration.disturbance import Disturbance
 from hpc_scdc.calibration.matching import Matcher
+from hpc_scdc.calibration.misfit import HELD_OUT_FOLDS
 from hpc_scdc.calibration.noise import ObservationError
 from hpc_scdc.calibration.problem import Observing
 from hpc_scdc.calibration.sampler import Sampler, posterior_draws
@@ -94,7 +95,7 @@ class Validation:
         misfits = None
         if self._allows_discrepancy(case) and self.study.calibration.discrepancy_rule == "full":
             # Runs of the folds that the misfit's patterns leave out, and never the test runs.
-            runs = self.runs.indices[self.runs.folds < 2][:_RUNS_FOR_MISFIT]
+            runs = self.runs.indices[self.runs.folds < HELD_OUT_FOLDS][:_RUNS_FOR_MISFIT]
             misfits = np.stack([self.target(case, run) for run in runs])
         return Observing(self.known.astype(np.float32), self.disturbance.error, transform, misfits)
 
