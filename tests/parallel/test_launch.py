@@ -10,7 +10,6 @@ import pytest
 from hpc_scdc.errors import InputError, RankError
 from hpc_scdc.parallel import group
 from hpc_scdc.parallel.launch import Launch, detect, join_seconds
-from hpc_scdc.steps.pipeline import run_step
 from hpc_scdc.study import load_study
 from tests.launching import PROGRAM, needs_open_mpi, open_mpirun, outcome, run, started, wait_for
 from tests.tiny import mpirun, write_tiny_study
@@ -52,13 +51,12 @@ def test_one_process_never_starts_mpi(tmp_path):
     assert "mpi4py" not in output
 
 
-def test_a_step_for_one_process_is_left_to_the_first_rank(tmp_path, monkeypatch, capsys):
-    study = load_study(write_tiny_study(tmp_path))
-    monkeypatch.setenv("PMI_RANK", "1")
-    monkeypatch.setenv("PMI_SIZE", "2")
-    run_step(study, "ingest")
-    assert not study.folder.exists()
-    assert "leaves `ingest` to rank 0" in capsys.readouterr().err
+def test_a_step_for_one_process_is_left_to_the_first_rank(tmp_path):
+    study = write_tiny_study(tmp_path)
+    code, output = run(sys.executable, "-m", "hpc_scdc", "ingest", study, PMI_RANK=1, PMI_SIZE=2)
+    assert code == 0
+    assert "leaves `ingest` to rank 0" in output
+    assert not load_study(study).folder.exists()
 
 
 @pytest.mark.parametrize("launcher", LAUNCHERS)
