@@ -1,6 +1,6 @@
 """`validate`'s posteriors against each peer's, for the same test runs, clean and disturbed.
 
-    python -m benchmarks.posteriors configs/wais_coarse.toml ridge gp_mcmc
+    python -m benchmarks.posteriors configs/wais_coarse.toml ridge gp_mcmc sbi
 
 For disturbed targets a peer learns from the runs with the stated noise added. It is tuned on held-out runs
 disturbed like the targets, the bias included. Its draws are kept in the study's output folder.
@@ -65,7 +65,15 @@ def by_gp_mcmc(case):
     return gp_mcmc.posteriors(fitted_peer(runs)[0], *given, np.random.default_rng(0))
 
 
-PEERS = {"ridge": by_ridge, "gp_mcmc": by_gp_mcmc}
+def by_sbi(case):
+    from benchmarks.peers import npe
+
+    # One noisy copy: with more, sbi's own split would stop its training on runs that it has seen.
+    runs = case.runs
+    return npe.posteriors(case.copies[0], runs.theta[runs.seen], len(runs.split.train), case.observed, case.targets)
+
+
+PEERS = {"ridge": by_ridge, "gp_mcmc": by_gp_mcmc, "sbi": by_sbi}
 
 
 def peer_result(runs, validation, peer, case):

@@ -10,7 +10,7 @@ from sklearn.decomposition import PCA
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
 
-COMPONENTS = 48
+COMPONENTS = 96
 THRESHOLDS = (0.4, 0.45, 0.5, 0.55, 0.6)
 
 
