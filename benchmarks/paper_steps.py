@@ -15,6 +15,7 @@ from torch.utils.flop_counter import FlopCounterMode
 from benchmarks.toys import Toy
 from hpc_scdc.emulator.model import Model
 from hpc_scdc.emulator.scaling import Scaling
+from hpc_scdc.emulator.tiling import Tiling
 from hpc_scdc.emulator.training import Trainer
 from hpc_scdc.parallel.devices import claim
 from hpc_scdc.parallel.world import World
@@ -30,7 +31,8 @@ def main():
     fields = Toy(shape=(22, 14)).run(theta, rng).repeat(8, axis=1).repeat(8, axis=2)
     settings = EmulatorSettings(**PRESETS["paper"]["emulator"])
     one_pass = settings.model_copy(update={"sampling_steps": 1})
-    model = Model(SHAPE, PARAMETERS, one_pass, Scaling("none", float(fields.max()), 1.0), None, claim(World()))
+    tiling = Tiling.covering(fields[0] > 0, settings.patches)
+    model = Model(tiling, PARAMETERS, one_pass, Scaling("none", float(fields.max()), 1.0), None, claim(World()))
     print(f"{sum(p.numel() for p in model.denoiser.parameters()) / 1e6:.0f} million weights")
 
     training = TrainingSettings(**PRESETS["paper"]["training"] | {"steps": STEPS, "batch": 1})

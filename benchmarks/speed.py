@@ -20,6 +20,7 @@ from hpc_scdc import load_emulator
 from hpc_scdc.data.ensemble import Ensemble
 from hpc_scdc.data.stream import RunStream
 from hpc_scdc.emulator.model import Model
+from hpc_scdc.emulator.tiling import Tiling
 from hpc_scdc.emulator.training import Trainer
 from hpc_scdc.parallel.world import World
 from hpc_scdc.steps.train import trained_split
@@ -67,7 +68,8 @@ def paper_seconds(model, batches):
     """For a field, at each batch size."""
     settings = EmulatorSettings(**PRESETS["paper"]["emulator"])
     one_pass = settings.model_copy(update={"sampling_steps": 1})
-    paper = Model(model.shape, model.parameters, one_pass, model.scaling, None, model.device)
+    tiling = Tiling.covering(np.ones(model.tiling.shape, bool), settings.patches)
+    paper = Model(tiling, model.parameters, one_pass, model.scaling, None, model.device)
     return {batch: settings.sampling_steps * seconds(drawing(paper, batch), 1) / batch for batch in batches}
 
 
@@ -91,10 +93,10 @@ def main():
     torch.set_num_threads(1)
     study = load_study(arguments.study)
     saved = load_emulator(study.folder).model
-    model = Model(saved.shape, saved.parameters, EmulatorSettings(), saved.scaling, saved.path, saved.device)
+    model = Model(saved.tiling, saved.parameters, EmulatorSettings(), saved.scaling, saved.path, saved.device)
     each = {batch: seconds(drawing(model, batch), 3) / batch for batch in (8, 16, 32, 64)}
     best, cost, ceiling = min(each.values()), flops(drawing(model, 32)) / 32, convolution_rate()
-    ours = {"grid": model.shape, "seconds_a_field": each, "mflop_a_field": cost / 1e6}
+    ours = {"grid": model.tiling.shape, "seconds_a_field": each, "mflop_a_field": cost / 1e6}
     ours |= {"convolution_gflops": ceiling / 1e9, "share_of_convolution_rate": cost / best / ceiling}
     print(json.dumps(ours | {"share_waiting_for_data": share_waiting(study, model)}), flush=True)
     paper = paper_seconds(model, arguments.paper_batches)

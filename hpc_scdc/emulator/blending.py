@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from hpc_scdc.emulator import committee
+from hpc_scdc.emulator import committee, readout
 from hpc_scdc.emulator.lowrank import LowRankPath, Patterns, Regression, bounded, decode
 from hpc_scdc.emulator.sample import Sample, principal_scores
 from hpc_scdc.storage.arrays import Arrays
 
-_LATENTS = 48
+# The margin's regression, which is dearer and quicker to overfit, takes only the leading latents.
+_LATENTS, _MARGIN_LATENTS = 80, 48
+_RUNS_A_LATENT = 4
 _SHARES = torch.linspace(0, 1, 21, device="cpu")
 # The folds judge single members, which undersell the committee; so validation runs count for more.
 _FOLD_WEIGHT = 0.25
@@ -40,11 +42,30 @@ class Fits:
     members: Arrays
 
 
-def assemble(fits: Fits, sample: Sample, checks: tuple[np.ndarray, Sample] | None) -> LowRankPath:
-    """`checks` are the validation runs: their parameters and their fields."""
-    regression = _regression(fits)
-    theta = torch.from_numpy(fits.theta).float()
-    fitted, held_out = _coefficients(regression, fits, theta)
+def coefficients(fits: Fits) -> tuple[Regression, Tensor, Tensor]:
+    """The regression, and every training run's (run, coefficient): from the whole fit, and from one without it."""
+    regression, theta = _regression(fits), torch.from_numpy(fits.theta).float()
+    fitted = torch.cat([regression(some) for some in theta.split(_RUNS_AT_ONCE)])
+    held_out, start = fitted.clone(), 0
+    for process in fits.processes:
+        end = start + process["held_out"].shape[1]
+        held_out[fits.sampled, start:end], start = torch.from_numpy(process["held_out"]).float(), end
+    held_out[:, start:] = committee.held_out_latents(theta, regression.layers, torch.from_numpy(fits.folds))
+    return regression, fitted, held_out
+
+
+def read_out(channel: int, latents: Tensor, targets: Tensor) -> Tensor:
+    """(1 + latent, cell): the committee's half of a channel, for some of `Sample.channel`."""
+    if channel:
+        return readout.fit_log_odds(latents[:, :_MARGIN_LATENTS], (targets + 1) / 2) / _LOGITS_IN_A_BIT
+    return readout.fit_values(latents, targets.where(targets > 0, torch.nan))
+
+
+def assemble(
+    fits: Fits, read_outs: list[Tensor], sample: Sample, checks: tuple[np.ndarray, Sample] | None
+) -> LowRankPath:
+    """`read_outs` are each channel's. `checks` are the validation runs: their parameters and their fields."""
+    regression, fitted, held_out = coefficients(fits)
     fitted, missed = fitted[fits.sampled], held_out[fits.sampled]
     # A process's own scores are the truth of which its held-out predictions fall short.
     scores = [torch.from_numpy(each) for each in fits.scores]
@@ -56,8 +77,8 @@ def assemble(fits: Fits, sample: Sample, checks: tuple[np.ndarray, Sample] | Non
     guess = []
     for channel, cells in enumerate(sample.cells):
         first = scores[0].shape[1] * channel
-        columns = torch.arange(first, first + scores[channel].shape[1]), torch.arange(smooth, fitted.shape[1])
-        halves = sample.patterns(channel, scores[channel]), _read_out(sample, channel, fitted[:, smooth:])
+        halves = sample.patterns(channel, scores[channel]), read_outs[channel]
+        columns = first + torch.arange(len(halves[0]) - 1), smooth + torch.arange(len(halves[1]) - 1)
         errors = [_blend_errors(halves, columns, channel, cells, *trial) for trial in trials]
         share = float(_SHARES[sum(errors[1:], _FOLD_WEIGHT * errors[0]).argmin()])
         mean[channel, cells] = (1 - share) * halves[0][0] + share * halves[1][0] - float(channel == 0)
@@ -77,31 +98,9 @@ def _regression(fits: Fits) -> Regression:
     lengths = np.reshape([each["inverse_lengths"] for each in processes], (-1, centres.shape[1]))
     weights = np.concatenate([np.empty((len(centres), 0)), *(each["weights"] for each in processes)], axis=1)
     sizes = torch.tensor([each["weights"].shape[1] for each in processes], dtype=torch.int64)
-    layers = {k: torch.from_numpy(v) for k, v in committee.common_latents(fits.members, centres, _LATENTS).items()}
+    count = min(_LATENTS, max(len(centres) // _RUNS_A_LATENT, _LATENTS // 5))
+    layers = {k: torch.from_numpy(v) for k, v in committee.common_latents(fits.members, centres, count).items()}
     return Regression(torch.from_numpy(centres), torch.from_numpy(lengths), torch.from_numpy(weights), sizes, layers)
-
-
-def _coefficients(regression: Regression, fits: Fits, theta: Tensor) -> tuple[Tensor, Tensor]:
-    """Every training run's coefficients (run, coefficient): from the whole fit, and from one without the run."""
-    fitted = torch.cat([regression(some) for some in theta.split(_RUNS_AT_ONCE)])
-    held_out, start = fitted.clone(), 0
-    for process in fits.processes:
-        end = start + process["held_out"].shape[1]
-        held_out[fits.sampled, start:end], start = torch.from_numpy(process["held_out"]).float(), end
-    held_out[:, start:] = committee.held_out_latents(theta, regression.layers, torch.from_numpy(fits.folds))
-    return fitted, held_out
-
-
-def _read_out(sample: Sample, channel: int, fitted: Tensor) -> Tensor:
-    """(1 + latent, cell): the committee's half of a channel."""
-    parts = []
-    for cells in sample.pieces(channel):
-        targets = sample.channel(channel, cells)
-        if channel:
-            parts.append(committee.read_out(fitted, (targets + 1) / 2, binary=True) / _LOGITS_IN_A_BIT)
-        else:
-            parts.append(committee.read_out(fitted, targets.where(targets > 0, torch.nan), binary=False))
-    return torch.cat(parts, dim=1)
 
 
 def _blend_errors(
@@ -131,7 +130,7 @@ def _typical(guess: tuple[Patterns, ...], mean: Tensor, missed: Tensor, sample: 
     """The guess's mean and inverse spread over the runs, and the size of its errors."""
     sums, errors, ice = torch.zeros(2, *mean.shape, dtype=torch.float64), torch.zeros(2), 0
     for coefficients, heights in zip(missed.split(_RUNS_AT_ONCE), sample.heights.split(_RUNS_AT_ONCE), strict=True):
-        guesses = bounded(decode(guess, coefficients, mean))
+        guesses = bounded(decode(guess, coefficients, mean[None]))
         sums += torch.stack([guesses.sum(dim=0, dtype=torch.float64), guesses.double().square().sum(dim=0)])
         value, margin = guesses.flatten(2).unbind(1)
         errors[0] += (value + 1 - heights)[heights > 0].abs().sum()

@@ -15,20 +15,19 @@ from torch.nn import functional
 from hpc_scdc.storage.arrays import Arrays
 from hpc_scdc.tensors import torch_generator
 
-LAYERS = 3
-_WIDTHS = (64, 64, 48)
+_WIDTHS = (64, 64, 64, 48)
+LAYERS = len(_WIDTHS)
 _BATCH = 64
 _LEARNING_RATE = 1e-2
-_WEIGHT_DECAY = 0.6
+_WEIGHT_DECAY = 0.5
+# Each parameter has a gain that decays too, so that those which matter little are all but switched off.
+_GAIN_DECAY = 0.3
 _READ_OUT_DECAY = 0.1
-_ICE_WEIGHT = 2.0
+_ICE_WEIGHT = 3.0
 # Targets short of 0 and 1 keep the log odds from growing on runs that are already right.
 _DOUBT = 0.02
 _LOGIT_GAIN = 4.0
-_NEWTON_STEPS = 6
-_CELLS_AT_ONCE = 1024
 _MEMBER_RIDGE = 1e-5
-_RIDGE = 0.4
 
 
 def hidden(theta: Tensor, weights: list[Tensor], biases: list[Tensor]) -> Tensor:
@@ -56,9 +55,10 @@ def train_member(
     ]
     biases = [torch.zeros(1, size[1]) for size in sizes]
     biases[-1][0, targets.shape[1] :] = present.nanmean(dim=0).nan_to_num(0.5).logit() / _LOGIT_GAIN
-    for tensor in weights + biases:
+    relevance = torch.ones(theta.shape[1], 1)
+    for tensor in (*weights, *biases, relevance):
         tensor.requires_grad_()
-    decays = ((weights[:-1], _WEIGHT_DECAY), (weights[-1:], _READ_OUT_DECAY), (biases, 0.0))
+    decays = ((weights[:-1], _WEIGHT_DECAY), (weights[-1:], _READ_OUT_DECAY), (biases, 0.0), ([relevance], _GAIN_DECAY))
     parts = [{"params": tensors, "weight_decay": decay} for tensors, decay in decays]
     optimiser = torch.optim.AdamW(parts, betas=(0.9, 0.99), fused=True)
     for step in range(steps):
@@ -66,10 +66,12 @@ def train_member(
         for part in optimiser.param_groups:
             part["lr"] = _LEARNING_RATE * min(20 * done, 1) * (1 + math.cos(math.pi * done)) / 2
         rows = torch.randperm(len(points), generator=source)[:_BATCH]
-        outputs = torch.addmm(biases[-1], hidden(points[rows], weights[:-1], biases[:-1]), weights[-1])
+        features = hidden(points[rows], [relevance * weights[0], *weights[1:-1]], biases[:-1])
+        outputs = torch.addmm(biases[-1], features, weights[-1])
         optimiser.zero_grad()
         outputs.backward(_loss_gradient(outputs.detach(), targets[rows], present[rows]))
         optimiser.step()
+    weights[0] = relevance * weights[0]
     layers = {f"weight{i}": weight for i, weight in enumerate(weights)} | {f"bias{i}": b for i, b in enumerate(biases)}
     return {name: tensor.detach().numpy()[None] for name, tensor in layers.items()}
 
@@ -111,35 +113,6 @@ def held_out_latents(theta: Tensor, layers: dict[str, Tensor], folds: Tensor) ->
         )
         own.append(features @ torch.linalg.solve(seen.T @ seen + ridge, seen.T @ mean[folds != member]))
     return torch.stack(own)[folds, torch.arange(len(theta))].float()
-
-
-def read_out(codes: Tensor, targets: Tensor, binary: bool) -> Tensor:
-    """(1 + latent, cell): each cell's intercept and slopes on `codes` (run, latent), by Newton's method.
-
-    The loss is logistic for `binary` targets (run, cell), and otherwise close to absolute. NaN does not count.
-    """
-    design = functional.pad(codes, (1, 0), value=1.0)
-    products = (design[:, :, None] * design[:, None]).flatten(1)
-    ridge = torch.full((design.shape[1],), _RIDGE)
-    ridge[0] = 1e-3
-    fits = []
-    for some in targets.split(_CELLS_AT_ONCE, dim=1):
-        counts, some = some.isfinite().T.float(), some.T.nan_to_num()
-        fit = torch.zeros(len(some), design.shape[1])
-        for step in range(_NEWTON_STEPS if binary else _NEWTON_STEPS // 2):
-            predicted = fit @ design.T
-            if binary:
-                chance = predicted.sigmoid()
-                curvature, slope = counts * (chance * (1 - chance)).clamp(min=1e-4), counts * (chance - some)
-            else:
-                missed = (predicted - some) * counts
-                typical = missed.abs().sum(dim=1, keepdim=True) / counts.sum(dim=1, keepdim=True).clamp(min=1) + 1e-20
-                curvature = counts * (typical / missed.abs()).clamp(max=1) if step else counts
-                slope = curvature * missed
-            hessians = (curvature @ products).unflatten(1, (-1, design.shape[1])) + ridge.diag()
-            fit -= torch.linalg.solve(hessians, slope @ design + ridge * fit)
-        fits.append(fit.T)
-    return torch.cat(fits, dim=1)
 
 
 def _loss_gradient(outputs: Tensor, values: Tensor, ice: Tensor) -> Tensor:

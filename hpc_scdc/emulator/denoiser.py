@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from hpc_scdc.emulator.diffusion import STEPS
+from hpc_scdc.emulator.tiling import Tiling
 from hpc_scdc.emulator.unet import UNet
 from hpc_scdc.study.method import EmulatorSettings
 
@@ -16,7 +17,7 @@ class Anchor:
     """What the low-rank path says of a batch. It depends on the parameters alone."""
 
     guess: Tensor
-    """(batch, 2, y, x): the value, and a distance to the margin that is positive under ice."""
+    """(batch, 2, *tiled): the value, and a distance to the margin that is positive under ice."""
     anomaly: Tensor
     """The guess less the ensemble's mean, in standard deviations."""
     unit: Tensor
@@ -34,27 +35,34 @@ def to_state(clean: Tensor, anchor: Anchor | None) -> Tensor:
 
 
 class Denoiser(nn.Module):
-    def __init__(self, shape: tuple[int, int], parameters: int, settings: EmulatorSettings) -> None:
+    def __init__(self, tiling: Tiling, parameters: int, settings: EmulatorSettings) -> None:
         super().__init__()
         # With a guess, the network also sees it, and gives each channel a local gain on both of its parts.
         inputs, outputs = (5, 5) if settings.components else (2, 2)
-        self.unet = UNet(shape, parameters, inputs, outputs, settings).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.unet = UNet(tiling, parameters, inputs, outputs, settings).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def forward(
         self,
-        state: Tensor,
+        state: Tensor | None,
         theta: Tensor,
         t: Tensor,
         anchor: Anchor | None,
         generators: Sequence[torch.Generator] = (),
     ) -> Tensor:
-        """The clean field Y* (batch, 2, y, x), predicted from the noisy `state` at step `t`."""
+        """The clean field Y* (batch, 2, *tiled), predicted from the noisy `state` at step `t`.
+
+        With an anchor the state at T is not looked at, and may be None.
+        """
         if anchor is None:
-            return self.unet(state, theta, t, generators).float()
-        margin = anchor.guess[:, 1:].clamp(-1, 1)
-        # Near T the state is all noise, which the network would only have to learn to ignore.
-        signal = (1 - t / STEPS).view(-1, 1, 1, 1)
-        output = self.unet(torch.cat([state * signal, anchor.anomaly, margin], 1), theta, t, generators).float()
-        change = torch.addcmul(output[:, :2], output[:, 2:4], anchor.anomaly)
-        change[:, :1] += output[:, 4:] * (1 - margin)
-        return torch.addcmul(anchor.guess, change, anchor.unit)
+            assert state is not None
+            return self.unet(state.unbind(1), theta, t, generators).float()
+        doubt = (1 - anchor.guess[:, 1]).clamp_(0, 2)
+        planes = [*anchor.anomaly.unbind(1), doubt]
+        if state is not None:
+            # Near T the state is all noise, which the network would only have to learn to ignore.
+            signal = (1 - t / STEPS).view(-1, 1, 1)
+            planes += [plane * signal for plane in state.unbind(1)]
+        value, margin, value_gain, margin_gain, edge = self.unet(planes, theta, t, generators).float().unbind(1)
+        changes = (value.addcmul(value_gain, planes[0]).addcmul_(edge, doubt), margin.addcmul(margin_gain, planes[1]))
+        parts = zip(anchor.guess.unbind(1), changes, anchor.unit, strict=True)
+        return torch.stack([guess.addcmul(change, unit) for guess, change, unit in parts]).transpose(0, 1)

@@ -4,15 +4,17 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from hpc_scdc.data.split import Split
 from hpc_scdc.data.stream import in_pieces
 from hpc_scdc.emulator import committee, kriging
-from hpc_scdc.emulator.blending import Fits, assemble
+from hpc_scdc.emulator.blending import Fits, assemble, coefficients, read_out
 from hpc_scdc.emulator.lowrank import LowRankPath
 from hpc_scdc.emulator.model import Model
 from hpc_scdc.emulator.sample import Sample
 from hpc_scdc.emulator.scaling import Scaling, Transform
+from hpc_scdc.emulator.tiling import Tiling
 from hpc_scdc.errors import InputError
 from hpc_scdc.parallel.devices import idle_cores
 from hpc_scdc.parallel.world import World, concatenate
@@ -28,7 +30,8 @@ Deal = Callable[[str, int, Callable[[int], Arrays]], list[Arrays]]
 _SAMPLED_RUNS = (128, 512)
 _SAMPLE_BYTES = 256 << 20
 _MOST_CHECKED_RUNS = 64
-_COMMITTEE_CELLS = 512
+_COMMITTEE_CELLS = 384
+_READ_OUT_CELLS = 512
 _RUNS_AT_ONCE = 16
 
 
@@ -44,50 +47,56 @@ def start_model(
     deal: Deal | None = None,
 ) -> tuple[Model, np.ndarray]:
     """An untrained model, the same on every rank, and the cells (y, x) that some training run knows."""
-    scaling, known = _survey(read, split.train, transform, world)
-    path = None
+    scaling, known, ice = _survey(read, split.train, transform, world)
+    tiling, path = Tiling.covering(ice, settings.patches), None
     if settings.components:
         log("train: fitting the low-rank path")
+
+        def heights(runs: np.ndarray) -> np.ndarray:
+            """Y* + 1 (run, *tiled), in which no ice is still exactly 0."""
+            working = scaling.to_working(read(runs)) * np.float32(2 / scaling.largest)
+            return tiling.cut(torch.from_numpy(working)).numpy()
+
         deal = deal or (lambda _name, count, work: world.share(count, work))
-        arrays = _PathFit(read, theta, split, scaling, settings, seed, world, deal).run()
+        arrays = _PathFit(heights, theta, split, settings, seed, world, deal).run()
         path = LowRankPath.from_arrays(arrays, device)
-    return Model(known.shape, theta.shape[1], settings, scaling, path, device, seed), known
+    return Model(tiling, theta.shape[1], settings, scaling, path, device, seed), known
 
 
-def _survey(read: Read, runs: np.ndarray, transform: Transform, world: World) -> tuple[Scaling, np.ndarray]:
-    known, largest, smallest = np.zeros_like(read(runs[:1])[0], dtype=bool), 0.0, np.inf
+def _survey(read: Read, runs: np.ndarray, transform: Transform, world: World) -> tuple[Scaling, np.ndarray, np.ndarray]:
+    """The scaling, the cells (y, x) that some run knows, and those where some run has ice."""
+    seen, largest, smallest = np.zeros((2, *read(runs[:1]).shape[1:]), dtype=bool), 0.0, np.inf
     for piece in in_pieces(runs[world.rank :: world.size], _RUNS_AT_ONCE):
         fields = read(piece)
-        known |= np.isfinite(fields).any(axis=0)
+        seen |= np.stack([np.isfinite(fields).any(axis=0), (fields > 0).any(axis=0)])
         largest = fields.max(initial=largest, where=fields > 0)
         smallest = fields.min(initial=smallest, where=fields > 0)
-    shares = concatenate(world.gather({"known": known[None], "ends": np.array([[largest, smallest]], dtype=float)}))
-    shares = world.broadcast(shares and {"known": shares["known"].max(axis=0), "ends": shares["ends"]})
+    shares = concatenate(world.gather({"seen": seen[None], "ends": np.array([[largest, smallest]], dtype=float)}))
+    shares = world.broadcast(shares and {"seen": shares["seen"].max(axis=0), "ends": shares["ends"]})
     ends = np.array([shares["ends"][:, 0].max(), shares["ends"][:, 1].min()])
     if ends[0] == 0:
         raise InputError("no training run has a value above 0. Check ensemble.variable and ensemble.window.")
     largest, smallest = Scaling(transform, 1, 1).to_working(ends).tolist()
-    return Scaling(transform, largest, smallest), shares["known"]
+    return Scaling(transform, largest, smallest), *shares["seen"]
 
 
 class _PathFit:
-    """The leader holds the sample of runs. The processes and the members are dealt round the ranks."""
+    """The leader holds the sample of runs. The processes, the members and the cells are dealt round the ranks."""
 
     def __init__(
         self,
-        read: Read,
+        heights: Read,
         theta: np.ndarray,
         split: Split,
-        scaling: Scaling,
         settings: EmulatorSettings,
         seed: int,
         world: World,
         deal: Deal,
     ) -> None:
-        self.read, self.theta, self.split, self.scaling = read, theta, split, scaling
+        self.heights, self.theta, self.split = heights, theta, split
         self.settings, self.seed, self.world, self.deal = settings, seed, world, deal
         rng = generator(seed, Stream.BASIS)
-        count = int(np.clip(_SAMPLE_BYTES // read(split.train[:1]).nbytes, *_SAMPLED_RUNS))
+        count = int(np.clip(_SAMPLE_BYTES // heights(split.train[:1]).nbytes, *_SAMPLED_RUNS))
         self.rows = np.sort(rng.permutation(len(split.train))[:count])
         blocks = np.unique(split.blocks[split.train], return_inverse=True)[1]
         self.folds = rng.permutation(blocks.max() + 1)[blocks] % settings.members
@@ -107,30 +116,41 @@ class _PathFit:
         processes = self._fit_processes(shared)
         members = self._train_members(unnest("cells", shared))
         if sample is None:
+            self._read_outs(None, None)
             return world.broadcast(None)
         train, checks = self.split.train, self.split.validation[:_MOST_CHECKED_RUNS]
-        fits = Fits(
-            train,
-            self.theta[train],
-            self.folds,
-            self.rows,
-            (shared["value"], shared["margin"]),
-            processes,
-            members,
-        )
+        scores = shared["value"], shared["margin"]
+        fits = Fits(train, self.theta[train], self.folds, self.rows, scores, processes, members)
+        regression, fitted, _ = coefficients(fits)
+        read_outs = self._read_outs(fitted[self.rows, -regression.latents :], sample)
         with idle_cores(world):
-            path = assemble(fits, sample, (self.theta[checks], self._sample(checks)) if len(checks) else None)
+            checked = (self.theta[checks], self._sample(checks)) if len(checks) else None
+            path = assemble(fits, read_outs, sample, checked)
         return world.broadcast(path.arrays())
 
     def _sample(self, runs: np.ndarray) -> Sample:
-        fields = torch.empty(len(runs), *self.read(runs[:1]).shape[1:])
+        fields = torch.empty(len(runs), *self.heights(runs[:1]).shape[1:])
         for rows in in_pieces(np.arange(len(runs)), _RUNS_AT_ONCE):
-            fields[rows] = torch.from_numpy(self._heights(runs[rows]))
+            fields[rows] = torch.from_numpy(self.heights(runs[rows]))
         return Sample(fields)
 
-    def _heights(self, runs: np.ndarray) -> np.ndarray:
-        """Y* + 1, in which no ice is still exactly 0."""
-        return self.scaling.to_working(self.read(runs)) * np.float32(2 / self.scaling.largest)
+    def _read_outs(self, latents: Tensor | None, sample: Sample | None) -> list[Tensor]:
+        """Each channel's, on the leader, which alone has the arguments and sends out a few cells at a time."""
+        world, sent = self.world, {}
+        pieces = [(c, cells) for c in (0, 1) for cells in sample.cells[c].split(_READ_OUT_CELLS)] if sample else []
+        channels = world.decide(lambda: [channel for channel, _ in pieces])
+        codes = torch.from_numpy(world.broadcast(None if latents is None else {"": latents.numpy()})[""])
+
+        def fit(piece: int) -> Arrays:
+            return {"fit": read_out(channels[piece], codes, torch.from_numpy(sent[str(piece)])).numpy()}
+
+        parts: tuple[list[Tensor], ...] = ([], [])
+        for start in range(0, len(channels), world.size):
+            turn = range(start, min(start + world.size, len(channels)))
+            sent = world.broadcast(sample and {str(i): sample.channel(*pieces[i]).numpy() for i in turn})
+            for piece, result in enumerate(world.share(len(turn), fit, start), start):
+                parts[channels[piece]].append(torch.from_numpy(result["fit"]))
+        return [torch.cat(each, dim=1) for each in parts if each]
 
     def _fit_processes(self, shared: Arrays) -> list[Arrays]:
         runs = self.split.train[self.rows]
@@ -149,7 +169,7 @@ class _PathFit:
         pieces = in_pieces(train, _RUNS_AT_ONCE)
 
         def pick(piece: int) -> Arrays:
-            heights = self._heights(pieces[piece]).reshape(len(pieces[piece]), -1)
+            heights = self.heights(pieces[piece]).reshape(len(pieces[piece]), -1)
             values, margin = heights[:, cells["value"]], heights[:, cells["margin"]]
             return {
                 "values": np.where(values > 0, (values - cells["centre"]) / cells["scale"], np.nan),

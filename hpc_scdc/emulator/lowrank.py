@@ -38,6 +38,10 @@ class Regression:
         smooth = [(kernel @ weight).float() for kernel, weight in zip(kernels, weights, strict=True)]
         return torch.cat([*smooth, committee.latents(theta, self.layers).mean(dim=0)], dim=1)
 
+    @property
+    def latents(self) -> int:
+        return self.layers[f"bias{committee.LAYERS}"].shape[-1]
+
     @cached_property
     def _sizes(self) -> list[int]:
         return self.group_sizes.tolist()
@@ -61,11 +65,11 @@ class Patterns:
 class LowRankPath:
     regression: Regression
     mean: Tensor
-    """(2, y, x)."""
+    """(2, *tiled)."""
     guess: tuple[Patterns, ...]
     """For the value and for the margin."""
     typical: Tensor
-    """(2, 2, y, x): the mean and the inverse standard deviation of the bounded guess over the runs."""
+    """(2, 2, *tiled): the mean and the inverse standard deviation of the bounded guess over the runs."""
     unit: Tensor
     runs: Tensor
     """The training runs' places in the ensemble, ascending."""
@@ -89,16 +93,16 @@ class LowRankPath:
         return torch.where(trained[:, None], self.held_out[rows], self.regression(theta))
 
     def anchor(self, coefficients: Tensor) -> Anchor:
-        guess = decode(self.guess, coefficients, self.mean)
+        guess = decode(self.guess, coefficients, self.mean[None])
         anomaly = bounded(guess).sub_(self.typical[0]).mul_(self.typical[1]).clamp_(-_ANOMALY_LIMIT, _ANOMALY_LIMIT)
         return Anchor(guess, anomaly, self.unit)
 
     def errors(self, coefficients: Tensor, repeats: int, rng: np.random.Generator, runs: np.ndarray | None) -> Tensor:
-        """(row, repeat, 2, y, x): Gaussian mixtures of the errors made on the training runs most like each row.
+        """(row, repeat, error coefficient): Gaussian mixtures of the errors made on the runs most like each row.
 
         They are coherent in space, and large where and when the emulator is unsure, as near a tipping point.
         """
-        latents = self.regression.layers[f"bias{committee.LAYERS}"].shape[-1]
+        latents = self.regression.latents
         distances = torch.cdist(coefficients[:, -latents:], self.held_out[self.missed_runs, -latents:])
         if runs is not None:
             own = self.runs[self.missed_runs] == torch.as_tensor(runs, device=distances.device)[:, None]
@@ -106,8 +110,7 @@ class LowRankPath:
         count = min(_NEIGHBOURS, len(self.misses) - 1)
         nearest = distances.topk(count, largest=False).indices
         mixtures = torch.from_numpy(rng.standard_normal((len(nearest), repeats, count), dtype=np.float32))
-        mixed = mixtures.to(self.misses) @ self.misses[nearest] / count**0.5
-        return decode(self.error, mixed.flatten(0, 1), torch.zeros_like(self.mean)).unflatten(0, (-1, repeats))
+        return mixtures.to(self.misses) @ self.misses[nearest] / count**0.5
 
     def arrays(self) -> Arrays:
         tensors = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
@@ -133,12 +136,18 @@ class LowRankPath:
         )
 
 
-def decode(patterns: tuple[Patterns, ...], coefficients: Tensor, base: Tensor) -> Tensor:
-    """(row, 2, y, x): `base` (2, y, x) plus each channel's patterns."""
-    maps = base.repeat(len(coefficients), 1, 1, 1)
-    for channel, each in enumerate(patterns):
-        each.add(coefficients, maps[:, channel].flatten(1))
-    return maps
+def decode(
+    patterns: tuple[Patterns, ...], coefficients: Tensor, base: Tensor, factors: tuple[float, float] = (1, 1)
+) -> Tensor:
+    """(row, 2, *tiled): each channel's patterns times its factor, added to `base` (start, 2, *tiled).
+
+    Rows that share a start are adjacent. Each channel of the result is contiguous, as the U-Net's ends want it.
+    """
+    maps = base.new_empty(2, len(base), len(coefficients) // len(base), *base.shape[2:])
+    maps = maps.copy_(base.transpose(0, 1)[:, :, None]).flatten(1, 2)
+    for channel, each, factor in zip(maps, patterns, factors, strict=True):
+        each.add(factor * coefficients, channel.flatten(1))
+    return maps.transpose(0, 1)
 
 
 def bounded(guess: Tensor) -> Tensor:

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from hpc_scdc.emulator.denoiser import Anchor, Denoiser, to_state
 from hpc_scdc.emulator.diffusion import STEPS, ddim
-from hpc_scdc.emulator.lowrank import LowRankPath
+from hpc_scdc.emulator.lowrank import LowRankPath, decode
 from hpc_scdc.emulator.scaling import Scaling
+from hpc_scdc.emulator.tiling import Tiling
 from hpc_scdc.randomness import Stream, generator
 from hpc_scdc.storage.arrays import Arrays, nest, unnest
 from hpc_scdc.study.method import EmulatorSettings
@@ -19,7 +20,7 @@ from hpc_scdc.tensors import load_weights, mixed_precision, seeded_initialisatio
 class Model:
     def __init__(
         self,
-        shape: tuple[int, int],
+        tiling: Tiling,
         parameters: int,
         settings: EmulatorSettings,
         scaling: Scaling,
@@ -27,11 +28,11 @@ class Model:
         device: torch.device,
         seed: int = 0,
     ) -> None:
-        self.shape, self.parameters, self.settings, self.scaling = shape, parameters, settings, scaling
+        self.tiling, self.parameters, self.settings, self.scaling = tiling, parameters, settings, scaling
         self.device = device
         self.path = path
         with seeded_initialisation(generator(seed, Stream.INITIAL_WEIGHTS)):
-            self.denoiser = Denoiser(shape, parameters, settings).requires_grad_(False).to(device)
+            self.denoiser = Denoiser(tiling, parameters, settings).requires_grad_(False).to(device)
         self.spread = (1.0, 1.0) if settings.spread else None
         """How much of the low-rank path's own errors a draw gets, in its value and in its margin."""
 
@@ -51,7 +52,7 @@ class Model:
     def draw_parts(
         self, theta: np.ndarray, rng: np.random.Generator, repeats: int, runs: np.ndarray | None = None
     ) -> tuple[Tensor, Tensor | None]:
-        """What `draw` adds up: the diffusion's Y*, and coherent errors. Both are (row, repeat, 2, y, x)."""
+        """What `draw` adds up: the diffusion's Y* (pass, 2, *tiled), and the errors' coefficients for each draw."""
         rows = torch.as_tensor(theta, dtype=torch.float32, device=self.device)
         coefficients = self.path.coefficients(rows, runs) if self.path else None
         # A single step from a guess does not look at its noise, so one pass serves every repeat.
@@ -59,19 +60,26 @@ class Model:
         anchor = None
         if self.path and coefficients is not None:
             anchor = self.path.anchor(coefficients.repeat_interleave(passes, 0))
-        clean = self._sample(rows.repeat_interleave(passes, 0), anchor, rng).unflatten(0, (-1, passes))
+        clean = self._sample(rows.repeat_interleave(passes, 0), anchor, rng)
         if not (self.path and self.spread and coefficients is not None):
-            return clean.expand(-1, repeats, -1, -1, -1), None
-        return clean, self.path.errors(coefficients, repeats, rng, runs)
+            return clean.repeat_interleave(repeats // passes, 0), None
+        return clean, self.path.errors(coefficients, repeats, rng, runs).flatten(0, 1)
 
     def combine(self, clean: Tensor, errors: Tensor | None, spread: tuple[float, float] | None) -> Tensor:
-        if errors is not None and spread:
-            clean = torch.addcmul(clean, errors, clean.new_tensor(spread).view(2, 1, 1))
-        return self.scaling.decode(clean.flatten(0, 1))
+        """Physical fields (draw, y, x). Without `errors` there is one for each pass."""
+        if self.path and errors is not None and spread:
+            clean = decode(self.path.error, errors, clean, spread)
+        return self.tiling.join(self.scaling.decode(clean))
 
     def save(self) -> tuple[Arrays, dict[str, Any]]:
         arrays = nest("denoiser", weights_of(self.denoiser)) | nest("path", self.path.arrays() if self.path else {})
-        notes = {"shape": self.shape, "parameters": self.parameters, "spread": self.spread}
+        arrays["patches"] = self.tiling.kept
+        notes = {
+            "shape": self.tiling.shape,
+            "patch": self.tiling.patch,
+            "parameters": self.parameters,
+            "spread": self.spread,
+        }
         return arrays, notes | {
             "settings": self.settings.model_dump(mode="json"),
             "scaling": vars(self.scaling),
@@ -81,19 +89,20 @@ class Model:
     def restore(cls, arrays: Arrays, notes: dict[str, Any], device: torch.device) -> Self:
         settings = EmulatorSettings.model_validate(notes["settings"])
         path = LowRankPath.from_arrays(unnest("path", arrays), device) if settings.components else None
-        model = cls(tuple(notes["shape"]), notes["parameters"], settings, Scaling(**notes["scaling"]), path, device)
+        tiling = Tiling(tuple(notes["shape"]), notes["patch"], arrays["patches"])
+        model = cls(tiling, notes["parameters"], settings, Scaling(**notes["scaling"]), path, device)
         load_weights(model.denoiser, unnest("denoiser", arrays))
         model.spread = notes["spread"] and tuple(notes["spread"])
         return model
 
     def _sample(self, theta: Tensor, anchor: Anchor | None, rng: np.random.Generator) -> Tensor:
-        steps, shape = self.settings.sampling_steps, (len(theta), 2, *self.shape)
+        steps, shape = self.settings.sampling_steps, (len(theta), 2, *self.tiling.tiled)
 
-        def denoise(state: Tensor, t: int) -> Tensor:
+        def denoise(state: Tensor | None, t: int) -> Tensor:
             with mixed_precision("auto", self.device, self.settings.channels):
                 return self.denoiser(state, theta, torch.full((len(theta),), t, device=self.device), anchor)
 
         if anchor and steps == 1:
-            return denoise(theta.new_zeros(()).expand(shape), STEPS)
+            return denoise(None, STEPS)
         noise = torch.randn(shape, generator=torch_generator(rng, self.device), device=self.device)
         return ddim(denoise, lambda clean: to_state(clean, anchor), noise, steps)

@@ -15,7 +15,7 @@ _NEGLIGIBLE = 1e-11
 
 
 class Sample:
-    """`heights` (run, y, x) are Y* + 1: 0 where there is no ice, and NaN where it is unknown."""
+    """`heights` (run, *tiled) are Y* + 1: 0 where there is no ice, and NaN where it is unknown."""
 
     def __init__(self, heights: Tensor) -> None:
         self.shape, self.heights = heights.shape[1:], heights.flatten(1)

@@ -159,7 +159,7 @@ class Trainer:
         rngs: list[np.random.Generator],
     ) -> Tensor:
         model, device = self.model, self.model.device
-        clean = model.scaling.encode(torch.from_numpy(fields).to(device))
+        clean = model.scaling.encode(model.tiling.cut(torch.from_numpy(fields).to(device)))
         theta = self.theta[runs]
         anchor = model.anchor(theta, runs)
         t = torch.tensor([noise_level(rng.random(), self.settings.pure_noise) for rng in rngs], device=device)

@@ -1,6 +1,5 @@
 """The U-Net of section 3.2, from the published size down to a compact one on patches."""
 
-import math
 from collections.abc import Sequence
 from itertools import pairwise
 
@@ -16,6 +15,7 @@ from hpc_scdc.emulator.blocks import (
     group_norm,
     zeroed,
 )
+from hpc_scdc.emulator.tiling import Tiling
 from hpc_scdc.study.method import EmulatorSettings
 
 
@@ -33,27 +33,57 @@ class Layer(nn.Module):
         return x if self.attention is None else self.attention(x, conditioning)
 
 
-def patch_size(shape: tuple[int, int], patches: int) -> int:
-    """The side of the square patches that cut a grid into about `patches` pieces; 0 means no patches."""
-    return max(1, math.ceil(math.sqrt(shape[0] * shape[1] / patches))) if patches else 1
+class CellEnds(nn.Module):
+    """The published way into and out of the U-Net: a convolution at each end."""
+
+    def __init__(self, inputs: int, outputs: int, width: int) -> None:
+        super().__init__()
+        self.stem = nn.Conv2d(inputs, width, 3, padding=1)
+        self.head = zeroed(nn.Conv2d(width, outputs, 3, padding=1))
+
+    def enter(self, planes: Sequence[Tensor]) -> Tensor:
+        x = torch.stack(list(planes), dim=3).permute(0, 3, 1, 2)
+        return functional.conv2d(x, self.stem.weight[:, : len(planes)], self.stem.bias, padding=1)
+
+    def leave(self, x: Tensor) -> Tensor:
+        return self.head(x)
+
+
+class PatchEnds(nn.Module):
+    """A matrix product at each end, between a patch's cells and its features. No map is ever rearranged."""
+
+    places: Tensor
+
+    def __init__(self, inputs: int, outputs: int, width: int, tiling: Tiling) -> None:
+        super().__init__()
+        cells = tiling.patch**2
+        self.register_buffer("places", torch.from_numpy(tiling.kept).flatten().nonzero()[:, 0], persistent=False)
+        self.stem = nn.Parameter(torch.randn(inputs, cells, width) / (3 * inputs * cells) ** 0.5)
+        # The geography is fixed, so the network may learn what lies where.
+        self.position = nn.Parameter(torch.randn(1, *tiling.kept.shape, width) / 10)
+        self.head = nn.Parameter(torch.zeros(outputs, width + 1, cells))
+
+    def enter(self, planes: Sequence[Tensor]) -> Tensor:
+        features = torch.stack([plane @ weight for plane, weight in zip(planes, self.stem, strict=False)]).sum(dim=0)
+        grid = self.position.flatten(1, 2).expand(len(features), -1, -1)
+        grid = grid.index_add(1, self.places, features.to(grid))
+        return grid.unflatten(1, self.position.shape[1:3]).permute(0, 3, 1, 2)
+
+    def leave(self, x: Tensor) -> Tensor:
+        features = functional.pad(x.permute(0, 2, 3, 1).flatten(1, 2).index_select(1, self.places), (0, 1), value=1.0)
+        planes = features.flatten(0, 1).expand(len(self.head), -1, -1) @ self.head
+        return planes.unflatten(1, features.shape[:2]).transpose(0, 1)
 
 
 class UNet(nn.Module):
-    """Maps (batch, inputs, y, x) to (batch, outputs, y, x), on a grid of any size."""
+    """Maps `inputs` planes (batch, *tiled) to (batch, outputs, *tiled). Planes left off the end count as 0."""
 
-    def __init__(
-        self, shape: tuple[int, int], parameters: int, inputs: int, outputs: int, settings: EmulatorSettings
-    ) -> None:
+    def __init__(self, tiling: Tiling, parameters: int, inputs: int, outputs: int, settings: EmulatorSettings) -> None:
         super().__init__()
-        self.shape, self.outputs = shape, outputs
-        self.patch = patch = patch_size(shape, settings.patches)
         widths = [settings.channels * multiplier for multiplier in settings.multipliers]
         self.conditioner = Conditioner(parameters, settings.embedding, settings.basis_functions)
-        kernel, padding = (patch, 0) if patch > 1 else (3, 1)
-        self.stem = nn.Conv2d(inputs, widths[0], kernel, stride=patch, padding=padding)
-        # The geography is fixed, so the network may learn what lies where.
-        rows, columns = (math.ceil(side / patch) for side in shape)
-        self.position = nn.Parameter(torch.randn(1, widths[0], rows, columns) / 10) if settings.patches else None
+        sizes = (inputs, outputs, widths[0])
+        self.ends = CellEnds(*sizes) if tiling.patch == 1 else PatchEnds(*sizes, tiling)
 
         def level(index: int, inputs: int) -> nn.ModuleList:
             attends = index in settings.attention
@@ -67,16 +97,14 @@ class UNet(nn.Module):
         )
         self.decoder = nn.ModuleList(level(i, 2 * width) for i, width in enumerate(widths))
         self.grow = nn.ModuleList(nn.Conv2d(coarse, fine, 3, padding=1) for fine, coarse in steps)
-        self.head = nn.Sequential(
-            group_norm(widths[0], settings.groups),
-            nn.SiLU(),
-            zeroed(nn.Conv2d(widths[0], outputs * patch**2, 1 if patch > 1 else 3, padding=padding)),
-        )
+        self.norm = group_norm(widths[0], settings.groups)
 
-    def forward(self, x: Tensor, theta: Tensor, t: Tensor, generators: Sequence[torch.Generator] = ()) -> Tensor:
+    def forward(
+        self, planes: Sequence[Tensor], theta: Tensor, t: Tensor, generators: Sequence[torch.Generator] = ()
+    ) -> Tensor:
         embedding, tokens = self.conditioner(theta, t)
         conditioning = Conditioning(embedding, tokens, generators)
-        x = self._embed(x)
+        x = self.ends.enter(planes)
         skips = []
         for index, layers in enumerate(self.encoder.children()):
             if index:
@@ -91,21 +119,4 @@ class UNet(nn.Module):
                 x = layer(torch.cat([x, skips.pop()], dim=1), conditioning)
             if index:
                 x = functional.interpolate(self.grow[index - 1](x), size=skips[-1].shape[2:])
-        return self._unpatch(self.head(x))
-
-    def _embed(self, x: Tensor) -> Tensor:
-        rows, columns = self.shape
-        if rows % self.patch or columns % self.patch:
-            x = functional.pad(x, (0, -columns % self.patch, 0, -rows % self.patch))
-        if self.patch == 1:
-            x = self.stem(x.contiguous(memory_format=torch.channels_last))
-        else:
-            # As a matrix product: a convolution with so few channels and so wide a kernel is much slower.
-            patches = x.unflatten(3, (-1, self.patch)).unflatten(2, (-1, self.patch)).permute(0, 2, 4, 1, 3, 5)
-            x = functional.linear(patches.flatten(3), self.stem.weight.flatten(1), self.stem.bias)
-            x = x.permute(0, 3, 1, 2)
-        return x if self.position is None else x + self.position
-
-    def _unpatch(self, x: Tensor) -> Tensor:
-        patches = x.unflatten(1, (self.outputs, self.patch, self.patch)).permute(0, 1, 4, 2, 5, 3)
-        return patches.flatten(4, 5).flatten(2, 3)[:, :, : self.shape[0], : self.shape[1]]
+        return self.ends.leave(functional.silu(self.norm(x)))

@@ -10,6 +10,7 @@ import torch
 
 from hpc_scdc.emulator import committee, kriging
 from hpc_scdc.emulator.denoiser import Anchor, Denoiser
+from hpc_scdc.emulator.tiling import Tiling
 from hpc_scdc.progress import duration
 from hpc_scdc.steps.pipeline import why_skipped
 from hpc_scdc.study import Study
@@ -80,7 +81,8 @@ def _network_seconds(study: Study, shape: tuple[int, int], parameters: int) -> f
     shrink = max(1.0, math.sqrt(math.prod(shape) / most))
     piece = (math.ceil(shape[0] / shrink), math.ceil(shape[1] / shrink))
     batch = 8 if study.emulator.patches else 1
-    denoiser, state = Denoiser(piece, parameters, study.emulator), torch.zeros(batch, 2, *piece)
+    tiling = Tiling.covering(np.ones(piece, bool), study.emulator.patches)
+    denoiser, state = Denoiser(tiling, parameters, study.emulator), torch.zeros(batch, 2, *tiling.tiled)
     anchor = Anchor(state, state, torch.ones(2, 1, 1)) if study.emulator.components else None
     with torch.no_grad():
         seconds = _timed(lambda: denoiser(state, torch.zeros(batch, parameters), torch.ones(batch), anchor))

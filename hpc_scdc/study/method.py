@@ -23,7 +23,7 @@ class HoldoutSettings(Section):
 class EmulatorSettings(Section):
     components: int = Field(128, ge=0, description="Patterns in the low-rank path; 0 turns the path off.")
     members: int = Field(8, ge=2, description="Small networks in the low-rank path, one for each fold of runs.")
-    member_steps: int = Field(1500, ge=1, description="Updates of each.")
+    member_steps: int = Field(2000, ge=1, description="Updates of each.")
     patches: int = Field(160, ge=0, description="About how many patches the U-Net sees; 0 for single cells.")
     channels: int = Field(32, ge=2, description="The U-Net's width at its finest level.")
     multipliers: tuple[PositiveInt, ...] = Field((1, 2), min_length=1, description="Each level's width factor.")

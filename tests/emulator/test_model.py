@@ -8,6 +8,7 @@ from hpc_scdc.emulator.fitting import start_model
 from hpc_scdc.emulator.model import Model
 from hpc_scdc.emulator.scaling import Scaling
 from hpc_scdc.emulator.spread import fit_spread
+from hpc_scdc.emulator.tiling import Tiling
 from hpc_scdc.emulator.training import Trainer
 from hpc_scdc.errors import InputError, ScdcError
 from hpc_scdc.parallel.world import World
@@ -43,10 +44,20 @@ def theta():
 )
 def test_any_grid_and_any_number_of_parameters(shape, parameters):
     settings = EmulatorSettings(components=0, spread=False, sampling_steps=2)
-    model = Model(shape, parameters, settings, Scaling("none", 10.0, 0.1), None, CPU)
+    tiling = Tiling.covering(np.ones(shape, bool), settings.patches)
+    model = Model(tiling, parameters, settings, Scaling("none", 10.0, 0.1), None, CPU)
     fields = model.draw(np.full((1, parameters), 0.5), np.random.default_rng(0), repeats=2)
     assert fields.shape == (2, *shape)
     assert (fields >= 0).all()
+
+
+def test_patches_without_ice_are_left_out_and_come_back_as_zeros():
+    field = torch.zeros(1, 5, 7)
+    field[0, 0, 1], field[0, 4, 6] = 3, 8
+    tiling = Tiling.covering(field[0].numpy() > 0, patches=9)
+    tiles = tiling.cut(field)
+    np.testing.assert_array_equal(tiles[0], [[0, 3, 0, 0], [8, np.nan, np.nan, np.nan]])
+    assert torch.equal(tiling.join(tiles), field)
 
 
 def test_kriging_recovers_a_smooth_function_and_ignores_an_inert_parameter(theta):
@@ -141,19 +152,21 @@ def test_the_paper_preset_trains_and_samples_at_reduced_width(theta):
     fields = domes(theta)
     model, split = fitted(fields, theta, NARROW_PAPER)
     settings = TrainingSettings(**PRESETS["paper"]["training"] | {"steps": 3, "batch": 4})
-    before = model.denoiser.unet.head[2].weight.clone()
+    before = model.denoiser.unet.ends.head.weight.clone()
     whole = train(model, theta, fields, split.train, settings)
-    assert not torch.equal(model.denoiser.unet.head[2].weight, before)
+    assert not torch.equal(model.denoiser.unet.ends.head.weight, before)
     assert (model.draw(theta[:2], np.random.default_rng(0)) >= 0).all()
 
     # Dropout belongs to the sample, so cutting the batch up changes nothing.
     in_parts = settings.model_copy(update={"micro_batch": 1})
     pieces = train(fitted(fields, theta, NARROW_PAPER)[0], theta, fields, split.train, in_parts)
-    torch.testing.assert_close(pieces.network.unet.head[2].weight, whole.network.unet.head[2].weight, atol=1e-5, rtol=0)
+    torch.testing.assert_close(
+        pieces.network.unet.ends.head.weight, whole.network.unet.ends.head.weight, atol=1e-5, rtol=0
+    )
 
 
 def test_a_loss_that_is_not_finite_stops_training(theta):
     model, split = fitted(domes(theta), theta, NARROW_PAPER)
-    model.denoiser.unet.stem.bias[0] = torch.nan
+    model.denoiser.unet.ends.stem.bias[0] = torch.nan
     with pytest.raises(ScdcError, match="not finite at step 0"):
         train(model, theta, domes(theta), split.train, TrainingSettings(steps=1, batch=2))

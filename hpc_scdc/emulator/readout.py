@@ -1,0 +1,53 @@
+"""Each cell's own regression on the committee's latents. Both return (1 + latent, cell): intercept and slopes."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+_RIDGE = 0.4
+_NEWTON_STEPS = 6
+_HUBER_STEPS = 6
+
+
+def fit_values(latents: Tensor, values: Tensor) -> Tensor:
+    """`latents` are (run, latent), and `values` (run, cell); NaN does not count. The loss is close to absolute."""
+    design, counts, values = _Design(latents), values.isfinite().T.float(), values.T.nan_to_num()
+    # Least squares bounds the robust loss's curvature, so one factorisation serves every step.
+    factor = design.factor(counts)
+    fit = design.step(design.zeros(len(values)), -values, factor)
+    for _ in range(_HUBER_STEPS):
+        missed = (fit @ design.rows.T - values) * counts
+        typical = missed.abs().sum(dim=1, keepdim=True) / counts.sum(dim=1, keepdim=True).clamp(min=1)
+        fit = design.step(fit, missed.clamp(-typical, typical), factor)
+    return fit.T
+
+
+def fit_log_odds(latents: Tensor, ice: Tensor) -> Tensor:
+    """Logistic regression by Newton's method. `ice` (run, cell) is 1, 0 or NaN."""
+    design, counts, ice = _Design(latents), ice.isfinite().T.float(), ice.T.nan_to_num()
+    fit = design.zeros(len(ice))
+    for _ in range(_NEWTON_STEPS):
+        chance = (fit @ design.rows.T).sigmoid()
+        curvature = counts * (chance * (1 - chance)).clamp(min=1e-4)
+        fit = design.step(fit, counts * (chance - ice), design.factor(curvature))
+    return fit.T
+
+
+class _Design:
+    def __init__(self, latents: Tensor) -> None:
+        self.rows = functional.pad(latents, (1, 0), value=1.0)
+        self._products = (self.rows[:, :, None] * self.rows[:, None]).flatten(1)
+        self._ridge = functional.pad(torch.full((latents.shape[1],), _RIDGE), (1, 0), value=1e-3)
+
+    def zeros(self, cells: int) -> Tensor:
+        return torch.zeros(cells, len(self._ridge))
+
+    def factor(self, curvature: Tensor) -> tuple[Tensor, Tensor]:
+        """Of each cell's Hessian, from the loss's curvature (cell, run)."""
+        hessians = (curvature @ self._products).unflatten(1, (-1, len(self._ridge)))
+        hessians.diagonal(dim1=1, dim2=2).add_(self._ridge)
+        return tuple(torch.linalg.lu_factor(hessians))
+
+    def step(self, fit: Tensor, slope: Tensor, factor: tuple[Tensor, Tensor]) -> Tensor:
+        gradient = slope @ self.rows + self._ridge * fit
+        return fit - torch.linalg.lu_solve(*factor, gradient[..., None])[..., 0]
