@@ -22,6 +22,7 @@ from hpc_scdc.data.stream import RunStream
 from hpc_scdc.emulator.model import Model
 from hpc_scdc.emulator.tiling import Tiling
 from hpc_scdc.emulator.training import Trainer
+from hpc_scdc.parallel.devices import claim
 from hpc_scdc.parallel.world import World
 from hpc_scdc.steps.train import trained_split
 from hpc_scdc.study import load_study
@@ -30,6 +31,7 @@ from hpc_scdc.study.presets import PRESETS
 
 TRAINING_STEPS = 30
 CACHED_SHARE = 0.1
+WIDER = (64, 96)
 
 
 def seconds(work, repeats):
@@ -64,6 +66,16 @@ def convolution_rate():
     return max(rates)
 
 
+def rates(saved, settings, ceiling):
+    """Print a U-Net's speed beside the saved low-rank path. Returns the model, and its best seconds a field."""
+    model = Model(saved.tiling, saved.parameters, settings, saved.scaling, saved.path, saved.device)
+    each = {batch: seconds(drawing(model, batch), 3) / batch for batch in (32, 64, 128)}
+    best, cost = min(each.values()), flops(drawing(model, 32)) / 32
+    row = {"channels": settings.channels, "seconds_a_field": each, "mflop_a_field": cost / 1e6}
+    print(json.dumps(row | {"share_of_convolution_rate": cost / best / ceiling}), flush=True)
+    return model, best
+
+
 def paper_seconds(model, batches):
     """For a field, at each batch size."""
     settings = EmulatorSettings(**PRESETS["paper"]["emulator"])
@@ -88,17 +100,18 @@ def share_waiting(study, model):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study")
-    parser.add_argument("--paper-batches", type=int, nargs="+", default=[1, 2])
+    parser.add_argument("--paper-batches", type=int, nargs="+", default=[1, 2, 4])
     arguments = parser.parse_args()
+    claim(World())
     torch.set_num_threads(1)
     study = load_study(arguments.study)
     saved = load_emulator(study.folder).model
-    model = Model(saved.tiling, saved.parameters, EmulatorSettings(), saved.scaling, saved.path, saved.device)
-    each = {batch: seconds(drawing(model, batch), 3) / batch for batch in (8, 16, 32, 64)}
-    best, cost, ceiling = min(each.values()), flops(drawing(model, 32)) / 32, convolution_rate()
-    ours = {"grid": model.tiling.shape, "seconds_a_field": each, "mflop_a_field": cost / 1e6}
-    ours |= {"convolution_gflops": ceiling / 1e9, "share_of_convolution_rate": cost / best / ceiling}
-    print(json.dumps(ours | {"share_waiting_for_data": share_waiting(study, model)}), flush=True)
+    ceiling = convolution_rate()
+    print(json.dumps({"grid": saved.tiling.shape, "convolution_gflops": ceiling / 1e9}))
+    model, best = rates(saved, EmulatorSettings(), ceiling)
+    for channels in WIDER:
+        rates(saved, EmulatorSettings(channels=channels), ceiling)
+    print(json.dumps({"share_waiting_for_data": share_waiting(study, model)}), flush=True)
     paper = paper_seconds(model, arguments.paper_batches)
     print(json.dumps({"paper_seconds_a_field": paper, "speed_up": min(paper.values()) / best}))
 

@@ -19,6 +19,15 @@ SEEDS = (1, 2, 3)
 TWO_MODES = Toy(active=2, inert=1, squared=True)
 # Modes at 0.2 and 0.8. A random truth near 0.5 would merge them, and test nothing.
 TWO_MODES_TRUTH = (0.2, 0.6, 0.5)
+# The published proposal and acceptance rule with the same networks, for the four stages of the authors' code.
+PUBLISHED = """[calibration]
+name = "published"
+sampler = "published"
+adjustment = false
+particles = 300
+min_stages = 4
+max_stages = 4
+"""
 
 
 def calibrate_toy(toy, folder, seed, runs=400, settings="", truth=None):
@@ -61,7 +70,9 @@ def main():
         results[f"exact, seed {seed}"] = against_exact(Toy(), *calibrate_toy(Toy(), folder / f"exact{seed}", seed))
         found = calibrate_toy(TWO_MODES, folder / f"modes{seed}", seed, truth=TWO_MODES_TRUTH)
         results[f"two modes, seed {seed}"] = modes(TWO_MODES, *found)
-        (folder / "exact.json").write_text(json.dumps(results, indent=1))
+    first = (Toy(), folder / f"exact{SEEDS[0]}", SEEDS[0])
+    results[f"published sampler, seed {SEEDS[0]}"] = against_exact(Toy(), *calibrate_toy(*first, settings=PUBLISHED))
+    (folder / "exact.json").write_text(json.dumps(results, indent=1))
     print(pd.DataFrame(results).T.map(lambda value: np.round(value, 3), na_action="ignore").to_string())
 
 

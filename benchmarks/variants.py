@@ -1,8 +1,8 @@
-"""The emulator on ensembles unlike the usual, and without each of its parts, against PCA+GP.
+"""The emulator against PCA+GP, on ensembles unlike the usual.
 
-    python -m benchmarks.variants configs/wais.toml "100 runs" "no U-Net"
+    python -m benchmarks.variants configs/wais.toml "100 runs" "no zeros"
 
-Each variant is a study of its own, made from the ingested runs on a coarser grid. By default all are run.
+Each variant is a study of its own, made from the first ingested runs on a coarser grid. By default all are run.
 """
 
 import argparse
@@ -17,6 +17,7 @@ from hpc_scdc.data.ensemble import Ensemble
 from hpc_scdc.study import load_study
 from hpc_scdc.study.load import parse_overrides
 
+RUNS = 300
 SIDE = 44
 """Cells along the longer side, at least."""
 
@@ -35,15 +36,6 @@ ENSEMBLES = {
     "centimetres": lambda fields: fields * 100,
     "kilometres": lambda fields: fields / 1000,
 }
-ABLATIONS = {
-    "default": {},
-    "no low-rank path": {"emulator.components": 0, "emulator.spread": False},
-    # Its last layer starts at zero, so untrained it adds nothing.
-    "no U-Net": {"training.steps": 1, "training.learning_rate": 1e-20},
-    "no attention": {"emulator.attention": []},
-    "no spread": {"emulator.spread": False},
-    "two steps": {"emulator.sampling_steps": 2},
-}
 
 
 def coarse(fields):
@@ -54,10 +46,10 @@ def coarse(fields):
 
 def measure(source, variant, overrides):
     ensemble = Ensemble.open(source.ensemble_store)
-    fields = ENSEMBLES.get(variant, np.asarray)(coarse(ensemble.read(range(len(ensemble)))))
+    fields = ENSEMBLES[variant](coarse(ensemble.read(range(min(RUNS, len(ensemble))))))
     theta = pd.DataFrame(ensemble.prior.to_unit(ensemble.parameters[: len(fields)]), columns=ensemble.prior.names)
     settings = {"holdout.block": source.holdout.block, "ensemble.transform": source.ensemble.transform}
-    settings |= overrides | ABLATIONS.get(variant, {})
+    settings |= overrides
     study = hpc_scdc.create_study(source.folder / "variants" / variant, fields, theta, overrides=settings)
     for step in ("ingest", "train", "evaluate"):
         folder = hpc_scdc.run(study, step)
@@ -72,11 +64,11 @@ def measure(source, variant, overrides):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study")
-    parser.add_argument("variant", nargs="*", default=[*ABLATIONS, *ENSEMBLES])
+    parser.add_argument("variant", nargs="*", default=list(ENSEMBLES))
     parser.add_argument("--set", action="append", default=[], help="A setting for every variant.")
     arguments = parser.parse_args()
-    if unknown := set(arguments.variant) - {*ABLATIONS, *ENSEMBLES}:
-        parser.error(f"no variant {min(unknown)!r}; choose from {', '.join([*ABLATIONS, *ENSEMBLES])}")
+    if unknown := set(arguments.variant) - set(ENSEMBLES):
+        parser.error(f"no variant {min(unknown)!r}; choose from {', '.join(ENSEMBLES)}")
     source, overrides = load_study(arguments.study), parse_overrides(arguments.set)
     rows = {variant: measure(source, variant, overrides) for variant in arguments.variant}
     print(pd.DataFrame(rows.values(), rows.keys()).to_string(float_format="{:.4g}".format))

@@ -4,6 +4,7 @@ python jobs/wais.py [STUDY]
 """
 
 import sys
+import time
 from pathlib import Path
 
 from tables import print_tables
@@ -14,7 +15,13 @@ STUDY = Path(__file__).parents[1] / "configs" / "wais.toml"
 
 
 def main(study=STUDY):
-    print_tables(hpc_scdc.run(study))
+    seconds = {}
+    for step in ("simulate", "ingest", "train", "evaluate", "calibrate", "report"):
+        start = time.perf_counter()
+        folder = hpc_scdc.run(study, step)
+        seconds[step] = time.perf_counter() - start
+    print_tables(folder)
+    print("Seconds:", ", ".join(f"{step} {spent:.0f}" for step, spent in seconds.items()))
 
 
 if __name__ == "__main__":

@@ -14,7 +14,6 @@ STUDY = Path(__file__).parents[1] / "configs" / "wais_observed.toml"
 
 
 def main(study=STUDY):
-    # No `validate`: the folder holds one validation, and that is the one of wais.toml.
     for step in ("simulate", "ingest", "train", "evaluate", "calibrate", "report"):
         folder = hpc_scdc.run(study, step)
     print_tables(folder, "observed")

@@ -9,6 +9,7 @@ from sklearn.covariance import oas
 COUNTS = (8, 20, 48)
 WALKERS, STEPS, POOL = 24, 500, 3000
 TUNING_TARGETS = 16
+ROWS_IN_CACHE = 200
 
 
 class Scores:
@@ -24,9 +25,12 @@ class Scores:
         self.mixing = torch.block_diag(*(torch.from_numpy(basis @ basis.T) for basis in self.bases)).numpy()
         logs = np.stack([process.kernel_.theta for process in self.processes])
         weights = np.stack([process.alpha_ for process in self.processes]) * np.exp(logs[:, :1])
-        self.weights = torch.from_numpy(weights * self.real.std(axis=0)[:, None])
-        self.scales = torch.from_numpy(5**0.5 / np.exp(logs[:, None, 1:-1]))
-        self.points = torch.from_numpy(peer.value.theta[:runs]) * self.scales
+        self.weights = torch.from_numpy(weights * self.real.std(axis=0)[:, None]).float()
+        # Squared distances as one product: (theta^2, theta, 1) times these.
+        squares, points = 5 / np.exp(2 * logs[:, :, None])[:, 1:-1], peer.value.theta[:runs].T - 0.5
+        ends = (squares * points**2).sum(axis=1, keepdims=True)
+        self.terms = torch.from_numpy(np.concatenate([squares + 0 * points, -2 * squares * points, ends], 1)).float()
+        self.parameters = len(points)
 
     def of_fields(self, fields):
         maps = (fields, fields > 0)
@@ -35,11 +39,16 @@ class Scores:
 
     def predict(self, theta):
         """The processes' means, without scikit-learn's cost for each call."""
-        theta, means = torch.from_numpy(theta), []
-        for points, scales, weights in zip(self.points, self.scales, self.weights, strict=True):
-            gaps = torch.cdist(theta * scales, points)
-            means.append(torch.addcmul(gaps + 1, gaps, gaps, value=1 / 3).mul_(gaps.neg_().exp_()) @ weights)
-        return (torch.stack(means, 1).numpy() + self.real.mean(axis=0)) @ self.mixing
+        powers = np.concatenate([(theta - 0.5) ** 2, theta - 0.5, np.ones((len(theta), 1))], axis=1)
+        rows = []
+        for some in torch.from_numpy(powers).float().split(ROWS_IN_CACHE):
+            means = []
+            for terms, weights in zip(self.terms, self.weights, strict=True):
+                squares = (some @ terms).clamp_(min=0)
+                gaps = squares.sqrt()
+                means.append(squares.div_(3).add_(gaps).add_(1).mul_(gaps.neg_().exp_()) @ weights)
+            rows.append(torch.stack(means, 1))
+        return (torch.cat(rows).numpy() + self.real.mean(axis=0)) @ self.mixing
 
     def held_out(self, blocks):
         """Each run's scores as predicted without its block."""
@@ -80,7 +89,7 @@ def sample(scores, blocks, observed, targets, temperature, rng):
         predicted = scores.predict(theta.reshape(-1, theta.shape[2])) @ whiten
         return np.square(predicted.reshape(*theta.shape[:2], -1) - wanted[:, None]).sum(axis=2) / 2
 
-    pool = rng.random((POOL, scores.points.shape[2]))
+    pool = rng.random((POOL, scores.parameters))
     nearest = cdist(wanted, scores.predict(pool) @ whiten).argsort(axis=1)[:, :WALKERS]
     chains = differential_evolution(misfit, pool[rng.permuted(nearest, axis=1)], STEPS, rng)
     return chains[:, ::5].reshape(len(targets), -1, pool.shape[1])

@@ -8,6 +8,7 @@ from itertools import product
 import numpy as np
 import torch
 from sbi.inference import NPE
+from sbi.neural_nets import posterior_nn
 from scipy.special import ndtr, ndtri
 from sklearn.decomposition import PCA
 
@@ -22,7 +23,7 @@ def estimator(kind, theta, scores):
     torch.manual_seed(0)
     # sbi writes logs into the working folder.
     with tempfile.TemporaryDirectory() as logs, contextlib.chdir(logs), contextlib.redirect_stdout(io.StringIO()):
-        inference = NPE(density_estimator=kind, show_progress_bars=False)
+        inference = NPE(density_estimator=posterior_nn(kind), show_progress_bars=False)
         return inference.append_simulations(probits, scores).train(training_batch_size=50, learning_rate=1e-3)
 
 

@@ -52,7 +52,7 @@ def calibrate_function(
     source = _Source(function, prior, known, devices.claim(world))
     real, failed = _first_runs(source, runs, study.seed)
     error = observing.stated_error(study, grid, None)
-    how = observing.observing(study, real, observed, known, error, observing.allows_discrepancy(study))
+    how = observing.observing(study, real, observed, known, error, observing.allows_discrepancy(study), world)
     some = observing.affordable(real, grid, study.seed)
     matcher = Matcher(source, some, how, study.siamese, study.seed, world, observed)
     progress = Sampler(matcher, len(prior), study.calibration, study.seed, world).run()

@@ -9,6 +9,8 @@ from scipy.stats import kstwobign, norm
 from hpc_scdc.calibration.weights import effective_size
 
 _FALSE_ALARM = 0.05
+# An adjustment noisier than this must not excuse two stages that are far apart.
+_MOST_LEVERAGE = 8.0
 
 
 @dataclass(frozen=True)
@@ -35,5 +37,8 @@ def compare(first: Population, second: Population, tolerance: float) -> tuple[fl
     chance = _FALSE_ALARM / values.shape[1]
     # A bell curve shifted by a small d, in standard deviations, is pdf(0) d away.
     sampling, shifting = kstwobign.isf(chance), norm.pdf(0) * norm.isf(chance / 2)
-    noise = sum((sampling**2 + shifting**2 * p.leverage) / effective_size(p.log_weights) for p in (first, second))
+    noise = sum(
+        (sampling**2 + shifting**2 * min(each.leverage, _MOST_LEVERAGE)) / effective_size(each.log_weights)
+        for each in (first, second)
+    )
     return float(gaps[last_of_ties].max()), float(tolerance + np.sqrt(noise))

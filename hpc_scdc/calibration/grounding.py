@@ -20,6 +20,7 @@ from hpc_scdc.emulator.scaling import to_working
 from hpc_scdc.errors import ScdcError
 from hpc_scdc.parallel.devices import idle_cores
 from hpc_scdc.parallel.world import World, concatenate
+from hpc_scdc.progress import log
 from hpc_scdc.randomness import Stream, generator
 from hpc_scdc.stopwatch import Stopwatch
 from hpc_scdc.storage.arrays import Arrays, nest, unnest
@@ -27,8 +28,9 @@ from hpc_scdc.study.method import SiameseSettings
 from hpc_scdc.tensors import torch_generator
 
 _RUNS_AT_ONCE = 16
-_NOISY_COPIES = 3
+_NOISY_COPIES = 6
 _PATTERNS = 6
+_FEWEST_RUNS = 30
 # An estimate that explains less than this share of a parameter's variance may owe it to chance.
 _LEAST_SKILL = 0.02
 _LEAST_CORRELATION = 0.3
@@ -39,7 +41,7 @@ class LinearPath:
 
     def __init__(self, arrays: Arrays, device: torch.device) -> None:
         self.arrays = arrays
-        self._views = Views(**{k: torch.tensor(v, device=device) for k, v in unnest("views", arrays).items()})
+        self._views = Views(**{k: torch.as_tensor(v, device=device) for k, v in unnest("views", arrays).items()})
         self._weights, self._intercepts = (
             torch.tensor(arrays[name], device=device) for name in ("weights", "intercepts")
         )
@@ -50,7 +52,9 @@ class LinearPath:
         lengths = self._lengths
         if unseen is not None:
             lengths = lengths.masked_fill(torch.as_tensor(unseen, device=maps.device), torch.inf)
-        rows = torch.stack(regression.kernel_rows(self._views.products(maps).double(), lengths), dim=1).flatten(0, 1)
+        products = self._views.products(maps).double()
+        rows = torch.stack([regression.kernel_rows(k, products, lengths) for k in range(regression.KERNELS)], dim=1)
+        rows = rows.flatten(0, 1)
         return ((rows @ self._weights[fold]).sum(dim=0) + self._intercepts).float()
 
 
@@ -61,6 +65,8 @@ class Grounding:
     bridge: Bridge | None = None
     real: Draws | None = None
     """Each real run (draw 0) beside emulated fields at its parameters. Only the leader has them."""
+    real_folds: np.ndarray | None = None
+    """The fold of each of those runs."""
 
     @property
     def outputs(self) -> int:
@@ -71,9 +77,10 @@ class Grounding:
 
     def arrays(self) -> Arrays:
         arrays = nest("lens", self.lens.arrays)
-        if self.path and self.bridge and self.real is not None:
+        if self.path and self.bridge and self.real is not None and self.real_folds is not None:
             final = self.path.arrays | {"weights": self.path.arrays["weights"][-1:]}
             arrays |= nest("path", final) | nest("bridge", vars(self.bridge)) | nest("real", vars(self.real))
+            arrays["real_folds"] = self.real_folds
         return arrays
 
     @classmethod
@@ -86,6 +93,7 @@ class Grounding:
             LinearPath(path, device),
             Bridge(**unnest("bridge", arrays)),
             Draws(**unnest("real", arrays)),
+            arrays["real_folds"],
         )
 
 
@@ -110,15 +118,16 @@ class Grounder:
         if not self.settings.linear_path:
             return Grounding(lens)
         path = LinearPath(self._fit_path(lens, unnest("views", surveyed)), device)
-        real = self._meet_emulator(lens, path)
+        real, folds = self._meet_emulator(lens, path) or (None, None)
         with self.stopwatch.timing("retraining"):
-            crossing = self._bridge(real) if real else None
+            crossing = self._bridge(real, folds) if real and folds is not None else None
         crossing = world.broadcast(crossing)
         kept = {name: path.arrays[name][..., crossing["kept"]] for name in ("weights", "intercepts")}
         real = real and replace(real, linear=crossing["linear"])
-        return Grounding(lens, LinearPath(path.arrays | kept, device), Bridge(**unnest("bridge", crossing)), real)
+        bridge = Bridge(**unnest("bridge", crossing))
+        return Grounding(lens, LinearPath(path.arrays | kept, device), bridge, real, folds)
 
-    def _bridge(self, real: Draws) -> Arrays:
+    def _bridge(self, real: Draws, folds: np.ndarray) -> Arrays:
         """Which outputs to keep, the bridge between them, and `real.linear` with its draws taken across."""
         true, emulated = real.linear[:, 0], real.linear[:, 1:].mean(axis=1)
         shared = ((true - true.mean(axis=0)) * emulated).mean(axis=0)
@@ -126,7 +135,7 @@ class Grounder:
         kept = shared > _LEAST_CORRELATION * true.std(axis=0) * emulated.std(axis=0)
         kept[: real.theta.shape[1]] = True
         linear = real.linear[..., kept]
-        bridge = Bridge.fit(linear[:, 0], linear[:, 1:], real.theta, self.runs.folds)
+        bridge = Bridge.fit(linear[:, 0], linear[:, 1:], real.theta, folds)
         rng = generator(self.seed, Stream.LINEAR_PATH, 3)
         for draw in range(1, linear.shape[1]):
             linear[:, draw] = bridge.cross(linear[:, draw], real.theta, rng)
@@ -143,14 +152,17 @@ class Grounder:
         maps = to_working(fields, observing.transform)
         lens = Lens.fit(maps, observing, self.settings.cells, standardise=self.settings.linear_path)
         if observing.misfits is not None:
-            misfit = size_misfit(lens, fields, self.runs.folds, torch.from_numpy(observing.misfits), rng)
+            # Not on the cells that the weights keep: those were chosen for agreeing with the runs.
+            known = np.isfinite(observing.misfits).all(axis=0).astype(np.float32)
+            plain = Lens(lens.arrays, replace(observing, weights=known), fields.device)
+            misfit = size_misfit(plain, fields, self.runs.folds, torch.from_numpy(observing.misfits), rng)
             lens = Lens(lens.arrays | {"misfit": misfit}, observing, fields.device)
         views = vars(Views.fit(fields, lens, rng)) if self.settings.linear_path else {}
         return nest("lens", lens.arrays) | nest("views", {name: tensor.numpy() for name, tensor in views.items()})
 
     def _fit_path(self, lens: Lens, view_arrays: Arrays) -> Arrays:
         world, device, folds = self.world, self.source.device, self.runs.folds
-        views = Views(**{name: torch.tensor(array, device=device) for name, array in view_arrays.items()})
+        views = Views(**{name: torch.as_tensor(array, device=device) for name, array in view_arrays.items()})
         pieces = in_pieces(np.arange(len(self.runs)), _RUNS_AT_ONCE)
 
         def add_errors(piece: int) -> Arrays:
@@ -170,8 +182,11 @@ class Grounder:
         chosen = _outputs(*regression.stack(fits, targets, folds), targets, grams, folds) if world.leads else None
         return world.broadcast(chosen) | nest("views", view_arrays)
 
-    def _meet_emulator(self, lens: Lens, path: LinearPath) -> Draws | None:
-        """Each real run and draws at its parameters, all seen by a linear path that was fitted without the run."""
+    def _meet_emulator(self, lens: Lens, path: LinearPath) -> tuple[Draws, np.ndarray] | None:
+        """Each real run and draws at its parameters, all seen by a linear path that was fitted without the run.
+
+        Also the runs' folds. A run with a draw that is not finite is left out.
+        """
         runs, folds, draws = self.runs, self.runs.folds, self.settings.draws
         pieces = [rows for fold in np.unique(folds) for rows in in_pieces(np.flatnonzero(folds == fold), _RUNS_AT_ONCE)]
 
@@ -181,24 +196,29 @@ class Grounder:
                 emulated = self.source.draw(runs.theta[rows], rng, draws, runs.indices[rows]).unflatten(0, (-1, draws))
             with self.stopwatch.timing("scoring"):
                 real = self._read(rows).to(emulated)[:, None]
-                # A draw that is not finite has nothing to say about the bridge; the run stands in for it.
-                emulated = torch.where(emulated.sum(dim=(2, 3), keepdim=True).isfinite(), emulated, real)
                 maps = lens.view(torch.cat([real, emulated], dim=1).flatten(0, 1), torch_generator(rng))
                 seen = {
                     "images": lens.image(maps).half(),
                     "linear": path(maps, folds[rows[0]], folds == folds[rows[0]]),
                 }
-            return {name: each.unflatten(0, (len(rows), -1)).cpu().numpy() for name, each in seen.items()}
+            arrays = {name: each.unflatten(0, (len(rows), -1)).cpu().numpy() for name, each in seen.items()}
+            finite = emulated.sum(dim=(1, 2, 3)).isfinite().cpu().numpy()
+            return {name: each[finite] for name, each in (arrays | {"rows": rows}).items()}
 
         met = concatenate(self.world.share(len(pieces), meet))
         if not met:
             return None
+        if lost := len(runs) - len(met["rows"]):
+            log(f"at {lost} of {len(runs)} real runs a field was not finite, so the bridge leaves them out")
+        if lost and len(met["rows"]) < min(_FEWEST_RUNS, len(runs) / 2):
+            raise ScdcError("hardly any emulated field is finite. Check the emulator with `scdc evaluate`.")
         if not np.isfinite(met["linear"]).all():
             raise ScdcError(
                 "the linear path is not finite. Check the runs' values, or set siamese.linear_path = false."
             )
-        order = np.argsort(np.concatenate(pieces))
-        return Draws(runs.theta, met["images"][order], met["linear"][order])
+        order = np.argsort(met["rows"])
+        rows = met["rows"][order]
+        return Draws(runs.theta[rows], met["images"][order], met["linear"][order]), folds[rows]
 
 
 def _outputs(

@@ -142,7 +142,7 @@ class Matcher:
         return draws if len(draws) >= _FEWEST_POINTS else None
 
     def _learn(self, draws: Draws, rng: np.random.Generator) -> None:
-        real = self.grounding.real
+        real, folds = self.grounding.real, self.grounding.real_folds
         # The first set stays, so that the network remains right far from the particles.
         if self._first:
             sets, steps = [self._first, draws], self.settings.retraining_steps
@@ -150,9 +150,9 @@ class Matcher:
             sets, steps, self._first = [draws], self.settings.steps, draws
             if real:
                 self.network.start_from(torch.as_tensor(draws.linear, device=self.source.device))
-        if real:
+        if real and folds is not None:
             # Half of the real runs make pairs, and the other half judge the parameter head.
-            sets.insert(0, real.select(self.runs.folds % 2 == 0))
+            sets.insert(0, real.select(folds % 2 == 0))
         train_siamese(self.network, sets, steps, self.settings, rng)
-        if real:
-            set_gate(self.network, real.select(self.runs.folds % 2 == 1))
+        if real and folds is not None:
+            set_gate(self.network, real.select(folds % 2 == 1))

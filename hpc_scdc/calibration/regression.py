@@ -12,17 +12,17 @@ from torch import Tensor
 from hpc_scdc.storage.arrays import Arrays
 
 KERNELS = 2
-_SHARPNESS = 0.3
+_SHARPNESS = 0.6
 _PENALTIES = torch.logspace(-8, 1.5, 20, dtype=torch.float64, device="cpu")
 
 
-def kernel_rows(products: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-    """Both kernels (..., map, run), from inner products and the runs' squared lengths (..., run).
+def kernel_rows(kernel: int, products: Tensor, lengths: Tensor) -> Tensor:
+    """Kernel 0 or 1 (..., map, run), from inner products and the runs' squared lengths (..., run).
 
     A run whose length is infinite does not count. The Gaussian kernel's rows sum to 1, so that they do not
     depend on how noisy the map is as a whole.
     """
-    return products, (_SHARPNESS * (products - lengths[..., None, :] / 2)).softmax(dim=-1)
+    return products if kernel == 0 else (_SHARPNESS * (products - lengths[..., None, :] / 2)).softmax(dim=-1)
 
 
 def fit_kernel(kernel: int, gram: np.ndarray, products: np.ndarray, targets: np.ndarray, folds: np.ndarray) -> Arrays:
@@ -38,7 +38,7 @@ def fit_kernel(kernel: int, gram: np.ndarray, products: np.ndarray, targets: np.
     )
     for fold in range(count + 1):
         seen, unseen = (torch.from_numpy(np.flatnonzero(rows)) for rows in (folds != fold, folds == fold))
-        rows = kernel_rows(noisy[:, :, seen], clean.diagonal()[seen])[kernel]
+        rows = kernel_rows(kernel, noisy[:, :, seen], clean.diagonal()[seen])
         paths.append((seen, _ridge_path(_prior(kernel, clean[seen][:, seen]), rows[:, seen], truth[seen])))
         predictions[:, :, unseen] = rows[:, unseen] @ paths[-1][1][:, None]
 

@@ -66,10 +66,10 @@ def train_member(
         for part in optimiser.param_groups:
             part["lr"] = _LEARNING_RATE * min(20 * done, 1) * (1 + math.cos(math.pi * done)) / 2
         rows = torch.randperm(len(points), generator=source)[:_BATCH]
-        features = hidden(points[rows], [relevance * weights[0], *weights[1:-1]], biases[:-1])
+        features = hidden(points.index_select(0, rows), [relevance * weights[0], *weights[1:-1]], biases[:-1])
         outputs = torch.addmm(biases[-1], features, weights[-1])
         optimiser.zero_grad()
-        outputs.backward(_loss_gradient(outputs.detach(), targets[rows], present[rows]))
+        outputs.backward(_loss_gradient(outputs.detach(), targets.index_select(0, rows), present.index_select(0, rows)))
         optimiser.step()
     weights[0] = relevance * weights[0]
     layers = {f"weight{i}": weight for i, weight in enumerate(weights)} | {f"bias{i}": b for i, b in enumerate(biases)}
@@ -120,6 +120,6 @@ def _loss_gradient(outputs: Tensor, values: Tensor, ice: Tensor) -> Tensor:
     predicted, logits = outputs.split([values.shape[1], ice.shape[1]], dim=1)
     slopes = [
         (predicted - values).mul_(30).clamp_(-1, 1),
-        _ICE_WEIGHT * ((_LOGIT_GAIN * logits).sigmoid_() - ice),
+        (_LOGIT_GAIN * logits).sigmoid_().sub_(ice).mul_(_ICE_WEIGHT),
     ]
     return torch.cat(slopes, dim=1).nan_to_num_().div_(outputs.numel())

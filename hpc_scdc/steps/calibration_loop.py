@@ -34,7 +34,7 @@ def calibrate(study: Study, scratch: Path, world: World) -> None:
     runs = observing.real_runs(ensemble, train.trained_split(study))
     error = observing.stated_error(study, ensemble.grid, observation.error_map)
     how = observing.observing(
-        study, runs, observation.values, emulator.known, error, observing.allows_discrepancy(study)
+        study, runs, observation.values, emulator.known, error, observing.allows_discrepancy(study), world
     )
 
     some = observing.affordable(runs, ensemble.grid, study.seed)

@@ -14,7 +14,9 @@ from hpc_scdc.data.split import Split
 from hpc_scdc.data.stream import in_pieces
 from hpc_scdc.emulator.scaling import to_working
 from hpc_scdc.errors import InputError
+from hpc_scdc.parallel.world import World
 from hpc_scdc.randomness import Stream, generator
+from hpc_scdc.storage.arrays import Arrays
 from hpc_scdc.study import Study
 from hpc_scdc.tensors import torch_generator
 
@@ -71,8 +73,9 @@ def observing(
     known: np.ndarray,
     error: ObservationError,
     discrepancy: bool,
+    world: World,
 ) -> Observing:
-    """`known` (y, x) marks the cells that the emulator knows."""
+    """`known` (y, x) marks the cells that the emulator knows. Only the leader reads the runs."""
     usable = known & np.isfinite(observed)
     if not usable.any():
         raise InputError(
@@ -82,8 +85,8 @@ def observing(
     if not discrepancy:
         return plain
     full = study.calibration.discrepancy_rule == "full"
-    mean, empty = _best_maps(runs, observed, study)
-    weights = discrepancy_weights(observed, mean, empty if full else None) * usable
+    best = world.broadcast(_best_maps(runs, observed, study) if world.leads else None)
+    weights = discrepancy_weights(observed, best["mean"], best["empty"] if full else None) * usable
     return replace(plain, weights=weights, misfits=observed[None] if full else None)
 
 
@@ -109,7 +112,7 @@ def _working(fields: np.ndarray, study: Study) -> np.ndarray:
     return to_working(fields, study.ensemble.transform)
 
 
-def _best_maps(runs: RealRuns, observed: np.ndarray, study: Study) -> tuple[np.ndarray, np.ndarray]:
+def _best_maps(runs: RealRuns, observed: np.ndarray, study: Study) -> Arrays:
     """The mean of the runs nearest the observation, in physical units, and the share of them without ice."""
     errors, target = [], _working(observed, study)
     for piece in in_pieces(runs.indices, _RUNS_AT_ONCE):
@@ -122,4 +125,4 @@ def _best_maps(runs: RealRuns, observed: np.ndarray, study: Study) -> tuple[np.n
         empty += (fields == 0).sum(axis=0)
         known += np.isfinite(fields).sum(axis=0)
     known[known == 0] = np.nan
-    return total / known, empty / known
+    return {"mean": total / known, "empty": empty / known}

@@ -1,7 +1,6 @@
 """The work of `scdc validate`: posteriors for every target, clean and disturbed, and their verdict."""
 
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -27,8 +26,8 @@ from hpc_scdc.progress import log, track
 from hpc_scdc.randomness import Stream, generator
 from hpc_scdc.steps import observing, train
 from hpc_scdc.steps.observe import observation_file
-from hpc_scdc.steps.pausing import Pauses, shared_state
-from hpc_scdc.storage.arrays import Arrays, Checkpoints
+from hpc_scdc.steps.pausing import Parts, Pauses
+from hpc_scdc.storage.arrays import Arrays
 from hpc_scdc.storage.atomic import atomic_path
 from hpc_scdc.storage.formats import stamp, write_json
 from hpc_scdc.study import Study
@@ -88,7 +87,8 @@ class Validation:
     def _allows_discrepancy(self, case: str) -> bool:
         return case == "disturbed" and self.study.calibration.discrepancy is not False
 
-    def _shared_observing(self, case: str) -> Observing:
+    def shared_observing(self, case: str) -> Observing:
+        """How the short cut takes all targets of one case to be observed."""
         transform = self.study.ensemble.transform
         if case == "clean":
             return Observing(self.emulator.known.astype(np.float32), ObservationError(), transform)
@@ -107,7 +107,7 @@ class Validation:
                 Matcher(
                     self.emulator.model,
                     self.runs,
-                    self._shared_observing(case),
+                    self.shared_observing(case),
                     study.siamese,
                     study.seed,
                     world,
@@ -131,17 +131,15 @@ class Validation:
 
     def _in_full(self) -> Arrays:
         """Each rank calibrates targets of its own, alone. Finished targets are saved."""
-        world, checkpoints = self.world, Checkpoints(self.scratch, "calibration-checkpoint")
-        draws, notes = shared_state(world, checkpoints.load) or ({}, {"done": 0})
-        with track("validate", len(self.targets), notes["done"]) as show:
-            for start in range(notes["done"], len(self.targets), world.size):
-                end = min(start + world.size, len(self.targets))
+        with track("validate", len(self.targets)) as show:
+
+            def calibrate(number: int) -> Arrays:
                 with progress.silenced():
-                    finished = world.share(end - start, self._calibrate, start)
-                draws = concatenate([draws, *finished] if draws else finished)
-                show(end)
-                self.pauses(partial(checkpoints.save, draws, {"done": end}))
-        return draws
+                    draws = self._calibrate(number)
+                show(min(number + self.world.size, len(self.targets)))
+                return draws
+
+            return concatenate(Parts("validate", self.scratch, self.world)("target", len(self.targets), calibrate))
 
     def _calibrate(self, number: int) -> Arrays:
         study, alone, draws = self.study, World(), {}
@@ -150,7 +148,7 @@ class Validation:
             observed = self.target(case, self.targets[number])
             error = self.disturbance.error if case == "disturbed" else ObservationError()
             how = observing.observing(
-                study, self.all_runs, observed, self.emulator.known, error, self._allows_discrepancy(case)
+                study, self.all_runs, observed, self.emulator.known, error, self._allows_discrepancy(case), alone
             )
             matcher = Matcher(self.emulator.model, self.runs, how, study.siamese, study.seed, alone, observed)
             sampled = Sampler(matcher, len(self.ensemble.prior), study.calibration, study.seed, alone).run()

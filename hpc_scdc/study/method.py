@@ -23,7 +23,7 @@ class HoldoutSettings(Section):
 class EmulatorSettings(Section):
     components: int = Field(128, ge=0, description="Patterns in the low-rank path; 0 turns the path off.")
     members: int = Field(8, ge=2, description="Small networks in the low-rank path, one for each fold of runs.")
-    member_steps: int = Field(2000, ge=1, description="Updates of each.")
+    member_steps: int = Field(1600, ge=1, description="Updates of each.")
     patches: int = Field(160, ge=0, description="About how many patches the U-Net sees; 0 for single cells.")
     channels: int = Field(32, ge=2, description="The U-Net's width at its finest level.")
     multipliers: tuple[PositiveInt, ...] = Field((1, 2), min_length=1, description="Each level's width factor.")
@@ -46,17 +46,17 @@ class EmulatorSettings(Section):
 
 
 class TrainingSettings(Section):
-    steps: int = Field(600, ge=1, description="Gradient updates.")
-    batch: int = Field(16, ge=1, description="Runs in an update, over all ranks together.")
-    learning_rate: float = Field(2e-3, gt=0, description="AdamW's highest learning rate.")
+    steps: int = Field(300, ge=1, description="Gradient updates.")
+    batch: int = Field(32, ge=1, description="Runs in an update, over all ranks together.")
+    learning_rate: float = Field(3e-3, gt=0, description="AdamW's highest learning rate.")
     schedule: Literal["cosine", "constant"] = Field("cosine", description="How the learning rate changes.")
     weight_decay: float = Field(0.1, ge=0, description="AdamW's weight decay.")
-    averaging: float = Field(0.99, ge=0, lt=1, description="Decay of the moving average of the weights.")
+    averaging: float = Field(0.98, ge=0, lt=1, description="Decay of the moving average of the weights.")
     loss: Literal["robust", "published"] = Field("robust", description="Absolute or squared; see the method.")
     pure_noise: float = Field(0.75, ge=0, lt=1, description="Share of samples trained at the last noise level.")
     keep: Literal["best", "last"] = Field("best", description="The weights kept: best on validation, or last.")
     precision: Literal["auto", "float32", "bfloat16"] = Field("auto", description="`auto` mixes where it pays.")
-    micro_batch: int = Field(16, ge=1, description="Runs in memory at once on a rank.")
+    micro_batch: int = Field(32, ge=1, description="Runs in memory at once on a rank.")
     cache_mb: int = Field(512, ge=0, description="Memory on each rank for runs that it has read.")
     checkpoint_seconds: float = Field(60, ge=0, description="Time between checkpoints.")
 

@@ -5,8 +5,8 @@ from typing import Any
 PRESETS: dict[str, dict[str, dict[str, Any]]] = {
     "default": {},
     "quick": {
-        "emulator": {"components": 48, "members": 4, "member_steps": 1000, "patches": 48},
-        "training": {"steps": 200},
+        "emulator": {"components": 48, "members": 4, "member_steps": 800, "patches": 48},
+        "training": {"steps": 200, "batch": 16},
         "evaluation": {"draws": 32},
         "siamese": {
             "points": 192,

@@ -78,6 +78,27 @@ def test_an_emulator_that_is_biased_and_too_sure_does_not_fool_the_posterior(obs
     assert ((0.9 * exact_sd < draws.std(axis=0)) & (draws.std(axis=0) < 1.6 * exact_sd)).all()
 
 
+def test_runs_whose_draws_are_not_finite_are_left_out_and_counted(observed, exact_sd, capsys):
+    def patchy(theta, rng):
+        return np.where(theta[:, 2, None, None] > 0.8, np.float32("nan"), TOY.run(theta, rng))
+
+    draws = posterior(observed, emulate=patchy)
+    lost = (np.random.default_rng(0).random((100, 3))[:, 2] > 0.8).sum()
+    assert f"at {lost} of 100 real runs a field was not finite" in capsys.readouterr().out
+    assert (np.abs(draws[:, :2].mean(axis=0) - TOY.exact_moments(observed)[0]) < exact_sd).all()
+
+
+def test_weights_that_hide_a_misfit_do_not_make_it_smaller(observed):
+    y, x = np.indices(TOY.shape)
+    bias = 250 * np.exp(-((y - 1.5) ** 2 + (x - 4.5) ** 2) / 3) * (observed > 0)
+    biased, agreeing = np.float32(observed + bias), np.float32(bias < 5)
+    weighted = replace(PLAIN, weights=agreeing)
+    with_misfit, without = (
+        posterior(biased, how)[:, :2] for how in (replace(weighted, misfits=biased[None]), weighted)
+    )
+    assert (with_misfit.std(axis=0) / without.std(axis=0)).max() > 1.5
+
+
 def test_unknown_cells_play_no_part(observed):
     known = np.arange(10) < 5
     observing = replace(PLAIN, weights=PLAIN.weights * known)
