@@ -5,6 +5,7 @@ import configparser
 import re
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from importlib.metadata import packages_distributions
 from pathlib import Path
 
@@ -48,6 +49,11 @@ def test_imports_point_down_the_table_of_the_manual():
         if depth[target.split(".")[1]] < depth[module.split(".")[1]]
     ]
     assert not upwards
+
+
+def test_no_modules_import_each_other():
+    graph = {module: own(names) - {module} for module, names in IMPORTS.items()}
+    assert len(list(TopologicalSorter(graph).static_order())) == len(graph)
 
 
 def test_every_library_that_is_imported_is_declared():

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from hpc_scdc.data import limits
-from hpc_scdc.data.containers import open_container
 from hpc_scdc.data.ids import id_key, listing, natural_order
+from hpc_scdc.data.opening import open_container
 from hpc_scdc.data.patterns import as_expression
 from hpc_scdc.data.tables import Table
 from hpc_scdc.errors import InputError

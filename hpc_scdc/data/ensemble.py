@@ -7,7 +7,7 @@ import json
 import os
 import re
 import shutil
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
@@ -17,7 +17,7 @@ import numpy as np
 from numcodecs import Zstd
 
 from hpc_scdc.data.grid import Grid
-from hpc_scdc.data.ids import id_key, listing, natural_order, plain_id
+from hpc_scdc.data.ids import id_key, listing
 from hpc_scdc.errors import InputError
 from hpc_scdc.parameters import Prior
 from hpc_scdc.storage.atomic import explain_full_disk, remove
@@ -115,38 +115,6 @@ class Ensemble:
 
     def _loader(self, run: int) -> partial[np.ndarray]:
         return partial(_load_chunk, self.path / self.variable / _chunk_name(run), self.grid.shape)
-
-
-def write_ensemble(
-    path: Path | str,
-    fields: np.ndarray,
-    parameters: np.ndarray,
-    prior: Prior,
-    *,
-    ids: Sequence[int | str] | None = None,
-    grid: Grid | None = None,
-    variable: str = "thickness",
-    units: str = "m",
-    absent_parameters: np.ndarray | None = None,
-) -> Ensemble:
-    """Store `fields` (run, y, x) and `parameters` (run, parameter), both in physical units."""
-    fields, parameters = np.asarray(fields), np.asarray(parameters, dtype=np.float64)
-    names = [plain_id(run) for run in (range(len(fields)) if ids is None else ids)]
-    if fields.ndim != 3 or not fields.size or parameters.shape != (len(fields), len(prior)):
-        raise InputError(
-            f"{path}: fields are {fields.shape} and parameters {parameters.shape}. Give them as "
-            f"(run, y, x) and (run, {len(prior)})."
-        )
-    grid = grid or Grid.of_shape(fields.shape[1:])
-    if grid.shape != fields.shape[1:] or not len(set(map(id_key, names))) == len(names) == len(fields):
-        raise InputError(f"{path}: give a grid of the fields' shape, and one distinct id a run.")
-    if (fields < 0).any() or np.isinf(fields).any() or not np.isfinite(parameters).all():
-        raise InputError(f"{path}: give finite parameters, and fields that are 0 or more, or NaN.")
-    order = sorted(range(len(names)), key=lambda run: natural_order(names[run]))
-    absent = np.empty((0, len(prior))) if absent_parameters is None else np.asarray(absent_parameters)
-    ids_in_order = [names[run] for run in order]
-    draft = Ensemble(Path(path), ids_in_order, parameters[order], prior, grid, stored_name(variable), units, absent)
-    return assemble(draft, (encode_field(fields[run]) for run in order))
 
 
 def stored_name(variable: str) -> str:

@@ -6,9 +6,9 @@ from itertools import groupby
 
 import numpy as np
 
-from hpc_scdc.data.containers import open_container
 from hpc_scdc.data.fields import Field
 from hpc_scdc.data.layout import Layout
+from hpc_scdc.data.opening import open_container
 from hpc_scdc.data.regrid import regrid
 from hpc_scdc.data.runs import Run
 from hpc_scdc.data.times import NoOutput, Step

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from hpc_scdc.data import limits
-from hpc_scdc.data.containers import open_container
 from hpc_scdc.data.ensemble import stored_name
 from hpc_scdc.data.fields import Field
 from hpc_scdc.data.grid import INDEX, SAME_CELL, Grid
+from hpc_scdc.data.opening import open_container
 from hpc_scdc.data.projection import transform_between, with_cf_projection
 from hpc_scdc.data.runs import Join, Run
 from hpc_scdc.data.units import are_stated, conversion_factor

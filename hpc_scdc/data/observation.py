@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from hpc_scdc.data.containers import open_container, reading
+from hpc_scdc.data.containers import reading
 from hpc_scdc.data.ensemble import Ensemble
+from hpc_scdc.data.opening import open_container
 from hpc_scdc.storage.atomic import atomic_path
 from hpc_scdc.storage.formats import check_stamp, stamp
 

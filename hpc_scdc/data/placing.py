@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from hpc_scdc.data.containers import Container, open_container
+from hpc_scdc.data.containers import Container
 from hpc_scdc.data.fields import Field
 from hpc_scdc.data.grid import INDEX, Grid
 from hpc_scdc.data.observation import Observation
+from hpc_scdc.data.opening import open_container
 from hpc_scdc.data.projection import transform_between
 from hpc_scdc.data.regrid import NoOverlap, Reader, regrid, reproject
 from hpc_scdc.data.units import are_stated, conversion_factor

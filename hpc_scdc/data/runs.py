@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from hpc_scdc.data.containers import open_container
 from hpc_scdc.data.fields import Field
 from hpc_scdc.data.ids import id_key, listing, natural_order
+from hpc_scdc.data.opening import open_container
 from hpc_scdc.data.patterns import find_files, has_id, nothing_matches
 from hpc_scdc.data.tables import Table
 from hpc_scdc.errors import InputError

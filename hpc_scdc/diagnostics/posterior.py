@@ -82,8 +82,8 @@ def _observation(evidence: Evidence) -> Found:
             "weights_discard_map",
             (
                 f"The discrepancy weights keep only {evidence.weight_kept:.0%} of the ice-covered map. Check the "
-                "observation's units and grid, crop to where the model is apt with ensemble.window, or raise "
-                "observation.error: cells kept for agreeing with the model make the intervals too narrow."
+                "observation's units and grid, or crop to where the model is apt with ensemble.window. No check on "
+                "the model's own runs can vouch for intervals that rest on so little of the map."
             ),
         )
 

@@ -8,8 +8,9 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from hpc_scdc.data.containers import open_container, reading
+from hpc_scdc.data.containers import reading
 from hpc_scdc.data.grid import Grid
+from hpc_scdc.data.opening import open_container
 from hpc_scdc.data.projection import stated_projection, with_cf_projection
 from hpc_scdc.errors import InputError
 from hpc_scdc.parameters import Prior

@@ -13,8 +13,8 @@ import zarr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hpc_scdc.data.containers import open_container
 from hpc_scdc.data.fields import Field
+from hpc_scdc.data.opening import open_container
 from hpc_scdc.data.times import NoOutput
 from hpc_scdc.errors import InputError
 from hpc_scdc.study.ensemble import EnsembleSettings

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from hpc_scdc.data.containers import open_container
 from hpc_scdc.data.fields import Field
+from hpc_scdc.data.opening import open_container
 from hpc_scdc.data.placing import Target, place_observation
 from hpc_scdc.data.tables import read_table
 from hpc_scdc.errors import InputError
