@@ -77,7 +77,8 @@ def _survey(read: Read, runs: np.ndarray, transform: Transform, world: World) ->
     if ends[0] == 0:
         raise InputError("no training run has a value above 0. Check ensemble.variable and ensemble.window.")
     largest, smallest = Scaling(transform, 1, 1).to_working(ends).tolist()
-    return Scaling(transform, largest, smallest), *shares["seen"]
+    known, ice = shares["seen"]
+    return Scaling(transform, largest, smallest), known, ice
 
 
 class _PathFit:
@@ -136,10 +137,12 @@ class _PathFit:
 
     def _read_outs(self, latents: Tensor | None, sample: Sample | None) -> list[Tensor]:
         """Each channel's, on the leader, which alone has the arguments and sends out a few cells at a time."""
-        world, sent = self.world, {}
+        world = self.world
+        sent: Arrays = {}
         pieces = [(c, cells) for c in (0, 1) for cells in sample.cells[c].split(_READ_OUT_CELLS)] if sample else []
         channels = world.decide(lambda: [channel for channel, _ in pieces])
-        codes = torch.from_numpy(world.broadcast(None if latents is None else {"": latents.numpy()})[""])
+        shared = world.broadcast(None if latents is None else {"latents": latents.numpy()})
+        codes = torch.from_numpy(shared["latents"])
 
         def fit(piece: int) -> Arrays:
             return {"fit": read_out(channels[piece], codes, torch.from_numpy(sent[str(piece)])).numpy()}
@@ -147,7 +150,7 @@ class _PathFit:
         parts: tuple[list[Tensor], ...] = ([], [])
         for start in range(0, len(channels), world.size):
             turn = range(start, min(start + world.size, len(channels)))
-            sent = world.broadcast(sample and {str(i): sample.channel(*pieces[i]).numpy() for i in turn})
+            sent = world.broadcast({str(i): sample.channel(*pieces[i]).numpy() for i in turn} if sample else None)
             for piece, result in enumerate(world.share(len(turn), fit, start), start):
                 parts[channels[piece]].append(torch.from_numpy(result["fit"]))
         return [torch.cat(each, dim=1) for each in parts if each]

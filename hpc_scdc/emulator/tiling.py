@@ -29,7 +29,8 @@ class Tiling:
     def covering(cls, ice: np.ndarray, patches: int) -> Self:
         """About `patches` patches (0 for single cells), of which those with any `ice` (y, x) are kept."""
         patch = max(1, math.ceil(math.sqrt(ice.size / patches))) if patches else 1
-        return cls((ice.shape[0], ice.shape[1]), patch, _patches(ice, patch, False).any(axis=2) | (patch == 1))
+        kept = np.logical_or(_patches(ice, patch, False).any(axis=2), patch == 1)
+        return cls((ice.shape[0], ice.shape[1]), patch, kept)
 
     def cut(self, maps: Tensor) -> Tensor:
         """(map, y, x) to (map, *tiled). Cells beyond the grid's edge are unknown (NaN)."""

@@ -16,9 +16,8 @@ PARAMETERS = np.array([[1.0], [2.0], [3.0]])
 
 
 def store(path, fields=FIELDS, parameters=PARAMETERS, prior=PRIOR):
-    draft = Ensemble(
-        path / "e.zarr", ["2", "9", "10"], parameters[::-1], prior, GRID, "thickness", "m", np.empty((0, 1))
-    )
+    ids, absent = ["2", "9", "10"], np.empty((0, 1))
+    draft = Ensemble(path / "e.zarr", ids, parameters[::-1], prior, GRID, "thickness", "m", absent)
     return assemble(draft, map(encode_field, fields[::-1]))
 
 
