@@ -64,8 +64,8 @@ def page(results: Results, images: Mapping[str, bytes], figure_folder: str) -> s
     )
 
 
-def _percent(share: float | None) -> str:
-    return wording.number(None) if share is None else f"{round(100 * share)}\N{NO-BREAK SPACE}%"
+def _percent(share: float | None, decimals: int = 0) -> str:
+    return wording.number(None) if share is None else f"{round(100 * share, decimals) + 0:.{decimals}f}\N{NO-BREAK SPACE}%"
 
 
 def _prose(text: str) -> Markup:
