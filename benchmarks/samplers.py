@@ -33,7 +33,7 @@ def pooled(rows, truths):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", help="One with a trained emulator.")
-    parser.add_argument("--targets", type=int, default=3)
+    parser.add_argument("--targets", type=int, default=2)
     arguments = parser.parse_args()
     claim(World())
     torch.set_num_threads(1)

@@ -17,7 +17,7 @@ from hpc_scdc.data.ensemble import Ensemble
 from hpc_scdc.study import load_study
 from hpc_scdc.study.load import parse_overrides
 
-RUNS = 300
+RUNS = 250
 SIDE = 44
 """Cells along the longer side, at least."""
 
