@@ -41,9 +41,7 @@ class Trainer:
         self.model, self.settings, self.seed, self.world = model, settings, seed, world
         self.theta = torch.as_tensor(theta, dtype=torch.float32, device=model.device)
         self.network = copy.deepcopy(model.denoiser).requires_grad_()
-        # The buffers are constants, so there is no need to send them at every step.
-        options: dict[str, Any] = {"broadcast_buffers": False, "gradient_as_bucket_view": True}
-        self.shared = DistributedDataParallel(self.network, **options) if world.size > 1 else None
+        self.shared = DistributedDataParallel(self.network, gradient_as_bucket_view=True) if world.size > 1 else None
         self.optimiser = torch.optim.AdamW(
             self.network.parameters(), betas=(0.9, 0.99), weight_decay=settings.weight_decay, fused=True
         )

@@ -65,7 +65,9 @@ def page(results: Results, images: Mapping[str, bytes], figure_folder: str) -> s
 
 
 def _percent(share: float | None, decimals: int = 0) -> str:
-    return wording.number(None) if share is None else f"{round(100 * share, decimals) + 0:.{decimals}f}\N{NO-BREAK SPACE}%"
+    return (
+        wording.number(None) if share is None else f"{round(100 * share, decimals) + 0:.{decimals}f}\N{NO-BREAK SPACE}%"
+    )
 
 
 def _prose(text: str) -> Markup:
