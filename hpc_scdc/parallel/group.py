@@ -84,13 +84,6 @@ def process_group(world: World) -> Iterator[World]:
     dist.destroy_process_group()
 
 
-def total(tensor: torch.Tensor) -> torch.Tensor:
-    """The sum of a tensor over the process group, if there is one; in place."""
-    if dist.is_initialized():
-        dist.all_reduce(tensor)
-    return tensor
-
-
 def _store(host: str, port: int, serves: bool) -> dist.TCPStore:
     timeout = timedelta(seconds=join_seconds())
     if not (serves and host == "127.0.0.1"):
