@@ -14,8 +14,8 @@ from torch.nn import functional
 from hpc_scdc.calibration.lens import Lens
 
 VIEWS = ("value", "smooth", "ranked", "logarithm", "detail", "band")
+VIEW_CELLS = 5000
 _SQUASHED = ("ranked", "detail", "band")
-_CELLS = 5000
 _RUNS_AT_ONCE = 32
 _NOISE_SAMPLES = 64
 
@@ -41,7 +41,8 @@ class Views:
         for piece in fields.split(_RUNS_AT_ONCE):
             varies |= (lens.view(piece) != first).any(dim=0)
         useful = varies.flatten().nonzero()[:, 0] if varies.any() else torch.zeros(1, dtype=torch.int64)
-        cells = torch.stack([useful[torch.randperm(len(useful), generator=rng)[:_CELLS]].sort().values for _ in VIEWS])
+        picks = (torch.randperm(len(useful), generator=rng)[:VIEW_CELLS] for _ in VIEWS)
+        cells = torch.stack([useful[pick].sort().values for pick in picks])
         offset = 0.05 * lens.mean.flatten()[useful].mean() + 1e-30
         raw = torch.cat([_raw(lens.view(piece), cells, offset) for piece in fields.split(_RUNS_AT_ONCE)], dim=1)
         some = torch.randint(len(fields), (_NOISE_SAMPLES,), generator=rng)

@@ -63,6 +63,11 @@ def start_model(
     return Model(tiling, theta.shape[1], settings, scaling, path, device, seed), known
 
 
+def sampled_runs(field_bytes: int) -> int:
+    """The most runs that the patterns are taken from."""
+    return int(np.clip(_SAMPLE_BYTES // field_bytes, *_SAMPLED_RUNS))
+
+
 def _survey(read: Read, runs: np.ndarray, transform: Transform, world: World) -> tuple[Scaling, np.ndarray, np.ndarray]:
     """The scaling, the cells (y, x) that some run knows, and those where some run has ice."""
     seen, largest, smallest = np.zeros((2, *read(runs[:1]).shape[1:]), dtype=bool), 0.0, np.inf
@@ -97,7 +102,7 @@ class _PathFit:
         self.heights, self.theta, self.split = heights, theta, split
         self.settings, self.seed, self.world, self.deal = settings, seed, world, deal
         rng = generator(seed, Stream.BASIS)
-        count = int(np.clip(_SAMPLE_BYTES // heights(split.train[:1]).nbytes, *_SAMPLED_RUNS))
+        count = sampled_runs(heights(split.train[:1]).nbytes)
         self.rows = np.sort(rng.permutation(len(split.train))[:count])
         blocks = np.unique(split.blocks[split.train], return_inverse=True)[1]
         self.folds = rng.permutation(blocks.max() + 1)[blocks] % settings.members

@@ -119,5 +119,4 @@ def _read_run(study: Study, run_id: str, join: Join, layout: Layout) -> np.ndarr
 def _show_costs(study: Study, layout: Layout, runs: int, parameters: int) -> None:
     from hpc_scdc.steps.estimate import estimate_costs
 
-    costs = estimate_costs(study, layout.grid.shape, runs, parameters)
-    _show("Estimates", [f"{step}: {phrase}" for step, phrase in costs.items()])
+    _show("Estimates", estimate_costs(study, layout.grid.shape, runs, parameters))

@@ -1,9 +1,11 @@
-"""What a study's steps will cost on one core of this machine, from a few seconds of timing their parts."""
+"""What a study's steps will cost on one core of this machine, from a few seconds of trying their parts."""
 
 import math
+import os
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -12,11 +14,12 @@ from hpc_scdc.emulator import committee, kriging
 from hpc_scdc.emulator.denoiser import Anchor, Denoiser
 from hpc_scdc.emulator.tiling import Tiling
 from hpc_scdc.progress import duration
+from hpc_scdc.steps.footprint import NetworkBytes, step_bytes
 from hpc_scdc.steps.pipeline import why_skipped
 from hpc_scdc.study import Study
 
 # Larger grids are timed on a piece of this many cells, and scaled up.
-_TIMED_CELLS = {"patches": 20_000, "single cells": 1024}
+_TIMED_CELLS = {"patches": 20_000, "single cells": 2500}
 _TIMED_MEMBER_STEPS = 25
 _TIMED_RUNS = 150
 _MOST_FITTED_RUNS = 512
@@ -37,20 +40,31 @@ class _Seconds:
     """One elementwise operation on one field."""
 
 
-def estimate_costs(study: Study, shape: tuple[int, int], runs: int, parameters: int) -> dict[str, str]:
-    """A phrase for each costly step that the study needs. They are rough: expect a factor of two."""
+def estimate_costs(study: Study, shape: tuple[int, int], runs: int, parameters: int) -> list[str]:
+    """A line for each costly step that the study needs. They are rough: expect a factor of two."""
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
-        seconds = _step_seconds(study, shape, runs, parameters)
+        network_seconds, network_bytes = _network_costs(study, shape, parameters)
+        seconds = _step_seconds(study, _Seconds(network_seconds, *_array_seconds(math.prod(shape))), runs, parameters)
     finally:
         torch.set_num_threads(threads)
-    costs = {step: f"roughly {duration(max(total, 1))} on one core" for step, total in seconds.items()}
-    return {step: phrase for step, phrase in costs.items() if not why_skipped(study, step)}
+    memory = step_bytes(study, shape, runs, network_bytes)
+    needed = [step for step in seconds if not why_skipped(study, step)]
+    lines = [
+        f"{step}: roughly {duration(max(seconds[step], 1))} on one core, in {memory[step] / 1e9:.1f} GB"
+        for step in needed
+    ]
+    installed = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    if any(memory[step] > installed for step in needed):
+        lines.append(
+            f"This machine has only {installed / 1e9:.0f} GB. Set ensemble.coarsen or ensemble.window, or lower "
+            "training.micro_batch and calibration.batch."
+        )
+    return lines
 
 
-def _step_seconds(study: Study, shape: tuple[int, int], runs: int, parameters: int) -> dict[str, float]:
-    unit = _Seconds(_network_seconds(study, shape, parameters), *_array_seconds(math.prod(shape)))
+def _step_seconds(study: Study, unit: _Seconds, runs: int, parameters: int) -> dict[str, float]:
     tests = max(1, int(runs * study.holdout.test))
     fitted = min(runs - tests, _MOST_FITTED_RUNS)
     fit = _PASSES_A_FIT * fitted**2 * unit.product
@@ -76,7 +90,8 @@ def _timed(work: Callable[[], object]) -> float:
     return time.process_time() - start
 
 
-def _network_seconds(study: Study, shape: tuple[int, int], parameters: int) -> float:
+def _network_costs(study: Study, shape: tuple[int, int], parameters: int) -> tuple[float, NetworkBytes]:
+    """The U-Net's seconds for one field, and its sizes."""
     most = _TIMED_CELLS["patches" if study.emulator.patches else "single cells"]
     shrink = max(1.0, math.sqrt(math.prod(shape) / most))
     piece = (math.ceil(shape[0] / shrink), math.ceil(shape[1] / shrink))
@@ -84,9 +99,26 @@ def _network_seconds(study: Study, shape: tuple[int, int], parameters: int) -> f
     tiling = Tiling.covering(np.ones(piece, bool), study.emulator.patches)
     denoiser, state = Denoiser(tiling, parameters, study.emulator), torch.zeros(batch, 2, *tiling.tiled)
     anchor = Anchor(state, state, torch.ones(2, 1, 1)) if study.emulator.components else None
+    forward = partial(denoiser, state, torch.zeros(batch, parameters), torch.ones(batch), anchor)
     with torch.no_grad():
-        seconds = _timed(lambda: denoiser(state, torch.zeros(batch, parameters), torch.ones(batch), anchor))
-    return seconds / batch * shrink**2
+        seconds = _timed(forward)
+    weights = {each.untyped_storage().data_ptr(): each.nbytes for each in denoiser.parameters()}
+    activations = sum(size for place, size in _kept_for_backward(forward).items() if place not in weights)
+    scale = shrink**2 / batch
+    return seconds * scale, NetworkBytes(sum(weights.values()), activations * scale)
+
+
+def _kept_for_backward(forward: Callable[[], object]) -> dict[int, int]:
+    """The bytes at each address."""
+    kept = {}
+
+    def note(tensor: torch.Tensor) -> torch.Tensor:
+        kept[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
+        return tensor.detach()
+
+    with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
+        forward()
+    return kept
 
 
 def _array_seconds(cells: int) -> tuple[float, float]:

@@ -22,7 +22,7 @@ from hpc_scdc.storage.formats import write_json
 from hpc_scdc.study import Study
 
 _METHODS = ("emulator", "mean_field", "nearest_run")
-_DRAWS_AT_ONCE = 32
+DRAWS_AT_ONCE = 32
 _EXAMPLES = 4
 _SENSITIVITY_POINTS = 16
 
@@ -81,7 +81,7 @@ class _Evaluation:
         return {"mean": total / known.clip(min=1), "ice": 2 * ice > known}
 
     def _draws(self, theta: np.ndarray, rng: np.random.Generator, count: int) -> np.ndarray:
-        sizes = [min(_DRAWS_AT_ONCE, count - start) for start in range(0, count, _DRAWS_AT_ONCE)]
+        sizes = [min(DRAWS_AT_ONCE, count - start) for start in range(0, count, DRAWS_AT_ONCE)]
         draws = np.concatenate([self.model.draw(theta[None], rng, size).cpu().numpy() for size in sizes])
         if not np.isfinite(draws).all():
             raise ScdcError(f"{self.study.emulator_folder}: the emulator's fields are not finite. Train it again.")

@@ -33,9 +33,13 @@ def real_runs(ensemble: Ensemble, split: Split) -> RealRuns:
     return RealRuns(seen, ensemble.prior.to_unit(ensemble.parameters[seen]), split.blocks[seen], ensemble.read)
 
 
+def linear_runs(field_bytes: int) -> int:
+    """The most runs that the linear path is fitted to."""
+    return int(np.clip(_LINEAR_BYTES // field_bytes, *_LINEAR_RUNS))
+
+
 def affordable(runs: RealRuns, grid: Grid, seed: int) -> RealRuns:
-    count = int(np.clip(_LINEAR_BYTES // (4 * grid.shape[0] * grid.shape[1]), *_LINEAR_RUNS))
-    return runs.at_most(count, generator(seed, Stream.LINEAR_PATH))
+    return runs.at_most(linear_runs(4 * grid.shape[0] * grid.shape[1]), generator(seed, Stream.LINEAR_PATH))
 
 
 def in_cells(length: float | None, default_share: float, grid: Grid) -> tuple[float, float]:

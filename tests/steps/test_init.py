@@ -1,5 +1,6 @@
 """`scdc init` writes a study that `scdc check` understands."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import xarray as xr
 
 from hpc_scdc.errors import InputError
 from hpc_scdc.steps import check, init
+from hpc_scdc.steps.estimate import estimate_costs
 from hpc_scdc.study import load_study
 
 ICE = np.zeros((8, 6))
@@ -90,6 +92,15 @@ def test_check_shows_what_was_understood_and_changes_nothing(study, folder, caps
     assert (set(drawing[0]), set(drawing[-1])) == (set("|@ "), set("| "))
     check.run(study, folder / "maps.png")
     assert (folder / "maps.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_check_estimates_memory_and_says_when_the_machine_is_too_small(study, monkeypatch):
+    monkeypatch.setattr("os.sysconf", {"SC_PHYS_PAGES": 2**20, "SC_PAGE_SIZE": 4096}.get)
+    small, large = (" ".join(estimate_costs(study, (side, side), 100, 2)) for side in (50, 4000))
+    assert "has only" not in small
+    assert "has only 4 GB. Set ensemble.coarsen" in large
+    # The 100 runs alone are 6.4 GB, and a calibration holds them.
+    assert float(re.search(r"calibrate: .*?, in ([\d.]+) GB", large)[1]) > 6.4
 
 
 def test_check_refuses_what_ingest_would(study, folder):
