@@ -76,7 +76,7 @@ def warm_up(world):
     torch.optim.AdamW([torch.zeros(1, device=devices.claim(world), requires_grad=True)]).step()
 
 
-def measure(study_with, world, out, repeats, with_training):
+def measure(study_with, world, out, repeats, only):
     rows = []
 
     def add(series, size, timer, **settings):
@@ -87,11 +87,11 @@ def measure(study_with, world, out, repeats, with_training):
             pd.DataFrame(rows).to_csv(out / "scaling.csv", index=False)
         return row
 
-    for size in sizes(world.size) if with_training else []:
+    for size in sizes(world.size) * repeats * (only != "calibration"):
         add("training", size, time_training)
     with progress.silenced():
         train.run(study_with({}), world)
-    for _ in range(repeats):
+    for _ in range(repeats * (only != "training")):
         strong = {size: add("strong", size, time_calibration) for size in sizes(world.size)}
         # Half the study's particles for each rank, through as many stages as the study took.
         particles, stages = strong[1]["particles"], strong[1]["stages"]
@@ -110,8 +110,8 @@ def parse():
     parser.add_argument("study", type=Path, nargs="?", help="a study with an [observation]")
     parser.add_argument("--out", type=Path, default=Path("out/scaling"))
     parser.add_argument("--set", action="append", default=[], metavar="SECTION.KEY=VALUE")
-    parser.add_argument("--repeats", type=int, default=1, help="of each calibration; the median is shown")
-    parser.add_argument("--skip-training", action="store_true", help="time only the calibrations")
+    parser.add_argument("--repeats", type=int, default=1, help="of each case; the median is shown")
+    parser.add_argument("--only", choices=("training", "calibration"))
     return parser.parse_args()
 
 
@@ -132,13 +132,7 @@ def main():
     with ranks.join(out, needs_mpi=True) as world:
         world.decide(prepare)
         warm_up(world)
-        times = measure(
-            lambda more: load_study(path, overrides | more),
-            world,
-            out,
-            options.repeats,
-            not options.skip_training,
-        )
+        times = measure(lambda more: load_study(path, overrides | more), world, out, options.repeats, options.only)
         if world.leads:
             times.to_csv(out / "scaling.csv", index=False)
             print(report(times, out))

@@ -18,17 +18,17 @@ def report(times, out):
     # The middle repeat whole, so that its parts add up.
     middle = [each.sort_values("total").iloc[len(each) // 2] for _, each in times.groupby(["series", "ranks"])]
     series = {name: rows.set_index("ranks") for name, rows in pd.DataFrame(middle).groupby("series")}
-    tables = {
-        "Strong scaling: seconds on rank 0": calibration_table(series["strong"]),
-        "Weak scaling: seconds on rank 0": calibration_table(series["weak"]),
-    }
-    if len(series["strong"]) > 1:
-        tables["A projection, not a measurement: seconds"] = projection_table(series["strong"])
+    tables = {}
+    if "strong" in series:
+        for name in ("strong", "weak"):
+            tables[f"{name.capitalize()} scaling: seconds on rank 0"] = calibration_table(series[name])
+        if len(series["strong"]) > 1:
+            tables["A projection, not a measurement: seconds"] = projection_table(series["strong"])
+        plot(series, out / "scaling.png")
     if "training" in series:
         tables["Training: seconds"] = training_table(series["training"])
     text = "\n".join(f"## {title}\n\n{markdown(table)}" for title, table in tables.items())
     (out / "scaling.md").write_text(text)
-    plot(series, out / "scaling.png")
     return text
 
 
