@@ -1,6 +1,7 @@
 """All that a calibration takes from the real runs, once: the lens, the linear path, and the bridge to it."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -118,27 +119,27 @@ class Grounder:
         if not self.settings.linear_path:
             return Grounding(lens)
         path = LinearPath(self._fit_path(lens, unnest("views", surveyed)), device)
-        real, folds = self._meet_emulator(lens, path) or (None, None)
+        met = self._meet_emulator(lens, path)
         with self.stopwatch.timing("retraining"):
-            crossing = self._bridge(real, folds) if real and folds is not None else None
+            crossing = self._bridge(met) if met else None
         crossing = world.broadcast(crossing)
         kept = {name: path.arrays[name][..., crossing["kept"]] for name in ("weights", "intercepts")}
-        real = real and replace(real, linear=crossing["linear"])
+        real = Draws(met["theta"], met["images"], crossing["linear"]) if met else None
         bridge = Bridge(**unnest("bridge", crossing))
-        return Grounding(lens, LinearPath(path.arrays | kept, device), bridge, real, folds)
+        return Grounding(lens, LinearPath(path.arrays | kept, device), bridge, real, met.get("folds"))
 
-    def _bridge(self, real: Draws, folds: np.ndarray) -> Arrays:
-        """Which outputs to keep, the bridge between them, and `real.linear` with its draws taken across."""
-        true, emulated = real.linear[:, 0], real.linear[:, 1:].mean(axis=1)
+    def _bridge(self, met: Arrays) -> Arrays:
+        """Which outputs to keep, the bridge between them, and `met["linear"]` with its draws taken across."""
+        theta, true, emulated = met["theta"], met["linear"][:, 0], met["linear"][:, 1:].mean(axis=1)
         shared = ((true - true.mean(axis=0)) * emulated).mean(axis=0)
         # A pattern that the emulator cannot foretell is noise, and could only meet the parameters by chance.
         kept = shared > _LEAST_CORRELATION * true.std(axis=0) * emulated.std(axis=0)
-        kept[: real.theta.shape[1]] = True
-        linear = real.linear[..., kept]
-        bridge = Bridge.fit(linear[:, 0], linear[:, 1:], real.theta, folds)
+        kept[: theta.shape[1]] = True
+        linear = met["linear"][..., kept]
+        bridge = Bridge.fit(linear[:, 0], met["twins"][..., kept], theta, met["folds"])
         rng = generator(self.seed, Stream.LINEAR_PATH, 3)
         for draw in range(1, linear.shape[1]):
-            linear[:, draw] = bridge.cross(linear[:, draw], real.theta, rng)
+            linear[:, draw] = bridge.cross(linear[:, draw], theta, rng)
         return {"kept": kept, "linear": linear} | nest("bridge", vars(bridge))
 
     def _read(self, rows: np.ndarray) -> Tensor:
@@ -182,10 +183,12 @@ class Grounder:
         chosen = _outputs(*regression.stack(fits, targets, folds), targets, grams, folds) if world.leads else None
         return world.broadcast(chosen) | nest("views", view_arrays)
 
-    def _meet_emulator(self, lens: Lens, path: LinearPath) -> tuple[Draws, np.ndarray] | None:
+    def _meet_emulator(self, lens: Lens, path: LinearPath) -> Arrays:
         """Each real run and draws at its parameters, all seen by a linear path that was fitted without the run.
 
-        Also the runs' folds. A run with a draw that is not finite is left out.
+        On the leader: the arrays of `Draws`, the runs' `folds`, and `twins`, the draws' outputs under the very
+        errors that their run got. From those the bridge learns the emulator's faults alone, and so passes the
+        observation's error on as it is. A run with a draw that is not finite is left out.
         """
         runs, folds, draws = self.runs, self.runs.folds, self.settings.draws
         pieces = [rows for fold in np.unique(folds) for rows in in_pieces(np.flatnonzero(folds == fold), _RUNS_AT_ONCE)]
@@ -194,20 +197,23 @@ class Grounder:
             rows, rng = pieces[piece], generator(self.seed, Stream.LINEAR_PATH, 2, piece)
             with self.stopwatch.timing("emulating"):
                 emulated = self.source.draw(runs.theta[rows], rng, draws, runs.indices[rows]).unflatten(0, (-1, draws))
+
+            def view(fields: Tensor, errors: int) -> Tensor:
+                return lens.view(fields, torch_generator(generator(self.seed, Stream.LINEAR_PATH, 4, piece, errors)))
+
+            outputs = partial(path, fold=folds[rows[0]], unseen=folds == folds[rows[0]])
             with self.stopwatch.timing("scoring"):
-                real = self._read(rows).to(emulated)[:, None]
-                maps = lens.view(torch.cat([real, emulated], dim=1).flatten(0, 1), torch_generator(rng))
-                seen = {
-                    "images": lens.image(maps).half(),
-                    "linear": path(maps, folds[rows[0]], folds == folds[rows[0]]),
-                }
-            arrays = {name: each.unflatten(0, (len(rows), -1)).cpu().numpy() for name, each in seen.items()}
+                fields = [self._read(rows).to(emulated), *emulated.unbind(1)]
+                maps = [view(each, number) for number, each in enumerate(fields)]
+                seen = {"images": [lens.image(each).half() for each in maps], "linear": list(map(outputs, maps))}
+                seen["twins"] = seen["linear"][1:] if lens.exact else [outputs(view(each, 0)) for each in fields[1:]]
+            arrays = {name: torch.stack(each, dim=1).cpu().numpy() for name, each in seen.items()}
             finite = emulated.sum(dim=(1, 2, 3)).isfinite().cpu().numpy()
             return {name: each[finite] for name, each in (arrays | {"rows": rows}).items()}
 
         met = concatenate(self.world.share(len(pieces), meet))
         if not met:
-            return None
+            return {}
         if lost := len(runs) - len(met["rows"]):
             log(f"at {lost} of {len(runs)} real runs a field was not finite, so the bridge leaves them out")
         if lost and len(met["rows"]) < min(_FEWEST_RUNS, len(runs) / 2):
@@ -217,8 +223,8 @@ class Grounder:
                 "the linear path is not finite. Check the runs' values, or set siamese.linear_path = false."
             )
         order = np.argsort(met["rows"])
-        rows = met["rows"][order]
-        return Draws(runs.theta[rows], met["images"][order], met["linear"][order]), folds[rows]
+        met = {name: each[order] for name, each in met.items()}
+        return met | {"theta": runs.theta[met["rows"]], "folds": folds[met["rows"]]}
 
 
 def _outputs(
