@@ -28,7 +28,7 @@ def by_gp_mcmc(runs, target, stated):
     """Draws in the unit cube, and the fit of their mean field. The peer is told the same error."""
     peer, seconds = fitted_peer(runs)
     start = time.process_time()
-    error = ObservationError(sd=stated["error_sd"], lengths=tuple(stated["correlation_cells"]))
+    error = ObservationError(stated["error_sd"], 0, tuple(stated["correlation_cells"]), stated["margin_cells"])
     noisy = error.added_to(torch.from_numpy(runs.ensemble.read(runs.seen)), torch.Generator().manual_seed(0))
     given = (len(runs.split.train), runs.split.blocks[runs.seen], np.isfinite(target), runs.flat(noisy))
     draws = gp_mcmc.posteriors(peer, *given, target[None], np.random.default_rng(0))[0]

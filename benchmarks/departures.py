@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy.ndimage import binary_erosion
 
 from benchmarks.trust_icesheet import figures
 from hpc_scdc.calibration.matching import Matcher
@@ -38,24 +39,31 @@ def main():
     study = load_study(parser.parse_args().study)
     validation = Validation(study, study.folder, World())
     clean = validation.shared_observing("clean")
+    noisy = replace(validation.shared_observing("disturbed"), misfits=None)
     whole = trained(validation, clean)
     matchers = {
         "whole": whole,
         "no bridge": changed(whole, grounding=replace(whole.grounding, bridge=None)),
         "no linear path": trained(validation, clean, linear_path=False),
-        "no misfit": trained(validation, replace(validation.shared_observing("disturbed"), misfits=None)),
+        "no misfit": trained(validation, noisy),
+        "margin": trained(validation, replace(noisy, error=replace(noisy.error, margin=1))),
     }
     sizes = (study.validation.proposals, study.calibration.batch, lambda: None)
     pools = dict(zip(matchers, make_pools(list(matchers.values()), *sizes), strict=True))
     matchers["no spread"] = changed(matchers["no bridge"], source=changed(whole.source, spread=None))
     [pools["no spread"]] = make_pools([matchers["no spread"]], *sizes)
 
+    def target(case, run):
+        if case != "retreated":
+            return validation.target(case, run)
+        field = validation.target("clean", run)
+        field = field * binary_erosion(field > 0, border_value=1)
+        return replace(validation.disturbance, bias=0).apply(field, np.random.default_rng(run))
+
     def without(name, case="clean", **calibration):
         settings, rng = study.calibration.model_copy(update=calibration), np.random.default_rng(0)
         draws = [
-            pool_posterior(
-                matchers[name], pools[name], validation.target(case, run), settings, study.validation.particles, rng
-            )
+            pool_posterior(matchers[name], pools[name], target(case, run), settings, study.validation.particles, rng)
             for run in validation.targets
         ]
         truths = validation.ensemble.prior.to_unit(validation.ensemble.parameters[validation.targets])
@@ -70,6 +78,9 @@ def main():
         "the linear path and the head": without("no linear path"),
         "disturbed: the misfit": without("no misfit", "disturbed"),
         "disturbed: the misfit and the stated error": without("whole", "disturbed"),
+        "disturbed: the misfit, with a margin error stated": without("margin", "disturbed"),
+        "noisy, margin a cell further in: nothing": without("margin", "retreated"),
+        "noisy, margin a cell further in: the margin error": without("no misfit", "retreated"),
     }
     print(pd.DataFrame(rows).T.rename_axis("Left out").to_string(float_format="{:.3f}".format))
 

@@ -48,6 +48,7 @@ def main(study=STUDY):
         "observation.file": str(target),
         "observation.error": ERROR_M,
         "observation.correlation": CORRELATION_KM,
+        "observation.margin": 1,
         "calibration.name": "synthetic",
         "calibration.discrepancy": False,
     }

@@ -1,15 +1,19 @@
-"""Observation error: correlated Gaussian noise, added to pairs and proposals alike."""
+"""Observation error: correlated Gaussian noise and a misplaced margin, added to pairs and proposals alike."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, reduce
 
 import numpy as np
 import torch
 from scipy.optimize import nnls
+from scipy.special import ndtri
 from torch import Tensor
+from torch.nn import functional
 
 # A sum of smooth fields at these multiples of the length has a nearly exponential correlation.
 _LADDER = (2.0, 0.7, 0.2, 0.0)
+# A margin errs the same way over this share of the longer side: such errors do not average out.
+_MARGIN_LENGTH = 1 / 3
 
 
 def smooth_fields(count: int, shape: tuple[int, int], lengths: tuple[float, float], rng: torch.Generator) -> Tensor:
@@ -34,6 +38,23 @@ def rough_fields(count: int, shape: tuple[int, int], lengths: tuple[float, float
     return fields
 
 
+def move_margins(fields: Tensor, cells: int, rng: torch.Generator) -> Tensor:
+    """Fields (field, y, x) whose margins lie up to `cells` further in or out, each distance being as likely.
+
+    New ice tapers to half its thickest neighbour. The grid's edge and unknown cells are no margin.
+    """
+    shape, length = (fields.shape[1], fields.shape[2]), _MARGIN_LENGTH * max(fields.shape[1:])
+    push = smooth_fields(len(fields), shape, (length, length), rng).to(fields)
+    for step in range(cells):
+        least = float(ndtri((cells + step + 1) / (2 * cells + 1)))
+        padded = functional.pad(fields, (1, 1, 1, 1), mode="replicate")
+        sides = (padded[:, 1:-1, :-2], padded[:, 1:-1, 2:], padded[:, :-2, 1:-1], padded[:, 2:, 1:-1])
+        retreats = (push < -least) & (fields > 0) & (reduce(torch.fmin, sides) == 0)
+        advances = (push > least) & (fields == 0)
+        fields = torch.where(advances, reduce(torch.fmax, sides).nan_to_num() / 2, fields).masked_fill_(retreats, 0)
+    return fields
+
+
 @dataclass(frozen=True)
 class ObservationError:
     sd: np.ndarray | float = 0.0
@@ -42,14 +63,18 @@ class ObservationError:
     """Of the value."""
     lengths: tuple[float, float] = (0.0, 0.0)
     """The correlation length along y and x, in cells."""
+    margin: int = 0
+    """How many cells the ice margin may be off."""
 
     @property
     def exact(self) -> bool:
-        return not self.share and not np.any(self.sd)
+        return not (self.share or np.any(self.sd) or self.margin)
 
     def added_to(self, fields: Tensor, rng: torch.Generator) -> Tensor:
-        """Fields (field, y, x) in physical units, as they might be observed. No ice stays no ice."""
-        if self.exact:
+        """Fields (field, y, x) in physical units, as they might be observed. The noise leaves no ice as it is."""
+        if self.margin:
+            fields = move_margins(fields, self.margin, rng)
+        if not (self.share or np.any(self.sd)):
             return fields
         noise = rough_fields(len(fields), (fields.shape[1], fields.shape[2]), self.lengths, rng).to(fields)
         sd = torch.as_tensor(self.sd, dtype=fields.dtype, device=fields.device)

@@ -19,7 +19,7 @@ def method_settings(study: Study) -> dict[str, Any]:
         "seed": study.seed,
         "calibration": study.calibration.model_dump(mode="json", exclude={"name", "checkpoint_seconds"}),
         "siamese": study.siamese.model_dump(mode="json"),
-        "observation": observation and observation.model_dump(mode="json", include={"error", "correlation"}),
+        "observation": observation and observation.model_dump(mode="json", include={"error", "correlation", "margin"}),
     }
 
 

@@ -147,6 +147,7 @@ class Results:
             "error_sd": float(np.broadcast_to(error.sd, known.shape)[known].mean()),
             "error_share": error.share,
             "correlation_cells": error.lengths,
+            "margin_cells": error.margin,
             "misfit_sd": float(np.sqrt(np.square(self._misfit()[known]).mean())),
             "novelty": novelty,
             "weight_kept": weight_kept,

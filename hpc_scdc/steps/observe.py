@@ -26,12 +26,12 @@ def observation_file(study: Study) -> Path:
 def observation_inputs(study: Study) -> dict[str, Any]:
     """All that shapes `observation.nc`, but for the ensemble. Quick, and changes nothing.
 
-    The size and the correlation of the error are not in that file, and so not in here.
+    The error's size, correlation and margin are not in that file, and so not in here.
     """
     settings = _settings(study)
     if settings.file is None:
         return {"run": id_key(settings.run)}
-    keys = settings.as_json(without={"file", "error", "correlation"})
+    keys = settings.as_json(without={"file", "error", "correlation", "margin"})
     return keys | {"file": content_digest(study.resolve(settings.file)), "error_map": settings.error_variable}
 
 

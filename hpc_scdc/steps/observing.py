@@ -18,6 +18,7 @@ from hpc_scdc.parallel.world import World
 from hpc_scdc.randomness import Stream, generator
 from hpc_scdc.storage.arrays import Arrays
 from hpc_scdc.study import Study
+from hpc_scdc.study.observation import ObservationSettings
 from hpc_scdc.tensors import torch_generator
 
 _SAFE_SHARE = 0.05
@@ -55,13 +56,21 @@ def stated_error(study: Study, grid: Grid, error_map: np.ndarray | None) -> Obse
     lengths = in_cells(settings.correlation if settings else None, _DEFAULT_LENGTH, grid)
     if settings is None:
         return ObservationError(lengths=lengths)
+    error = ObservationError(lengths=lengths, margin=_margin(study, settings))
     if error_map is not None:
-        return ObservationError(sd=np.nan_to_num(error_map), lengths=lengths)
+        return replace(error, sd=np.nan_to_num(error_map))
     if settings.error is None:
-        return ObservationError(share=_SAFE_SHARE if settings.file else 0, lengths=lengths)
+        return replace(error, share=_SAFE_SHARE if settings.file else 0)
     if isinstance(settings.error, str):
-        return ObservationError(share=settings.share or 0, lengths=lengths)
-    return ObservationError(sd=settings.error, lengths=lengths)
+        return replace(error, share=settings.share or 0)
+    return replace(error, sd=settings.error)
+
+
+def _margin(study: Study, settings: ObservationSettings) -> int:
+    if settings.margin is not None:
+        return settings.margin
+    full = allows_discrepancy(study) and study.calibration.discrepancy_rule == "full"
+    return int(full and study.observes_a_file and 0 not in (settings.error, settings.share))
 
 
 def allows_discrepancy(study: Study) -> bool:

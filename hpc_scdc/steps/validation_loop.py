@@ -75,7 +75,7 @@ class Validation:
         settings, grid = self.study.validation, self.ensemble.grid
         error = observing.stated_error(self.study, grid, error_map)
         if settings.noise is not None:
-            error = ObservationError(sd=settings.noise, lengths=error.lengths)
+            error = replace(error, sd=settings.noise, share=0)
         elif error.exact:
             error = replace(error, share=_NOISE_SHARE)
         bias = settings.bias
@@ -177,6 +177,7 @@ class Validation:
             "noise_sd": float(np.mean(error.sd)),
             "noise_share": error.share,
             "correlation_cells": error.lengths,
+            "margin_cells": error.margin,
         }
         content = verdict(cases) | {
             "procedure": "full" if full else "short cut",

@@ -24,6 +24,13 @@ class ObservationSettings(MapSettings):
         description="The error's correlation length in km (in cells if the grid has no coordinates). "
         "0 makes cells independent. By default a twentieth of the domain's longer side.",
     )
+    margin: int | None = Field(
+        None,
+        ge=0,
+        le=20,
+        description="How many of the model's cells the ice margin may be off. By default 1 for a file with the "
+        "full discrepancy, unless `error` is 0; otherwise 0.",
+    )
     min_coverage: float = Field(
         0.5, ge=0, le=1, description="A model cell is unknown if less than this share of it is observed."
     )

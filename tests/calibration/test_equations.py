@@ -123,3 +123,14 @@ def test_noise_as_a_share_or_a_map():
     )
     mapped = ObservationError(sd=np.array([[7.0, 1.0]])).added_to(fields, rng)
     assert mapped.std(dim=0)[0].tolist() == pytest.approx([7, 1], rel=0.05)
+
+
+@pytest.mark.parametrize("cells", [1, 2])
+def test_a_margin_moves_by_each_distance_alike_and_nothing_else_does(cells):
+    row = torch.tensor([800.0] * 5 + [0] * 5 + [math.nan, 0])
+    moved = ObservationError(margin=cells).added_to(row.repeat(3000, 1, 1), torch.Generator().manual_seed(0))[:, 0]
+    ends, counts = (moved > 0).sum(dim=1).unique(return_counts=True)
+    assert ends.tolist() == list(range(5 - cells, 6 + cells))
+    assert (counts / 3000).tolist() == pytest.approx([1 / (2 * cells + 1)] * len(ends), abs=0.05)
+    assert [moved[:, cell].unique().tolist() for cell in (0, 4, 5, 11)] == [[800], [0, 800], [0, 400], [0]]
+    assert moved[:, 10].isnan().all()

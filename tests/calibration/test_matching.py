@@ -31,7 +31,7 @@ class Source:
         return torch.from_numpy(self.simulate(np.repeat(theta, repeats, axis=0), rng))
 
 
-def posterior(observed, observing=PLAIN, simulate=TOY.run, emulate=None, parameters=3):
+def calibrator(observing=PLAIN, simulate=TOY.run, emulate=None, parameters=3):
     rng = np.random.default_rng(0)
     theta = rng.random((100, parameters))
     fields = simulate(theta, rng)
@@ -39,7 +39,11 @@ def posterior(observed, observing=PLAIN, simulate=TOY.run, emulate=None, paramet
     matcher = Matcher(Source(emulate or simulate), runs, observing, SETTINGS, 0, World())
     matcher.train(0, None)
     [pool] = make_pools([matcher], 3000, 500, lambda: None)
-    return pool_posterior(matcher, pool, observed, CalibrationSettings(), 600, rng)
+    return lambda observed: pool_posterior(matcher, pool, observed, CalibrationSettings(), 600, rng)
+
+
+def posterior(observed, *arguments, **named):
+    return calibrator(*arguments, **named)(observed)
 
 
 @pytest.fixture(scope="module")
@@ -56,6 +60,22 @@ def test_more_error_gives_a_wider_posterior(observed):
     errors = (ObservationError(sd=sd, lengths=(3, 3)) for sd in (0, 30, 150))
     widths = [posterior(observed, replace(PLAIN, error=error))[:, :2].std(axis=0).mean() for error in errors]
     assert 1.5 * widths[0] < widths[1] < widths[2] / 1.5
+
+
+@pytest.mark.parametrize(("margin", "least", "most"), [(0, 0, 0.6), (1, 0.75, 1)])
+def test_intervals_hold_the_truth_behind_a_moved_margin_only_if_that_is_stated(margin, least, most):
+    def slab(theta, rng=None, further=0):
+        """New ice is half as thick."""
+        past = np.arange(16) - (3 + 10 * theta[:, :, None])
+        return np.float32(500 * (past < further) + 500 * (past < min(further, 0))).repeat(4, axis=1)
+
+    truths = np.linspace(0.12, 0.88, 12)[:, None]
+    observations = np.concatenate([slab(truths, further=cells) for cells in (-1, 0, 1)])
+    observing = Observing(np.ones((4, 16), np.float32), ObservationError(sd=5, margin=margin))
+    calibrate = calibrator(observing, slab, parameters=1)
+    low, high = np.quantile([calibrate(each) for each in observations], [0.05, 0.95], axis=1).reshape(2, 3, 12, 1)
+    assert least <= ((low < truths) & (truths < high)).mean() <= most
+    assert (high - low).mean() < 0.3
 
 
 @pytest.mark.parametrize("noise", [0, 1])
