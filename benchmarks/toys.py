@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
 
@@ -51,9 +52,13 @@ class Toy:
         fields[:, ice] = dome + self._response(theta) @ patterns + noise
         return fields
 
-    def exact_moments(self, field):
-        """The posterior's mean and sd for each active parameter, by quadrature of the Gaussian likelihood."""
+    def exact_moments(self, field, error=0, length=1):
+        """The posterior's mean and sd for each active parameter, by quadrature of the Gaussian likelihood.
+
+        `error` is the sd of more noise on the field, whose correlation is exp(-cells / `length`).
+        """
         ice, dome, patterns, covariance = self._maps()
+        covariance += error**2 * np.exp(-cdist(np.argwhere(ice), np.argwhere(ice)) / length)
         weighted = np.linalg.solve(covariance, patterns.T)
         precision = patterns @ weighted
         estimate = np.linalg.solve(precision, (field[ice] - dome) @ weighted)
