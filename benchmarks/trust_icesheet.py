@@ -12,6 +12,7 @@ import h5py
 import numpy as np
 
 from hpc_scdc.diagnostics.coverage import PRIOR_SD, assess
+from hpc_scdc.errors import ScdcError
 from hpc_scdc.steps.pipeline import run_step
 from hpc_scdc.steps.posterior_files import read_posterior
 from hpc_scdc.study import load_study
@@ -37,7 +38,8 @@ PUBLISHED = PUBLISHED_SAMPLER | {
     "siamese.steps": 300,
     "siamese.retraining_steps": 100,
 }
-METHODS = {"full": FULL, "published": PUBLISHED, "published sampler, same networks": PUBLISHED_SAMPLER}
+SAME_NETWORKS = "published sampler, same networks"
+METHODS = {"full": FULL, "published": PUBLISHED, SAME_NETWORKS: PUBLISHED_SAMPLER}
 
 
 def calibrate(path, method, run):
@@ -67,9 +69,20 @@ def agreement(full, short):
     }
 
 
+def effort(path, method, run):
+    """For a sampler that may accept too little to give a posterior."""
+    try:
+        summary = calibrate(path, method, run)[1]
+    except ScdcError as error:
+        return str(error)
+    return {key: summary[key] for key in ("proposals", "effective_sample_size", "stopped_because")}
+
+
 def measure(path, method, targets):
     with h5py.File(load_study(path).folder / "validation.h5") as file:
         ids, truths, short = file["ids"].asstr()[:targets], file["truths"][:targets], file["clean"][:targets]
+    if method == SAME_NETWORKS:
+        return {run: effort(path, method, run) for run in ids}
     draws, summaries, priors = zip(*(calibrate(path, method, run) for run in ids), strict=True)
     draws, truths, short = np.stack(draws), priors[0].to_unit(truths), priors[0].to_unit(short)
     result = figures(draws, truths) | {

@@ -2,7 +2,8 @@
 
     python -m benchmarks.variants configs/wais.toml "100 runs" "no zeros"
 
-Each variant is a study of its own, made from the first ingested runs on a coarser grid. By default all are run.
+Each variant is a study of its own, made from the first ingested runs on a coarser grid. Most of its runs
+are test runs, since a few tipping points rule the mask error of a few dozen. By default all variants are run.
 """
 
 import argparse
@@ -17,7 +18,10 @@ from hpc_scdc.data.ensemble import Ensemble
 from hpc_scdc.study import load_study
 from hpc_scdc.study.load import parse_overrides
 
-RUNS = 250
+RUNS = 400
+SEEN = {"100 runs": 90}
+USUALLY_SEEN = 225
+"""Runs to learn from, of which a ninth are for validation."""
 SIDE = 44
 """Cells along the longer side, at least."""
 
@@ -30,7 +34,7 @@ def mostly_zeros(fields):
 
 
 ENSEMBLES = {
-    "100 runs": lambda fields: fields[:100],
+    "100 runs": lambda fields: fields,
     "mostly zeros": mostly_zeros,
     "no zeros": lambda fields: fields + fields.mean(),
     "centimetres": lambda fields: fields * 100,
@@ -49,7 +53,8 @@ def measure(source, variant, overrides):
     fields = ENSEMBLES[variant](coarse(ensemble.read(range(min(RUNS, len(ensemble))))))
     theta = pd.DataFrame(ensemble.prior.to_unit(ensemble.parameters[: len(fields)]), columns=ensemble.prior.names)
     settings = {"holdout.block": source.holdout.block, "ensemble.transform": source.ensemble.transform}
-    settings |= overrides
+    seen = SEEN.get(variant, USUALLY_SEEN) / len(fields)
+    settings |= {"holdout.validation": seen / 9, "holdout.test": 1 - seen} | overrides
     study = hpc_scdc.create_study(source.folder / "variants" / variant, fields, theta, overrides=settings)
     for step in ("ingest", "train", "evaluate"):
         folder = hpc_scdc.run(study, step)
