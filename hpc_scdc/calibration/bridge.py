@@ -4,7 +4,7 @@ However good the emulator, features fitted to real runs answer differently to it
 regression of the real runs' cross-validated features on the emulated ones, and adds what it leaves over.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -28,6 +28,8 @@ class Bridge:
     places: np.ndarray
     """(run, output): the runs' emulated features, over `spread`, to find a field's neighbours."""
     spread: np.ndarray
+    shortfall: np.ndarray
+    """(output,): the sd of more noise, where draws at new points would otherwise be surer than real runs."""
 
     @classmethod
     def fit(cls, real: np.ndarray, emulated: np.ndarray, theta: np.ndarray, folds: np.ndarray) -> Self:
@@ -44,7 +46,18 @@ class Bridge:
         spread = np.where(mean.std(axis=0) > 0, mean.std(axis=0), 1)
         # Outputs that are mostly noise say nothing of what kind of field this is.
         spread = spread / np.clip(1 - residuals.var(axis=0) / np.maximum(real.var(axis=0), 1e-30), 1e-3, 1)
-        return cls(slopes, _take_off(residuals, supplied), mean / spread, spread)
+        return cls(slopes, _take_off(residuals, supplied), mean / spread, spread, np.zeros(outputs))
+
+    def topped_up(
+        self, real: np.ndarray, theta: np.ndarray, fresh: np.ndarray, points: np.ndarray, rng: np.random.Generator
+    ) -> Self:
+        """So that each parameter's estimate scatters no less for `fresh` draws at `points` than for the runs.
+
+        The bridge was fitted to draws from parts of the emulator, each without some runs. The whole is steadier.
+        """
+        lacking = _scatter(real, theta) - _scatter(self.cross(fresh, points, rng), points)
+        lacking[theta.shape[1] :] = 0
+        return replace(self, shortfall=np.sqrt(lacking.clip(min=0)))
 
     def cross(self, linear: np.ndarray, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Features (field, output) of emulated fields, as real runs at `theta` might have them."""
@@ -55,11 +68,19 @@ class Bridge:
         chosen = np.take_along_axis(neighbours, rng.integers(count, size=(len(linear), 2)), axis=1)
         angles = rng.uniform(0, 2 * np.pi, (len(linear), 1))
         leftover = np.cos(angles) * self.leftovers[chosen[:, 0]] + np.sin(angles) * self.leftovers[chosen[:, 1]]
+        leftover += self.shortfall * rng.standard_normal(leftover.shape)
         return (_design(linear, theta) @ self.slopes + leftover).astype(np.float32)
 
 
 def _design(linear: np.ndarray, theta: np.ndarray) -> np.ndarray:
     return np.concatenate([np.ones((len(linear), 1)), linear, polynomials(theta)], axis=1)
+
+
+def _scatter(linear: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    """(output,): the variance that polynomials in the parameters leave."""
+    design = _design(linear[:, :0], theta)
+    slopes, _, rank, _ = np.linalg.lstsq(design, linear)
+    return np.square(linear - design @ slopes).sum(axis=0) / max(len(linear) - rank, 1)
 
 
 def _regress(

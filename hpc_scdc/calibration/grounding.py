@@ -11,12 +11,12 @@ from torch import Tensor
 from hpc_scdc.calibration import regression
 from hpc_scdc.calibration.bridge import Bridge, polynomials
 from hpc_scdc.calibration.lens import Lens
+from hpc_scdc.calibration.linear_path import LinearPath, choose_outputs
 from hpc_scdc.calibration.misfit import size_misfit
 from hpc_scdc.calibration.pairs import Draws
 from hpc_scdc.calibration.problem import FieldSource, Observing, RealRuns
 from hpc_scdc.calibration.views import VIEWS, Views
 from hpc_scdc.data.stream import in_pieces
-from hpc_scdc.diagnostics.coverage import PRIOR_SD
 from hpc_scdc.emulator.scaling import to_working
 from hpc_scdc.errors import ScdcError
 from hpc_scdc.parallel.devices import idle_cores
@@ -30,33 +30,8 @@ from hpc_scdc.tensors import torch_generator
 
 _RUNS_AT_ONCE = 16
 _NOISY_COPIES = 6
-_PATTERNS = 6
 _FEWEST_RUNS = 30
-# An estimate that explains less than this share of a parameter's variance may owe it to chance.
-_LEAST_SKILL = 0.02
 _LEAST_CORRELATION = 0.3
-
-
-class LinearPath:
-    """From maps to estimates of the parameters, of some of their squares, and to leading patterns' scores."""
-
-    def __init__(self, arrays: Arrays, device: torch.device) -> None:
-        self.arrays = arrays
-        self._views = Views(**{k: torch.as_tensor(v, device=device) for k, v in unnest("views", arrays).items()})
-        self._weights, self._intercepts = (
-            torch.tensor(arrays[name], device=device) for name in ("weights", "intercepts")
-        )
-        self._lengths = self._views.runs.square().sum(dim=2).double()
-
-    def __call__(self, maps: Tensor, fold: int = -1, unseen: np.ndarray | None = None) -> Tensor:
-        """(map, output). With `fold`, from the fit without the runs that `unseen` marks."""
-        lengths = self._lengths
-        if unseen is not None:
-            lengths = lengths.masked_fill(torch.as_tensor(unseen, device=maps.device), torch.inf)
-        products = self._views.products(maps).double()
-        rows = torch.stack([regression.kernel_rows(k, products, lengths) for k in range(regression.KERNELS)], dim=1)
-        rows = rows.flatten(0, 1)
-        return ((rows @ self._weights[fold]).sum(dim=0) + self._intercepts).float()
 
 
 @dataclass(frozen=True)
@@ -119,16 +94,16 @@ class Grounder:
         if not self.settings.linear_path:
             return Grounding(lens)
         path = LinearPath(self._fit_path(lens, unnest("views", surveyed)), device)
-        met = self._meet_emulator(lens, path)
+        met, fresh = self._meet_emulator(lens, path), self._fresh_draws(lens, path)
         with self.stopwatch.timing("retraining"):
-            crossing = self._bridge(met) if met else None
+            crossing = self._bridge(met, fresh) if met else None
         crossing = world.broadcast(crossing)
         kept = {name: path.arrays[name][..., crossing["kept"]] for name in ("weights", "intercepts")}
         real = Draws(met["theta"], met["images"], crossing["linear"]) if met else None
         bridge = Bridge(**unnest("bridge", crossing))
         return Grounding(lens, LinearPath(path.arrays | kept, device), bridge, real, met.get("folds"))
 
-    def _bridge(self, met: Arrays) -> Arrays:
+    def _bridge(self, met: Arrays, fresh: Arrays) -> Arrays:
         """Which outputs to keep, the bridge between them, and `met["linear"]` with its draws taken across."""
         theta, true, emulated = met["theta"], met["linear"][:, 0], met["linear"][:, 1:].mean(axis=1)
         shared = ((true - true.mean(axis=0)) * emulated).mean(axis=0)
@@ -138,6 +113,7 @@ class Grounder:
         linear = met["linear"][..., kept]
         bridge = Bridge.fit(linear[:, 0], met["twins"][..., kept], theta, met["folds"])
         rng = generator(self.seed, Stream.LINEAR_PATH, 3)
+        bridge = bridge.topped_up(linear[:, 0], theta, fresh["linear"][:, kept], fresh["theta"], rng)
         for draw in range(1, linear.shape[1]):
             linear[:, draw] = bridge.cross(linear[:, draw], theta, rng)
         return {"kept": kept, "linear": linear} | nest("bridge", vars(bridge))
@@ -180,8 +156,23 @@ class Grounder:
             grams, targets = views.grams().cpu().numpy(), polynomials(self.runs.theta)
             products = world.broadcast(concatenate(world.share(len(pieces), add_errors)))["products"]
             fits = world.share(len(VIEWS) * regression.KERNELS, fit)
-        chosen = _outputs(*regression.stack(fits, targets, folds), targets, grams, folds) if world.leads else None
+        chosen = choose_outputs(*regression.stack(fits, targets, folds), targets, grams, folds) if world.leads else None
         return world.broadcast(chosen) | nest("views", view_arrays)
+
+    def _fresh_draws(self, lens: Lens, path: LinearPath) -> Arrays:
+        """On the leader: the finite outputs of draws at random points, as proposals will have them."""
+
+        def draw(piece: int) -> Arrays:
+            rng = generator(self.seed, Stream.LINEAR_PATH, 5, piece)
+            theta = rng.random((2 * _RUNS_AT_ONCE, self.runs.theta.shape[1]))
+            with self.stopwatch.timing("emulating"):
+                fields = self.source.draw(theta, rng)
+            with self.stopwatch.timing("scoring"):
+                linear = path(lens.view(fields, torch_generator(rng))).cpu().numpy()
+            finite = fields.sum(dim=(1, 2)).isfinite().cpu().numpy()
+            return {"theta": theta[finite], "linear": linear[finite]}
+
+        return concatenate(self.world.share(1 + len(self.runs) // _RUNS_AT_ONCE, draw))
 
     def _meet_emulator(self, lens: Lens, path: LinearPath) -> Arrays:
         """Each real run and draws at its parameters, all seen by a linear path that was fitted without the run.
@@ -225,27 +216,3 @@ class Grounder:
         order = np.argsort(met["rows"])
         met = {name: each[order] for name, each in met.items()}
         return met | {"theta": runs.theta[met["rows"]], "folds": folds[met["rows"]]}
-
-
-def _outputs(
-    weights: np.ndarray, held_out: np.ndarray, targets: np.ndarray, grams: np.ndarray, folds: np.ndarray
-) -> Arrays:
-    """Keep the outputs that carry something, and add the smooth view's leading patterns."""
-    parameters = targets.shape[1] // 2
-    skill = 1 - np.square(held_out - targets).mean(axis=(0, 1)) / np.square(targets).mean(axis=0)
-    estimates = PRIOR_SD * weights[..., :parameters] * (skill[:parameters] > _LEAST_SKILL)
-    # A square that is known better than its parameter is the mark of two modes.
-    squares = weights[..., parameters:][..., skill[parameters:] > skill[:parameters].clip(min=0) + 2 * _LEAST_SKILL]
-
-    view = VIEWS.index("smooth")
-    variances, axes = (each[..., ::-1][..., :_PATTERNS] for each in np.linalg.eigh(grams[view].astype(np.float64)))
-    keep = variances > max(1e-3 * variances[0], 1e-12)
-    patterns = np.zeros((*weights.shape[:3], keep.sum()))
-    for fold in range(len(weights)):
-        # A fold's own runs are left out here too, or their noise would count as pattern.
-        seen = folds != fold
-        patterns[fold, view * regression.KERNELS, seen] = (
-            axes[seen][:, keep] * len(axes) ** 0.5 / variances[keep] / seen.mean()
-        )
-    weights = np.concatenate([estimates, squares, patterns], axis=-1)
-    return {"weights": weights, "intercepts": 0.5 * (np.arange(weights.shape[-1]) < parameters)}

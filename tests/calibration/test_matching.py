@@ -157,3 +157,15 @@ def test_the_bridge_supplies_just_the_scatter_that_the_draws_lack(own_scatter):
     bridge = Bridge.fit(curve + 0.3 + 0.1 * rng.standard_normal((1500, 1)), emulated, theta, np.arange(1500) % 10)
     errors = bridge.cross(emulated[:, 0], theta, rng) - curve
     assert [errors.mean(), errors.std()] == pytest.approx([0.3, 0.1], abs=0.012)
+
+
+@pytest.mark.parametrize(("fresh_error", "crossed_error"), [(0.0, 0.05), (0.1, 0.1)])
+def test_draws_that_are_steadier_than_the_held_out_ones_are_topped_up_and_others_left(fresh_error, crossed_error):
+    rng = np.random.default_rng(0)
+    theta, points = rng.random((2, 2000, 1))
+    real = theta + 0.05 * rng.standard_normal(theta.shape)
+    # The held-out draws are the runs themselves, so the bridge has nothing of its own to add.
+    bridge = Bridge.fit(real, real[:, None].repeat(3, axis=1), theta, np.arange(2000) % 10)
+    fresh = points + fresh_error * rng.standard_normal(points.shape)
+    crossed = bridge.topped_up(real, theta, fresh, points, rng).cross(fresh, points, rng)
+    assert (crossed - points).std() == pytest.approx(crossed_error, rel=0.1)
