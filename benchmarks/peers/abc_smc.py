@@ -59,7 +59,7 @@ def generations(emulate, summary, observed, parameters, particles, seconds):
     prior = pyabc.Distribution(**{name: pyabc.RV("uniform", 0, 1) for name in names})
     smc = pyabc.ABCSMC(model, prior, pyabc.PNormDistance(p=2), particles, sampler=pyabc.SingleCoreSampler())
     with tempfile.TemporaryDirectory() as folder:
-        smc.new(f"sqlite:///{folder}/history.db", {"summary": summary(observed)}, stores_sum_stats=False)
+        smc.new(f"sqlite:///{folder}/history.db", {"summary": summary(observed)})
         with contextlib.suppress(OutOfTime):
             smc.run()
         table, rows = smc.history.get_all_populations(), []
