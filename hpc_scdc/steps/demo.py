@@ -12,7 +12,7 @@ preset = "quick"
 seed = 0
 
 [simulator]       # the built-in test bed, with its ten parameters
-runs = 200
+runs = 300
 shape = [48, 32]
 
 [holdout]
