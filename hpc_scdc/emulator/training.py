@@ -120,6 +120,9 @@ class Trainer:
 
     def finish(self) -> None:
         load_weights(self.model.denoiser, self._best)
+        # It must not outlive the process group. As the last owner it would join gloo's threads while holding
+        # the GIL, which one of them may need to free its last message: a deadlock.
+        self.shared = None
 
     def save(self) -> tuple[Arrays, dict[str, Any]]:
         arrays = nest("network", weights_of(self.network)) | nest("average", weights_of(self.model.denoiser))
