@@ -60,7 +60,7 @@ def test_more_error_gives_a_wider_posterior(observed):
     errors = (ObservationError(sd=sd, lengths=(3, 3)) for sd in (0, 30, 150))
     widths = [posterior(observed, replace(PLAIN, error=error))[:, :2].std(axis=0).mean() for error in errors]
     exact = [TOY.exact_moments(observed, sd, 3)[1].mean() for sd in (30, 150)]
-    assert 1.2 * widths[0] < widths[1] < widths[2] / 1.2
+    assert 1.2 * widths[0] < widths[1] < widths[2] / 1.5
     assert widths[1:] == pytest.approx(exact, rel=0.2)
 
 
