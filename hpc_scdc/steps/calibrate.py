@@ -7,6 +7,7 @@ from hpc_scdc.steps import train
 from hpc_scdc.steps.observe import ensure_observation, observation_inputs
 from hpc_scdc.steps.plan import Plan, perform
 from hpc_scdc.study import Study
+from hpc_scdc.study.observation import ERROR_KEYS
 
 OUTPUTS = ("stages.h5", "posterior.csv", "posterior.nc", "fields.nc", "summary.json")
 
@@ -19,7 +20,7 @@ def method_settings(study: Study) -> dict[str, Any]:
         "seed": study.seed,
         "calibration": study.calibration.model_dump(mode="json", exclude={"name", "checkpoint_seconds"}),
         "siamese": study.siamese.model_dump(mode="json"),
-        "observation": observation and observation.model_dump(mode="json", include={"error", "correlation", "margin"}),
+        "observation": observation and observation.model_dump(mode="json", include=ERROR_KEYS),
     }
 
 

@@ -14,7 +14,7 @@ from hpc_scdc.errors import InputError
 from hpc_scdc.progress import log
 from hpc_scdc.storage.formats import fingerprint
 from hpc_scdc.study import Study
-from hpc_scdc.study.observation import ObservationSettings
+from hpc_scdc.study.observation import ERROR_KEYS, ObservationSettings
 
 _TYPICAL_RUNS = 16
 
@@ -31,7 +31,7 @@ def observation_inputs(study: Study) -> dict[str, Any]:
     settings = _settings(study)
     if settings.file is None:
         return {"run": id_key(settings.run)}
-    keys = settings.as_json(without={"file", "error", "correlation", "margin"})
+    keys = settings.as_json(without={"file", *ERROR_KEYS})
     return keys | {"file": content_digest(study.resolve(settings.file)), "error_map": settings.error_variable}
 
 

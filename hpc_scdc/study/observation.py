@@ -7,6 +7,9 @@ from pydantic import Field, field_validator, model_validator
 
 from hpc_scdc.study.maps import MapSettings
 
+ERROR_KEYS = {"error", "correlation", "margin"}
+"""They shape a posterior, and not the map on the model grid."""
+
 
 class ObservationSettings(MapSettings):
     file: str | None = Field(None, description="The observed map.")
