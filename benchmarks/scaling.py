@@ -87,11 +87,11 @@ def measure(study_with, world, out, repeats, only):
             pd.DataFrame(rows).to_csv(out / "scaling.csv", index=False)
         return row
 
-    for size in sizes(world.size) * repeats * (only != "calibration"):
+    for size in [] if only == "calibration" else sizes(world.size) * repeats:
         add("training", size, time_training)
     with progress.silenced():
         train.run(study_with({}), world)
-    for _ in range(repeats * (only != "training")):
+    for _ in range(0 if only == "training" else repeats):
         strong = {size: add("strong", size, time_calibration) for size in sizes(world.size)}
         # Half the study's particles for each rank, through as many stages as the study took.
         particles, stages = strong[1]["particles"], strong[1]["stages"]

@@ -2,7 +2,7 @@
 
     python -m benchmarks.variants configs/wais.toml "100 runs" "no zeros"
 
-Each variant is a study of its own, made from the first ingested runs on a coarser grid. Most of its runs
+Each variant is a study of its own, made from the first ingested runs on a coarser grid. Many of its runs
 are test runs, since a few tipping points rule the mask error of a few dozen. By default all variants are run.
 """
 
