@@ -12,22 +12,22 @@ import pandas as pd
 
 from benchmarks.departures import changed
 from hpc_scdc import load_emulator
-from hpc_scdc.data.ensemble import Ensemble
-from hpc_scdc.data.stream import RunStream
 from hpc_scdc.diagnostics.scores import draw_sums, pooled_scores
-from hpc_scdc.emulator.blocks import AdaGN
-from hpc_scdc.emulator.model import Model
-from hpc_scdc.emulator.training import Trainer
+from hpc_scdc.emulators.diffusion.blocks import AdaGN
+from hpc_scdc.emulators.diffusion.training import Trainer
+from hpc_scdc.emulators.model import Model
+from hpc_scdc.ensemble.store import Ensemble
+from hpc_scdc.ensemble.stream import RunStream
 from hpc_scdc.parallel.devices import claim
 from hpc_scdc.parallel.world import World
-from hpc_scdc.steps.train import trained_split
 from hpc_scdc.study import load_study
+from hpc_scdc.workflow.steps.train import trained_split
 
 
 class Ablation:
     def __init__(self, study):
         self.study, self.ensemble, self.split = study, Ensemble.open(study.ensemble_store), trained_split(study)
-        self.theta = self.ensemble.prior.to_unit(self.ensemble.parameters)
+        self.theta = self.ensemble.space.to_unit(self.ensemble.parameters)
         self.whole = load_emulator(study.folder).model
 
     def untrained(self, **changes):

@@ -16,9 +16,9 @@ from matplotlib.figure import Figure
 from benchmarks.emulators import Runs, fitted_peer
 from benchmarks.peers import gp_mcmc
 from hpc_scdc import load_posterior
-from hpc_scdc.calibration.noise import ObservationError
 from hpc_scdc.diagnostics.coverage import PRIOR_SD
 from hpc_scdc.diagnostics.scores import field_sums, pooled_scores
+from hpc_scdc.quantities.map.error import ObservationError
 from hpc_scdc.study import load_study
 
 PLOTTED = ("OCFAC", "CALV", "CRH", "TAU")
@@ -64,7 +64,7 @@ def main(path="configs/amundsen.toml"):
         load_posterior(folder / "calibrations" / "synthetic"),
     )
     runs = Runs(load_study(path, {"observation.file": None, "observation.run": target.attrs["run"]}))
-    prior, truth = runs.ensemble.prior, runs.theta[runs.ensemble.index(target.attrs["run"])]
+    prior, truth = runs.ensemble.space, runs.theta[runs.ensemble.index(target.attrs["run"])]
     theirs, fit = by_gp_mcmc(runs, target["thickness"].values.ravel(), ours.summary["observation"])
     draws = {"SC-DS": prior.to_unit(ours.draws), "GP and MCMC": theirs}
     fits = [

@@ -12,11 +12,11 @@ import pandas as pd
 from scipy.ndimage import binary_erosion
 
 from benchmarks.trust_icesheet import figures
-from hpc_scdc.calibration.matching import Matcher
-from hpc_scdc.calibration.shortcut import make_pools, pool_posterior
+from hpc_scdc.inference.shortcut import make_pools, pool_posterior
 from hpc_scdc.parallel.world import World
-from hpc_scdc.steps.validation_loop import Validation
+from hpc_scdc.similarity.siamese import SiameseSimilarity
 from hpc_scdc.study import load_study
+from hpc_scdc.workflow.validation_loop import Validation
 
 
 def changed(original, **attributes):
@@ -28,7 +28,7 @@ def changed(original, **attributes):
 def trained(validation, observing, **siamese):
     study = validation.study
     settings = study.siamese.model_copy(update=siamese)
-    matcher = Matcher(validation.emulator.model, validation.runs, observing, settings, study.seed, World())
+    matcher = SiameseSimilarity(validation.emulator.model, validation.runs, observing, settings, study.seed, World())
     matcher.train(0, None)
     return matcher
 
@@ -66,7 +66,7 @@ def main():
             pool_posterior(matchers[name], pools[name], target(case, run), settings, study.validation.particles, rng)
             for run in validation.targets
         ]
-        truths = validation.ensemble.prior.to_unit(validation.ensemble.parameters[validation.targets])
+        truths = validation.ensemble.space.to_unit(validation.ensemble.parameters[validation.targets])
         return figures(np.stack(draws), truths)
 
     rows = {

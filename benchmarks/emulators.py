@@ -13,10 +13,10 @@ import time
 import numpy as np
 
 from benchmarks.peers import pca_gp
-from hpc_scdc.data.ensemble import Ensemble
-from hpc_scdc.data.split import split_runs
 from hpc_scdc.diagnostics.scores import field_sums, pooled_scores
-from hpc_scdc.emulator.scaling import to_working
+from hpc_scdc.ensemble.split import split_runs
+from hpc_scdc.ensemble.store import Ensemble
+from hpc_scdc.quantities.map.scale import to_working
 from hpc_scdc.study import load_study
 
 
@@ -29,7 +29,7 @@ class Runs:
         observed = None if run is None else self.ensemble.index(run)
         self.split = split_runs(self.ensemble.ids, study.holdout, study.seed, observed)
         self.seen = np.concatenate([self.split.train, self.split.validation])
-        self.theta = self.ensemble.prior.to_unit(self.ensemble.parameters)
+        self.theta = self.ensemble.space.to_unit(self.ensemble.parameters)
 
     def flat(self, fields):
         return to_working(np.asarray(fields), self.study.ensemble.transform).reshape(len(fields), -1)

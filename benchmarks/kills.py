@@ -24,9 +24,9 @@ import psutil
 from scipy.stats import qmc
 
 from benchmarks.toys import Toy, write_study
-from hpc_scdc.steps.pipeline import run_step
 from hpc_scdc.storage.arrays import read_arrays
 from hpc_scdc.study import load_study
+from hpc_scdc.workflow.pipeline import run_step
 
 RUNS = 600
 SETTINGS = """

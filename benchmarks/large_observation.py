@@ -17,8 +17,8 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 
-from hpc_scdc.data.grid import Grid
-from hpc_scdc.data.placing import Target, place_observation
+from hpc_scdc.io.grid import Grid
+from hpc_scdc.quantities.map.placing import Destination, place_observation
 from hpc_scdc.study.observation import ObservationSettings
 
 CELLS, SPACING, RADIUS, HEIGHT, BAND = 13_334, 500.0, 2_500e3, 4_000.0, 1_000
@@ -64,7 +64,7 @@ def main() -> None:
         writer.start()
         writer.join()
         wall, processor = time.perf_counter(), time.process_time()
-        target = Target(grid, "ice_thickness", "m", {}, lambda: np.zeros(grid.shape))
+        target = Destination(grid, "ice_thickness", "m", {}, lambda: np.zeros(grid.shape))
         observation, _ = place_observation(path, ObservationSettings(file=path.name, missing="zero"), target)
         wall, processor = time.perf_counter() - wall, time.process_time() - processor
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)

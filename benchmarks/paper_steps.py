@@ -13,12 +13,12 @@ import torch
 from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks.toys import Toy
-from hpc_scdc.emulator.model import Model
-from hpc_scdc.emulator.scaling import Scaling
-from hpc_scdc.emulator.tiling import Tiling
-from hpc_scdc.emulator.training import Trainer
+from hpc_scdc.emulators.diffusion.tiling import Tiling
+from hpc_scdc.emulators.diffusion.training import Trainer
+from hpc_scdc.emulators.model import Model
 from hpc_scdc.parallel.devices import claim
 from hpc_scdc.parallel.world import World
+from hpc_scdc.quantities.map.scale import Scaling
 from hpc_scdc.study.method import EmulatorSettings, TrainingSettings
 from hpc_scdc.study.presets import PRESETS
 

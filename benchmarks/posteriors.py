@@ -20,8 +20,8 @@ from benchmarks.emulators import Runs, fitted_peer
 from benchmarks.peers import gp_mcmc, ridge
 from hpc_scdc.diagnostics.coverage import assess
 from hpc_scdc.parallel.world import World
-from hpc_scdc.steps.validation_loop import CASES, Validation
 from hpc_scdc.study import load_study
+from hpc_scdc.workflow.validation_loop import CASES, Validation
 
 NOISY_COPIES = 3
 
@@ -114,7 +114,7 @@ def main():
     truths, blocks = runs.theta[validation.targets], runs.split.blocks[validation.targets]
     results = {(case, peer): peer_result(runs, validation, peer, case) for peer in arguments.peer for case in CASES}
     with h5py.File(study.folder / "validation.h5") as file:
-        ours = {case: runs.ensemble.prior.to_unit(file[case][:]) for case in CASES}
+        ours = {case: runs.ensemble.space.to_unit(file[case][:]) for case in CASES}
     for (case, peer), result in sorted(results.items()):
         rows[case, "ours"] = figures(ours[case], ours[case], truths, blocks)
         rows[case, peer] = figures(result.pop("draws"), ours[case], truths, blocks)

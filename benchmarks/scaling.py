@@ -20,9 +20,9 @@ from benchmarks.scaling_report import report
 from hpc_scdc import progress
 from hpc_scdc.parallel import devices, mpi, ranks
 from hpc_scdc.parallel.world import World
-from hpc_scdc.steps import calibrate, train
-from hpc_scdc.steps.pipeline import module
 from hpc_scdc.study.load import load_study, parse_overrides
+from hpc_scdc.workflow.pipeline import module
+from hpc_scdc.workflow.steps import calibrate, train
 
 OWN_STUDY = 'output = "."\n[simulator]\nruns = 300\nshape = [88, 56]\n[observation]\nrun = 0\n'
 
@@ -71,7 +71,7 @@ def time_calibration(study, world):
 
 def warm_up(world):
     """The steps import these late, as torch does its compiler, which must not count against one size."""
-    for name in ("hpc_scdc.steps.calibration_loop", "hpc_scdc.steps.training_loop", "sklearn.mixture"):
+    for name in ("hpc_scdc.workflow.calibration_loop", "hpc_scdc.workflow.training_loop", "sklearn.mixture"):
         import_module(name)
     torch.optim.AdamW([torch.zeros(1, device=devices.claim(world), requires_grad=True)]).step()
 

@@ -17,17 +17,17 @@ import torch
 from torch.utils.flop_counter import FlopCounterMode
 
 from hpc_scdc import load_emulator
-from hpc_scdc.data.ensemble import Ensemble
-from hpc_scdc.data.stream import RunStream
-from hpc_scdc.emulator.model import Model
-from hpc_scdc.emulator.tiling import Tiling
-from hpc_scdc.emulator.training import Trainer
+from hpc_scdc.emulators.diffusion.tiling import Tiling
+from hpc_scdc.emulators.diffusion.training import Trainer
+from hpc_scdc.emulators.model import Model
+from hpc_scdc.ensemble.store import Ensemble
+from hpc_scdc.ensemble.stream import RunStream
 from hpc_scdc.parallel.devices import claim
 from hpc_scdc.parallel.world import World
-from hpc_scdc.steps.train import trained_split
 from hpc_scdc.study import load_study
 from hpc_scdc.study.method import EmulatorSettings, TrainingSettings
 from hpc_scdc.study.presets import PRESETS
+from hpc_scdc.workflow.steps.train import trained_split
 
 TRAINING_STEPS = 30
 CACHED_SHARE = 0.1
@@ -89,7 +89,7 @@ def share_waiting(study, model):
     """Of some training steps' time by the clock, from an empty cache that holds a tenth of the runs."""
     ensemble = Ensemble.open(study.ensemble_store)
     stream = RunStream(ensemble.read, int(CACHED_SHARE * ensemble.fields.nbytes))
-    theta = ensemble.prior.to_unit(ensemble.parameters)
+    theta = ensemble.space.to_unit(ensemble.parameters)
     trainer = Trainer(model, theta, TrainingSettings(steps=TRAINING_STEPS), 0, World())
     start = time.perf_counter()
     for runs, fields in stream.batches(trainer.remaining_batches(trained_split(study).train)):

@@ -12,8 +12,8 @@ import pandas as pd
 from scipy.stats import qmc
 
 from benchmarks.toys import Toy, write_study
-from hpc_scdc.steps.pipeline import run_step
 from hpc_scdc.study import load_study
+from hpc_scdc.workflow.pipeline import run_step
 
 SEEDS = (1, 2, 3)
 TWO_MODES = Toy(active=2, inert=1, squared=True)

@@ -13,9 +13,9 @@ import numpy as np
 
 from hpc_scdc.diagnostics.coverage import PRIOR_SD, assess
 from hpc_scdc.errors import ScdcError
-from hpc_scdc.steps.pipeline import run_step
-from hpc_scdc.steps.posterior_files import read_posterior
 from hpc_scdc.study import load_study
+from hpc_scdc.workflow.pipeline import run_step
+from hpc_scdc.workflow.results.posterior import read_posterior
 
 FULL = {"calibration.particles": 400}
 # The published proposal and acceptance rule, for the four stages that the authors' code runs.

@@ -14,7 +14,7 @@ import pandas as pd
 
 import hpc_scdc
 from benchmarks.emulators import compare
-from hpc_scdc.data.ensemble import Ensemble
+from hpc_scdc.ensemble.store import Ensemble
 from hpc_scdc.study import load_study
 from hpc_scdc.study.load import parse_overrides
 
@@ -51,7 +51,7 @@ def coarse(fields):
 def measure(source, variant, overrides):
     ensemble = Ensemble.open(source.ensemble_store)
     fields = ENSEMBLES[variant](coarse(ensemble.read(range(min(RUNS, len(ensemble))))))
-    theta = pd.DataFrame(ensemble.prior.to_unit(ensemble.parameters[: len(fields)]), columns=ensemble.prior.names)
+    theta = pd.DataFrame(ensemble.space.to_unit(ensemble.parameters[: len(fields)]), columns=ensemble.space.names)
     settings = {"holdout.block": source.holdout.block, "ensemble.transform": source.ensemble.transform}
     seen = SEEN.get(variant, USUALLY_SEEN) / len(fields)
     settings |= {"holdout.validation": seen / 9, "holdout.test": 1 - seen} | overrides

@@ -13,10 +13,10 @@ if TYPE_CHECKING:
     from hpc_scdc.api.arrays import create_study
     from hpc_scdc.api.function import calibrate_function
     from hpc_scdc.api.studies import Posterior, load_emulator, load_posterior, run
-    from hpc_scdc.emulator.trained import Emulator
+    from hpc_scdc.emulators.trained import Emulator
 else:
     _HOMES = {
-        "Emulator": "emulator.trained",
+        "Emulator": "emulators.trained",
         "Posterior": "api.studies",
         "calibrate_function": "api.function",
         "create_study": "api.arrays",

@@ -49,7 +49,7 @@ def _load(path: Path, assignments: list[str] | None) -> "Study":
 
 def _add_step(name: str, summary: str) -> None:
     def command(study: StudyFile, overrides: Overrides = None) -> None:
-        from hpc_scdc.steps.pipeline import run_step
+        from hpc_scdc.workflow.pipeline import run_step
 
         run_step(_load(study, overrides), name)
 
@@ -62,8 +62,8 @@ def demo(
     overrides: Overrides = None,
 ) -> None:
     """Write a small study into DIR, and run it whole with the built-in simulator. Needs no data."""
-    from hpc_scdc.steps.demo import write_study
-    from hpc_scdc.steps.pipeline import run_study
+    from hpc_scdc.workflow.commands.demo import write_study
+    from hpc_scdc.workflow.pipeline import run_study
 
     run_study(_load(write_study(folder), overrides))
 
@@ -71,7 +71,7 @@ def demo(
 @app.command()
 def run(study: StudyFile, overrides: Overrides = None) -> None:
     """Run every step that the study needs, skipping those that are up to date."""
-    from hpc_scdc.steps.pipeline import run_study
+    from hpc_scdc.workflow.pipeline import run_study
 
     run_study(_load(study, overrides))
 
@@ -92,8 +92,8 @@ def init(
     overrides: Overrides = None,
 ) -> None:
     """Look at your run files, table and observation, and write a study file for them."""
-    from hpc_scdc.steps.init import run
     from hpc_scdc.study.load import parse_overrides
+    from hpc_scdc.workflow.commands.init import run
 
     settings = parse_overrides(overrides or [])
     run(paths or [], study, table=table, observation=observation, variable=variable, overrides=settings)
@@ -106,7 +106,7 @@ def check(
     overrides: Overrides = None,
 ) -> None:
     """Show what is understood of the study's files, and what it will cost. Changes nothing."""
-    from hpc_scdc.steps.check import run
+    from hpc_scdc.workflow.commands.check import run
 
     run(_load(study, overrides), png)
 
@@ -114,7 +114,7 @@ def check(
 @app.command()
 def steps(study: StudyFile, overrides: Overrides = None) -> None:
     """For job scripts: print the steps still to run on one line, and then the output folder."""
-    from hpc_scdc.steps.pipeline import steps_left
+    from hpc_scdc.workflow.pipeline import steps_left
 
     loaded = _load(study, overrides)
     print(" ".join(steps_left(loaded)), loaded.folder, sep="\n")
@@ -136,7 +136,7 @@ def project(
     overrides: Overrides = None,
 ) -> None:
     """Give each outcome's prior and posterior distribution, and parameter rows for the next runs."""
-    from hpc_scdc.steps.project import run
+    from hpc_scdc.workflow.steps.project import run
 
     run(_load(study, overrides), table)
 
@@ -144,7 +144,7 @@ def project(
 @app.command()
 def status(study: StudyFile, overrides: Overrides = None) -> None:
     """Show each step as done, stale, running or stopped, and the next command to type."""
-    from hpc_scdc.steps.status import run
+    from hpc_scdc.workflow.commands.status import run
 
     options = [word for assignment in overrides or [] for word in ("--set", assignment)]
     run(_load(study, overrides), [str(study), *options])
@@ -159,7 +159,7 @@ def emulate(
     overrides: Overrides = None,
 ) -> None:
     """Draw fields for the parameter rows of a table."""
-    from hpc_scdc.steps.emulate import run
+    from hpc_scdc.workflow.commands.emulate import run
 
     run(_load(study, overrides), table, out, draws)
 
@@ -167,7 +167,7 @@ def emulate(
 @app.command()
 def templates(folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where the copies go.")]) -> None:
     """Copy the Slurm scripts and example studies into DIR/slurm and DIR/configs, to edit."""
-    from hpc_scdc.steps.templates import run
+    from hpc_scdc.workflow.commands.templates import run
 
     run(folder)
 

@@ -5,7 +5,7 @@ from enum import IntEnum
 import numpy as np
 
 
-class Stream(IntEnum):
+class Purpose(IntEnum):
     """The numbers are part of every seeded result: add new ones, and never change one."""
 
     SPLIT = 1
@@ -30,5 +30,5 @@ class Stream(IntEnum):
     PROJECTION = 20
 
 
-def generator(seed: int, stream: Stream, *index: int) -> np.random.Generator:
+def generator(seed: int, stream: Purpose, *index: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(stream, *index)))

@@ -5,8 +5,8 @@ import os
 import pytest
 from filelock import FileLock
 
-from hpc_scdc.steps.pipeline import run_step
 from hpc_scdc.study import load_study
+from hpc_scdc.workflow.pipeline import run_step
 from tests.tiny import ENVIRONMENT, copy_study, write_tiny_study
 
 os.environ.update(ENVIRONMENT)

@@ -75,5 +75,5 @@ def test_help_and_version_load_nothing_heavy():
 
 
 def test_the_report_and_status_do_without_torch():
-    modules = "hpc_scdc.steps.status, hpc_scdc.report.page"
+    modules = "hpc_scdc.workflow.commands.status, hpc_scdc.report.page"
     assert not loaded_by(f"import {modules}; from hpc_scdc import load_posterior, run") & {"torch", "mpi4py"}

@@ -10,9 +10,9 @@ import tomli_w
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from hpc_scdc.data.ensemble import stored_name
-from hpc_scdc.data.tables import write_csv
+from hpc_scdc.ensemble.store import stored_name
 from hpc_scdc.errors import InputError
+from hpc_scdc.io.tables.table import write_csv
 from hpc_scdc.storage.atomic import atomic_path, write_bytes
 from hpc_scdc.study.load import make_study
 

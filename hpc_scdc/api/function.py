@@ -12,21 +12,21 @@ from numpy.typing import ArrayLike
 from scipy.stats import qmc
 
 from hpc_scdc.api.studies import Posterior
-from hpc_scdc.calibration.matching import Matcher
-from hpc_scdc.calibration.problem import RealRuns
-from hpc_scdc.calibration.sampler import Sampler, final_stage, posterior_draws
-from hpc_scdc.calibration.stages import Progress
-from hpc_scdc.calibration.weights import effective_size
-from hpc_scdc.data.grid import Grid
-from hpc_scdc.diagnostics.posterior import Evidence, describe, warnings
+from hpc_scdc.diagnostics.posterior import Findings, describe, warnings
 from hpc_scdc.errors import InputError
+from hpc_scdc.inference.acceptance import effective_size
+from hpc_scdc.inference.calibration import RealRuns
+from hpc_scdc.inference.sampler import Sampler, final_stage, posterior_draws
+from hpc_scdc.inference.stages import SamplerState
+from hpc_scdc.io.grid import Grid
 from hpc_scdc.parallel import devices
 from hpc_scdc.parallel.world import World
-from hpc_scdc.parameters import Parameter, Prior
-from hpc_scdc.randomness import Stream, generator
-from hpc_scdc.steps import observing
+from hpc_scdc.parameters.space import Parameter, ParameterSpace
+from hpc_scdc.randomness import Purpose, generator
+from hpc_scdc.similarity.siamese import SiameseSimilarity
 from hpc_scdc.study import Study
 from hpc_scdc.study.load import make_study
+from hpc_scdc.workflow import observing
 
 Function = Callable[[dict[str, float], np.random.Generator], ArrayLike]
 _FEWEST_RUNS = 20
@@ -47,18 +47,18 @@ def calibrate_function(
     particle. `overrides` sets study keys, such as `"observation.error"` (by default 5 %) and `"seed"`.
     """
     study, observed, world = _study(parameters, overrides), _checked(observation), World()
-    prior = Prior(tuple(Parameter(name, **stated.model_dump()) for name, stated in study.parameters.items()))
+    space = ParameterSpace(tuple(Parameter(name, **stated.model_dump()) for name, stated in study.parameters.items()))
     known, grid = np.isfinite(observed), Grid.of_shape(observed.shape)
-    source = _Source(function, prior, known, devices.claim(world))
+    source = _Source(function, space, known, devices.claim(world))
     real, failed = _first_runs(source, runs, study.seed)
     error = observing.stated_error(study, grid, None)
     how = observing.observing(study, real, observed, known, error, observing.allows_discrepancy(study), world)
     some = observing.affordable(real, grid, study.seed)
-    matcher = Matcher(source, some, how, study.siamese, study.seed, world, observed)
-    progress = Sampler(matcher, len(prior), study.calibration, study.seed, world).run()
+    matcher = SiameseSimilarity(source, some, how, study.siamese, study.seed, world, observed)
+    progress = Sampler(matcher, len(space), study.calibration, study.seed, world).run()
     draws = posterior_draws(progress, study.calibration.particles, study.seed)
-    evidence = Evidence(
-        names=prior.names,
+    evidence = Findings(
+        names=space.names,
         draws=draws,
         effective_size=effective_size(final_stage(progress.stages).log_weights),
         ending=str(progress.ending),
@@ -69,7 +69,7 @@ def calibrate_function(
         design=real.theta,
         failed=failed,
     )
-    return Posterior(pd.DataFrame(prior.from_unit(draws), columns=prior.names), _summary(prior, progress, evidence))
+    return Posterior(pd.DataFrame(space.from_unit(draws), columns=space.names), _summary(space, progress, evidence))
 
 
 @dataclass
@@ -77,15 +77,15 @@ class _Source:
     """The function as a `FieldSource`."""
 
     function: Function
-    prior: Prior
+    space: ParameterSpace
     known: np.ndarray
     device: torch.device
 
     def draw(
         self, theta: np.ndarray, rng: np.random.Generator, repeats: int = 1, runs: np.ndarray | None = None
     ) -> torch.Tensor:
-        rows = self.prior.from_unit(np.repeat(theta, repeats, axis=0)).tolist()
-        fields = [self._call(dict(zip(self.prior.names, row, strict=True)), rng) for row in rows]
+        rows = self.space.from_unit(np.repeat(theta, repeats, axis=0)).tolist()
+        fields = [self._call(dict(zip(self.space.names, row, strict=True)), rng) for row in rows]
         return torch.from_numpy(np.stack(fields)).to(self.device)
 
     def _call(self, values: dict[str, float], rng: np.random.Generator) -> np.ndarray:
@@ -139,8 +139,8 @@ def _first_runs(source: _Source, count: int, seed: int) -> tuple[RealRuns, np.nd
     """The function on a Latin hypercube, and the points (row, parameter) where it was not finite."""
     if count < _FEWEST_RUNS:
         raise InputError(f"runs = {count} is too few to learn from. Give at least {_FEWEST_RUNS}.")
-    rng = generator(seed, Stream.EMULATION)
-    theta = qmc.LatinHypercube(len(source.prior), rng=rng).random(count)
+    rng = generator(seed, Purpose.EMULATION)
+    theta = qmc.LatinHypercube(len(source.space), rng=rng).random(count)
     fields = source.draw(theta, rng).cpu().numpy()
     finite = np.isfinite(fields).all(axis=(1, 2))
     if finite.sum() < _FEWEST_RUNS:
@@ -152,9 +152,9 @@ def _first_runs(source: _Source, count: int, seed: int) -> tuple[RealRuns, np.nd
     return RealRuns(kept, theta[kept], np.arange(len(kept)), fields.__getitem__), theta[~finite]
 
 
-def _summary(prior: Prior, progress: Progress, evidence: Evidence) -> dict[str, Any]:
+def _summary(space: ParameterSpace, progress: SamplerState, evidence: Findings) -> dict[str, Any]:
     return {
-        "parameters": describe(evidence.draws, prior, None),
+        "parameters": describe(evidence.draws, space, None),
         "particles": len(evidence.draws),
         "effective_sample_size": evidence.effective_size,
         "converged": progress.ending == "converged",

@@ -9,14 +9,14 @@ import pandas as pd
 
 from hpc_scdc.parallel import stop
 from hpc_scdc.parallel.world import World
-from hpc_scdc.steps import project
-from hpc_scdc.steps.pipeline import run_step, run_study
-from hpc_scdc.steps.posterior_files import read_posterior
 from hpc_scdc.storage.formats import read_json
 from hpc_scdc.study import load_study
+from hpc_scdc.workflow.pipeline import run_step, run_study
+from hpc_scdc.workflow.results.posterior import read_posterior
+from hpc_scdc.workflow.steps import project
 
 if TYPE_CHECKING:
-    from hpc_scdc.emulator.trained import Emulator
+    from hpc_scdc.emulators.trained import Emulator
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +49,7 @@ def run(study: Path | str, step: str | None = None, overrides: Mapping[str, Any]
 
 def load_emulator(folder: Path | str) -> "Emulator":
     """The emulator in an output folder, or in its `emulator/` folder, which may be copied anywhere."""
-    from hpc_scdc.emulator.trained import Emulator
+    from hpc_scdc.emulators.trained import Emulator
     from hpc_scdc.parallel.devices import claim
 
     return Emulator.load(_inner(Path(folder), "emulator"), claim(World()))
@@ -58,8 +58,8 @@ def load_emulator(folder: Path | str) -> "Emulator":
 def load_posterior(folder: Path | str) -> Posterior:
     """The posterior in a folder `calibrations/<name>`; for an output folder, the one named "main"."""
     folder = _inner(Path(folder), "calibrations/main")
-    draws, prior = read_posterior(folder)
-    return Posterior(pd.DataFrame(draws, columns=prior.names), read_json(folder / "summary.json", "summary"))
+    draws, space = read_posterior(folder)
+    return Posterior(pd.DataFrame(draws, columns=space.names), read_json(folder / "summary.json", "summary"))
 
 
 def _inner(folder: Path, name: str) -> Path:

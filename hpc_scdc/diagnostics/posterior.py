@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from hpc_scdc.diagnostics.coverage import PRIOR_SD
 from hpc_scdc.diagnostics.scores import LEVELS
-from hpc_scdc.parameters import Prior
+from hpc_scdc.parameters.space import ParameterSpace
 
 _EDGE = 0.05
 _PILED = 0.3
@@ -19,10 +19,10 @@ _LEAST_CONTRACTION = 0.1
 _UNLIKE = 1.5
 
 
-def describe(draws: np.ndarray, prior: Prior, truth: np.ndarray | None) -> dict[str, dict[str, Any]]:
+def describe(draws: np.ndarray, space: ParameterSpace, truth: np.ndarray | None) -> dict[str, dict[str, Any]]:
     """Each parameter's figures in physical units. Contraction is 1 - variance / the prior's, on the prior's scale."""
     described = {}
-    for number, (parameter, unit) in enumerate(zip(prior.parameters, draws.T, strict=True)):
+    for number, (parameter, unit) in enumerate(zip(space.parameters, draws.T, strict=True)):
         values = parameter.from_unit(unit)
         described[parameter.name] = {
             "units": parameter.units,
@@ -38,7 +38,7 @@ def describe(draws: np.ndarray, prior: Prior, truth: np.ndarray | None) -> dict[
 
 
 @dataclass(frozen=True)
-class Evidence:
+class Findings:
     """What the warnings are drawn from."""
 
     names: list[str]
@@ -58,7 +58,7 @@ class Evidence:
     """(row, parameter): the rows of the table that have no run."""
 
 
-def warnings(evidence: Evidence) -> list[dict[str, str]]:
+def warnings(evidence: Findings) -> list[dict[str, str]]:
     """Each has a fixed `code`, and a `message` that names the mend."""
     checks = (_observation, _sampling, _bounds, _design, _information)
     return [{"code": code, "message": message} for check in checks for code, message in check(evidence)]
@@ -67,7 +67,7 @@ def warnings(evidence: Evidence) -> list[dict[str, str]]:
 Found = Iterator[tuple[str, str]]
 
 
-def _observation(evidence: Evidence) -> Found:
+def _observation(evidence: Findings) -> Found:
     if evidence.novelty > _UNLIKE:
         yield (
             "observation_unlike_ensemble",
@@ -88,7 +88,7 @@ def _observation(evidence: Evidence) -> Found:
         )
 
 
-def _sampling(evidence: Evidence) -> Found:
+def _sampling(evidence: Findings) -> Found:
     if evidence.ending != "converged":
         key = "max_stages" if evidence.ending == "stage limit" else "max_proposals"
         yield (
@@ -121,7 +121,7 @@ def _sampling(evidence: Evidence) -> Found:
         )
 
 
-def _bounds(evidence: Evidence) -> Found:
+def _bounds(evidence: Findings) -> Found:
     for name, draws in zip(evidence.names, evidence.draws.T, strict=True):
         for end, share in (("lower", (draws < _EDGE).mean()), ("upper", (draws > 1 - _EDGE).mean())):
             if share > _PILED:
@@ -134,7 +134,7 @@ def _bounds(evidence: Evidence) -> Found:
                 )
 
 
-def _design(evidence: Evidence) -> Found:
+def _design(evidence: Findings) -> Found:
     for name, values in zip(evidence.names, evidence.design.T, strict=True):
         covered = np.ptp(values)
         # A random design leaves about one gap's width at each end.
@@ -160,7 +160,7 @@ def _design(evidence: Evidence) -> Found:
             )
 
 
-def _information(evidence: Evidence) -> Found:
+def _information(evidence: Findings) -> Found:
     # A posterior with modes near both ends is as wide as the prior, but far from flat.
     ordered = np.sort(evidence.draws, axis=0)
     departure = np.abs(ordered - np.linspace(0, 1, len(ordered))[:, None]).max(axis=0)

@@ -36,7 +36,7 @@ def stages(calibration: Calibration) -> Figure:
     )
     figure, axes = panels(len(shown), 5, 1.4, extra=0.5)
     for panel, place in zip(axes, shown, strict=True):
-        parameter = calibration.prior.parameters[place]
+        parameter = calibration.space.parameters[place]
         panel.vlines(numbers, low[:, place], high[:, place], color=BLUE, alpha=0.5, linewidth=3, label="90 % interval")
         panel.plot(numbers, median[:, place], "o-", color=BLUE, markersize=3, label="median")
         if truth is not None:

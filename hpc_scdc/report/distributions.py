@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, Rectangle
 from scipy.ndimage import gaussian_filter
 
-from hpc_scdc.parameters import Parameter
+from hpc_scdc.parameters.space import Parameter
 from hpc_scdc.report.results import Calibration, Json
 from hpc_scdc.report.style import BLUE, GREY, RED, WIDTH, label, panels, shared_legend, ticks
 
@@ -42,7 +42,7 @@ def marginals(calibration: Calibration) -> Figure:
     shown, truth = calibration.most_informed(MOST_PANELS), calibration.truth
     figure, axes = panels(len(shown), 5, 1.45)
     for panel, place in zip(axes, shown, strict=True):
-        parameter, draws = calibration.prior.parameters[place], calibration.draws[:, place]
+        parameter, draws = calibration.space.parameters[place], calibration.draws[:, place]
         heights = density(draws[:, None])
         centres = np.linspace(0, 1, _BINS)
         panel.fill_between([0, 1], 1, color=GREY, alpha=0.35, linewidth=0, label="prior")
@@ -105,7 +105,7 @@ def _zoomed(calibration: Calibration) -> tuple[list[Parameter], np.ndarray, np.n
     points = draws if truth is None else np.vstack([draws, truth])
     margin = 0.12 * np.ptp(points, axis=0) + 1e-4
     low, high = (points.min(axis=0) - margin).clip(0, 1), (points.max(axis=0) + margin).clip(0, 1)
-    ends = zip(calibration.prior.parameters, *calibration.prior.from_unit(np.stack([low, high])), strict=True)
+    ends = zip(calibration.space.parameters, *calibration.space.from_unit(np.stack([low, high])), strict=True)
     parameters = [replace(parameter, min=start, max=end) for parameter, start, end in ends]
     return parameters, (draws - low) / (high - low), None if truth is None else (truth - low) / (high - low)
 

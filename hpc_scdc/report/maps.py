@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, NullLocator, StrMethodFormatter, SymmetricalLogLocator
 
-from hpc_scdc.data.grid import DEGREES, INDEX, Grid
+from hpc_scdc.io.grid import DEGREES, INDEX, Grid
 from hpc_scdc.report.distributions import MOST_PANELS
 from hpc_scdc.report.results import Calibration, Evaluation
 from hpc_scdc.report.style import WIDTH, label

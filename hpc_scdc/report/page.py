@@ -20,7 +20,7 @@ def figures(results: Results) -> Iterator[tuple[str, str, Callable[[], Figure]]]
     """Every figure that the results so far allow: its name, the step that it shows, and how to draw it."""
     if calibration := results.calibration:
         yield "marginals", "calibrate", partial(distributions.marginals, calibration)
-        if len(calibration.prior) > 1:
+        if len(calibration.space) > 1:
             yield "pairs", "calibrate", partial(distributions.pairs, calibration)
         yield "fit", "calibrate", partial(maps.fit, calibration)
         yield "stages", "calibrate", partial(curves.stages, calibration)

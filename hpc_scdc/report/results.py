@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hpc_scdc.data.ensemble import Ensemble
-from hpc_scdc.parameters import Prior
+from hpc_scdc.ensemble.store import Ensemble
+from hpc_scdc.parameters.space import ParameterSpace
 
 Json = dict[str, Any]
 
@@ -29,7 +29,7 @@ class Step:
 @dataclass(frozen=True)
 class Calibration:
     summary: Json
-    prior: Prior
+    space: ParameterSpace
     draws: np.ndarray
     """(draw, parameter) in the unit cube."""
     stages: list[tuple[np.ndarray, np.ndarray]]
@@ -39,8 +39,8 @@ class Calibration:
     @property
     def truth(self) -> np.ndarray | None:
         """(parameter,) in the unit cube, if the observation is a run."""
-        values = [self.summary["parameters"][name]["truth"] for name in self.prior.names]
-        return None if None in values else self.prior.to_unit(np.array(values))
+        values = [self.summary["parameters"][name]["truth"] for name in self.space.names]
+        return None if None in values else self.space.to_unit(np.array(values))
 
     def most_informed(self, count: int) -> list[int]:
         """The places of the `count` parameters that narrowed most, in their usual order."""

@@ -99,7 +99,7 @@ def _so_far(results: Results) -> str:
     if results.ensemble is None:
         return "Nothing yet: no runs have been read. Go on with `scdc run`."
     trained = "An emulator has been trained on them." if results.emulator else "No emulator is trained yet."
-    return f"{len(results.ensemble)} runs of {len(results.ensemble.prior)} parameters were read. {trained}"
+    return f"{len(results.ensemble)} runs of {len(results.ensemble.space)} parameters were read. {trained}"
 
 
 def _learned(parameters: Json, doubted: bool) -> str:

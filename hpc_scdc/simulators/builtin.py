@@ -8,12 +8,12 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from hpc_scdc.data.containers import reading
-from hpc_scdc.data.grid import Grid
-from hpc_scdc.data.opening import open_container
-from hpc_scdc.data.projection import stated_projection, with_cf_projection
 from hpc_scdc.errors import InputError
-from hpc_scdc.parameters import Prior
+from hpc_scdc.io.grid import Grid
+from hpc_scdc.io.gridded.containers import reading
+from hpc_scdc.io.gridded.opening import open_container
+from hpc_scdc.io.regrid.crs import stated_projection, with_cf_projection
+from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.simulators.icesheet.geometry import Geometry, synthetic_geometry
 from hpc_scdc.simulators.icesheet.model import REFERENCE, IceSheet, prepare
 from hpc_scdc.simulators.runs import RunFailed, Values
@@ -58,9 +58,9 @@ class BuiltIn:
             return {name.removeprefix(_OUTCOME): float(run.getncattr(name)) for name in names}
 
 
-def check_prior(prior: Prior, study_file: Path) -> None:
+def check_space(space: ParameterSpace, study_file: Path) -> None:
     """Refuse parameters that the model lacks, and ranges that have no physical meaning."""
-    for parameter in prior.parameters:
+    for parameter in space.parameters:
         name = parameter.name
         if name not in REFERENCE:
             raise InputError(

@@ -7,27 +7,27 @@ import pandas as pd
 from scipy.stats import qmc
 
 from hpc_scdc.errors import InputError
-from hpc_scdc.parameters import Prior
+from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.storage.atomic import write_bytes
 
 
-def latin_hypercube(prior: Prior, runs: int, seed: int, first_id: int = 0) -> pd.DataFrame:
+def latin_hypercube(space: ParameterSpace, runs: int, seed: int, first_id: int = 0) -> pd.DataFrame:
     """Rows `first_id` onwards, indexed by id, in physical units.
 
     An extension is a hypercube of its own, with its own random stream, so earlier rows never change.
     """
     generator = np.random.default_rng([seed, first_id] if first_id else seed)
-    unit = qmc.LatinHypercube(len(prior), rng=generator).random(runs)
+    unit = qmc.LatinHypercube(len(space), rng=generator).random(runs)
     ids = pd.RangeIndex(first_id, first_id + runs, name="id")
-    return pd.DataFrame(prior.from_unit(unit), index=ids, columns=prior.names)
+    return pd.DataFrame(space.from_unit(unit), index=ids, columns=space.names)
 
 
-def extend_design(path: Path, prior: Prior, runs: int, seed: int) -> pd.DataFrame:
+def extend_design(path: Path, space: ParameterSpace, runs: int, seed: int) -> pd.DataFrame:
     """The first `runs` rows of the design kept at `path`, to which any that it lacks are added."""
-    blocks = [_read_design(path, prior)] if path.exists() else []
+    blocks = [_read_design(path, space)] if path.exists() else []
     drawn = len(blocks[0]) if blocks else 0
     if drawn < runs:
-        blocks.append(latin_hypercube(prior, runs - drawn, seed, drawn))
+        blocks.append(latin_hypercube(space, runs - drawn, seed, drawn))
         write_table(path, pd.concat(blocks))
     return pd.concat(blocks).iloc[:runs]
 
@@ -37,12 +37,12 @@ def write_table(path: Path, table: pd.DataFrame) -> None:
     write_bytes(path, table.to_csv(index_label="id").encode())
 
 
-def _read_design(path: Path, prior: Prior) -> pd.DataFrame:
+def _read_design(path: Path, space: ParameterSpace) -> pd.DataFrame:
     try:
         # Read as text, because pandas' own parser may lose the last digit.
         design = pd.read_csv(path, dtype=str).astype(float).astype({"id": int}).set_index("id")
         whole = list(design.index) == list(range(len(design))) and not design.isna().any(axis=None)
-        if whole and list(design.columns) == prior.names:
+        if whole and list(design.columns) == space.names:
             return design
     except (KeyError, ValueError):
         pass

@@ -9,8 +9,8 @@ import xarray as xr
 
 import hpc_scdc
 from hpc_scdc import InputError
-from hpc_scdc.steps.ingest import prepare
 from hpc_scdc.study import load_study
+from hpc_scdc.workflow.steps.ingest import prepare
 from tests.tiny import copy_study
 
 FIELDS = np.arange(1.0, 61).reshape(5, 3, 4)

@@ -9,7 +9,7 @@ from pathlib import Path
 from hpc_scdc import cli
 from hpc_scdc.errors import InputError
 from hpc_scdc.parallel.ranks import join
-from hpc_scdc.steps.pausing import Pauses
+from hpc_scdc.workflow.pausing import Pauses
 
 
 def work_until_stopped(world, folder):

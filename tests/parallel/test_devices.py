@@ -8,9 +8,9 @@ import torch
 
 from hpc_scdc.parallel import devices
 from hpc_scdc.parallel.world import World
-from hpc_scdc.steps import train
-from hpc_scdc.steps.pipeline import run_step
 from hpc_scdc.study import load_study
+from hpc_scdc.workflow.pipeline import run_step
+from hpc_scdc.workflow.steps import train
 from tests.launching import run
 from tests.parallel.second_device import ELSEWHERE, Generator, SecondDevice
 from tests.tiny import copy_study, mpirun

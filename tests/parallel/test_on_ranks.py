@@ -8,17 +8,17 @@ import numpy as np
 import pytest
 import torch
 
-from hpc_scdc.calibration.matching import Matcher
-from hpc_scdc.data.ensemble import Ensemble
-from hpc_scdc.emulator.trained import Emulator
-from hpc_scdc.emulator.training import Trainer
+from hpc_scdc.emulators.diffusion.training import Trainer
+from hpc_scdc.emulators.trained import Emulator
+from hpc_scdc.ensemble.store import Ensemble
 from hpc_scdc.parallel import mpi
 from hpc_scdc.parallel.group import process_group
 from hpc_scdc.parallel.ranks import find_neighbours
 from hpc_scdc.parallel.world import World
-from hpc_scdc.steps import calibrate, evaluate, ingest, train, validate
+from hpc_scdc.similarity.siamese import SiameseSimilarity
 from hpc_scdc.study import load_study
 from hpc_scdc.tensors import weights_of
+from hpc_scdc.workflow.steps import calibrate, evaluate, ingest, train, validate
 from tests.stopping import counted, posterior, stops, weights
 from tests.tiny import copy_study, write_tiny_study
 
@@ -107,7 +107,7 @@ def trainer_for(study, world):
     model = Emulator.load(study.emulator_folder, torch.device("cpu")).model
     # Five runs in pieces of two: the ranks' shares, and their numbers of pieces, differ.
     settings = study.training.model_copy(update={"batch": 5, "micro_batch": 2, "schedule": "constant"})
-    trainer = Trainer(model, ensemble.prior.to_unit(ensemble.parameters), settings, 0, world)
+    trainer = Trainer(model, ensemble.space.to_unit(ensemble.parameters), settings, 0, world)
 
     def step():
         runs = next(trainer.remaining_batches(np.arange(40)))
@@ -162,9 +162,9 @@ def test_the_posterior_is_that_of_one_process(world, alone, without, ranks):
 
 def test_a_calibration_stopped_inside_a_stage_resumes_on_fewer_ranks(world, alone, without):
     study = without(calibrate)
-    with stops(), counted(Matcher, "score", signal_at=1 if world.rank == 1 else None):
+    with stops(), counted(SiameseSimilarity, "score", signal_at=1 if world.rank == 1 else None):
         calibrate.run(study, world)
-    with counted(Matcher, "train") as trainings:
+    with counted(SiameseSimilarity, "train") as trainings:
         on_first(world.size - 1, world, lambda part: calibrate.run(study, part))
     assert 0 not in [stage for _, stage, _ in trainings]
     assert posterior(study) == posterior(alone)

@@ -5,8 +5,8 @@ import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from scipy.stats import norm
 
-from hpc_scdc.data.grid import Grid
-from hpc_scdc.parameters import Parameter, Prior
+from hpc_scdc.io.grid import Grid
+from hpc_scdc.parameters.space import Parameter, ParameterSpace
 from hpc_scdc.report import distributions, maps
 from hpc_scdc.report.results import Calibration, Evaluation
 from hpc_scdc.report.style import ticks
@@ -39,7 +39,7 @@ def test_a_map_is_upright_and_true_to_shape_and_tells_no_ice_from_unknown(x):
 
 
 def test_the_pairs_put_each_parameter_on_its_own_axis():
-    prior = Prior((Parameter("a", 0, 1), Parameter("b", 100, 200), Parameter("c", 0, 1)))
+    prior = ParameterSpace((Parameter("a", 0, 1), Parameter("b", 100, 200), Parameter("c", 0, 1)))
     rng = np.random.default_rng(0)
     draws = np.stack([rng.beta(1.5, 8, 2000), rng.normal(0.3, 0.01, 2000), rng.beta(8, 1.5, 2000)], axis=1)
     summary = {"parameters": {name: {"truth": None} for name in "abc"}}

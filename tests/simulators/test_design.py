@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from hpc_scdc.errors import InputError
-from hpc_scdc.parameters import Parameter, Prior
+from hpc_scdc.parameters.space import Parameter, ParameterSpace
 from hpc_scdc.simulators.design import extend_design
 
-PRIOR = Prior((Parameter("a", 0, 10), Parameter("b", 1, 1e10, "log")))
+PRIOR = ParameterSpace((Parameter("a", 0, 10), Parameter("b", 1, 1e10, "log")))
 
 
 def test_each_block_has_one_row_in_each_tenth_and_earlier_rows_stay(tmp_path):

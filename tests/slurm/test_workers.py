@@ -10,9 +10,9 @@ import pytest
 
 from hpc_scdc.errors import InputError, ScdcError
 from hpc_scdc.parallel.clusters import completed, dask_workers
-from hpc_scdc.steps import simulate
 from hpc_scdc.study.dask import DaskSettings
 from hpc_scdc.study.load import make_study
+from hpc_scdc.workflow.steps import simulate
 
 pytestmark = pytest.mark.xdist_group("slurm")
 

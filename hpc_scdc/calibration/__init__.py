@@ -1,1 +1,0 @@
-"""Likelihood-free calibration with a Siamese network (section 4 of the paper)."""

@@ -1,1 +1,0 @@
-"""Tables, gridded files, regridding and the Zarr ensemble."""

@@ -1,1 +1,0 @@
-"""The conditional diffusion emulator (section 3 of the paper)."""

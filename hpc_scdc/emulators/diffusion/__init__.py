@@ -1,0 +1,1 @@
+"""The conditional diffusion model: its process, U-Net, losses and training."""

@@ -1,0 +1,173 @@
+"""Join the Gaussian processes and the committee into one low-rank path, each weighted by its held-out skill."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from hpc_scdc.emulators.lowrank import committee, readout
+from hpc_scdc.emulators.lowrank.path import LowRankPath, Patterns, Regression, bounded, decode
+from hpc_scdc.emulators.lowrank.run_sample import RunSample, principal_scores
+from hpc_scdc.storage.arrays import Arrays
+
+# The margin's regression, which is dearer and quicker to overfit, takes only the leading latents.
+_LATENTS, _MARGIN_LATENTS = 80, 48
+_RUNS_A_LATENT = 4
+_SHARES = torch.linspace(0, 1, 21, device="cpu")
+# The folds judge single members, which undersell the committee; so validation runs count for more.
+_FOLD_WEIGHT = 0.25
+_CELLS_FOR_SHARES = 2048
+# Log odds are divided by this, so that a margin of 1 stands for a chance of 95 %, as a bit of 1 roughly does.
+_LOGITS_IN_A_BIT = 3.0
+_CERTAIN = 3.0
+_ERROR_PATTERNS = 192
+_RUNS_AT_ONCE = 32
+
+
+@dataclass(frozen=True)
+class Fits:
+    """The training runs, and what has been fitted to them."""
+
+    runs: np.ndarray
+    theta: np.ndarray
+    folds: np.ndarray
+    sampled: np.ndarray
+    """The rows of `runs` that the sample holds, and that the processes were fitted to."""
+    scores: tuple[np.ndarray, np.ndarray]
+    """The principal components (sampled run, pattern) of the value and of the bit."""
+    processes: list[Arrays]
+    members: Arrays
+
+
+def coefficients(fits: Fits) -> tuple[Regression, Tensor, Tensor]:
+    """The regression, and every training run's (run, coefficient): from the whole fit, and from one without it."""
+    regression, theta = _regression(fits), torch.from_numpy(fits.theta).float()
+    fitted = torch.cat([regression(some) for some in theta.split(_RUNS_AT_ONCE)])
+    held_out, start = fitted.clone(), 0
+    for process in fits.processes:
+        end = start + process["held_out"].shape[1]
+        held_out[fits.sampled, start:end], start = torch.from_numpy(process["held_out"]).float(), end
+    held_out[:, start:] = committee.held_out_latents(theta, regression.layers, torch.from_numpy(fits.folds))
+    return regression, fitted, held_out
+
+
+def read_out(channel: int, latents: Tensor, targets: Tensor) -> Tensor:
+    """(1 + latent, cell): the committee's half of a channel, for some of `RunSample.channel`."""
+    if channel:
+        return readout.fit_log_odds(latents[:, :_MARGIN_LATENTS], (targets + 1) / 2) / _LOGITS_IN_A_BIT
+    return readout.fit_values(latents, targets.where(targets > 0, torch.nan))
+
+
+def assemble(
+    fits: Fits, read_outs: list[Tensor], sample: RunSample, checks: tuple[np.ndarray, RunSample] | None
+) -> LowRankPath:
+    """`read_outs` are each channel's. `checks` are the validation runs: their parameters and their fields."""
+    regression, fitted, held_out = coefficients(fits)
+    fitted, missed = fitted[fits.sampled], held_out[fits.sampled]
+    # A process's own scores are the truth of which its held-out predictions fall short.
+    scores = [torch.from_numpy(each) for each in fits.scores]
+    smooth = sum(each.shape[1] for each in scores)
+    fitted[:, :smooth] = torch.cat(scores, dim=1)
+    trials = [(missed, sample)] + ([(regression(torch.from_numpy(checks[0]).float()), checks[1])] if checks else [])
+
+    mean = torch.stack([torch.full_like(sample.ice_share, -1), _CERTAIN * (2 * sample.ice_share - 1)])
+    guess = []
+    for channel, cells in enumerate(sample.cells):
+        first = scores[0].shape[1] * channel
+        halves = sample.patterns(channel, scores[channel]), read_outs[channel]
+        columns = first + torch.arange(len(halves[0]) - 1), smooth + torch.arange(len(halves[1]) - 1)
+        errors = [_blend_errors(halves, columns, channel, cells, *trial) for trial in trials]
+        share = float(_SHARES[sum(errors[1:], _FOLD_WEIGHT * errors[0]).argmin()])
+        mean[channel, cells] = (1 - share) * halves[0][0] + share * halves[1][0] - float(channel == 0)
+        guess.append(
+            Patterns(torch.cat(columns), cells, torch.cat([(1 - share) * halves[0][1:], share * halves[1][1:]]))
+        )
+
+    mean = mean.unflatten(1, sample.shape)
+    typical, unit = _typical(tuple(guess), mean, missed, sample)
+    error, misses = _errors(guess, mean, fitted, missed, sample)
+    runs, rows = torch.from_numpy(fits.runs), torch.from_numpy(fits.sampled)
+    return LowRankPath(regression, mean, tuple(guess), typical, unit, runs, held_out, error, misses, rows)
+
+
+def _regression(fits: Fits) -> Regression:
+    centres, processes = fits.theta[fits.sampled], fits.processes
+    lengths = np.reshape([each["inverse_lengths"] for each in processes], (-1, centres.shape[1]))
+    weights = np.concatenate([np.empty((len(centres), 0)), *(each["weights"] for each in processes)], axis=1)
+    sizes = torch.tensor([each["weights"].shape[1] for each in processes], dtype=torch.int64)
+    count = min(_LATENTS, max(len(centres) // _RUNS_A_LATENT, _LATENTS // 5))
+    layers = {k: torch.from_numpy(v) for k, v in committee.common_latents(fits.members, centres, count).items()}
+    return Regression(torch.from_numpy(centres), torch.from_numpy(lengths), torch.from_numpy(weights), sizes, layers)
+
+
+def _blend_errors(
+    halves: tuple[Tensor, Tensor],
+    columns: tuple[Tensor, Tensor],
+    channel: int,
+    cells: Tensor,
+    coefficients: Tensor,
+    runs: RunSample,
+) -> Tensor:
+    """The error a run at each of the committee's possible shares, on runs that `coefficients` did not see."""
+    some = slice(None, None, 1 + len(cells) // _CELLS_FOR_SHARES)
+    truth = runs.channel(channel, cells[some])
+    smooth, sharp = (
+        functional.pad(coefficients[:, own], (1, 0), value=1.0) @ half[:, some]
+        for half, own in zip(halves, columns, strict=True)
+    )
+    blends = (torch.lerp(smooth, sharp, share) for share in _SHARES)
+    if channel:
+        errors = [(-4 * blend * truth).sigmoid().nansum() for blend in blends]
+    else:
+        errors = [(blend - truth)[truth > 0].abs().sum() for blend in blends]
+    return torch.stack(errors) / len(truth)
+
+
+def _typical(guess: tuple[Patterns, ...], mean: Tensor, missed: Tensor, sample: RunSample) -> tuple[Tensor, Tensor]:
+    """The guess's mean and inverse spread over the runs, and the size of its errors."""
+    sums, errors, ice = torch.zeros(2, *mean.shape, dtype=torch.float64), torch.zeros(2), 0
+    for coefficients, heights in zip(missed.split(_RUNS_AT_ONCE), sample.heights.split(_RUNS_AT_ONCE), strict=True):
+        guesses = bounded(decode(guess, coefficients, mean[None]))
+        sums += torch.stack([guesses.sum(dim=0, dtype=torch.float64), guesses.double().square().sum(dim=0)])
+        value, margin = guesses.flatten(2).unbind(1)
+        errors[0] += (value + 1 - heights)[heights > 0].abs().sum()
+        errors[1] += (1 - margin * (2 * heights.sign() - 1))[heights.isfinite()].relu().square().sum()
+        ice += int((heights > 0).sum())
+    centre, squares = sums / len(missed)
+    spread = (squares - centre.square()).clamp(min=0).sqrt()
+    spread = spread + 0.3 * spread.square().mean(dim=(1, 2), keepdim=True).sqrt() + 1e-6
+    unit = torch.stack(
+        [
+            (errors[0] / max(ice, 1)).clamp(min=1e-6),
+            (errors[1] / sample.heights.numel()).sqrt().clamp(min=0.1),
+        ]
+    )
+    return torch.stack([centre, 1 / spread]).float(), unit.view(2, 1, 1)
+
+
+def _errors(
+    guess: list[Patterns], mean: Tensor, fitted: Tensor, missed: Tensor, sample: RunSample
+) -> tuple[tuple[Patterns, ...], Tensor]:
+    """The held-out errors: the value's by their own principal components, the margin's by its coefficients."""
+    value, margin = guess
+
+    def residuals() -> Iterator[Tensor]:
+        start = 0
+        for cells in sample.pieces(0):
+            heights = sample.channel(0, cells)
+            guessed = missed[:, value.columns] @ value.basis[:, start : start + len(cells)] + mean[0].flatten()[cells]
+            yield (heights - 1 - guessed).where(heights > 0, 0)
+            start += len(cells)
+
+    scores = principal_scores(residuals(), len(missed), _ERROR_PATTERNS)
+    project = (scores / scores.square().sum(dim=0)).T.float()
+    basis = torch.cat([project @ piece for piece in residuals()], dim=1)
+    misses = torch.cat([scores.float(), (fitted - missed)[:, margin.columns]], dim=1)
+    columns = torch.arange(misses.shape[1]).split([len(basis), len(margin.columns)])
+    return (
+        Patterns(columns[0], value.cells, basis),
+        Patterns(columns[1], margin.cells, margin.basis),
+    ), misses

@@ -1,0 +1,108 @@
+"""The emulator as mathematics: parameters in the unit cube go in, and fields eta(theta) come out."""
+
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hpc_scdc.emulators.diffusion.denoiser import Denoiser, FirstGuess, to_state
+from hpc_scdc.emulators.diffusion.process import STEPS, ddim
+from hpc_scdc.emulators.diffusion.tiling import Tiling
+from hpc_scdc.emulators.lowrank.path import LowRankPath, decode
+from hpc_scdc.quantities.map.scale import Scaling
+from hpc_scdc.randomness import Purpose, generator
+from hpc_scdc.storage.arrays import Arrays, nest, unnest
+from hpc_scdc.study.method import EmulatorSettings
+from hpc_scdc.tensors import load_weights, mixed_precision, seeded_initialisation, torch_generator, weights_of
+
+
+class Model:
+    def __init__(
+        self,
+        tiling: Tiling,
+        parameters: int,
+        settings: EmulatorSettings,
+        scaling: Scaling,
+        path: LowRankPath | None,
+        device: torch.device,
+        seed: int = 0,
+    ) -> None:
+        self.tiling, self.parameters, self.settings, self.scaling = tiling, parameters, settings, scaling
+        self.device = device
+        self.path = path
+        with seeded_initialisation(generator(seed, Purpose.INITIAL_WEIGHTS)):
+            self.denoiser = Denoiser(tiling, parameters, settings).requires_grad_(False).to(device)
+        self.spread = (1.0, 1.0) if settings.spread else None
+        """How much of the low-rank path's own errors a draw gets, in its value and in its margin."""
+
+    def anchor(self, theta: Tensor, runs: np.ndarray | None = None) -> FirstGuess | None:
+        """`runs`, if given, are the ensemble's runs at `theta`: each is then guessed as if it were unseen."""
+        return self.path.anchor(self.path.coefficients(theta, runs)) if self.path else None
+
+    @torch.no_grad()
+    def draw(
+        self, theta: np.ndarray, rng: np.random.Generator, repeats: int = 1, runs: np.ndarray | None = None
+    ) -> Tensor:
+        """Fields (row * repeats, y, x) in physical units, for `theta` (row, parameter); a row's are adjacent."""
+        clean, errors = self.draw_parts(theta, rng, repeats, runs)
+        return self.combine(clean, errors, self.spread)
+
+    @torch.no_grad()
+    def draw_parts(
+        self, theta: np.ndarray, rng: np.random.Generator, repeats: int, runs: np.ndarray | None = None
+    ) -> tuple[Tensor, Tensor | None]:
+        """What `draw` adds up: the diffusion's Y* (pass, 2, *tiled), and the errors' coefficients for each draw."""
+        rows = torch.as_tensor(theta, dtype=torch.float32, device=self.device)
+        coefficients = self.path.coefficients(rows, runs) if self.path else None
+        # A single step from a guess does not look at its noise, so one pass serves every repeat.
+        passes = 1 if self.path and self.settings.sampling_steps == 1 else repeats
+        anchor = None
+        if self.path and coefficients is not None:
+            anchor = self.path.anchor(coefficients.repeat_interleave(passes, 0))
+        clean = self._sample(rows.repeat_interleave(passes, 0), anchor, rng)
+        if not (self.path and self.spread and coefficients is not None):
+            return clean.repeat_interleave(repeats // passes, 0), None
+        return clean, self.path.errors(coefficients, repeats, rng, runs).flatten(0, 1)
+
+    def combine(self, clean: Tensor, errors: Tensor | None, spread: tuple[float, float] | None) -> Tensor:
+        """Physical fields (draw, y, x). Without `errors` there is one for each pass."""
+        if self.path and errors is not None and spread:
+            clean = decode(self.path.error, errors, clean, spread)
+        return self.tiling.join(self.scaling.decode(clean))
+
+    def save(self) -> tuple[Arrays, dict[str, Any]]:
+        arrays = nest("denoiser", weights_of(self.denoiser)) | nest("path", self.path.arrays() if self.path else {})
+        arrays["patches"] = self.tiling.kept
+        notes = {
+            "shape": self.tiling.shape,
+            "patch": self.tiling.patch,
+            "parameters": self.parameters,
+            "spread": self.spread,
+        }
+        return arrays, notes | {
+            "settings": self.settings.model_dump(mode="json"),
+            "scaling": vars(self.scaling),
+        }
+
+    @classmethod
+    def restore(cls, arrays: Arrays, notes: dict[str, Any], device: torch.device) -> Self:
+        settings = EmulatorSettings.model_validate(notes["settings"])
+        path = LowRankPath.from_arrays(unnest("path", arrays), device) if settings.components else None
+        tiling = Tiling(tuple(notes["shape"]), notes["patch"], arrays["patches"])
+        model = cls(tiling, notes["parameters"], settings, Scaling(**notes["scaling"]), path, device)
+        load_weights(model.denoiser, unnest("denoiser", arrays))
+        model.spread = notes["spread"] and tuple(notes["spread"])
+        return model
+
+    def _sample(self, theta: Tensor, anchor: FirstGuess | None, rng: np.random.Generator) -> Tensor:
+        steps, shape = self.settings.sampling_steps, (len(theta), 2, *self.tiling.tiled)
+
+        def denoise(state: Tensor | None, t: int) -> Tensor:
+            with mixed_precision("auto", self.device, self.settings.channels):
+                return self.denoiser(state, theta, torch.full((len(theta),), t, device=self.device), anchor)
+
+        if anchor and steps == 1:
+            return denoise(None, STEPS)
+        noise = torch.randn(shape, generator=torch_generator(rng, self.device), device=self.device)
+        return ddim(denoise, lambda clean: to_state(clean, anchor), noise, steps)

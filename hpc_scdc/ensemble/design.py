@@ -1,0 +1,79 @@
+"""The ensemble's design: the study's table of runs, and the prior over its columns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from hpc_scdc.errors import InputError
+from hpc_scdc.io.ids import listing
+from hpc_scdc.io.tables.table import Table, read_table
+from hpc_scdc.parameters.space import Parameter, ParameterSpace
+from hpc_scdc.study.ensemble import EnsembleSettings, ParameterRange
+
+_DECADES_FOR_LOG = 2
+_DECADES_FOR_HINT = 3
+
+
+@dataclass(frozen=True)
+class Design:
+    table: Table
+    space: ParameterSpace
+    remarks: list[str]
+    """What was decided for the user, in plain sentences."""
+
+
+def read_design(path: Path, settings: EnsembleSettings, stated: Mapping[str, ParameterRange]) -> Design:
+    """`stated` is the study's `[parameters]`; if it is empty, the table's columns give the prior."""
+    table = read_table(
+        path,
+        list(stated) or None,
+        id_column=settings.id_column,
+        first_id=settings.first_id,
+        decimal=settings.decimal,
+        sheet=settings.sheet,
+    )
+    aside = listing([f"{name} ({reason})" for name, reason in table.set_aside.items()], 40)
+    if not table.names:
+        raise InputError(
+            f"{path}: no column holds varying numbers; set aside: {aside or 'none'}. Give each "
+            "parameter a column, and each run a row."
+        )
+    if stated:
+        space = ParameterSpace(tuple(Parameter(name, p.min, p.max, p.scale, p.units) for name, p in stated.items()))
+        table.refuse_outside(space, "Widen its range under [parameters], or mend the row.")
+    else:
+        space = ParameterSpace(tuple(map(_spanning, table.names, table.values.T)))
+    remarks = [f"columns set aside: {aside}"] if aside else []
+    if table.id_column is not None and table.id_column.casefold() != "id":
+        remarks.append(f"the run ids are taken from the column '{table.id_column}'")
+    for parameter, column in zip(space.parameters, table.values.T, strict=True):
+        remarks += _scale_remarks(parameter, column, bool(stated))
+    return Design(table, space, remarks)
+
+
+def _decades(column: np.ndarray) -> float:
+    return float(np.ptp(np.log10(column))) if column.min() > 0 else 0.0
+
+
+def _spanning(name: str, column: np.ndarray) -> Parameter:
+    """Uniform over the column's range, on the scale on which its values lie more evenly."""
+    low, high = float(column.min()), float(column.max())
+    linear, log = Parameter(name, low, high), Parameter(name, low, high, "log")
+    if _decades(column) < _DECADES_FOR_LOG:
+        return linear
+    return min(linear, log, key=lambda parameter: abs(parameter.to_unit(column).mean() - 0.5))
+
+
+def _scale_remarks(parameter: Parameter, column: np.ndarray, stated: bool) -> list[str]:
+    if not np.ptp(column):
+        return [f"{parameter.name} is the same in every run, so nothing can be learnt of it"]
+    spans = f"{parameter.name} spans {_decades(column):.1f} decades"
+    if parameter.scale == "log":
+        return [] if stated else [f"{spans}, so its prior is log-uniform; [parameters] can change that"]
+    if _spanning(parameter.name, column).scale == "log":
+        return [f'{spans} and was sampled evenly in the logarithm: consider scale = "log"']
+    if _decades(column) >= _DECADES_FOR_HINT and not stated:
+        return [f'{spans} but was sampled evenly, so its prior is uniform; scale = "log" changes that']
+    return []

@@ -1,0 +1,139 @@
+"""Read runs onto the model grid, and judge which of them can be used."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import groupby
+
+import numpy as np
+
+from hpc_scdc.ensemble.join import Run
+from hpc_scdc.ensemble.layout import Layout
+from hpc_scdc.errors import InputError
+from hpc_scdc.io.gridded.maps import StoredMap
+from hpc_scdc.io.gridded.opening import open_container
+from hpc_scdc.io.gridded.times import NoOutput, TimeStep
+from hpc_scdc.io.regrid.averaging import regrid
+from hpc_scdc.io.units import conversion_factor
+from hpc_scdc.study.ensemble import EnsembleSettings
+
+_MOST_LISTED = 200
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What came of reading one run."""
+
+    step: TimeStep = field(default_factory=TimeStep)
+    negative_cells: int = 0
+    fault: str = ""
+    """Why it cannot be used, if it cannot."""
+    bad: bool = False
+    """The fault is one that the user must see to; otherwise the run just ended early."""
+
+
+def read_runs(runs: Sequence[Run], layout: Layout) -> Iterator[tuple[Run, Reading, np.ndarray | None]]:
+    """Each run's outcome and, unless that is a fault, its field (y, x) in float32."""
+    for path, together in groupby(runs, key=lambda run: run.path):
+        waiting = list(together)
+        try:
+            with open_container(path) as container:
+                source = StoredMap(container, layout.settings, "ensemble", layout.stacked_runs)
+                layout.refuse_off_grid(source)
+                while waiting:
+                    outcome, values = _read_run(source, waiting[0], layout)
+                    yield waiting.pop(0), outcome, values
+        except InputError as error:
+            yield from ((run, _failure(error), None) for run in waiting)
+
+
+def _failure(error: InputError) -> Reading:
+    return Reading(fault=str(error), bad=not isinstance(error, NoOutput))
+
+
+def _read_run(source: StoredMap, run: Run, layout: Layout) -> tuple[Reading, np.ndarray | None]:
+    factor = conversion_factor(source.units, layout.units)
+    if factor is None:
+        raise InputError(
+            f"{source.source} is in '{source.units}', which cannot be converted to the other runs' "
+            f"'{layout.units}'. If the label is wrong, set ensemble.units."
+        )
+    read = source.reader(run.place)
+    try:
+        if layout.settings.coarsen == 1:
+            values = read(layout.rows, layout.columns)
+        else:
+            values = regrid(read, layout.file_grid, layout.grid)
+        read.refuse_implausible()
+        if not read.extremes.any_known and not _ice_left_the_window(source, run, layout):
+            raise NoOutput(f"{source.source} has only fill values ({source.step.label}): the run wrote nothing there.")
+    except InputError as error:
+        return _failure(error), None
+    return Reading(source.step, read.extremes.negative_cells), (values * factor).astype(np.float32)
+
+
+def _ice_left_the_window(source: StoredMap, run: Run, layout: Layout) -> bool:
+    """Where masked means no ice, an all-masked window of a map that has values is a real result."""
+    if layout.settings.window is None or layout.settings.missing != "zero":
+        return False
+    read = source.reader(run.place)
+    for top in range(0, source.grid.shape[0], 256):
+        read(slice(top, top + 256))
+        if read.extremes.any_known:
+            return True
+    return False
+
+
+@dataclass(frozen=True)
+class Verdict:
+    usable: list[Run]
+    left_out: dict[str, str]
+    """The cause, by id."""
+    step: TimeStep
+    remarks: list[str]
+
+
+def judge(outcomes: dict[Run, Reading], settings: EnsembleSettings) -> Verdict:
+    """Sort the runs into used and left out. Bad ones are refused, all at once, unless they are skipped."""
+    left_out = {run.id: outcome.fault for run, outcome in outcomes.items() if outcome.fault}
+    bad = {run.id: outcome.fault for run, outcome in outcomes.items() if outcome.bad}
+    read = {run: outcome for run, outcome in outcomes.items() if not outcome.fault}
+    if not read:
+        raise InputError(f"no run can be used:{_itemised(left_out, 5)}")
+    if bad and not settings.skip_bad_runs:
+        raise InputError(
+            f"{len(bad)} of {len(outcomes)} runs cannot be used:{_itemised(bad)}\n"
+            "Mend them, or set ensemble.skip_bad_runs = true to go on without them."
+        )
+    if settings.same_time:
+        left_out |= _ended_early({run: outcome.step for run, outcome in read.items()})
+    usable = [run for run in read if run.id not in left_out]
+    remarks = [f"{len(left_out)} runs are left out:{_itemised(left_out)}"] if left_out else []
+    if negative := sum(read[run].negative_cells for run in usable):
+        remarks.append(f"{negative:,} cells below zero are read as 0, no ice")
+    return Verdict(usable, left_out, read[usable[0]].step, remarks)
+
+
+def _ended_early(steps: dict[Run, TimeStep]) -> dict[str, str]:
+    moments = {run: step.moment for run, step in steps.items() if step.moment is not None}
+    if not moments:
+        return {}
+    direction = -1 if any(step.backwards for step in steps.values()) else 1
+    last = max(moments, key=lambda run: direction * moments[run])
+    early = {
+        run.id: f"{run.path} ended early ({steps[run].label}; the others reach {steps[last].label})."
+        for run, moment in moments.items()
+        if abs(moment - moments[last]) > max(steps[last].tolerance, 1e-9)
+    }
+    if 2 * len(early) > len(moments):
+        first = next(run for run in moments if run.id in early)
+        raise InputError(
+            f"{last.path} is read at {steps[last].label}, but {len(early)} of {len(moments)} runs stop "
+            f"short of that, such as {first.path} ({steps[first].label}). Choose a step with ensemble.time, "
+            "or set ensemble.same_time = false if the runs are meant to end at different times."
+        )
+    return early
+
+
+def _itemised(faults: dict[str, str], most: int = _MOST_LISTED) -> str:
+    lines = [f"\n  run {run_id}: {fault}" for run_id, fault in faults.items()]
+    return "".join(lines[:most]) + (f"\n  and {len(lines) - most} more" if lines[most:] else "")

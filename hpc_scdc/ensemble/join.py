@@ -1,0 +1,128 @@
+"""Join the rows of the table to run files, or to the runs of one stacked file."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from hpc_scdc.errors import InputError
+from hpc_scdc.io.files import find_files, has_id, nothing_matches
+from hpc_scdc.io.gridded.maps import StoredMap
+from hpc_scdc.io.gridded.opening import open_container
+from hpc_scdc.io.ids import id_key, listing, natural_order
+from hpc_scdc.io.tables.table import Table
+from hpc_scdc.study.ensemble import EnsembleSettings
+
+
+@dataclass(frozen=True)
+class Run:
+    id: str
+    row: int
+    """Its row in the table."""
+    path: Path
+    place: int = 0
+    """Its place in a stacked file."""
+
+
+@dataclass(frozen=True)
+class Join:
+    runs: list[Run]
+    """In natural id order."""
+    stacked_runs: int | None
+    """The table's length if all runs are in one file."""
+    without_run: list[str]
+    without_row: list[str]
+
+    @property
+    def remarks(self) -> list[str]:
+        cases = (("table rows have no run", self.without_run), ("runs have no table row", self.without_row))
+        return [f"{len(ids)} {case}, and are left out: {listing(ids, 60)}" for case, ids in cases if ids]
+
+
+def join_runs(folder: Path, pattern: str, table: Table, settings: EnsembleSettings) -> Join:
+    """`pattern` is `ensemble.files`, relative to `folder`."""
+    stacked_runs = None if has_id(pattern) else len(table.ids)
+    found = _own_files(folder, pattern, table) if has_id(pattern) else _stacked(folder, pattern, table, settings)
+    rows = {
+        id_key(table.ids[row]): row
+        for row in sorted(range(len(table.ids)), key=lambda row: natural_order(table.ids[row]))
+    }
+    join = Join(
+        [Run(table.ids[row], row, *found[key]) for key, row in rows.items() if key in found],
+        stacked_runs,
+        [table.ids[row] for key, row in rows.items() if key not in found],
+        [key for key in found if key not in rows],
+    )
+    if not join.runs:
+        raise InputError(
+            f"{table.path}: none of its ids ({listing(join.without_run, 4)}) is that of a run in {pattern} "
+            f"({listing(join.without_row, 4)}). Mend {{id}} in ensemble.files, or set ensemble.id_column."
+        )
+    _refuse_shifted(join, table, settings)
+    return join
+
+
+def _own_files(folder: Path, pattern: str, table: Table) -> dict[str, tuple[Path, int]]:
+    found = find_files(folder, pattern)
+    if not found:
+        raise nothing_matches(folder, pattern)
+    for run_id in table.ids:
+        if len(paths := found.get(id_key(run_id), [])) > 1:
+            raise InputError(
+                f"{listing([str(path) for path in paths], 3)} all have the id {run_id}. Remove all but "
+                "one, or make ensemble.files match one file a run."
+            )
+    return {key: (paths[0], 0) for key, paths in found.items()}
+
+
+def _stacked(folder: Path, pattern: str, table: Table, settings: EnsembleSettings) -> dict[str, tuple[Path, int]]:
+    path = folder / Path(pattern).expanduser()
+    if not path.exists() and ("*" in pattern or "{" in pattern):
+        raise InputError(f"{path}: put {{id}} in ensemble.files where a file's path has its run's id.")
+    with open_container(path) as container:
+        field = StoredMap(container, settings, "ensemble", len(table.ids))
+        ids = field.run_ids()
+    if "run" not in field.axes.coordinates:
+        ids = _ids_by_position(path, len(ids), table)
+    found = {id_key(run_id): (path, place) for place, run_id in enumerate(ids)}
+    if len(found) < len(ids):
+        repeated = [run_id for place, run_id in enumerate(ids) if found[id_key(run_id)][1] != place]
+        raise InputError(f"{path}: several runs have the id {listing(repeated)}. Give each its own.")
+    return found
+
+
+def _ids_by_position(path: Path, count: int, table: Table) -> list[str]:
+    """For a stack without ids: safe only where the table can be laid along it in just one way."""
+    places = [str(place) for place in range(count)]
+    if table.id_column is not None and set(table.ids) <= set(places) and "0" in table.ids:
+        return places
+    if count == len(table.ids) and table.ids == sorted(table.ids, key=natural_order):
+        return table.ids
+    raise InputError(
+        f"{path}: its {count} runs carry no ids, and {table.path} has {len(table.ids)} rows that cannot "
+        "be matched to them for certain. Give the table an `id` column with each run's place in the "
+        "file, from 0; or, if the rows are in the file's order, set ensemble.first_id = 0."
+    )
+
+
+def _refuse_shifted(join: Join, table: Table, settings: EnsembleSettings) -> None:
+    """Rows counted from 0 and files counted from 1 would give every run its neighbour's parameters."""
+    if settings.first_id is not None or settings.id_column is not None:
+        return
+    ids = sorted(table.ids, key=natural_order)
+    if not all(run_id.isdecimal() for run_id in ids):
+        return
+    first, last = int(ids[0]), int(ids[-1])
+    beyond = [int(run_id) for run_id in join.without_row if run_id.isdecimal()]
+    if table.id_column is None:
+        shifted = ids[0] in join.without_run and bool(beyond)
+    else:
+        shifted = (ids[0] in join.without_run and beyond == [last + 1]) or (
+            ids[-1] in join.without_run and beyond == [first - 1]
+        )
+    if shifted:
+        lowest = min(int(join.runs[0].id), *beyond)
+        source = f"column '{table.id_column}'" if table.id_column is not None else "rows, which have no ids,"
+        raise InputError(
+            f"{table.path}: its {source} count from {first}, but the runs count from {lowest}, so the join "
+            f"may be shifted. If the first row is run {lowest}, set ensemble.first_id = {lowest}. Otherwise "
+            "name the column that has the right ids with ensemble.id_column."
+        )

@@ -1,0 +1,267 @@
+"""Which dimension of a variable is y, x, time or run, and the grid that its coordinates give."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpc_scdc.errors import InputError
+from hpc_scdc.io import limits
+from hpc_scdc.io.grid import DEGREES, INDEX, Grid
+from hpc_scdc.io.gridded.containers import Container, Variable
+from hpc_scdc.io.gridded.decoding import decode
+from hpc_scdc.io.gridded.meshgrid import mesh_axes
+from hpc_scdc.io.units import axis_units, conversion_factor
+
+_NAMES = {
+    "x": r"(n|grid_?|dim_?)?x(_?(\d|c|t|h|dim|axis|grid|coords?|k?m|cent(er|re)s?))?|n?i"
+    r"|r?lon(gitude)?s?|east(ings?)?|west_east|n?col(umn)?s?",
+    "y": r"(n|grid_?|dim_?)?y(_?(\d|c|t|h|dim|axis|grid|coords?|k?m|cent(er|re)s?))?|n?j"
+    r"|r?lat(itude)?s?|north(ings?)?|south_north|n?rows?",
+    "time": r"n?t\d?|.*time.*|years?|yrs?|age|dates?|steps?|records?|snapshots?",
+    "run": r"(n_?)?(runs?|members?|ens(emble)?(_?members?)?|reali[sz]ations?|exp(eriment)?s?"
+    r"|samples?|sim(ulation)?s?|cases?)(_?ids?)?|ids?|number",
+    "level": r"zb?|zeta|sigma|.*lev(el)?s?|layers?|depth|height|month|bands?",
+}
+_STANDARD_NAMES = {
+    "x": ("projection_x_coordinate", "longitude", "grid_longitude"),
+    "y": ("projection_y_coordinate", "latitude", "grid_latitude"),
+    "time": ("time",),
+    "run": ("realization",),
+}
+_AXIS_LETTERS = {"X": "x", "Y": "y", "T": "time", "Z": "level", "E": "run"}
+_TIME_UNITS = r".+ since .+|(k|kilo)?(a|yrs?|years?)( b\.?p\.?)?|days?|s|seconds?"
+_LARGEST_KM = 40_000  # Round the Earth: larger coordinates can only be metres.
+
+
+@dataclass(frozen=True)
+class Axes:
+    """The role and the coordinate variable of each dimension. Other dimensions have length 1."""
+
+    roles: tuple[str, ...]
+    coordinates: dict[str, Variable]
+    assumed: bool
+    """Nothing in the file told y from x, so the last dimension was taken for x."""
+
+
+def find_axes(
+    container: Container,
+    variable: Variable,
+    section: str,
+    stated: tuple[str, ...] | None = None,
+    stacked_runs: int | None = None,
+) -> Axes:
+    """`stated` is the study's `axes`. `stacked_runs` is the table's length, for a stacked file."""
+    own = [_own_coordinate(container, variable, place) for place in range(len(variable.shape))]
+    mesh = mesh_axes(container, variable)
+    own = [mesh[place][1] if place in mesh else vector for place, vector in enumerate(own)]
+    if stated is not None:
+        if len(stated) != len(own):
+            raise _unclear(container, variable, section, f"{section}.axes lists {len(stated)}")
+        roles, assumed = list(stated), False
+    else:
+        roles = [_role(dim, axis) for dim, axis in zip(variable.dims, own, strict=True)]
+        roles = [mesh[place][0] if place in mesh else role for place, role in enumerate(roles)]
+        if not any(variable.dims):
+            _match_lengths(container, variable, roles, stacked_runs)
+        if stacked_runs is not None:
+            _find_run_axis(variable, roles, stacked_runs)
+        assumed = _assume_the_rest(container, variable, roles)
+    _check_roles(container, variable, roles, section, stacked_runs is not None)
+    coordinates = {}
+    for place, role in enumerate(roles):
+        found = own[place] or _loose_coordinate(container, variable, place, role)
+        if role == "run":
+            found = _id_vector(container, variable, place) or found
+        if found and role in ("y", "x", "time", "run"):
+            coordinates[role] = found
+    return Axes(tuple(roles), coordinates, assumed)
+
+
+def _role_of_name(name: str) -> str:
+    name = name.rpartition("/")[2]
+    return next((r for r, names in _NAMES.items() if re.fullmatch(names, name, re.I)), "")
+
+
+def _role(dim: str, coordinate: Variable | None) -> str:
+    if coordinate is None:
+        return _role_of_name(dim)
+    units = coordinate.text("units").lower()
+    clues = [
+        *(r for r, names in _STANDARD_NAMES.items() if coordinate.text("standard_name") in names),
+        _AXIS_LETTERS.get(coordinate.text("axis").upper(), ""),
+        "time" if re.fullmatch(_TIME_UNITS, units) or coordinate.text("calendar") else "",
+        _role_of_name(coordinate.name),
+        _role_of_name(dim),
+        {"degrees_east": "x", "degrees_north": "y"}.get(units, ""),
+        "level" if coordinate.text("positive") else "",
+        *re.findall(r"\b([xy])[- ]?(?:coord|axis)", coordinate.text("long_name").lower()),
+    ]
+    return next(filter(None, clues), "")
+
+
+def _own_coordinate(container: Container, variable: Variable, place: int) -> Variable | None:
+    """The vector named after a dimension, or the one with a telling name that lies along it."""
+    dim, length = variable.dims[place], variable.shape[place]
+    if not dim:
+        return None
+    named = container.beside(variable, dim)
+    if named and named.shape[:1] == (length,) and (len(named.shape) == 1 or named.dtype.kind == "S"):
+        return named
+    along = [
+        other
+        for other in container.variables.values()
+        if other.dims[:1] == (dim,)
+        and (len(other.shape) == 1 or other.dtype.kind == "S")
+        and (role := _role("", other))
+        and _role_of_name(dim) in ("", role)
+    ]
+    return _single(along) or _single([other for other in along if _role_of_name(other.name)])
+
+
+def _id_vector(container: Container, variable: Variable, place: int) -> Variable | None:
+    """A vector called "id" or "run_id" outranks the run dimension's own numbering."""
+    return _single(
+        [
+            vector
+            for vector in _vectors(container, variable, "run")
+            if re.search(r"ids?$", vector.name, re.IGNORECASE)
+            and (vector.dims[0], vector.shape[0]) == (variable.dims[place], variable.shape[place])
+        ]
+    )
+
+
+def _single(found: list[Variable]) -> Variable | None:
+    return found[0] if len(found) == 1 else None
+
+
+def _vectors(container: Container, variable: Variable, role: str) -> list[Variable]:
+    """Vectors with the name of a role, in formats that do not tie them to a dimension."""
+    found = [
+        other for other in container.variables.values() if len(other.shape) == 1 and _role_of_name(other.name) == role
+    ]
+    near = [v for v in found if container.beside(variable, v.name.rpartition("/")[2]) is v]
+    return near or found
+
+
+def _loose_coordinate(container: Container, variable: Variable, place: int, role: str) -> Variable | None:
+    return _single(
+        [
+            vector
+            for vector in _vectors(container, variable, role)
+            if vector.shape == (variable.shape[place],)
+            and not (variable.dims[place] and vector.dims[0] not in ("", variable.dims[place]))
+        ]
+    )
+
+
+def _match_lengths(container: Container, variable: Variable, roles: list[str], stacked_runs: int | None) -> None:
+    """Give nameless dimensions the role of a vector of their length, in the usual order on a tie."""
+    for role in ("x", "y", "time", *(["run"] if stacked_runs is not None else [])):
+        lengths = {vector.shape[0] for vector in _vectors(container, variable, role)}
+        places = [p for p, size in enumerate(variable.shape) if size in lengths and not roles[p]]
+        if places and role not in roles:
+            roles[places[-1]] = role
+
+
+def _find_run_axis(variable: Variable, roles: list[str], runs: int) -> None:
+    free = [place for place, role in enumerate(roles) if not role]
+    if "run" in roles or len(free) <= 2 - len({"y", "x"} & set(roles)):
+        return
+    fitting = [place for place in free if variable.shape[place] == runs]
+    if len(free) == 1 or len(fitting) == 1 or fitting[:1] == [0]:
+        roles[(fitting or free)[0]] = "run"
+
+
+def _assume_the_rest(container: Container, variable: Variable, roles: list[str]) -> bool:
+    for place, dim in enumerate(variable.dims):
+        spare = len(roles) > 2 and not roles[place] and "time" not in roles
+        if spare and dim in container.unlimited:
+            roles[place] = "time"
+    lacking = [role for role in ("y", "x") if role not in roles]
+    free = [place for place, role in enumerate(roles) if not role]
+    if len(free) > len(lacking):
+        free = [place for place in free if variable.shape[place] != 1]
+    if len(free) == len(lacking):
+        for place, role in zip(free, lacking, strict=True):
+            roles[place] = role
+    return len(lacking) == 2
+
+
+def _check_roles(container: Container, variable: Variable, roles: list[str], section: str, stacked: bool) -> None:
+    needed = ("y", "x", "run") if stacked else ("y", "x")
+    for role in needed:
+        if roles.count(role) != 1:
+            cause = f"it is not clear which is {role}"
+            if role == "run":
+                cause += " (with one file a run, put {id} in ensemble.files)"
+            raise _unclear(container, variable, section, cause)
+    for place, role in enumerate(roles):
+        usable = role in needed or (role == "time" and roles.count(role) == 1)
+        if not usable and variable.shape[place] != 1:
+            name = variable.dims[place] or f"number {place + 1}"
+            raise _unclear(container, variable, section, f"dimension {name} is not y, x or time")
+
+
+def _unclear(container: Container, variable: Variable, section: str, cause: str) -> InputError:
+    sizes = zip(variable.dims, variable.shape, strict=True)
+    dims = ", ".join(f"{dim}: {size}" if dim else str(size) for dim, size in sizes)
+    return InputError(
+        f"{container.path}: '{variable.name}' has the dimensions ({dims}), and {cause}. Choose a "
+        f"variable that is a map on a rectangular grid, or say what each dimension is with "
+        f'{section}.axes, as in ["time", "y", "x"].'
+    )
+
+
+def read_grid(
+    container: Container, variable: Variable, axes: Axes, section: str, stated_units: str | None
+) -> tuple[Grid, tuple[bool, bool]]:
+    """The grid, and whether the file stores y and x in descending order."""
+    ny, nx = (variable.shape[axes.roles.index(role)] for role in "yx")
+    if not ny * nx:
+        raise InputError(f"{container.path}: '{variable.name}' has no cells. Write it again.")
+    limits.refuse_above(limits.FILE_CELLS, ny * nx, "cells", container.path, "Crop or coarsen it.")
+    limits.refuse_above(limits.AXIS_LENGTH, max(variable.shape), "entries along one axis", container.path, "Crop it.")
+    pair = [axes.coordinates.get(role) for role in "yx"]
+    vectors = [vector for vector in pair if vector and vector.is_numeric]
+    if len(vectors) < 2:
+        return Grid.of_shape((ny, nx)), (False, False)
+    y, x = (_centres(container, vector) for vector in vectors)
+    descending = (bool(y[0] > y[-1]), bool(x[0] > x[-1]))
+    y, x = np.sort(y), np.sort(x)
+    if stated_units:
+        return Grid(y, x, stated_units), descending
+    return _with_units(container, vectors, y, x, section), descending
+
+
+def _centres(container: Container, vector: Variable) -> np.ndarray:
+    centres = decode(vector, vector.read())
+    steps = np.diff(centres)
+    if not (np.isfinite(centres).all() and (np.all(steps > 0) or np.all(steps < 0))):
+        raise InputError(
+            f"{container.path}: the axis '{vector.name}' has gaps, repeats or values out of order. "
+            "Write the file again with the cell centres in order."
+        )
+    return centres
+
+
+def _with_units(container: Container, vectors: list[Variable], y: np.ndarray, x: np.ndarray, section: str) -> Grid:
+    texts = [vector.text("units") for vector in vectors]
+    texts = [text if axis_units(text) != "" else "" for text in texts]
+    texts = [text or max(texts) for text in texts]
+    y_units, x_units = map(axis_units, texts)
+    if not any(texts):
+        if vectors[0].name.rpartition("/")[2].lower().startswith("lat") and np.abs(y).max() <= 90:
+            return Grid(y, x, DEGREES)
+        if all(np.array_equal(axis, np.arange(axis.size)) for axis in (y, x)):
+            return Grid(y, x, INDEX)
+        return Grid(y, x, "m" if max(np.abs(y).max(), np.abs(x).max()) > _LARGEST_KM else "")
+    if y_units and y_units == x_units:
+        return Grid(y, x, y_units)
+    y_metres, x_metres = (conversion_factor(text, "m") for text in texts)
+    if y_metres is None or x_metres is None:
+        raise InputError(
+            f"{container.path}: the axes are in '{texts[0]}' and '{texts[1]}', which are not "
+            f'lengths. Set {section}.coordinate_units to "m", "km" or "degrees".'
+        )
+    return Grid(y * y_metres, x * x_metres, "m")

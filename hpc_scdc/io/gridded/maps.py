@@ -1,0 +1,137 @@
+"""A variable of a gridded file as maps in physical values, with y and x ascending."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from hpc_scdc.errors import InputError
+from hpc_scdc.io import limits
+from hpc_scdc.io.grid import INDEX
+from hpc_scdc.io.gridded.axes import find_axes, read_grid
+from hpc_scdc.io.gridded.containers import Container, Variable, reading
+from hpc_scdc.io.gridded.decoding import Extremes, decode
+from hpc_scdc.io.gridded.times import TimeStep, choose_step
+from hpc_scdc.io.ids import listing, plain_id
+from hpc_scdc.io.regrid.crs import stated_projection
+from hpc_scdc.study.maps import MapSettings
+
+
+class StoredMap:
+    """Reads only the header when made, and is usable while its container is open.
+
+    `section` is the part of the study that `settings` come from. `stacked_runs` is the number of
+    runs expected of a file that holds them all.
+    """
+
+    def __init__(
+        self, container: Container, settings: MapSettings, section: str, stacked_runs: int | None = None
+    ) -> None:
+        self.path, self.settings, self.section = container.path, settings, section
+        with reading(self.path):
+            self.variable = variable = _find_variable(container, settings.variable, section)
+            self.source = f"{self.path}: '{variable.name}'"
+            self.axes = find_axes(container, variable, section, settings.axes, stacked_runs)
+            grid, descending = read_grid(container, variable, self.axes, section, settings.coordinate_units)
+            projection = stated_projection(container, variable)
+            self.step = self._choose_step(container)
+        if settings.projection:
+            projection = {"proj_params": settings.projection}
+        if settings.y_order and grid.units == INDEX:
+            descending = (settings.y_order == "descending", descending[1])
+        self.grid = replace(grid, projection=projection)
+        self.descending = descending
+        """Whether the file stores (y, x) in descending order."""
+        self.units = settings.units or variable.text("units") or variable.text("unit")
+
+    @property
+    def dims(self) -> tuple[str, str]:
+        """The file's names for y and x."""
+        y, x = (self.variable.dims[self.axes.roles.index(role)] for role in "yx")
+        return y, x
+
+    def run_ids(self) -> list[str]:
+        """The ids of a stacked file's runs: its run coordinate, or else their places from 0."""
+        count = self.variable.shape[self.axes.roles.index("run")]
+        limits.refuse_above(limits.RUNS, count, "runs", self.path, "Use fewer.")
+        if "run" not in self.axes.coordinates:
+            return [str(place) for place in range(count)]
+        with reading(self.path):
+            labels = self.axes.coordinates["run"].read()
+        if labels.ndim == 2:  # Classic netCDF stores text as rows of characters.
+            return [plain_id(row.tobytes().rstrip(b"\0")) for row in labels]
+        return [plain_id(label) for label in labels.tolist()]
+
+    def reader(self, run: int = 0) -> "MapReader":
+        """Gives pieces of one map; `run` is its place in a stacked file."""
+        return MapReader(self, run)
+
+    def _choose_step(self, container: Container) -> TimeStep:
+        roles, settings = self.axes.roles, self.settings
+        if "time" not in roles:
+            # A step that was cut out of a longer file still says which it was.
+            stamp = container.beside(self.variable, "time")
+            if stamp is not None and stamp.shape in ((), (1,)):
+                return choose_step(stamp, 1, settings.time, settings.time_index, self.source, self.section)
+            if settings.time is None and settings.time_index in (None, 0, -1):
+                return TimeStep()
+            raise InputError(
+                f"{self.source} has no time axis. Remove {self.section}.time and {self.section}.time_index."
+            )
+        length = self.variable.shape[roles.index("time")]
+        axis = self.axes.coordinates.get("time")
+        return choose_step(axis, length, settings.time, settings.time_index, self.source, self.section)
+
+
+class MapReader:
+    """Reads pieces of one map, and keeps what is needed to judge the whole of it afterwards."""
+
+    def __init__(self, field: StoredMap, run: int) -> None:
+        self._field, self._run = field, run
+        self.extremes = Extremes()
+
+    def __call__(self, rows: slice = slice(None), columns: slice = slice(None)) -> np.ndarray:
+        """Values (rows, columns) in float64: never negative, and NaN where unknown."""
+        field = self._field
+        settings, roles = field.settings, field.axes.roles
+        places: dict[str, int | slice] = {"time": field.step.index, "run": self._run}
+        for role, part, size, descending in zip("yx", (rows, columns), field.grid.shape, field.descending, strict=True):
+            start, stop, _ = part.indices(size)
+            places[role] = slice(size - stop, size - start) if descending else slice(start, stop)
+        with reading(field.path):
+            stored = field.variable.read(tuple(places.get(role, 0) for role in roles))
+        fills = () if settings.fill_value is None else (settings.fill_value,)
+        values = decode(field.variable, stored.T if roles.index("x") < roles.index("y") else stored, fills)
+        self.extremes.update(values)
+        values[values <= 0] = 0.0  # Negative zero too, which would change a digest.
+        if settings.missing == "zero":
+            values[np.isnan(values)] = 0.0
+        return np.flip(values, tuple(np.flatnonzero(field.descending).tolist()))
+
+    def refuse_implausible(self) -> None:
+        field = self._field
+        self.extremes.refuse_implausible(field.source, field.section, field.settings.clip_negative)
+
+
+def _find_variable(container: Container, name: str | None, section: str) -> Variable:
+    maps = container.maps()
+    if name is None and len(maps) != 1:
+        raise InputError(
+            f"{container.path}: it is not clear which variable to read. Set {section}.variable to one "
+            f"of its maps: {listing(maps, 20) or '(it has none)'}."
+        )
+    variable = container.find(name or maps[0], f"{section}.variable")
+    if variable.name not in maps:
+        kind = "pickled objects, which are never loaded" if variable.dtype.hasobject else "no map of numbers"
+        raise InputError(
+            f"{container.path}: '{variable.name}' holds {kind}. Set {section}.variable to a numeric "
+            f"array on a rectangular grid: {listing(maps, 20) or '(the file has none)'}."
+        )
+    limits.refuse_above(
+        limits.CHUNK_BYTES,
+        math.prod(variable.chunks or ()) * variable.dtype.itemsize,
+        "bytes in one compressed block",
+        container.path,
+        "Save it in smaller chunks, as netCDF or Zarr.",
+    )
+    return variable

@@ -1,0 +1,1 @@
+"""From one grid, and one map projection, to another."""

@@ -1,0 +1,1 @@
+"""The space that the emulator spans, and apart from it the prior."""

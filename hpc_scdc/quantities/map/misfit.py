@@ -1,0 +1,67 @@
+"""The model's own misfit: how far the observation lies from anything that the ensemble could make.
+
+What the runs' patterns cannot explain of the observation, beyond what they cannot explain of an unseen run
+with the stated error, is taken for a random field. Its size at each length is matched to that excess.
+"""
+
+import numpy as np
+import torch
+from scipy.optimize import nnls
+from torch import Tensor
+from torch.nn import functional
+
+from hpc_scdc.emulators.lowrank.run_sample import principal_scores
+from hpc_scdc.quantities.map.observation_model import MISFIT_LENGTHS, Lens, misfit_noise, moments
+
+HELD_OUT_FOLDS = 2
+"""The first folds of runs, which the patterns leave out so that they can stand for unseen ones."""
+_MOST_RUNS = 256
+_HELD_OUT_RUNS = 48
+_PATTERNS = 48
+_SAMPLES = 8
+
+
+def size_misfit(
+    lens: Lens, fields: Tensor, folds: np.ndarray, observations: Tensor, rng: torch.Generator
+) -> np.ndarray:
+    """Standard deviations (length, y, x) on the working scale. `fields` are the real runs, in physical units."""
+    held_out = lens.view(fields[np.flatnonzero(folds < HELD_OUT_FOLDS)[:_HELD_OUT_RUNS]], rng)
+    some = fields[np.flatnonzero(folds >= HELD_OUT_FOLDS)[:_MOST_RUNS]]
+    maps = lens.view(some)
+    _, spread = moments(maps)
+    if len(maps) < 2 or not spread.any():
+        return lens.arrays["misfit"]
+    energies = _Unexplained(maps, lens, spread)
+    observed = energies(lens.view(observations) - lens.mean).median(dim=0).values
+    excess = (observed - energies(held_out - lens.mean).median(dim=0).values).clamp(min=0)
+
+    # A misfit may be alike wherever there is ice, or largest where the runs themselves differ most.
+    envelopes = torch.stack([(some > 0).float().mean(dim=0) * spread.square().mean().sqrt(), spread])
+    effects = [
+        energies(envelope * misfit_noise(_SAMPLES, spread.shape, scale, rng)).mean(dim=0)
+        for scale in range(len(MISFIT_LENGTHS))
+        for envelope in envelopes
+    ]
+    size = observed.double().clamp(min=1e-30)
+    variances = nnls((torch.stack(effects, dim=1) / size[:, None]).numpy(), (excess / size).numpy(), maxiter=1000)[0]
+    shares = torch.from_numpy(variances).float().view(len(MISFIT_LENGTHS), len(envelopes))
+    return torch.tensordot(shares, envelopes.square(), dims=1).sqrt().numpy()
+
+
+class _Unexplained:
+    """The mean square of what the leading patterns leave of an anomaly: at each length, and in two measures."""
+
+    def __init__(self, maps: Tensor, lens: Lens, spread: Tensor) -> None:
+        self._scale = spread + 0.1 * spread.square().mean().sqrt()
+        self._gain = lens.weights * (spread > 0) / self._scale
+        anomalies = ((maps - lens.mean) * self._gain).flatten(1)
+        scores = principal_scores(anomalies.split(4096, dim=1), len(maps), min(_PATTERNS, len(maps) // 2))
+        self._patterns = (scores / scores.square().sum(dim=0)).T.float() @ anomalies
+        self._pools = [max(1, round(1.5 * length * max(spread.shape))) for length in MISFIT_LENGTHS]
+
+    def __call__(self, anomalies: Tensor) -> Tensor:
+        flat = (anomalies * self._gain).flatten(1)
+        left = (flat - flat @ self._patterns.T @ self._patterns).view_as(anomalies)
+        both = torch.stack([left, left * self._scale / self._scale.max()], dim=1)
+        pooled = (functional.avg_pool2d(both, pool, ceil_mode=True) for pool in self._pools)
+        return torch.cat([each.square().mean(dim=(2, 3)) for each in pooled], dim=1)

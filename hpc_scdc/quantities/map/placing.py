@@ -1,0 +1,210 @@
+"""Bring an observed map onto the model grid, in the ensemble's units."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpc_scdc.errors import InputError
+from hpc_scdc.io.grid import INDEX, Grid
+from hpc_scdc.io.gridded.containers import Container
+from hpc_scdc.io.gridded.maps import StoredMap
+from hpc_scdc.io.gridded.opening import open_container
+from hpc_scdc.io.regrid.averaging import NoOverlap, Reader, regrid, reproject
+from hpc_scdc.io.regrid.crs import transform_between
+from hpc_scdc.io.units import are_stated, conversion_factor
+from hpc_scdc.quantities.map.observation import Observation
+from hpc_scdc.study.observation import ObservationSettings
+
+_CLEARLY_BETTER = 0.1
+"""A gain in correlation with the runs that marks a mirrored map as the likelier reading."""
+
+
+@dataclass(frozen=True)
+class Destination:
+    """What an observation must be brought to."""
+
+    grid: Grid
+    variable: str
+    units: str
+    notes: dict[str, Any]
+    """`Layout.notes()`: how the run files hold their maps. Empty for a store made from arrays."""
+    typical: Callable[[], np.ndarray]
+    """Gives the mean (y, x) of some runs."""
+
+    @property
+    def file_grid(self) -> Grid:
+        return Grid.from_json(self.notes["file_grid"]) if "file_grid" in self.notes else self.grid
+
+
+def place_observation(path: Path, settings: ObservationSettings, target: Destination) -> tuple[Observation, list[str]]:
+    """The observation in the file `path`, and remarks on what was done to it."""
+    remarks: list[str] = []
+    with open_container(path) as container:
+        field = _field(container, settings, settings.variable or target.variable)
+        values = _place(field, target, settings.min_coverage, remarks)
+        if np.isnan(values).all():
+            raise _wholly_unknown(field)
+        error_map = None
+        if name := settings.error_variable:
+            container.find(name, "observation.error")
+            error = _field(container, settings.model_copy(update={"missing": "unknown"}), name)
+            error.units = error.units if are_stated(error.units) else field.units
+            if error.variable is field.variable:
+                raise InputError(f"{path}: it has no map '{name}'. Set observation.error to a number.")
+            error_map = _filled(_place(error, target, 0.0, None), values, remarks)
+    return Observation(values, error_map), remarks
+
+
+def _field(container: Container, settings: ObservationSettings, variable: str) -> StoredMap:
+    return StoredMap(container, settings.model_copy(update={"variable": variable}), "observation")
+
+
+def _wholly_unknown(field: StoredMap) -> InputError:
+    return InputError(
+        f"{field.source} is unknown in every cell of the model grid. Check observation.variable and the "
+        "region that the file covers; if its cells are sparse, lower observation.min_coverage."
+    )
+
+
+def _place(field: StoredMap, target: Destination, min_coverage: float, remarks: list[str] | None) -> np.ndarray:
+    """`remarks` is None for an error map, which need not look like the runs."""
+    said = [] if remarks is None else remarks
+    factor = _unit_factor(field, target, said)
+    positional = INDEX in (field.grid.units, target.grid.units)
+    if field.axes.assumed and field.dims[::-1] == tuple(target.notes.get("dims", ())) != field.dims:
+        raise InputError(
+            f"{field.source} has its dimensions {field.dims} in the reverse order of the runs'. "
+            'Set observation.axes = ["x", "y"].'
+        )
+    source = _laid_over_runs(field, target) if positional else _in_model_units(field, target)
+    reader = field.reader()
+    flips = _flips(field, target)
+    try:
+        values = _resample(_mirrored(reader, source, flips), source, target.grid, min_coverage, field.path, said)
+    except NoOverlap:
+        raise InputError(
+            f"{field.path}: its grid ({field.grid.describe()}) does not overlap the model's "
+            f"({target.grid.describe()}). If the file's labels are wrong, set "
+            "observation.coordinate_units or observation.projection."
+        ) from None
+    reader.refuse_implausible()
+    if not reader.extremes.any_known:
+        raise _wholly_unknown(field)
+    if positional and remarks is not None:
+        said.append("the observation or the runs have no coordinates, so both are taken to cover one domain")
+        mirror = regrid(_mirrored(field.reader(), source, (not flips[0], flips[1])), source, target.grid)
+        _refuse_mirrored(field, target, values, mirror)
+    return (values * factor).astype(np.float32)
+
+
+def _unit_factor(field: StoredMap, target: Destination, remarks: list[str]) -> float:
+    factor = conversion_factor(field.units, target.units)
+    if factor is None:
+        raise InputError(
+            f"{field.source} is in '{field.units}', which cannot be converted to the runs' "
+            f"'{target.units}'. Choose another observation.variable, or set observation.units."
+        )
+    if are_stated(field.units) != are_stated(target.units):
+        remarks.append(
+            f"only one of the observation and the runs states units ('{field.units or target.units}'), "
+            "so both are taken to be in them; observation.units and ensemble.units change that"
+        )
+    if factor != 1:
+        remarks.append(f"the observation is converted from '{field.units}' to '{target.units}'")
+    return factor
+
+
+def _resample(
+    read: Reader, source: Grid, target: Grid, min_coverage: float, path: Path, remarks: list[str]
+) -> np.ndarray:
+    to_source = transform_between(target, source, path)
+    if to_source:
+        remarks.append("the observation is reprojected onto the model grid")
+        return reproject(read, source, target, to_source, min_coverage)
+    return regrid(read, source, target, min_coverage)
+
+
+def _in_model_units(field: StoredMap, target: Destination) -> Grid:
+    source, runs = field.grid, target.file_grid
+    if (source.units == "") == (runs.units == ""):
+        return source.in_units(runs.units)
+    # One side's units are not stated: they are beyond doubt only if both span the same numbers.
+    slack = max(*source.spacing, *runs.spacing)
+    if all(np.abs(a[[0, -1]] - b[[0, -1]]).max() <= slack for a, b in zip(source.edges, runs.edges, strict=True)):
+        return replace(source, units=runs.units)
+    section = "observation" if source.units == "" else "ensemble"
+    raise InputError(
+        f"{field.path}: its grid has {source.describe()}, and the runs' has {runs.describe()}. "
+        f'Set {section}.coordinate_units to "m" or "km".'
+    )
+
+
+def _laid_over_runs(field: StoredMap, target: Destination) -> Grid:
+    """Without coordinates, a map can only be the runs' domain, in cells that are a whole factor apart."""
+    shape = field.grid.shape
+    for runs in (target.file_grid, target.grid):
+        small, large = sorted((shape, runs.shape))
+        if large[0] % small[0] == 0 and large[0] * small[1] == large[1] * small[0]:
+            y, x = (
+                np.interp((np.arange(size) + 0.5) / size, np.linspace(0, 1, edges.size), edges)
+                for size, edges in zip(shape, runs.edges, strict=True)
+            )
+            return Grid(y, x, runs.units)
+    raise InputError(
+        f"{field.source} has {field.grid.describe()}, and the runs have {target.file_grid.describe()}, "
+        "so one cannot be laid over the other. Give both x and y coordinates, or the same shape; if x comes "
+        'first in the file, set observation.axes = ["x", "y"].'
+    )
+
+
+def _flips(field: StoredMap, target: Destination) -> tuple[bool, bool]:
+    """A map without coordinates is taken to be stored in the order of the run files."""
+    if field.grid.units != INDEX:
+        return False, False
+    runs_y, runs_x = target.notes.get("descending", (False, False))
+    return runs_y and field.settings.y_order is None, runs_x
+
+
+def _mirrored(read: Reader, grid: Grid, flips: tuple[bool, bool]) -> Reader:
+    def mirrored(*parts: slice) -> np.ndarray:
+        rows, columns = (
+            slice(size - part.stop, size - part.start) if flip else part
+            for part, size, flip in zip(parts, grid.shape, flips, strict=True)
+        )
+        return np.flip(read(rows, columns), tuple(np.flatnonzero(flips).tolist()))
+
+    return mirrored
+
+
+def _refuse_mirrored(field: StoredMap, target: Destination, values: np.ndarray, mirror: np.ndarray) -> None:
+    """Where the order of rows was only assumed, the runs can show that it was assumed wrongly."""
+    section = "observation" if field.grid.units == INDEX else "ensemble"
+    if field.settings.y_order if section == "observation" else target.notes.get("y_order"):
+        return
+    typical = target.typical()
+    straight, mirrored = (_correlation(candidate, typical) for candidate in (values, mirror))
+    if mirrored > max(straight + _CLEARLY_BETTER, 0.5):
+        taken, other = ("descending", "ascending") if _flips(field, target)[0] else ("ascending", "descending")
+        raise InputError(
+            f"{field.source} looks upside down: mirrored in y, its correlation with the runs rises from "
+            f"{straight:.2f} to {mirrored:.2f}, and the {section} has no coordinates to tell by. Set "
+            f'{section}.y_order = "{other}" to mirror the {section}, or "{taken}" to keep it.'
+        )
+
+
+def _correlation(first: np.ndarray, second: np.ndarray) -> float:
+    known = ~np.isnan(first + second)
+    if known.sum() < 16 or not np.ptp(first[known]) or not np.ptp(second[known]):
+        return 0.0
+    return float(np.corrcoef(np.log1p(first[known]), np.log1p(second[known]))[0, 1])
+
+
+def _filled(error: np.ndarray, values: np.ndarray, remarks: list[str]) -> np.ndarray:
+    """An observed cell without an error gets the map's largest, so that it cannot weigh too much."""
+    gaps = np.isnan(error) & ~np.isnan(values)
+    if gaps.any():
+        remarks.append(f"{gaps.sum():,} observed cells have no error, and get the largest, {np.nanmax(error):.4g}")
+    return np.where(gaps, np.nanmax(error), error)

@@ -1,0 +1,103 @@
+"""Fixed ways of looking at a map, and its likeness in each of them to every real run.
+
+Parameters show in different things: in thickness itself, in thin ice, in detail that a smooth error leaves alone.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from hpc_scdc.quantities.map.observation_model import Lens
+
+VIEWS = ("value", "smooth", "ranked", "logarithm", "detail", "band")
+VIEW_CELLS = 5000
+_SQUASHED = ("ranked", "detail", "band")
+_RUNS_AT_ONCE = 32
+_NOISE_SAMPLES = 64
+
+
+@dataclass(frozen=True)
+class Views:
+    cells: Tensor
+    """(view, cell): where each view looks, as flat indices."""
+    offset: Tensor
+    """Added before the logarithm."""
+    centre: Tensor
+    """(view, 1, cell), like the next three: a view is (squash((raw - centre) * gain) - level) * weight."""
+    gain: Tensor
+    level: Tensor
+    weight: Tensor
+    runs: Tensor
+    """(view, run, cell): the real runs in each view, of mean square length 1."""
+
+    @classmethod
+    def fit(cls, fields: Tensor, lens: Lens, rng: torch.Generator) -> Self:
+        """From the real runs (run, y, x) in physical units."""
+        first, varies = lens.view(fields[:1]), torch.zeros_like(lens.mean, dtype=torch.bool)
+        for piece in fields.split(_RUNS_AT_ONCE):
+            varies |= (lens.view(piece) != first).any(dim=0)
+        useful = varies.flatten().nonzero()[:, 0] if varies.any() else torch.zeros(1, dtype=torch.int64)
+        picks = (torch.randperm(len(useful), generator=rng)[:VIEW_CELLS] for _ in VIEWS)
+        cells = torch.stack([useful[pick].sort().values for pick in picks])
+        offset = 0.05 * lens.mean.flatten()[useful].mean() + 1e-30
+        raw = torch.cat([_raw(lens.view(piece), cells, offset) for piece in fields.split(_RUNS_AT_ONCE)], dim=1)
+        some = torch.randint(len(fields), (_NOISE_SAMPLES,), generator=rng)
+        noisy = _raw(lens.view(fields[some], rng), cells, offset)
+
+        centre, gain = (
+            torch.stack(each) for each in zip(*map(_location, VIEWS, raw, noisy - raw[:, some]), strict=True)
+        )
+        runs, noisy = _squash(raw.sub_(centre).mul_(gain)), _squash((noisy - centre) * gain)
+        level, signal = runs.mean(dim=1, keepdim=True), runs.var(dim=1, keepdim=True)
+        noise = (noisy - runs[:, some]).square().mean(dim=1, keepdim=True)
+        weight = lens.weights.flatten()[cells][:, None] * signal / (signal + noise + 1e-30)
+        weight = weight / (signal * weight.square()).sum(dim=2, keepdim=True).sqrt().clamp(min=1e-20)
+        return cls(cells, offset, centre, gain, level, weight, runs.sub_(level).mul_(weight))
+
+    def products(self, maps: Tensor) -> Tensor:
+        """(view, map, run): the inner products of maps (map, y, x) with the real runs."""
+        seen = _squash(_raw(maps, self.cells, self.offset).sub_(self.centre).mul_(self.gain))
+        return seen.sub_(self.level).mul_(self.weight) @ self.runs.mT
+
+    def grams(self) -> Tensor:
+        return self.runs @ self.runs.mT
+
+
+def _raw(maps: Tensor, cells: Tensor, offset: Tensor) -> Tensor:
+    smooth = _blur(maps, 1)
+    layers = (maps, smooth, maps, smooth, maps - smooth, smooth - _blur(smooth, 3))
+    raw = torch.stack(
+        [layer.flatten(1).gather(1, own.expand(len(maps), -1)) for layer, own in zip(layers, cells, strict=True)]
+    )
+    raw[VIEWS.index("logarithm")].clamp_(min=0).add_(offset).log_()
+    return raw
+
+
+def _blur(maps: Tensor, reach: int) -> Tensor:
+    """The mean of nine cells, `reach` apart."""
+    padded = functional.pad(maps, (reach,) * 4, mode="replicate")
+    rows = padded[:, : -2 * reach] + padded[:, reach:-reach] + padded[:, 2 * reach :]
+    return (rows[:, :, : -2 * reach] + rows[:, :, reach:-reach] + rows[:, :, 2 * reach :]).div_(9)
+
+
+def _location(view: str, raw: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """The centre and the inverse scale (1, cell) of a view's cells."""
+    if view in _SQUASHED:
+        low, centre, high = torch.from_numpy(np.quantile(raw[:256].numpy(), [0.3, 0.5, 0.7], axis=0)).float()
+        # Squashing at a scale finer than the noise would turn the noise into signal.
+        scale, floor = (high - low) / 2 + 0.02 * raw.std(dim=0) + noise.abs().mean(dim=0), 1e-3
+    else:
+        centre, scale, floor = raw.mean(dim=0), raw.std(dim=0), 0.02
+    return centre[None], 1 / (scale + floor * scale.square().mean().sqrt() + 1e-5 * raw.abs().mean() + 1e-20)[None]
+
+
+def _squash(scaled: Tensor) -> Tensor:
+    """In place. Some views keep little more than a cell's rank among the runs, so that no few cells rule them."""
+    for view in _SQUASHED:
+        each = scaled[VIEWS.index(view)]
+        each.div_(each.abs().add_(1))
+    return scaled

@@ -1,0 +1,54 @@
+"""`scdc emulate`: fields for the parameter rows of a table."""
+
+from pathlib import Path
+
+import dask.array
+import netCDF4
+import numpy as np
+
+from hpc_scdc.emulators.trained import Emulator
+from hpc_scdc.errors import InputError
+from hpc_scdc.io.tables.table import read_parameter_rows
+from hpc_scdc.parallel import devices, stop
+from hpc_scdc.parallel.world import World
+from hpc_scdc.progress import log, track
+from hpc_scdc.storage.atomic import atomic_path
+from hpc_scdc.storage.formats import stamp
+from hpc_scdc.study import Study
+from hpc_scdc.workflow.steps import train
+
+
+def run(study: Study, table: Path, out: Path, draws: int) -> None:
+    # The emulator's folder is enough, but one that is known to be out of date is never used.
+    if study.ensemble_store.exists() or not study.emulator_folder.exists():
+        train.require(study)
+    _refuse_to_replace(out)
+    emulator = Emulator.load(study.emulator_folder, devices.claim(World()))
+    rows = read_parameter_rows(table, emulator.space)
+    shape = (len(rows.ids), draws, *emulator.grid.shape)
+    ids = np.array(rows.ids, dtype=np.int64 if all(i.isdecimal() and len(i) < 19 for i in rows.ids) else str)
+    dataset = emulator.dataset(dask.array.empty(shape, dtype=np.float32, chunks=-1), rows.values)
+    encoding = {emulator.variable: {"chunksizes": (1, 1, *shape[2:]), "zlib": True, "complevel": 1}}
+    with atomic_path(out) as scratch, track("emulate", len(ids)) as show:
+        # The header first, and then a few fields at a time, so that the file may be larger than memory.
+        dataset.assign_coords(run=ids).to_netcdf(scratch, engine="netcdf4", encoding=encoding, compute=False)
+        with netCDF4.Dataset(scratch, "a") as file:
+            for row, start, fields in emulator.stream(rows.values, draws, study.seed):
+                file[emulator.variable][row, start : start + len(fields)] = fields
+                show(row)
+                if stop.requested():
+                    raise stop.stopped("emulate", saved=False)
+    log(f"emulate: wrote {len(ids)} x {draws} fields to {out}")
+
+
+def _refuse_to_replace(out: Path) -> None:
+    """Only an earlier file of emulated fields is replaced: a slip of the hand must not cost a run."""
+    if not out.exists():
+        return
+    try:
+        with netCDF4.Dataset(out) as file:
+            ours = getattr(file, "format", None) == stamp("fields")["format"]
+    except OSError:
+        ours = out.is_file() and not out.stat().st_size
+    if not ours:
+        raise InputError(f"{out} exists, and `scdc emulate` did not write it. Choose another name, or delete it.")

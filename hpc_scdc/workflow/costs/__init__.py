@@ -1,0 +1,1 @@
+"""What `scdc check` expects the steps to take."""

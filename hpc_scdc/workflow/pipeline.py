@@ -1,0 +1,83 @@
+"""Which steps a study needs, and running one or all of them on the ranks of this launch."""
+
+import sys
+from importlib import import_module
+from itertools import dropwhile
+from types import ModuleType
+
+from hpc_scdc.errors import InputError, Stopped
+from hpc_scdc.parallel import stop
+from hpc_scdc.parallel.launch import detect
+from hpc_scdc.parallel.ranks import join, joined
+from hpc_scdc.parallel.world import World
+from hpc_scdc.progress import log
+from hpc_scdc.study import Study
+
+STEPS = ("simulate", "ingest", "train", "evaluate", "calibrate", "validate", "report")
+_ON_EVERY_RANK = ("train", "evaluate", "calibrate", "validate")
+_NEED_MPI = ("calibrate", "validate")
+
+
+def module(step: str) -> ModuleType:
+    return import_module(f"hpc_scdc.workflow.steps.{step}")
+
+
+def why_skipped(study: Study, step: str) -> str | None:
+    """Why the study does not need a step; None if it does."""
+    if step == "simulate" and study.simulator is None:
+        return "the study has no [simulator]"
+    if step in ("evaluate", "validate") and not study.holdout.test:
+        return "holdout.test is 0"
+    if step == "calibrate" and study.observation is None:
+        return "the study has no [observation]"
+    return None
+
+
+def steps_left(study: Study) -> list[str]:
+    """The steps that the study needs, from the first that is not up to date. The report is always last."""
+    needed = [step for step in STEPS[:-1] if not why_skipped(study, step)]
+    return [*dropwhile(lambda step: module(step).plan(study).state() == "done", needed), STEPS[-1]]
+
+
+def run_step(study: Study, step: str) -> None:
+    if step not in STEPS:
+        raise InputError(f"there is no step {step!r}. Choose one of {', '.join(STEPS)}.")
+    if step in _ON_EVERY_RANK or joined():
+        with join(study.folder, needs_mpi=step in _NEED_MPI) as world:
+            _run(study, step, world)
+    elif (rank := detect().rank) == 0:
+        module(step).run(study)
+    else:
+        print(f"scdc: rank {rank} leaves `{step}` to rank 0: it needs no launcher.", file=sys.stderr)
+
+
+def run_study(study: Study) -> None:
+    """Every step that the study needs; those that are up to date say so."""
+    with join(study.folder, needs_mpi=True) as world:
+        for step in STEPS:
+            if reason := why_skipped(study, step):
+                if step != "simulate":
+                    log(f"{step}: skipped, as {reason}")
+            elif world.any(stop.requested()):
+                raise stop.stopped("run")
+            else:
+                _run(study, step, world)
+
+
+def _run(study: Study, step: str, world: World) -> None:
+    if step in _ON_EVERY_RANK:
+        module(step).run(study, world)
+    else:
+        _run_on_leader(study, step, world)
+
+
+def _run_on_leader(study: Study, step: str, world: World) -> None:
+    def stops() -> bool:
+        try:
+            module(step).run(study)
+        except Stopped:
+            return True
+        return False
+
+    if world.decide(stops):
+        raise stop.stopped(step)

@@ -1,0 +1,58 @@
+"""The posterior's equally weighted draws on disk: a table, and netCDF in ArviZ's layout."""
+
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hpc_scdc.errors import InputError
+from hpc_scdc.io.tables.table import write_csv
+from hpc_scdc.parameters.space import ParameterSpace
+from hpc_scdc.storage.atomic import atomic_path
+from hpc_scdc.storage.formats import check_stamp, stamp
+from hpc_scdc.version import __version__
+
+
+def write_posterior(folder: Path, draws: np.ndarray, space: ParameterSpace) -> None:
+    """`draws` are (draw, parameter) in physical units."""
+    write_csv(folder / "posterior.csv", pd.DataFrame(draws, columns=space.names))
+    variables: dict[str, xr.Variable] = {}
+    for parameter, values in zip(space.parameters, draws.T, strict=True):
+        name = _netcdf_name(parameter.name)
+        while name in (*variables, "chain", "draw"):
+            name += "_"
+        attributes = {"long_name": parameter.name} | ({"units": parameter.units} if parameter.units else {})
+        variables[name] = xr.Variable(("chain", "draw"), values[None], attributes)
+    about = stamp("posterior") | {"inference_library": "hpc_scdc", "inference_library_version": __version__}
+    posterior = xr.Dataset(
+        variables,
+        {"chain": [0], "draw": np.arange(len(draws))},
+        about | {"prior": json.dumps(space.to_json())},
+    )
+    with atomic_path(folder / "posterior.nc") as scratch:
+        xr.Dataset(attrs=about).to_netcdf(scratch, engine="netcdf4")
+        posterior.to_netcdf(scratch, "a", group="posterior", engine="netcdf4")
+
+
+def read_posterior(folder: Path) -> tuple[np.ndarray, ParameterSpace]:
+    """The draws (draw, parameter) in physical units, and their prior."""
+    path = folder / "posterior.nc"
+    try:
+        posterior = xr.load_dataset(
+            path, group="posterior", engine="netcdf4", decode_times=False, decode_timedelta=False
+        )
+    except OSError:
+        raise InputError(f"{path} is missing or damaged. Check the path, or run `scdc calibrate`.") from None
+    check_stamp(path, "posterior", posterior.attrs)
+    space = ParameterSpace.from_json(json.loads(posterior.attrs["prior"]))
+    columns = {variable.attrs["long_name"]: variable.values[0] for variable in posterior.data_vars.values()}
+    return np.stack([columns[name] for name in space.names], axis=1), space
+
+
+def _netcdf_name(name: str) -> str:
+    """netCDF forbids slashes and some first characters. A look-alike slash keeps the name readable."""
+    name = re.sub(r"[\x00-\x1f\x7f]", " ", name).replace("/", "\N{DIVISION SLASH}").rstrip()
+    return name if re.match(r"\w", name) else f"_{name}"

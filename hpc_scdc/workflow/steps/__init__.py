@@ -1,0 +1,1 @@
+"""One module a step, each with a quick `plan` and a `run`."""

@@ -1,0 +1,190 @@
+"""`scdc project`: outcomes of the runs under the prior and the posterior, and rows for the next runs."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hpc_scdc.ensemble.split import run_blocks
+from hpc_scdc.ensemble.store import Ensemble
+from hpc_scdc.errors import InputError
+from hpc_scdc.io.files import content_digest
+from hpc_scdc.io.ids import id_key, listing
+from hpc_scdc.io.tables.table import Table, read_table, write_csv
+from hpc_scdc.progress import log
+from hpc_scdc.randomness import Purpose, generator
+from hpc_scdc.simulators.runs import Simulations
+from hpc_scdc.storage.formats import read_json, write_json
+from hpc_scdc.study import Study
+from hpc_scdc.workflow.plan import Plan, perform
+from hpc_scdc.workflow.results.posterior import read_posterior
+from hpc_scdc.workflow.steps import calibrate, train
+
+OUTPUTS = ("projection.json", "projection.csv", "next_runs.csv")
+_FEWEST_BLOCKS = 10
+# A Gaussian process costs the cube of its runs.
+_MOST_RUNS = 2000
+_FEWEST_DRAWS = 4000
+
+
+@dataclass(frozen=True)
+class _Outcomes:
+    names: list[str]
+    theta: np.ndarray
+    """(run, parameter) in the unit cube: the runs to fit to, which the observed run's block is not among."""
+    values: np.ndarray
+    """(run, outcome)."""
+    blocks: np.ndarray
+    truth: np.ndarray | None
+    """(outcome,) of the observed run."""
+
+
+def wanted(study: Study) -> bool:
+    return study.observation is not None and _table(study) is not None
+
+
+def plan(study: Study) -> Plan:
+    if (table := _table(study)) is None:
+        raise InputError(
+            f"{study.file} names no table of outcomes. Give one, with a row for each run: "
+            "`scdc project STUDY TABLE`, or `table` under [projection]."
+        )
+    settings = {
+        "the posterior": content_digest(study.calibration_folder / "posterior.csv"),
+        "the table": content_digest(table),
+        "projection": study.projection.model_dump(mode="json", exclude={"table"}),
+    }
+    outputs = tuple(study.calibration_folder / name for name in OUTPUTS)
+    notes = {"table": _named_table(study)}
+    return Plan(f"project/{study.calibration.name}", study.folder, settings, outputs, notes=notes)
+
+
+def run(study: Study, table: Path | None = None) -> None:
+    """`table`, if given, takes the place of the study's `projection.table`."""
+    if table is not None:
+        named = os.path.relpath(table.resolve(), study.file.parent.resolve())
+        study = study.model_copy(update={"projection": study.projection.model_copy(update={"table": named})})
+    train.require(study)
+    calibrate.plan(study).require()
+    planned, ensemble = plan(study), Ensemble.open(study.ensemble_store)
+    # A fault in the table is told before the record of a finished projection is replaced.
+    outcomes = _read_outcomes(study, ensemble)
+    perform(planned, lambda: _project(study, outcomes))
+
+
+def _named_table(study: Study) -> str | None:
+    record = Plan(f"project/{study.calibration.name}", study.folder, {}, ()).record()
+    return study.projection.table or (record["notes"]["table"] if record else None)
+
+
+def _table(study: Study) -> Path | None:
+    if named := _named_table(study):
+        return study.resolve(named)
+    built_in = study.simulator is not None and study.simulator.command is None
+    own = Simulations(study.simulations_folder).outcomes
+    return own if study.simulator and (built_in or _has_columns(own)) else None
+
+
+def _has_columns(path: Path) -> bool:
+    return path.is_file() and b"," in path.read_bytes().partition(b"\n")[0]
+
+
+def _read_outcomes(study: Study, ensemble: Ensemble) -> _Outcomes:
+    settings, path = study.projection, _table(study)
+    assert path is not None
+    table = read_table(path, settings.outcomes, id_column=settings.id_column, decimal=study.ensemble.decimal)
+    rows, parameters = (
+        _rows_of_runs(study, table, ensemble),
+        {name.casefold() for name in ensemble.space.names},
+    )
+    columns = [c for c, name in enumerate(table.names) if settings.outcomes or name.casefold() not in parameters]
+    if not columns:
+        raise InputError(f"{path} has no varying numbers but the parameters. Add a column for each outcome.")
+    blocks, values = run_blocks(ensemble.ids, study.holdout.block), table.values[rows][:, columns]
+    usable, truth = rows >= 0, None
+    if study.observation is not None and study.observation.run is not None:
+        observed = ensemble.index(study.observation.run)
+        truth = values[observed] if usable[observed] else None
+        usable &= blocks != blocks[observed]
+    if len(np.unique(blocks[usable])) < _FEWEST_BLOCKS:
+        raise InputError(
+            f"{path}: only {usable.sum()} of its rows belong to usable runs, and it takes "
+            f"{_FEWEST_BLOCKS} (or as many blocks). Its ids are {listing(table.ids)}, and the runs' "
+            f"{listing(ensemble.ids)}. Mend the ids, or add rows."
+        )
+    runs = generator(study.seed, Purpose.PROJECTION, 0).permutation(np.flatnonzero(usable))[:_MOST_RUNS]
+    names = [table.names[column] for column in columns]
+    if constant := [name for name, each in zip(names, values[runs].T, strict=True) if not np.ptp(each)]:
+        raise InputError(f"{path}: {constant[0]} is the same in every run. Leave it out of projection.outcomes.")
+    return _Outcomes(names, ensemble.space.to_unit(ensemble.parameters[runs]), values[runs], blocks[runs], truth)
+
+
+def _rows_of_runs(study: Study, table: Table, ensemble: Ensemble) -> np.ndarray:
+    """(run,): each run's row in the table, or -1."""
+    ids = table.ids
+    if table.id_column is None:
+        ids = [str(row + (study.ensemble.first_id or 0)) for row in range(len(ids))]
+        every = [*ensemble.ids, *ensemble.notes.get("absent_ids", [])]
+        if set(map(id_key, ids)) != set(map(id_key, every)):
+            raise InputError(
+                f"{table.path} has no ids, and its {len(ids)} rows do not match the {len(every)} rows of the "
+                'parameter table. Add a column "id", or name one with projection.id_column.'
+            )
+    rows = {id_key(run): row for row, run in enumerate(ids)}
+    return np.array([rows.get(id_key(run), -1) for run in ensemble.ids])
+
+
+def _project(study: Study, outcomes: _Outcomes) -> None:
+    from hpc_scdc.forecast import summary
+    from hpc_scdc.forecast.outcome import OutcomeProcess
+
+    folder, rng = study.calibration_folder, generator(study.seed, Purpose.PROJECTION, 1)
+    physical, space = read_posterior(folder)
+    # Each draw is used with several errors, so that the intervals' ends are steady.
+    theta = np.tile(space.to_unit(physical), (-(-_FEWEST_DRAWS // len(physical)), 1))
+    flat = rng.random(theta.shape)
+    described, columns, guesses = {}, {}, []
+    warnings: list[dict[str, str]] = []
+    for place, name in enumerate(outcomes.names):
+        response = OutcomeProcess.fit(outcomes.theta, outcomes.values[:, place], outcomes.blocks)
+        guess = response.predict(theta)
+        draws = {
+            "prior": response.predict(flat) + response.errors(flat, rng),
+            "posterior": guess + response.errors(theta, rng),
+            "posterior_without_error": guess,
+        }
+        truth = None if outcomes.truth is None else float(outcomes.truth[place])
+        described[name] = summary.describe(response, draws, truth)
+        warnings += summary.warnings(name, response, draws["posterior"])
+        columns[name] = draws["posterior"][: len(physical)]
+        guesses.append(guess[: len(physical)])
+    write_csv(folder / "projection.csv", pd.DataFrame(columns))
+    rows = _next_runs(physical, np.transpose(guesses), study.projection.rows, rng)
+    write_csv(folder / "next_runs.csv", pd.DataFrame(rows, columns=space.names).reset_index(names="id"))
+    content = {"runs": len(outcomes.theta), "rows": len(rows), "outcomes": described, "warnings": warnings}
+    write_json(folder / "projection.json", "projection", content)
+    _announce(content, folder)
+
+
+def _next_runs(draws: np.ndarray, guesses: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    from hpc_scdc.forecast.selection import representatives
+
+    # The outcomes together count as much as the parameters together.
+    emphasis = np.concatenate([np.full(each.shape[1], 1 / each.shape[1]) for each in (draws, guesses)])
+    return draws[representatives(np.hstack([draws, guesses]), emphasis, count, rng)]
+
+
+def _announce(content: dict[str, Any], folder: Path) -> None:
+    for name, outcome in content["outcomes"].items():
+        log(f"project: {name}, with a cross-validated error of {outcome['cross_validation']['rmse']:.3g}")
+        for kind in ("prior", "posterior"):
+            low, high = outcome[kind]["intervals"]["90"]
+            log(f"  {kind:9}  {outcome[kind]['median']:.4g} (90 %: {low:.4g} to {high:.4g})")
+        if outcome["truth"] is not None:
+            log(f"  truth      {outcome['truth']:.4g}")
+    for warning in [*content["warnings"], *read_json(folder / "summary.json", "summary")["warnings"]]:
+        log(f"warning: {warning['message']}")
+    log(f"project: wrote {content['rows']} rows to {folder / 'next_runs.csv'}; `scdc report` adds the figure")

@@ -1,0 +1,133 @@
+"""`scdc report`: gather whatever results the study has so far, and write its page and figures."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import h5py
+import xarray as xr
+
+from hpc_scdc.ensemble.store import Ensemble
+from hpc_scdc.errors import InputError
+from hpc_scdc.io.files import content_digest
+from hpc_scdc.progress import log
+from hpc_scdc.report.results import Calibration, Evaluation, Results, Step
+from hpc_scdc.storage.atomic import write_bytes
+from hpc_scdc.storage.formats import check_stamp, fingerprint, read_json
+from hpc_scdc.study import Study
+from hpc_scdc.version import __version__
+from hpc_scdc.workflow.plan import Plan, perform
+from hpc_scdc.workflow.results.posterior import read_posterior
+from hpc_scdc.workflow.standing import standing
+
+PAGE = "report.html"
+FIGURES = "report_figures"
+
+
+def plan(study: Study, steps: Sequence[Step] | None = None) -> Plan:
+    steps = standing(study) if steps is None else steps
+    settings: dict[str, Any] = {"the release": __version__, "the title": _title(study)}
+    for step in steps:
+        digests = [content_digest(path) for path in _sources(study, step)]
+        settings[step.name] = fingerprint([step.state, step.record, digests])
+    return Plan("report", study.folder, settings, (study.folder / PAGE, study.folder / FIGURES))
+
+
+def run(study: Study) -> None:
+    steps = standing(study)
+    planned = plan(study, steps)
+    unchanged = _unchanged(planned)
+    perform(planned, lambda: _write(study.folder, gather(study, steps), unchanged))
+    log(f"report: open {study.folder.resolve() / PAGE}")
+
+
+def gather(study: Study, steps: list[Step]) -> Results:
+    found = {step.name: paths for step in steps if (paths := _sources(study, step))}
+    results = Results(_title(study), steps)
+    if "ingest" in found:
+        results = replace(results, ensemble=Ensemble.open(study.ensemble_store))
+    if "train" in found:
+        results = replace(results, emulator=read_json(found["train"][0], "emulator"))
+    if "evaluate" in found:
+        scores, maps = found["evaluate"]
+        results = replace(results, evaluation=Evaluation(read_json(scores, "evaluation"), _read_maps(maps)))
+    if "calibrate" in found:
+        results = replace(results, calibration=_read_calibration(*found["calibrate"]))
+    if "validate" in found:
+        results = replace(results, validation=read_json(found["validate"][0], "validation"))
+    if "project" in found:
+        results = replace(results, projection=read_json(found["project"][0], "projection"))
+    return results
+
+
+def _title(study: Study) -> str:
+    name = study.file.stem if study.file.stem != "study" else study.file.resolve().parent.name or "study"
+    return name if study.calibration.name == "main" else f"{name}, {study.calibration.name}"
+
+
+def _sources(study: Study, step: Step) -> list[Path]:
+    """The files of a step that the report reads; none unless the step finished and all are there."""
+    folder, own = study.folder, study.calibration_folder
+    paths = {
+        "ingest": [study.ensemble_store / ".zattrs"],
+        "train": [study.emulator_folder / "emulator.json"],
+        "evaluate": [folder / "evaluation.json", folder / "evaluation.nc"],
+        "calibrate": [own / name for name in ("summary.json", "posterior.nc", "stages.h5", "fields.nc")],
+        "validate": [folder / "validation.json"],
+        "project": [own / "projection.json"],
+    }.get(step.name, [])
+    return paths if step.has_results and all(path.is_file() for path in paths) else []
+
+
+def _read_calibration(summary: Path, posterior: Path, stages: Path, maps: Path) -> Calibration:
+    draws, space = read_posterior(posterior.parent)
+    try:
+        with h5py.File(stages) as file:
+            check_stamp(stages, "stages", file.attrs)
+            groups = [file[f"stage_{number}"] for number in range(len(file))]
+            populations = [(space.to_unit(group["adjusted"][:]), group["weights"][:]) for group in groups]
+    except (OSError, KeyError):
+        raise _damaged(stages) from None
+    return Calibration(read_json(summary, "summary"), space, space.to_unit(draws), populations, _read_maps(maps))
+
+
+def _read_maps(path: Path) -> xr.Dataset:
+    try:
+        maps = xr.load_dataset(path, engine="netcdf4", decode_times=False, decode_timedelta=False)
+    except OSError:
+        raise _damaged(path) from None
+    check_stamp(path, "fields", maps.attrs)
+    return maps
+
+
+def _damaged(path: Path) -> InputError:
+    return InputError(f"{path} is damaged. Restore it from a copy, or delete it and repeat `scdc run`.")
+
+
+def _unchanged(planned: Plan) -> set[str]:
+    """The steps whose figures, from the last whole report, still hold. Drawing is most of a report's time."""
+    record, changes = planned.record(), planned.changes()
+    if not (record and record["done"]) or "the release" in changes:
+        return set()
+    return planned.settings.keys() - changes
+
+
+def _write(folder: Path, results: Results, unchanged: set[str]) -> None:
+    from hpc_scdc.report.page import figures, page
+    from hpc_scdc.report.style import render
+
+    images = {}
+    (folder / FIGURES).mkdir(exist_ok=True)
+    for name, step, draw in figures(results):
+        png, pdf = (folder / FIGURES / f"{name}.{kind}" for kind in ("png", "pdf"))
+        if not (step in unchanged and png.exists() and pdf.exists()):
+            picture = render(draw)
+            write_bytes(png, picture.png)
+            write_bytes(pdf, picture.pdf)
+        images[name] = png.read_bytes()
+    # A figure of an earlier calibration must not pass for one of this.
+    for path in (folder / FIGURES).iterdir():
+        if path.stem not in images and path.suffix in (".png", ".pdf"):
+            path.unlink()
+    write_bytes(folder / PAGE, page(results, images, FIGURES).encode(errors="replace"))

@@ -1,0 +1,153 @@
+"""`scdc simulate`: draw a Latin hypercube, and run the study's simulator on it through Dask."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from hpc_scdc.errors import InputError
+from hpc_scdc.io.files import content_digest
+from hpc_scdc.io.ids import listing
+from hpc_scdc.parallel import stop
+from hpc_scdc.parameters.space import Parameter, ParameterSpace
+from hpc_scdc.progress import log, track
+from hpc_scdc.simulators.runs import RunFailed, Simulations, Simulator, Values
+from hpc_scdc.storage.atomic import remove
+from hpc_scdc.study import Study
+from hpc_scdc.study.simulator import SimulatorSettings
+from hpc_scdc.workflow.plan import Plan, State, perform
+
+# Raise this with any change to the built-in physics, so that old and new runs never share an ensemble.
+_BUILT_IN_REVISION = 1
+_FAILURES_TOLD = 5
+
+
+@dataclass(frozen=True)
+class _GrowingPlan(Plan):
+    """The number of runs is no setting: asking for more leaves work to do, and makes nothing stale."""
+
+    def state(self) -> State:
+        state = super().state()
+        if state == "done" and not Simulations(self.outputs[0]).complete(self.notes["runs"]):
+            return "stopped"
+        return state
+
+
+def plan(study: Study) -> Plan:
+    settings = {
+        "simulator": _identity(study),
+        "parameters": [[p.name, p.min, p.max, p.scale] for p in _space(study).parameters],
+        "seed": study.seed,
+    }
+    outputs, notes = (study.simulations_folder,), {"runs": _settings(study).runs}
+    return _GrowingPlan("simulate", study.folder, settings, outputs, costly=True, notes=notes)
+
+
+def run(study: Study) -> None:
+    planned = plan(study)
+    # A fault in the study is told before finished runs are set aside for it.
+    set_up = None if planned.state() == "done" else _checked_simulator(study)
+    perform(planned, lambda: _simulate(study, (set_up or _checked_simulator(study))()))
+
+
+def _settings(study: Study) -> SimulatorSettings:
+    if study.simulator is None:
+        raise InputError(f"{study.file} has no [simulator]. Add one, or go on with `scdc ingest`.")
+    return study.simulator
+
+
+def _space(study: Study) -> ParameterSpace:
+    stated = study.parameters or _settings(study).default_parameters
+    if not stated:
+        raise InputError(
+            f"{study.file}: simulator.command has nothing to vary. Give each parameter's range under [parameters]."
+        )
+    return ParameterSpace(tuple(Parameter(name, p.min, p.max, p.scale, p.units) for name, p in stated.items()))
+
+
+def _identity(study: Study) -> dict[str, Any]:
+    """What decides the field that a row of parameters gives."""
+    settings = _settings(study)
+    if settings.command is not None:
+        return settings.model_dump(mode="json", include={"command", "result"})
+    return settings.model_dump(mode="json", include={"coarsen", "shape", "region_x", "region_y"}) | {
+        "geometry": None if settings.geometry is None else content_digest(study.resolve(settings.geometry)),
+        "revision": _BUILT_IN_REVISION,
+    }
+
+
+def _checked_simulator(study: Study) -> Callable[[], Simulator]:
+    """Check the simulator's inputs, and return the slower work of setting it up."""
+    settings, space = _settings(study), _space(study)
+    if settings.command is not None:
+        from hpc_scdc.simulators.command import Command
+
+        command = Command.checked(settings, space.names, study.file, study.simulations_folder / "work")
+        return lambda: command
+    from hpc_scdc.simulators.builtin import BuiltIn, check_space, load_geometry
+
+    check_space(space, study.file)
+    path = None if settings.geometry is None else study.resolve(settings.geometry)
+    return partial(BuiltIn.set_up, settings, *load_geometry(settings, path))
+
+
+def _simulate(study: Study, simulator: Simulator) -> None:
+    from hpc_scdc.simulators.design import extend_design, write_table
+
+    simulations, runs = Simulations(study.simulations_folder), _settings(study).runs
+    design = extend_design(simulations.design, _space(study), runs, study.seed)
+    remove(simulations.outcomes)  # Written last, it marks the tables and the runs as matching.
+    write_table(simulations.table, design)
+    rows = [(run_id, design.loc[run_id].to_dict()) for run_id in simulations.pending(runs)]
+    log(f"simulate: {len(rows)} of {runs} runs to make")
+    if rows and not stop.requested():
+        _make_runs(study, simulations, simulator, rows)
+    if simulations.pending(runs):
+        raise stop.stopped("simulate")
+    _account_for_failures(study, simulations)
+    _write_outcomes(simulations, simulator, runs)
+
+
+def _make_runs(study: Study, simulations: Simulations, simulator: Simulator, rows: list[tuple[int, Values]]) -> None:
+    from hpc_scdc.parallel.clusters import completed, dask_workers
+
+    runs, failures = _settings(study).runs, 0
+    before = runs - len(rows)
+    with (
+        dask_workers(study.dask, study.folder / "logs", len(rows)) as client,
+        track("simulate", runs, before) as advance,
+    ):
+        results = completed(client, partial(simulations.attempt, simulator), rows)
+        for count, ((run_id, _), fault) in enumerate(results, before + 1):
+            failures += fault is not None
+            if fault is not None and failures <= _FAILURES_TOLD:
+                log(f"simulate: run {run_id} failed: {fault}")
+            advance(count)
+
+
+def _account_for_failures(study: Study, simulations: Simulations) -> None:
+    runs = _settings(study).runs
+    failed = sorted(set(range(runs)) - set(simulations.finished(runs)))
+    if len(failed) == runs:
+        first = simulations.failure_file(0).read_text().strip()
+        remove(simulations.failures)  # The fault is the set-up's, so every run deserves another try.
+        raise InputError(f"{study.file}: every run failed. In run 0, {first}. Mend that and repeat.")
+    if failed:
+        log(
+            f"simulate: {len(failed)} of {runs} runs failed, and are left out: "
+            f"{listing([str(run_id) for run_id in failed], 20)}. The reasons are in "
+            f"{simulations.failures}; delete that folder to try them again."
+        )
+
+
+def _write_outcomes(simulations: Simulations, simulator: Simulator, runs: int) -> None:
+    import pandas as pd
+
+    from hpc_scdc.simulators.design import write_table
+
+    finished = simulations.finished(runs)
+    try:
+        outcomes = [simulator.outcomes(run_id, simulations.run_file(run_id)) for run_id in finished]
+    except RunFailed as fault:
+        raise InputError(f"{fault}. Mend or delete that file.") from None
+    write_table(simulations.outcomes, pd.DataFrame(outcomes, index=finished))

@@ -1,0 +1,172 @@
+import numpy as np
+import pytest
+import torch
+
+from hpc_scdc.emulators.diffusion.tiling import Tiling
+from hpc_scdc.emulators.diffusion.training import Trainer
+from hpc_scdc.emulators.lowrank import kriging
+from hpc_scdc.emulators.lowrank.fitting import start_model
+from hpc_scdc.emulators.model import Model
+from hpc_scdc.emulators.spread import fit_spread
+from hpc_scdc.ensemble.split import split_runs
+from hpc_scdc.errors import InputError, ScdcError
+from hpc_scdc.parallel.world import World
+from hpc_scdc.quantities.map.scale import Scaling
+from hpc_scdc.study.method import EmulatorSettings, HoldoutSettings, TrainingSettings
+from hpc_scdc.study.presets import PRESETS
+
+CPU = torch.device("cpu")
+SMALL = EmulatorSettings(components=6, members=2, member_steps=150, patches=12, channels=8, embedding=8)
+NARROW_PAPER = EmulatorSettings(
+    **PRESETS["paper"]["emulator"] | {"channels": 4, "groups": 2, "embedding": 8, "sampling_steps": 3}
+)
+Y, X = np.meshgrid(np.linspace(-1, 1, 15), np.linspace(-1, 1, 13), indexing="ij")
+
+
+def domes(theta):
+    """The first parameter moves the margin, and the second sets the height."""
+    radius, height = 0.4 + 0.5 * theta[:, 0, None, None], 1000 + 2000 * theta[:, 1, None, None]
+    return np.float32(height * np.sqrt((1 - (X**2 + Y**2) / radius**2).clip(min=0)))
+
+
+def fitted(fields, theta, settings=SMALL):
+    split = split_runs([str(run) for run in range(len(theta))], HoldoutSettings(validation=0.2, test=0.2), 0)
+    return start_model(lambda runs: fields[runs], theta, split, "none", settings, 0, CPU, World())[0], split
+
+
+@pytest.fixture(scope="module")
+def theta():
+    return np.random.default_rng(0).random((100, 3))
+
+
+@pytest.mark.parametrize(
+    ("shape", "parameters"), [((37, 86), 10), ((176, 112), 1), ((304, 176), 8), ((45, 31), 30), ((1, 5), 2)]
+)
+def test_any_grid_and_any_number_of_parameters(shape, parameters):
+    settings = EmulatorSettings(components=0, spread=False, sampling_steps=2)
+    tiling = Tiling.covering(np.ones(shape, bool), settings.patches)
+    model = Model(tiling, parameters, settings, Scaling("none", 10.0, 0.1), None, CPU)
+    fields = model.draw(np.full((1, parameters), 0.5), np.random.default_rng(0), repeats=2)
+    assert fields.shape == (2, *shape)
+    assert (fields >= 0).all()
+
+
+def test_patches_without_ice_are_left_out_and_come_back_as_zeros():
+    field = torch.zeros(1, 5, 7)
+    field[0, 0, 1], field[0, 4, 6] = 3, 8
+    tiling = Tiling.covering(field[0].numpy() > 0, patches=9)
+    tiles = tiling.cut(field)
+    np.testing.assert_array_equal(tiles[0], [[0, 3, 0, 0], [8, np.nan, np.nan, np.nan]])
+    assert torch.equal(tiling.join(tiles), field)
+
+
+def test_kriging_recovers_a_smooth_function_and_ignores_an_inert_parameter(theta):
+    truth = np.sin(4 * theta[:, :1]) + theta[:, 1:2] ** 2
+    fit = kriging.fit_process(theta, truth - truth.mean(), np.arange(100))
+    assert np.abs(fit["held_out"] + truth.mean() - truth).mean() < 0.005
+    assert fit["inverse_lengths"][2] < 0.05 * fit["inverse_lengths"][0]
+
+
+def test_kriging_leaves_out_whole_blocks(theta):
+    # Each block is one point twice, with its own noise: only a twin could foretell it.
+    noise = np.random.default_rng(1).normal(size=(50, 1))
+    fit = kriging.fit_process(np.repeat(theta[:50], 2, axis=0), np.repeat(noise, 2, axis=0), np.arange(100) // 2)
+    assert np.std(fit["held_out"][::2] - noise) > 0.8
+
+
+def test_the_low_rank_path_follows_a_moving_margin(theta):
+    fields = domes(theta)
+    model, split = fitted(fields, theta)
+    truth = fields[split.test]
+    draws = model.draw(theta[split.test], np.random.default_rng(0), 9).unflatten(0, (-1, 9)).numpy()
+    error = np.abs(draws.mean(axis=1) - truth)[truth > 0].mean()
+    assert error < 0.25 * np.abs(fields.mean(axis=0) - truth)[truth > 0].mean()
+    assert (((draws > 0).mean(axis=1) > 0.5) == (truth > 0)).mean() > 0.97
+    assert (draws[..., 0, 0] == 0).all()
+
+
+def test_units_do_not_matter(theta):
+    rng = np.random.default_rng
+    metres, kilometres = (fitted(domes(theta) * np.float32(unit), theta)[0] for unit in (1, 2**-10))
+    np.testing.assert_allclose(kilometres.draw(theta[:3], rng(0)) * 1024, metres.draw(theta[:3], rng(0)), rtol=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["no zeros", "mostly empty", "never changes", "unknown cells"])
+def test_odd_ensembles_give_finite_fields_of_their_own_kind(theta, kind):
+    fields = domes(theta)
+    fields = {
+        "no zeros": fields + 10,
+        "mostly empty": fields * (theta[:, 0, None, None] > 0.7),
+        "never changes": fields[[0] * 100],
+        "unknown cells": np.where(np.random.default_rng(0).random(fields.shape) < 0.1, np.float32("nan"), fields),
+    }[kind]
+    model, split = fitted(fields, theta, SMALL.model_copy(update={"member_steps": 60}))
+    model.spread = fit_spread(model, theta, split.validation, split.blocks, lambda runs: fields[runs], 0, World())
+    draws = model.draw(theta[split.train], np.random.default_rng(0)).numpy()
+    assert np.isfinite(draws).all()
+    assert (draws > 0).mean() == pytest.approx(np.nanmean(np.sign(fields[split.train])), abs=0.04)
+
+
+def test_an_ensemble_without_ice_is_refused(theta):
+    with pytest.raises(InputError, match="no training run has a value above 0"):
+        fitted(np.zeros((100, 4, 4), np.float32), theta)
+
+
+def test_draws_scatter_as_far_as_a_noisy_simulator_and_as_coherently(theta):
+    bump = np.exp(-3 * (X**2 + Y**2))
+    fields = np.float32(
+        1000 + 500 * theta[:, :1, None] * X + 40 * np.random.default_rng(2).normal(size=(100, 1, 1)) * bump
+    )
+    model, split = fitted(fields, theta)
+    model.spread = fit_spread(model, theta, split.validation, split.blocks, lambda runs: fields[runs], 0, World())
+    draws = model.draw(theta[split.test], np.random.default_rng(0), 20).unflatten(0, (-1, 20))
+    scatter = (draws - draws.mean(dim=1, keepdim=True)).flatten(0, 1).numpy()
+    assert 0.7 * 40 < scatter[:, 7, 6].std() < 1.4 * 40
+    assert np.corrcoef(scatter[:, 7, 6], scatter[:, 5, 5])[0, 1] > 0.9
+
+
+def train(model, theta, fields, runs, settings):
+    trainer = Trainer(model, theta, settings, 0, World())
+    for batch in trainer.remaining_batches(runs):
+        trainer.update(batch, fields[batch])
+    return trainer
+
+
+def test_diffusion_alone_learns_where_the_parameters_put_the_ice(theta):
+    settings = EmulatorSettings(components=0, spread=False, patches=16, channels=16, embedding=16, sampling_steps=2)
+    fields = domes(theta)
+    model, split = fitted(fields, theta, settings)
+    train(
+        model,
+        theta,
+        fields,
+        split.train,
+        TrainingSettings(steps=150, batch=8, learning_rate=1e-2, averaging=0.8),
+    )
+    draws, truth = model.draw(theta[split.test], np.random.default_rng(0)).numpy(), fields[split.test]
+    fixed_mask = (fields > 0).mean(axis=0) > 0.5
+    assert ((draws > 0) != (truth > 0)).mean() < 0.6 * (fixed_mask != (truth > 0)).mean()
+
+
+def test_the_paper_preset_trains_and_samples_at_reduced_width(theta):
+    fields = domes(theta)
+    model, split = fitted(fields, theta, NARROW_PAPER)
+    settings = TrainingSettings(**PRESETS["paper"]["training"] | {"steps": 3, "batch": 4})
+    before = model.denoiser.unet.ends.head.weight.clone()
+    whole = train(model, theta, fields, split.train, settings)
+    assert not torch.equal(model.denoiser.unet.ends.head.weight, before)
+    assert (model.draw(theta[:2], np.random.default_rng(0)) >= 0).all()
+
+    # Dropout belongs to the sample, so cutting the batch up changes nothing.
+    in_parts = settings.model_copy(update={"micro_batch": 1})
+    pieces = train(fitted(fields, theta, NARROW_PAPER)[0], theta, fields, split.train, in_parts)
+    torch.testing.assert_close(
+        pieces.network.unet.ends.head.weight, whole.network.unet.ends.head.weight, atol=1e-5, rtol=0
+    )
+
+
+def test_a_loss_that_is_not_finite_stops_training(theta):
+    model, split = fitted(domes(theta), theta, NARROW_PAPER)
+    model.denoiser.unet.ends.stem.bias[0] = torch.nan
+    with pytest.raises(ScdcError, match="not finite at step 0"):
+        train(model, theta, domes(theta), split.train, TrainingSettings(steps=1, batch=2))

@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+
+from hpc_scdc.ensemble.split import split_runs
+from hpc_scdc.ensemble.stream import RunStream, in_pieces
+from hpc_scdc.errors import InputError
+from hpc_scdc.study.method import HoldoutSettings
+
+
+def ids(numbers):
+    return [str(number) for number in numbers]
+
+
+def test_the_papers_499_runs_leave_49_to_score():
+    split = split_runs(ids(range(499)), HoldoutSettings(), 0)
+    assert (len(split.seen), len(split.test)) == (450, 49)
+    assert sorted([*split.train, *split.validation, *split.test]) == list(range(499))
+    assert split.test.tolist() != split_runs(ids(range(499)), HoldoutSettings(), 1).test.tolist()
+
+
+def test_blocks_go_by_id_even_when_runs_are_absent():
+    present = np.array([run for run in range(200) if run % 7])
+    split = split_runs(ids(present), HoldoutSettings(block=10), 0)
+    tens = [set(present[part] // 10) for part in (split.train, split.validation, split.test)]
+    assert [len(each) for each in tens] == [16, 2, 2]
+    assert len(set.union(*tens)) == 20
+
+
+@pytest.mark.parametrize("test", [0, 0.1])
+def test_the_observed_runs_block_is_never_seen(test):
+    for observed in range(0, 100, 9):
+        split = split_runs(ids(range(100)), HoldoutSettings(block=5, test=test), 0, observed)
+        assert observed // 5 not in split.seen // 5
+        assert len(split.test) == 100 * test
+
+
+@pytest.mark.parametrize(
+    ("names", "cause"), [(ids(range(30)), "1 blocks to train on"), (["a", "b"], "whole-number ids")]
+)
+def test_a_split_that_cannot_be_made_says_why(names, cause):
+    with pytest.raises(InputError, match=cause):
+        split_runs(names, HoldoutSettings(block=10), 0)
+
+
+def test_the_stream_keeps_order_and_its_cache_keeps_its_bound():
+    fields, reads = np.arange(40, dtype=np.float32).reshape(10, 2, 2), []
+
+    def read(indices):
+        reads.extend(indices.tolist())
+        return fields[indices]
+
+    wanted = in_pieces(np.tile(np.arange(10)[::-1], 3), 5)
+    for (indices, got), asked in zip(RunStream(read, cache_bytes=4 * 16).batches(wanted), wanted, strict=True):
+        assert indices is asked
+        np.testing.assert_array_equal(got, fields[asked])
+    assert len(reads) == 10 + 6 + 6

@@ -1,0 +1,29 @@
+"""The error that a study's observation is taken to have."""
+
+from pathlib import Path
+
+import pytest
+
+from hpc_scdc.io.grid import Grid
+from hpc_scdc.study.load import make_study
+from hpc_scdc.workflow.observing import stated_error
+
+FILE = {"observation.file": "observed.nc"}
+
+
+@pytest.mark.parametrize(
+    ("keys", "sd", "share", "margin"),
+    [
+        (FILE, 0, 0.05, 1),
+        (FILE | {"observation.error": 30}, 30, 0, 1),
+        (FILE | {"observation.error": "10%", "observation.margin": 3}, 0, 0.1, 3),
+        (FILE | {"observation.error": 0}, 0, 0, 0),
+        (FILE | {"calibration.discrepancy": False}, 0, 0.05, 0),
+        (FILE | {"preset": "paper"}, 0, 0.05, 0),
+        ({"observation.run": 7}, 0, 0, 0),
+        ({"observation.run": 7, "observation.margin": 1}, 0, 0, 1),
+    ],
+)
+def test_a_real_map_is_doubted_unless_the_study_says_otherwise(keys, sd, share, margin):
+    error = stated_error(make_study({"output": "out"}, Path("study.toml"), keys), Grid.of_shape((8, 6)), None)
+    assert (error.sd, error.share, error.margin) == (sd, share, margin)
