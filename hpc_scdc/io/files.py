@@ -11,7 +11,7 @@ from hpc_scdc.io import limits
 from hpc_scdc.io.ids import id_key, listing, natural_order
 
 _ID = re.compile(r"\{id(?::[^{}]*)?\}")
-_LARGEST_HASHED = 512 * 2**20
+_LARGEST_HASHED = 512 * 2**20  # A second or two of hashing.
 
 
 def has_id(pattern: str) -> bool:

@@ -15,6 +15,7 @@ INDEX = "index"
 DEGREES = "degrees"
 SAME_CELL = 0.01
 """Centres closer than this share of a cell are equal: single-precision axes are no better."""
+FLOAT32_ROUNDING = 2e-7  # Relative: three roundings to single precision, of 6e-8 each.
 
 _MAPPING = "mapping"
 

@@ -3,17 +3,17 @@
 from hpc_scdc.errors import InputError
 
 MODEL_CELLS = 4096 * 4096
-"""Cells of the model grid, after the window and the coarsening."""
+"""Cells of the model grid, after the window and the coarsening: 64 MiB a run in single precision."""
 FILE_CELLS = 50_000 * 50_000
-"""Cells of one map in a file, which is read in pieces."""
+"""Cells of one map in a file, which is read in pieces: Antarctica at 150 m fits."""
 AXIS_LENGTH = 2_000_000
-"""Entries along any one axis, time included."""
+"""Entries along any one axis, time included. An axis is read whole, in 16 MB."""
 CHUNK_BYTES = 2**30
-"""What a library must decompress at once to give one value."""
-RUNS = 200_000
-PARAMETERS = 256
-TABLE_BYTES = 128 * 2**20
-TABLE_COLUMNS = 4096
+"""What a library must decompress at once to give one value. A small worker can still hold it."""
+RUNS = 200_000  # Far beyond any ice-sheet ensemble: more means a wrong pattern or table.
+PARAMETERS = 256  # Studies vary tens: more means a table of outputs, or one on its side.
+TABLE_BYTES = 128 * 2**20  # A table is held whole, as text. This allows `RUNS` rows of some 30 long numbers.
+TABLE_COLUMNS = 4096  # Room for many columns of outputs beside the parameters.
 
 PIECE_CELLS = 8_000_000
 """Cells read at once from a large map: about 64 MB in double precision."""

@@ -15,10 +15,7 @@ _NOT_STATED = ("", "none", "unknown", "n/a", "-")
 
 
 def _usual_spelling(word: str) -> str:
-    for usual, pattern in _SPELLINGS.items():
-        if re.fullmatch(pattern, word, re.IGNORECASE):
-            return usual
-    return word
+    return next((usual for usual, pattern in _SPELLINGS.items() if re.fullmatch(pattern, word, re.I)), word)
 
 
 def axis_units(text: str) -> str | None:
@@ -59,6 +56,7 @@ def conversion_factor(source: str, target: str) -> float | None:
 
 def _for_pint(units: str) -> str:
     """UDUNITS' "m year-1", "m.a^-1" or "metres per year" in pint's syntax."""
+    # cf-xarray's registry refuses "m/y" and "Meters", and reads "ma-1" as per milliyear.
     text = units.strip().translate(str.maketrans("⁻¹²³·", "-123.", "{}()[]"))
     text = re.sub(r"\s+per\s+", "/", text)
     text = re.sub(r"\b(k?m)(a|yr)(?=\^?-1)", r"\1 \2", text)

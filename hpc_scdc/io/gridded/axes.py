@@ -13,6 +13,7 @@ from hpc_scdc.io.gridded.decoding import decode
 from hpc_scdc.io.gridded.meshgrid import mesh_axes
 from hpc_scdc.io.units import axis_units, conversion_factor
 
+# cf-xarray's patterns miss "easting", "age" and "member", and match "year" as both T and Y.
 _NAMES = {
     "x": r"(n|grid_?|dim_?)?x(_?(\d|c|t|h|dim|axis|grid|coords?|k?m|cent(er|re)s?))?|n?i"
     r"|r?lon(gitude)?s?|east(ings?)?|west_east|n?col(umn)?s?",
@@ -23,6 +24,7 @@ _NAMES = {
     r"|samples?|sim(ulation)?s?|cases?)(_?ids?)?|ids?|number",
     "level": r"zb?|zeta|sigma|.*lev(el)?s?|layers?|depth|height|month|bands?",
 }
+# cf-xarray lists most of these too, but would cost every worker an import of xarray and pandas.
 _STANDARD_NAMES = {
     "x": ("projection_x_coordinate", "longitude", "grid_longitude"),
     "y": ("projection_y_coordinate", "latitude", "grid_latitude"),

@@ -106,3 +106,15 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(
             f"{path}: cannot be read ({cause}). If it is damaged or truncated, copy or write it again."
         ) from error
+
+
+def refuse_truncated(path: Path, needed: int) -> None:
+    if (size := path.stat().st_size) < needed:
+        raise InputError(f"{path}: truncated, with {size:,} of {needed:,} bytes. Copy or write it again.")
+
+
+def pickle_error(path: Path, name: str) -> InputError:
+    return InputError(
+        f"{path}: '{name}' holds pickled Python objects, which could run code and are never "
+        "loaded. Save it as a plain numeric array."
+    )

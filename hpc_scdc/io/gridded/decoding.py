@@ -8,24 +8,17 @@ import numpy as np
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.gridded.containers import Variable
 
-# What the netCDF library leaves where nothing was written. It has none for single bytes.
-_DEFAULT_FILLS = {
-    "i2": -32767,
-    "u2": 65535,
-    "i4": -2147483647,
-    "u4": 4294967295,
-    "i8": -9223372036854775806,
-    "u8": 18446744073709551614,
-}
-_DEFAULT_FLOAT_FILL = (9.9692e36, 9.9693e36)
-_FLAGS = (-99.0, -99.9, -999.0, -999.9, -9999.0, -9999.9, -99999.0, -32767.0, -32768.0)
-_ABSURD = 1e19
+_DEFAULT_FLOAT_FILL = (9.9692e36, 9.9693e36)  # netCDF's, also once it has been printed short.
+_FLAGS = (-99.0, -99.9, -999.0, -999.9, -9999.0, -9999.9, -99999.0, -32767.0, -32768.0)  # Customary for "missing".
+_ABSURD = 1e19  # Just under 1e20, the smallest of the customary huge fill values.
+_ROUND_OFF = 1e-3  # So little below zero passes even in a map without ice, which has no maximum to judge by.
 SLIGHTLY_NEGATIVE = 0.01
 """Values down to this share of the field's maximum below zero are numerical undershoot."""
 
 
 def decode(variable: Variable, stored: np.ndarray, fill_values: tuple[float, ...] = ()) -> np.ndarray:
     """Physical values in float64, NaN where masked. `fill_values` may be packed or physical."""
+    # xarray ignores `valid_range` and default fills, and misses a float64 `missing_value` on float32 values.
     declared = [*_numbers(variable, "_FillValue"), *_numbers(variable, "missing_value")]
     masked = _equals_any(stored, [*declared, *fill_values])
     if stored.dtype.kind == "f":
@@ -34,7 +27,7 @@ def decode(variable: Variable, stored: np.ndarray, fill_values: tuple[float, ...
     if unsigned:
         stored = stored.view(stored.dtype.str.replace("i", "u"))
     if "_FillValue" not in variable.attrs and not _uses_whole_range(variable):
-        masked |= _equals_any(stored, [_DEFAULT_FILLS.get(stored.dtype.str[1:], np.nan)])
+        masked |= _equals_any(stored, _default_fill(stored.dtype))
     values = stored.astype(np.float64)
     if not unsigned:
         masked |= _outside_valid_range(variable, values)
@@ -67,18 +60,27 @@ def _equals_any(values: np.ndarray, flags: list[Any]) -> np.ndarray:
     return found
 
 
+def _default_fill(dtype: np.dtype) -> list[Any]:
+    """What netCDF leaves in integers that were never written. A single byte has no value to spare."""
+    if dtype.kind not in "iu" or dtype.itemsize == 1:
+        return []
+    import netCDF4
+
+    return [netCDF4.default_fillvals[dtype.str[1:]]]
+
+
 def _uses_whole_range(variable: Variable) -> bool:
     """Whether packing puts a plausible zero on the lowest integers, default fill included."""
     scale, offset = _numbers(variable, "scale_factor"), _numbers(variable, "add_offset")
-    fill = _DEFAULT_FILLS.get(variable.dtype.str[1:])
-    return bool(fill and scale and offset and abs(fill * scale[0] + offset[0]) <= 2 * abs(scale[0]))
+    fill = _default_fill(variable.dtype)
+    return bool(fill and scale and offset and abs(fill[0] * scale[0] + offset[0]) <= 2 * abs(scale[0]))
 
 
 def _restore_zeros(variable: Variable, values: np.ndarray, offset: float) -> None:
     """Packing with an offset moves an exact zero by up to half a step, which would be thin ice."""
     if offset and variable.dtype.kind in "iu":
         step = abs((_numbers(variable, "scale_factor") or [1.0])[0])
-        values[np.abs(values) <= 0.501 * step] = 0.0
+        values[np.abs(values) <= 0.501 * step] = 0.0  # Half a step, and room for rounding.
 
 
 def _outside_valid_range(variable: Variable, values: np.ndarray) -> np.ndarray:
@@ -123,7 +125,7 @@ class Extremes:
                 f"{source} has the value {flag:.7g}, which looks like an undeclared fill value. "
                 f"If it is one, set {section}.fill_value = {flag:.7g}."
             )
-        if self.lowest < -max(SLIGHTLY_NEGATIVE * self.highest, 1e-3) and not clip_negative:
+        if self.lowest < -max(SLIGHTLY_NEGATIVE * self.highest, _ROUND_OFF) and not clip_negative:
             raise InputError(
                 f"{source} is negative in {self.negative_cells:,} cells, down to "
                 f"{self.lowest:.7g}, but a field must be 0 (no ice) or more. Choose a variable such "

@@ -1,14 +1,22 @@
 """Open a gridded file with the opener that its content calls for."""
 
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 
 from hpc_scdc.errors import InputError
-from hpc_scdc.io.gridded import formats
 from hpc_scdc.io.gridded.containers import Container, reading
+from hpc_scdc.io.gridded.formats import geotiff, hdf5, netcdf3, npy, zarr
 
+# By the bytes that a file starts with.
+_OPENERS = {
+    (b"CDF\x01", b"CDF\x02", b"CDF\x05"): netcdf3.open_netcdf3,
+    (b"\x89HDF",): hdf5.open_hdf5,
+    (b"\x93NUMPY",): npy.open_npy,
+    (b"PK\x03\x04",): npy.open_npz,
+    (b"II*\x00", b"MM\x00*", b"II+\x00", b"MM\x00+"): geotiff.open_geotiff,
+}
 # The netCDF and HDF5 libraries are not thread-safe, and Dask workers may have threads.
 _LIBRARY_LOCK = threading.RLock()
 
@@ -16,30 +24,26 @@ _LIBRARY_LOCK = threading.RLock()
 @contextmanager
 def open_container(path: Path) -> Iterator[Container]:
     """Open a gridded file of any known format, which is told by content and not by suffix."""
-    with _LIBRARY_LOCK:
+    with _LIBRARY_LOCK, ExitStack() as stack:
         with reading(path):
-            opener = _opener(path)(path)
-            container = opener.__enter__()
-        try:
-            yield container
-        finally:
-            opener.__exit__(None, None, None)
+            container = stack.enter_context(_open_by_content(path))
+        yield container
 
 
-def _opener(path: Path) -> Callable[[Path], AbstractContextManager[Container]]:
+def _open_by_content(path: Path) -> AbstractContextManager[Container]:
     if not path.exists():
         raise InputError(f"{path}: no such file. Paths in a study are relative to the study file.")
     if path.is_dir():
-        return formats.open_zarr
+        return zarr.open_zarr(path)
     if not path.is_file() or not path.stat().st_size:
         raise InputError(f"{path}: the file is empty. Copy or write it again.")
     with path.open("rb") as file:
         start = file.read(8)
-    for marks, opener in formats.SIGNATURES:
+    for marks, opener in _OPENERS.items():
         if start.startswith(marks):
-            return opener
-    if formats.is_hdf5(path):
-        return formats.open_hdf5
+            return opener(path)
+    if hdf5.is_hdf5(path):
+        return hdf5.open_hdf5(path)
     if start.startswith(b"version "):
         raise InputError(f"{path}: this is a Git LFS pointer, not the data. Run `git lfs pull`.")
     raise InputError(f"{path}: not a netCDF, HDF5, Zarr, .npy, .npz or GeoTIFF file. Unpack or convert it.")

@@ -3,22 +3,18 @@
 import re
 from dataclasses import dataclass
 
+import cftime
 import numpy as np
 
 from hpc_scdc.errors import InputError
+from hpc_scdc.io.grid import FLOAT32_ROUNDING
 from hpc_scdc.io.gridded.containers import Variable
 from hpc_scdc.io.gridded.decoding import decode
 
-_DAYS_IN_YEAR = {
-    "360_day": 360.0,
-    "365_day": 365.0,
-    "noleap": 365.0,
-    "366_day": 366.0,
-    "all_leap": 366.0,
-    "julian": 365.25,
-}
+# cftime refuses "years since 1-1-1" and "ka BP", and pint's year ignores the calendar.
 _DAYS_IN_UNIT = {"s|secs?|seconds?": 1 / 86400, "min.*": 1 / 1440, "h|hrs?|hours?": 1 / 24, "d|days?": 1.0}
 _YEARS_IN_UNIT = {"(common_|model )?(a|y|yrs?|years?)": 1.0, "k(ilo)?(a|yrs?|years?)": 1e3, "months?": 1 / 12}
+_SAME_STEP = 0.01  # Of the usual gap: room for a model to overshoot an output time, yet far from the next.
 
 
 class NoOutput(InputError):
@@ -59,11 +55,14 @@ def choose_step(
     records = _without_repeats(times) if length != 1 else np.array([0])
     clock = _Clock(axis.text("units"), axis.text("calendar").lower())
     gaps = np.abs(np.diff(times[records]))
-    slack = 0.01 * float(np.median(gaps)) if gaps.size else 0.0
+    slack = _SAME_STEP * float(np.median(gaps)) if gaps.size else 0.0
     if time is None or not records.size:
         record = _at_index(records, index, source, section)
+    elif (found := _matching(times[records], clock.readings(time, source, section), slack)) is not None:
+        record = int(records[found])
     else:
-        record = _at_time(times, records, clock, time, slack, source, section)
+        span = f"{times[records[0]]:.10g} to {times[records[-1]]:.10g} {clock.units}".strip()
+        raise NoOutput(f"{source} has no step at {section}.time = {time}: its {records.size} steps go from {span}.")
     place = f"step {records.tolist().index(record) + 1} of {records.size}"
     if np.isnan(value := float(times[record])):
         return TimeStep(record, place)
@@ -71,7 +70,7 @@ def choose_step(
         record,
         f"{place}, at {clock.describe(value)}",
         clock.epoch + value * clock.years_per_unit,
-        (slack + 2e-7 * abs(value)) * clock.years_per_unit,
+        (slack + FLOAT32_ROUNDING * abs(value)) * clock.years_per_unit,
         bool(times[records[0]] > times[records[-1]]),
     )
 
@@ -96,25 +95,23 @@ def _at_index(records: np.ndarray, index: int | None, source: str, section: str)
     return int(records[-1 if index is None else index])
 
 
-def _at_time(
-    times: np.ndarray,
-    records: np.ndarray,
-    clock: "_Clock",
-    time: float | str,
-    slack: float,
-    source: str,
-    section: str,
-) -> int:
-    for wanted in clock.readings(time, source, section):
-        distance = np.abs(times[records] - wanted)
+def _matching(times: np.ndarray, readings: list[float], slack: float) -> int | None:
+    """The place in `times` of the first of `readings` that is among them."""
+    for wanted in readings:
+        distance = np.abs(times - wanted)
         # 50 (years) must not pass for the first step of an axis in seconds.
-        if distance.min() <= min(slack, 0.01 * abs(wanted)) + 2e-7 * abs(wanted):
-            return int(records[distance.argmin()])
-    raise NoOutput(
-        f"{source} has no step at {section}.time = {time}: its {records.size} steps go from "
-        f"{times[records[0]]:.10g} to {times[records[-1]]:.10g} {clock.units}".strip()
-        + "."
-    )
+        if distance.min() <= min(slack, _SAME_STEP * abs(wanted)) + FLOAT32_ROUNDING * abs(wanted):
+            return int(distance.argmin())
+    return None
+
+
+def _days_in_year(calendar: str) -> float:
+    """The mean over 400 years, after which leap years repeat."""
+    try:
+        start = cftime.datetime(2000, 1, 1, calendar=calendar or "standard")
+    except ValueError:  # such as "none"
+        return _days_in_year("standard")
+    return float((start.replace(year=2400) - start).days / 400)
 
 
 @dataclass(frozen=True)
@@ -126,7 +123,7 @@ class _Clock:
     def years_per_unit(self) -> float:
         """1 for units that are not known."""
         unit = re.split(r" since | b\.?p", self.units.lower())[0].strip()
-        days = _DAYS_IN_YEAR.get(self.calendar, 365.2425)
+        days = _days_in_year(self.calendar)
         sizes = _YEARS_IN_UNIT | {name: size / days for name, size in _DAYS_IN_UNIT.items()}
         return next((size for name, size in sizes.items() if re.fullmatch(name, unit)), 1.0)
 
@@ -150,8 +147,6 @@ class _Clock:
         return [time, *elapsed, *([(time - self.epoch) / self.years_per_unit] * (self.epoch > 1))]
 
     def _date(self, text: str, source: str, section: str) -> float:
-        import cftime
-
         try:
             parts = re.findall(r"^-?\d+|(?<=\D)\d+", text)
             year, month, day, *clock = map(int, parts)

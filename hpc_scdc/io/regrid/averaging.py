@@ -6,14 +6,14 @@ import numpy as np
 from scipy import sparse
 
 from hpc_scdc.io import limits
-from hpc_scdc.io.grid import DEGREES, SAME_CELL, Grid
+from hpc_scdc.io.grid import DEGREES, FLOAT32_ROUNDING, SAME_CELL, Grid
 from hpc_scdc.io.regrid.crs import Transform
 
 Reader = Callable[[slice, slice], np.ndarray]
 """Gives the values of the source's rows and columns, NaN where unknown."""
 
-_SAMPLES = 4_000_000
-_MOST_SAMPLES_A_SIDE = 16
+_SAMPLES = 4_000_000  # Points to reproject: their two coordinates take as much memory as one piece of a map.
+_MOST_SAMPLES_A_SIDE = 16  # 256 points give the covered share of a cell in steps of 0.4 %.
 
 
 class NoOverlap(ValueError):
@@ -50,7 +50,7 @@ def reproject(read: Reader, source: Grid, target: Grid, to_source: Transform, mi
 
 
 def _mean(total: np.ndarray, known: np.ndarray, min_coverage: float) -> np.ndarray:
-    enough = (known > 0) & (known >= min_coverage - 1e-9)
+    enough = (known > 0) & (known >= min_coverage - 1e-9)  # Shares that sum to the bound may round below it.
     return np.asarray(np.divide(total, known, out=np.full(total.shape, np.nan), where=enough))
 
 
@@ -96,7 +96,7 @@ def _snapped(source: np.ndarray, target: np.ndarray) -> np.ndarray:
     above = np.clip(np.searchsorted(target, source), 1, target.size - 1)
     nearest = target[above - (source - target[above - 1] < target[above] - source)]
     tolerance = SAME_CELL / 10 * min(np.diff(source).min(), np.diff(target).min())
-    tolerance = max(tolerance, min(10 * tolerance, 2e-7 * np.abs(target).max()))
+    tolerance = max(tolerance, min(10 * tolerance, FLOAT32_ROUNDING * np.abs(target).max()))
     return np.where(np.abs(nearest - source) <= tolerance, nearest, source)
 
 

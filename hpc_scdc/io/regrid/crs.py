@@ -14,11 +14,12 @@ from hpc_scdc.io.gridded.containers import Container, Variable, plain_value
 
 Transform = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
+# pyproj's `from_cf` knows only the first two, and gives up if the one it finds is malformed.
 _TEXT_ATTRIBUTES = (
     *("crs_wkt", "spatial_ref", "proj_params", "proj4_params", "proj4text", "proj4string"),
     *("proj4", "proj", "crs", "epsg_code", "spatial_epsg", "epsg", "EPSG"),
 )
-_MAPPING_VARIABLES = ("mapping", "crs", "spatial_ref")
+_MAPPING_VARIABLES = ("mapping", "crs", "spatial_ref")  # Customary names, for a field without `grid_mapping`.
 
 
 def stated_projection(container: Container, variable: Variable) -> dict[str, Any]:
@@ -83,7 +84,7 @@ def _grid_crs(grid: Grid, where: object) -> Any:
     degrees = grid.units == DEGREES
     crs = _crs(json.dumps(grid.projection))
     if degrees and (crs is None or not crs.is_geographic):
-        return _crs(json.dumps({"epsg": 4326}))
+        return _crs(json.dumps({"epsg": 4326}))  # WGS 84 longitude and latitude
     if crs is None or crs.is_geographic != degrees:
         stated = f"{str(grid.projection)[:160]} is not understood" if grid.projection else "none is stated"
         raise InputError(

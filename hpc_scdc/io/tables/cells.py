@@ -26,7 +26,7 @@ _SUMMARY = re.compile(r"(total|sum|mean|average|median|min(imum)?|max(imum)?|std
 _UNITS = re.compile(
     r"[\[(](\D.*|1(/.*)?)[\])]|-|%|units?|(1|k?m|k?a|yr|years?|s|K|°C|degrees?|[kM]?Pa|kg|W)([ /^*-].*)?"
 )
-_SAMPLE_ROWS = 300
+_SAMPLE_ROWS = 300  # Enough to get past a long preamble, and few enough to try every delimiter on.
 _MEND_SIZE = "Keep one row a run, and the parameters' columns alone."
 
 

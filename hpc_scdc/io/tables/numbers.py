@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 
 _EXPONENT = r"(?:[eEdDqQ][-+]?[0-9]+|(?<=[0-9])[-+][0-9]{3})?"
-_SPACES = " \u00a0\u202f\u2009'\u2019"
+_SPACES = " \u00a0\u202f\u2009'\u2019"  # Spaces and apostrophes that group thousands.
 
 
 def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:

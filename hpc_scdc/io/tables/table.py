@@ -31,7 +31,7 @@ _ID_LIKE = re.compile(
     re.IGNORECASE,
 )
 _BOOLEANS = {"true", "false", "t", "f", ".true.", ".false.", "yes", "no", "on", "off"}
-_FORMULA = re.compile(r"'*\s*[=+\-@\t\r]")
+_FORMULA = re.compile(r"'*\s*[=+\-@\t\r]")  # What a spreadsheet would run.
 # Such as "(5.2)", "5.2-" or "5.2 m/yr": a parameter that must not be lost as text.
 _DRESSED_NUMBER = re.compile(
     r"\([\d.,]+\)|[\d.,]+-|[-+]?[\d.,]+([eE][-+]?\d+)?( ?%| [^\W\d]+([/ ][^\W\d]+)?(\^?-?\d)?)"
