@@ -12,7 +12,6 @@ import pandas as pd
 
 from benchmarks.departures import changed
 from hpc_scdc import load_emulator
-from hpc_scdc.diagnostics.scores import draw_sums, pooled_scores
 from hpc_scdc.emulators.diffusion.blocks import AdaGN
 from hpc_scdc.emulators.diffusion.training import Trainer
 from hpc_scdc.emulators.model import Model
@@ -20,6 +19,7 @@ from hpc_scdc.ensemble.store import Ensemble
 from hpc_scdc.ensemble.stream import RunStream
 from hpc_scdc.parallel.devices import claim
 from hpc_scdc.parallel.world import World
+from hpc_scdc.quantities.map.scores import draw_sums, pooled_scores
 from hpc_scdc.study import load_study
 from hpc_scdc.workflow.steps.train import trained_split
 

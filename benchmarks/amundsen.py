@@ -16,9 +16,9 @@ from matplotlib.figure import Figure
 from benchmarks.emulators import Runs, fitted_peer
 from benchmarks.peers import gp_mcmc
 from hpc_scdc import load_posterior
-from hpc_scdc.diagnostics.coverage import PRIOR_SD
-from hpc_scdc.diagnostics.scores import field_sums, pooled_scores
+from hpc_scdc.parameters.prior import UNIFORM_SD
 from hpc_scdc.quantities.map.error import ObservationError
+from hpc_scdc.quantities.map.scores import field_sums, pooled_scores
 from hpc_scdc.study import load_study
 
 PLOTTED = ("OCFAC", "CALV", "CRH", "TAU")
@@ -40,7 +40,7 @@ def by_gp_mcmc(runs, target, stated):
 
 def parameter_scores(draws, truth):
     low, high = np.quantile(draws, [0.05, 0.95], axis=0)
-    error = np.abs(draws.mean(axis=0) - truth).mean() / PRIOR_SD
+    error = np.abs(draws.mean(axis=0) - truth).mean() / UNIFORM_SD
     return {"parameter_error": error, "inside_90": ((low <= truth) & (truth <= high)).mean()}
 
 

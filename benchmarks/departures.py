@@ -14,9 +14,8 @@ from scipy.ndimage import binary_erosion
 from benchmarks.trust_icesheet import figures
 from hpc_scdc.inference.shortcut import make_pools, pool_posterior
 from hpc_scdc.parallel.world import World
-from hpc_scdc.similarity.siamese import SiameseSimilarity
 from hpc_scdc.study import load_study
-from hpc_scdc.workflow.validation_loop import Validation
+from hpc_scdc.workflow.problem import Trained
 
 
 def changed(original, **attributes):
@@ -26,32 +25,32 @@ def changed(original, **attributes):
 
 
 def trained(validation, observing, **siamese):
-    study = validation.study
-    settings = study.siamese.model_copy(update=siamese)
-    matcher = SiameseSimilarity(validation.emulator.model, validation.runs, observing, settings, study.seed, World())
-    matcher.train(0, None)
-    return matcher
+    problem = replace(validation.problem, siamese=validation.problem.siamese.model_copy(update=siamese))
+    similarity = problem.similarity(observing, World(), None)
+    similarity.train(0, None)
+    return similarity
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", help="One with a trained emulator.")
     study = load_study(parser.parse_args().study)
-    validation = Validation(study, study.folder, World())
-    clean = validation.shared_observing("clean")
-    noisy = replace(validation.shared_observing("disturbed"), misfits=None)
+    loaded = Trained(study, World())
+    validation, targets = loaded.validation(None)[0], loaded.split.test
+    clean = validation.shared_model("clean")
+    noisy = replace(validation.shared_model("disturbed"), misfits=None)
     whole = trained(validation, clean)
-    matchers = {
+    similarities = {
         "whole": whole,
-        "no bridge": changed(whole, grounding=replace(whole.grounding, bridge=None)),
+        "no bridge": changed(whole, features=replace(whole.features, bridge=None)),
         "no linear path": trained(validation, clean, linear_path=False),
         "no misfit": trained(validation, noisy),
         "margin": trained(validation, replace(noisy, error=replace(noisy.error, margin=1))),
     }
     sizes = (study.validation.proposals, study.calibration.batch, lambda: None)
-    pools = dict(zip(matchers, make_pools(list(matchers.values()), *sizes), strict=True))
-    matchers["no spread"] = changed(matchers["no bridge"], source=changed(whole.source, spread=None))
-    [pools["no spread"]] = make_pools([matchers["no spread"]], *sizes)
+    pools = dict(zip(similarities, make_pools(list(similarities.values()), *sizes), strict=True))
+    similarities["no spread"] = changed(similarities["no bridge"], source=changed(whole.source, spread=None))
+    [pools["no spread"]] = make_pools([similarities["no spread"]], *sizes)
 
     def target(case, run):
         if case != "retreated":
@@ -63,10 +62,12 @@ def main():
     def without(name, case="clean", **calibration):
         settings, rng = study.calibration.model_copy(update=calibration), np.random.default_rng(0)
         draws = [
-            pool_posterior(matchers[name], pools[name], target(case, run), settings, study.validation.particles, rng)
-            for run in validation.targets
+            pool_posterior(
+                similarities[name], pools[name], target(case, run), settings, study.validation.particles, rng
+            )
+            for run in targets
         ]
-        truths = validation.ensemble.space.to_unit(validation.ensemble.parameters[validation.targets])
+        truths = loaded.ensemble.space.to_unit(loaded.ensemble.parameters[targets])
         return figures(np.stack(draws), truths)
 
     rows = {

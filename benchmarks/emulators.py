@@ -13,10 +13,10 @@ import time
 import numpy as np
 
 from benchmarks.peers import pca_gp
-from hpc_scdc.diagnostics.scores import field_sums, pooled_scores
 from hpc_scdc.ensemble.split import split_runs
 from hpc_scdc.ensemble.store import Ensemble
-from hpc_scdc.quantities.map.scale import to_working
+from hpc_scdc.quantities.map.ice_bit import to_working
+from hpc_scdc.quantities.map.scores import field_sums, pooled_scores
 from hpc_scdc.study import load_study
 
 

@@ -18,7 +18,7 @@ from hpc_scdc.emulators.diffusion.training import Trainer
 from hpc_scdc.emulators.model import Model
 from hpc_scdc.parallel.devices import claim
 from hpc_scdc.parallel.world import World
-from hpc_scdc.quantities.map.scale import Scaling
+from hpc_scdc.quantities.map.ice_bit import Scaling
 from hpc_scdc.study.method import EmulatorSettings, TrainingSettings
 from hpc_scdc.study.presets import PRESETS
 

@@ -19,9 +19,10 @@ import torch
 from benchmarks.emulators import Runs, fitted_peer
 from benchmarks.peers import gp_mcmc, ridge
 from hpc_scdc.diagnostics.coverage import assess
+from hpc_scdc.inference.validation import CASES
 from hpc_scdc.parallel.world import World
 from hpc_scdc.study import load_study
-from hpc_scdc.workflow.validation_loop import CASES, Validation
+from hpc_scdc.workflow.problem import Trained
 
 NOISY_COPIES = 3
 
@@ -39,16 +40,19 @@ class Case:
     @classmethod
     def of(cls, runs, validation, case):
         fields, generator = runs.ensemble.read(runs.seen), torch.Generator().manual_seed(0)
-        known = ((np.nanstd(fields, axis=0) > 0) & (validation.known if case == "disturbed" else True)).ravel()
+        known = (
+            (np.nanstd(fields, axis=0) > 0)
+            & (validation.disturbance.stated.weights > 0 if case == "disturbed" else True)
+        ).ravel()
 
         def flat(maps):
             return np.nan_to_num(runs.flat(maps)[:, known])
 
         copies = [flat(fields)]
         if case == "disturbed":
-            error = validation.disturbance.error
+            error = validation.disturbance.stated.error
             copies = [flat(error.added_to(torch.from_numpy(fields), generator)) for _ in range(NOISY_COPIES)]
-        seen, targets = (flat([validation.target(case, i) for i in ids]) for ids in (runs.seen, validation.targets))
+        seen, targets = (flat([validation.target(case, i) for i in ids]) for ids in (runs.seen, runs.split.test))
         return cls(runs, known, np.stack(copies), seen, targets)
 
 
@@ -110,8 +114,8 @@ def main():
     parser.add_argument("peer", nargs="+", choices=PEERS)
     arguments = parser.parse_args()
     study = load_study(arguments.study)
-    runs, validation, rows = Runs(study), Validation(study, study.folder, World()), {}
-    truths, blocks = runs.theta[validation.targets], runs.split.blocks[validation.targets]
+    runs, validation, rows = Runs(study), Trained(study, World()).validation(None)[0], {}
+    truths, blocks = runs.theta[runs.split.test], runs.split.blocks[runs.split.test]
     results = {(case, peer): peer_result(runs, validation, peer, case) for peer in arguments.peer for case in CASES}
     with h5py.File(study.folder / "validation.h5") as file:
         ours = {case: runs.ensemble.space.to_unit(file[case][:]) for case in CASES}

@@ -15,16 +15,16 @@ from benchmarks.emulators import Runs
 from benchmarks.peers import abc_smc
 from benchmarks.trust_icesheet import FULL, calibrate
 from hpc_scdc import load_emulator
-from hpc_scdc.diagnostics.coverage import PRIOR_SD
 from hpc_scdc.parallel.devices import claim
 from hpc_scdc.parallel.world import World
+from hpc_scdc.parameters.prior import UNIFORM_SD
 from hpc_scdc.study import load_study
 
 MULTIPLES = (1, 2, 3, 4, 5)
 
 
 def pooled(rows, truths):
-    error = np.sqrt(np.square(np.stack([row["mean"] for row in rows]) - truths).mean(axis=0)).mean() / PRIOR_SD
+    error = np.sqrt(np.square(np.stack([row["mean"] for row in rows]) - truths).mean(axis=0)).mean() / UNIFORM_SD
     return {key: np.mean([row[key] for row in rows]) for key in ("seconds", "fields", "effective_size")} | {
         "error": error
     }

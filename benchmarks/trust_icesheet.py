@@ -11,8 +11,9 @@ import json
 import h5py
 import numpy as np
 
-from hpc_scdc.diagnostics.coverage import PRIOR_SD, assess
+from hpc_scdc.diagnostics.coverage import assess
 from hpc_scdc.errors import ScdcError
+from hpc_scdc.parameters.prior import UNIFORM_SD
 from hpc_scdc.study import load_study
 from hpc_scdc.workflow.pipeline import run_step
 from hpc_scdc.workflow.results.posterior import read_posterior
@@ -64,7 +65,7 @@ def agreement(full, short):
     gaps = (full.mean(axis=1) - short.mean(axis=1)) / full.std(axis=1)
     return {
         "rms_gap_of_means_in_sd": float(np.sqrt(np.square(gaps).mean())),
-        "rms_gap_of_means_in_prior_sd": float(np.sqrt(np.square(gaps * full.std(axis=1)).mean()) / PRIOR_SD),
+        "rms_gap_of_means_in_prior_sd": float(np.sqrt(np.square(gaps * full.std(axis=1)).mean()) / UNIFORM_SD),
         "sd_ratio_quartiles": np.quantile(full.std(axis=1) / short.std(axis=1), [0.25, 0.5, 0.75]).tolist(),
     }
 

@@ -19,8 +19,7 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_
 
 StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file (TOML).")]
 Overrides = Annotated[
-    list[str] | None,
-    typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Override a study key; may be repeated."),
+    list[str] | None, typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Override a study key; may be repeated.")
 ]
 
 

@@ -1,16 +1,18 @@
-"""Torch's side of things that the rest of the package holds as numpy: seeds, weights and precision."""
+"""Torch's side of things that the rest of the package holds as numpy: seeds, weights, precision, components."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from hpc_scdc.storage.arrays import Arrays
 
 # Narrower networks spend their time on memory traffic, which the casts only add to.
 _WIDE_CHANNELS = 128
+# Below this share of the first component's variance, a component is rounding error.
+_NEGLIGIBLE_VARIANCE = 1e-11
 
 
 def torch_generator(rng: np.random.Generator, device: torch.device | str = "cpu") -> torch.Generator:
@@ -42,3 +44,13 @@ def mixed_precision(precision: str, device: torch.device, channels: int) -> torc
     else:
         enabled = channels >= _WIDE_CHANNELS and getattr(torch.cpu, "_is_amx_tile_supported", bool)()
     return torch.autocast(device.type if enabled else "cpu", torch.bfloat16, enabled)
+
+
+def principal_scores(pieces: Iterable[Tensor], runs: int, count: int) -> Tensor:
+    """(run, component) in float64, from a matrix (run, cell) that comes in pieces of columns."""
+    gram = torch.zeros(runs, runs, dtype=torch.float64)
+    for piece in pieces:
+        gram.addmm_(piece.double(), piece.T.double())
+    variances, axes = (each.flip(-1)[..., :count] for each in torch.linalg.eigh(gram))
+    keep = variances > _NEGLIGIBLE_VARIANCE * variances[0].clamp(min=1e-20)
+    return axes[:, keep] * variances[keep].sqrt()

@@ -39,7 +39,7 @@ def loaded_by(code):
 
 
 def test_imports_point_down_the_table_of_the_manual():
-    table = (ROOT / "docs/architecture.md").read_text().split("## ")[1]
+    table = (ROOT / "docs/architecture.md").read_text().split("## The package")[1].split("## ")[0]
     rows = re.findall(r"^\| (`.*?`) \|", table, re.MULTILINE)
     depth = {name: row for row, names in enumerate(rows) for name in re.findall(r"`(\w+)`", names)}
     upwards = [
@@ -49,6 +49,17 @@ def test_imports_point_down_the_table_of_the_manual():
         if depth[target.split(".")[1]] < depth[module.split(".")[1]]
     ]
     assert not upwards
+
+
+def test_the_statistics_know_no_kind_of_quantity_no_file_and_no_study():
+    barred = ("quantities.map", "io.", "ensemble.", "storage.atomic", "storage.formats", "study.Study", "study.schema")
+    assert not [
+        (module, name)
+        for module, names in IMPORTS.items()
+        for name in names
+        if module.split(".")[1] in ("inference", "similarity", "diagnostics", "forecast")
+        and name.startswith(tuple(f"hpc_scdc.{start}" for start in barred))
+    ]
 
 
 def test_no_modules_import_each_other():

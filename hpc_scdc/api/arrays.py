@@ -39,12 +39,7 @@ def create_study(
     variable = next(str(name) for name, values in runs.data_vars.items() if values.ndim == 3)
     settings: dict[str, Any] = {
         "output": "out",
-        "ensemble": {
-            "files": "runs.nc",
-            "variable": variable,
-            "table": "parameters.csv",
-            "missing": "unknown",
-        },
+        "ensemble": {"files": "runs.nc", "variable": variable, "table": "parameters.csv", "missing": "unknown"},
     }
     files = {"runs.nc": runs.assign_coords(run=np.arange(len(table)))}
     if observation is not None:

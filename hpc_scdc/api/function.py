@@ -12,24 +12,23 @@ from numpy.typing import ArrayLike
 from scipy.stats import qmc
 
 from hpc_scdc.api.studies import Posterior
-from hpc_scdc.diagnostics.posterior import Findings, describe, warnings
 from hpc_scdc.errors import InputError
-from hpc_scdc.inference.acceptance import effective_size
-from hpc_scdc.inference.calibration import RealRuns
-from hpc_scdc.inference.sampler import Sampler, final_stage, posterior_draws
-from hpc_scdc.inference.stages import SamplerState
+from hpc_scdc.inference.calibration import Problem, calibrate
 from hpc_scdc.io.grid import Grid
 from hpc_scdc.parallel import devices
 from hpc_scdc.parallel.world import World
-from hpc_scdc.parameters.space import Parameter, ParameterSpace
+from hpc_scdc.parameters.prior import Prior
+from hpc_scdc.parameters.space import ParameterSpace
+from hpc_scdc.quantities.map.error import ObservationError
+from hpc_scdc.quantities.map.kind import Map
+from hpc_scdc.quantities.map.observation_model import MapObservationModel
+from hpc_scdc.quantities.runs import RealRuns
 from hpc_scdc.randomness import Purpose, generator
-from hpc_scdc.similarity.siamese import SiameseSimilarity
 from hpc_scdc.study import Study
 from hpc_scdc.study.load import make_study
-from hpc_scdc.workflow import observing
 
 Function = Callable[[dict[str, float], np.random.Generator], ArrayLike]
-_FEWEST_RUNS = 20
+_FEWEST_RUNS = 20  # Two for each fold.
 
 
 def calibrate_function(
@@ -47,34 +46,21 @@ def calibrate_function(
     particle. `overrides` sets study keys, such as `"observation.error"` (by default 5 %) and `"seed"`.
     """
     study, observed, world = _study(parameters, overrides), _checked(observation), World()
-    space = ParameterSpace(tuple(Parameter(name, **stated.model_dump()) for name, stated in study.parameters.items()))
-    known, grid = np.isfinite(observed), Grid.of_shape(observed.shape)
+    space, known = ParameterSpace.of(study.parameters), np.isfinite(observed)
+    quantity = Map("field", "", Grid.of_shape(observed.shape), study.ensemble.transform)
     source = _Source(function, space, known, devices.claim(world))
     real, failed = _first_runs(source, runs, study.seed)
-    error = observing.stated_error(study, grid, None)
-    how = observing.observing(study, real, observed, known, error, observing.allows_discrepancy(study), world)
-    some = observing.affordable(real, grid, study.seed)
-    matcher = SiameseSimilarity(source, some, how, study.siamese, study.seed, world, observed)
-    progress = Sampler(matcher, len(space), study.calibration, study.seed, world).run()
-    draws = posterior_draws(progress, study.calibration.particles, study.seed)
-    evidence = Findings(
-        names=space.names,
-        draws=draws,
-        effective_size=effective_size(final_stage(progress.stages).log_weights),
-        ending=str(progress.ending),
-        acceptance=len(progress.stages[-1].particles) / progress.stages[-1].proposals,
-        non_finite=sum(stage.rejected_non_finite for stage in progress.stages),
-        novelty=observing.novelty(study, some, observed, error),
-        weight_kept=float(how.weights[observed > 0].mean()),
-        design=real.theta,
-        failed=failed,
+    problem = Problem(quantity, source, real, Prior(space), study.siamese, study.calibration, study.seed, failed)
+    model = MapObservationModel(
+        quantity, known.astype(np.float32), ObservationError.stated(study.error, quantity.grid, None)
     )
-    return Posterior(pd.DataFrame(space.from_unit(draws), columns=space.names), _summary(space, progress, evidence))
+    found = calibrate(problem, observed, model, study.allows_discrepancy, world)
+    return Posterior(pd.DataFrame(space.from_unit(found.draws), columns=space.names), found.summary())
 
 
 @dataclass
 class _Source:
-    """The function as a `FieldSource`."""
+    """The function as a `Source`."""
 
     function: Function
     space: ParameterSpace
@@ -150,15 +136,3 @@ def _first_runs(source: _Source, count: int, seed: int) -> tuple[RealRuns, np.nd
         )
     kept = np.flatnonzero(finite)
     return RealRuns(kept, theta[kept], np.arange(len(kept)), fields.__getitem__), theta[~finite]
-
-
-def _summary(space: ParameterSpace, progress: SamplerState, evidence: Findings) -> dict[str, Any]:
-    return {
-        "parameters": describe(evidence.draws, space, None),
-        "particles": len(evidence.draws),
-        "effective_sample_size": evidence.effective_size,
-        "converged": progress.ending == "converged",
-        "stopped_because": progress.ending,
-        "proposals": sum(stage.proposals for stage in progress.stages),
-        "warnings": warnings(evidence),
-    }

@@ -9,24 +9,36 @@ from typing import Any
 import numpy as np
 from scipy.stats import norm
 
-from hpc_scdc.diagnostics.scores import LEVELS
+from hpc_scdc.intervals import LEVELS
+from hpc_scdc.parameters.prior import UNIFORM_SD
+from hpc_scdc.parameters.space import ParameterSpace
+from hpc_scdc.randomness import Purpose, generator
+from hpc_scdc.storage.arrays import Arrays
 
-PRIOR_SD = 12**-0.5
-_RESAMPLES = 2000
+_RESAMPLES = 2000  # Fifty lie beyond each end of an error bar.
 _RANK_BINS = 10
-_FALSE_ALARM = 0.01
+_FALSE_ALARM = 0.01  # For each test, so that all together seldom fail an honest posterior.
 # Misses smaller than these are not worth a user's attention, however many targets show them.
 _COVERAGE_SLACK = 0.05
 _TARP_SLACK = 0.1
 _SHIFT_SLACK = 0.1
-_FEWEST_BLOCKS = 4
+_FEWEST_BLOCKS = 4  # With fewer, no test could fail.
+
+
+def judge(draws: Arrays, truths: np.ndarray, blocks: np.ndarray, space: ParameterSpace, seed: int) -> dict[str, Any]:
+    """`assess` for each case's draws, and the verdict on them all. Here `truths` are in physical units."""
+    cases = {}
+    for case in sorted(draws):
+        found = assess(draws[case], space.to_unit(truths), blocks, generator(seed, Purpose.VALIDATION, 3))
+        cases[case] = found | {"parameters": dict(zip(space.names, found["parameters"], strict=True))}
+    return {**verdict(cases), **cases}
 
 
 def assess(draws: np.ndarray, truths: np.ndarray, blocks: np.ndarray, rng: np.random.Generator) -> dict[str, Any]:
     """Every figure of `scdc validate` for one set of targets, with a verdict. `blocks` labels each target."""
     ranks = (draws < truths[:, None]).mean(axis=1) + (draws == truths[:, None]).mean(axis=1) / 2
-    errors = (draws.mean(axis=1) - truths) / PRIOR_SD
-    contraction = 1 - draws.var(axis=1) / PRIOR_SD**2
+    errors = (draws.mean(axis=1) - truths) / UNIFORM_SD
+    contraction = 1 - draws.var(axis=1) / UNIFORM_SD**2
     weights = _block_resamples(blocks, rng)
 
     def figures(columns: slice) -> dict[str, Any]:
@@ -67,10 +79,7 @@ def verdict(cases: Mapping[str, dict[str, Any]]) -> dict[str, str]:
             mend = "They err on the safe side; more runs would sharpen them."
         else:
             mend = "Do not rely on them as they are: raise observation.error, or add runs."
-        return {
-            "verdict": "fails",
-            "statement": f"The posteriors fail the check: they are {faults}. {found} {mend}",
-        }
+        return {"verdict": "fails", "statement": f"The posteriors fail the check: they are {faults}. {found} {mend}"}
     if "too few targets" in outcomes:
         statement = f"There are too few test runs to judge the posteriors. {found} Raise holdout.test, or add runs."
         return {"verdict": "too few targets", "statement": statement}
@@ -108,12 +117,7 @@ def _block_resamples(blocks: np.ndarray, rng: np.random.Generator) -> np.ndarray
 def _with_error_bar(values: np.ndarray, weights: np.ndarray) -> dict[str, float]:
     resampled = weights @ values
     low, high = np.quantile(resampled, [0.025, 0.975])
-    return {
-        "value": float(values.mean()),
-        "low": float(low),
-        "high": float(high),
-        "sd": float(resampled.std()),
-    }
+    return {"value": float(values.mean()), "low": float(low), "high": float(high), "sd": float(resampled.std())}
 
 
 def _faults(result: dict[str, Any]) -> list[str]:

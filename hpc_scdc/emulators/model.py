@@ -10,7 +10,7 @@ from hpc_scdc.emulators.diffusion.denoiser import Denoiser, FirstGuess, to_state
 from hpc_scdc.emulators.diffusion.process import STEPS, ddim
 from hpc_scdc.emulators.diffusion.tiling import Tiling
 from hpc_scdc.emulators.lowrank.path import LowRankPath, decode
-from hpc_scdc.quantities.map.scale import Scaling
+from hpc_scdc.quantities.map.ice_bit import Scaling
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.storage.arrays import Arrays, nest, unnest
 from hpc_scdc.study.method import EmulatorSettings
@@ -36,9 +36,9 @@ class Model:
         self.spread = (1.0, 1.0) if settings.spread else None
         """How much of the low-rank path's own errors a draw gets, in its value and in its margin."""
 
-    def anchor(self, theta: Tensor, runs: np.ndarray | None = None) -> FirstGuess | None:
+    def first_guess(self, theta: Tensor, runs: np.ndarray | None = None) -> FirstGuess | None:
         """`runs`, if given, are the ensemble's runs at `theta`: each is then guessed as if it were unseen."""
-        return self.path.anchor(self.path.coefficients(theta, runs)) if self.path else None
+        return self.path.first_guess(self.path.coefficients(theta, runs)) if self.path else None
 
     @torch.no_grad()
     def draw(
@@ -57,10 +57,10 @@ class Model:
         coefficients = self.path.coefficients(rows, runs) if self.path else None
         # A single step from a guess does not look at its noise, so one pass serves every repeat.
         passes = 1 if self.path and self.settings.sampling_steps == 1 else repeats
-        anchor = None
+        first_guess = None
         if self.path and coefficients is not None:
-            anchor = self.path.anchor(coefficients.repeat_interleave(passes, 0))
-        clean = self._sample(rows.repeat_interleave(passes, 0), anchor, rng)
+            first_guess = self.path.first_guess(coefficients.repeat_interleave(passes, 0))
+        clean = self._sample(rows.repeat_interleave(passes, 0), first_guess, rng)
         if not (self.path and self.spread and coefficients is not None):
             return clean.repeat_interleave(repeats // passes, 0), None
         return clean, self.path.errors(coefficients, repeats, rng, runs).flatten(0, 1)
@@ -80,10 +80,7 @@ class Model:
             "parameters": self.parameters,
             "spread": self.spread,
         }
-        return arrays, notes | {
-            "settings": self.settings.model_dump(mode="json"),
-            "scaling": vars(self.scaling),
-        }
+        return arrays, notes | {"settings": self.settings.model_dump(mode="json"), "scaling": vars(self.scaling)}
 
     @classmethod
     def restore(cls, arrays: Arrays, notes: dict[str, Any], device: torch.device) -> Self:
@@ -95,14 +92,14 @@ class Model:
         model.spread = notes["spread"] and tuple(notes["spread"])
         return model
 
-    def _sample(self, theta: Tensor, anchor: FirstGuess | None, rng: np.random.Generator) -> Tensor:
+    def _sample(self, theta: Tensor, first_guess: FirstGuess | None, rng: np.random.Generator) -> Tensor:
         steps, shape = self.settings.sampling_steps, (len(theta), 2, *self.tiling.tiled)
 
         def denoise(state: Tensor | None, t: int) -> Tensor:
             with mixed_precision("auto", self.device, self.settings.channels):
-                return self.denoiser(state, theta, torch.full((len(theta),), t, device=self.device), anchor)
+                return self.denoiser(state, theta, torch.full((len(theta),), t, device=self.device), first_guess)
 
-        if anchor and steps == 1:
+        if first_guess and steps == 1:
             return denoise(None, STEPS)
         noise = torch.randn(shape, generator=torch_generator(rng, self.device), device=self.device)
-        return ddim(denoise, lambda clean: to_state(clean, anchor), noise, steps)
+        return ddim(denoise, lambda clean: to_state(clean, first_guess), noise, steps)

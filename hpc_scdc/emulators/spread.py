@@ -11,9 +11,9 @@ from hpc_scdc.parallel.world import World, concatenate
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.storage.arrays import Arrays
 
-_DRAWS = 8
-_MOST_RUNS = 96
-_VALUE_FACTORS = (0.0, 0.5, 1.0, 2.0)
+_DRAWS = 8  # For each run. Sums over all cells and runs make up for so few.
+_MOST_RUNS = 96  # They choose only two factors.
+_VALUE_FACTORS = (0.0, 0.5, 1.0, 2.0)  # The grids on which the two factors are interpolated.
 _MARGIN_FACTORS = (0.5, 2.0, 6.0)
 # The low-rank path's errors come from all training runs, and count for this many blocks of validation runs.
 _PRIOR_BLOCKS = 5

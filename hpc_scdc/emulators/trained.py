@@ -14,12 +14,12 @@ from numpy.typing import ArrayLike
 from hpc_scdc.emulators.model import Model
 from hpc_scdc.errors import InputError, ScdcError
 from hpc_scdc.io.grid import Grid
+from hpc_scdc.parallel.world import DRAWS_AT_ONCE
 from hpc_scdc.parameters.space import ParameterSpace
+from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.storage.arrays import checksum, read_arrays, write_arrays
 from hpc_scdc.storage.formats import read_json, stamp, write_json
-
-_DRAWS_AT_ONCE = 32
 
 
 @dataclass(frozen=True)
@@ -28,9 +28,7 @@ class Emulator:
 
     model: Model
     space: ParameterSpace
-    grid: Grid
-    variable: str
-    units: str
+    quantity: Map
     known: np.ndarray
     """(y, x): the cells that some training run knows."""
 
@@ -44,14 +42,14 @@ class Emulator:
     ) -> xr.DataArray:
         """Fields (run, draw, y, x) in physical units, for rows of parameters in theirs."""
         values = self.rows(parameters)
-        fields = np.empty((len(values), draws, *self.grid.shape), dtype=np.float32)
+        fields = np.empty((len(values), draws, *self.quantity.grid.shape), dtype=np.float32)
         for row, start, some in self.stream(values, draws, seed):
             fields[row, start : start + len(some)] = some
         dataset = self.dataset(fields, values)
-        return dataset.set_coords(set(dataset.data_vars) & {"mapping"})[self.variable]
+        return dataset.set_coords(set(dataset.data_vars) & {"mapping"})[self.quantity.name]
 
     def rows(self, parameters: pd.DataFrame | Mapping[str, ArrayLike] | np.ndarray) -> np.ndarray:
-        """(row, parameter) in physical units, checked against the prior."""
+        """(row, parameter) in physical units, checked against their ranges."""
         if isinstance(parameters, pd.DataFrame | Mapping):
             if lacking := [name for name in self.names if name not in parameters]:
                 raise InputError(f"no value is given for {', '.join(lacking)}. Give one for every parameter.")
@@ -72,27 +70,19 @@ class Emulator:
     def stream(self, values: np.ndarray, draws: int, seed: int) -> Iterator[tuple[int, int, np.ndarray]]:
         """(row, first draw, fields) a few draws at a time. Cells that no run knows are NaN."""
         for row, theta in enumerate(self.space.to_unit(values)):
-            for start in range(0, draws, _DRAWS_AT_ONCE):
+            for start in range(0, draws, DRAWS_AT_ONCE):
                 rng = generator(seed, Purpose.EMULATION, row, start)
-                fields = self.model.draw(theta[None], rng, min(_DRAWS_AT_ONCE, draws - start)).cpu().numpy()
+                fields = self.model.draw(theta[None], rng, min(DRAWS_AT_ONCE, draws - start)).cpu().numpy()
                 if not np.isfinite(fields).all():
                     raise ScdcError(f"the emulator gave a field that is not finite for row {row + 1}. Train it again.")
                 yield row, start, np.where(self.known, fields, np.nan)
 
     def dataset(self, fields: Any, values: np.ndarray) -> xr.Dataset:
         """A CF dataset of `fields` (run, draw, y, x), with the parameters that they were drawn for."""
-        attributes = {"long_name": f"emulated {self.variable}"} | ({"units": self.units} if self.units else {})
-        dataset = self.grid.dataset(
-            {
-                self.variable: (("run", "draw", "y", "x"), fields, attributes),
-                "parameters": (("run", "parameter"), values, {}),
-            }
-        )
-        coordinates = {
-            "run": np.arange(len(values)),
-            "draw": np.arange(fields.shape[1]),
-            "parameter": self.names,
-        }
+        name = self.quantity.name
+        dataset = self.quantity.dataset({name: (("run", "draw"), fields, None, f"emulated {name}")})
+        dataset["parameters"] = ("run", "parameter"), values
+        coordinates = {"run": np.arange(len(values)), "draw": np.arange(fields.shape[1]), "parameter": self.names}
         return dataset.assign_coords(coordinates).assign_attrs(stamp("fields"))
 
     def save(self, folder: Path, training: dict[str, Any]) -> None:
@@ -100,12 +90,12 @@ class Emulator:
         arrays["known"] = self.known
         write_arrays(folder / "weights.safetensors", "emulator", arrays, {})
         described: dict[str, Any] = {
-            "variable": self.variable,
-            "units": self.units,
+            "variable": self.quantity.name,
+            "units": self.quantity.units,
             "digest": checksum(arrays)[:32],
             "model": notes,
         }
-        described |= {"prior": self.space.to_json(), "training": training, "grid": self.grid.to_json()}
+        described |= {"prior": self.space.to_json(), "training": training, "grid": self.quantity.grid.to_json()}
         write_json(folder / "emulator.json", "emulator", described)
 
     @classmethod
@@ -114,11 +104,8 @@ class Emulator:
         arrays, _ = read_arrays(folder / "weights.safetensors", "emulator")
         if checksum(arrays)[:32] != described["digest"]:
             raise InputError(f"{folder}: its two files come from different emulators. Copy the folder whole.")
-        return cls(
-            Model.restore(arrays, described["model"], device),
-            ParameterSpace.from_json(described["prior"]),
-            Grid.from_json(described["grid"]),
-            described["variable"],
-            described["units"],
-            arrays["known"],
+        model = Model.restore(arrays, described["model"], device)
+        quantity = Map(
+            described["variable"], described["units"], Grid.from_json(described["grid"]), model.scaling.transform
         )
+        return cls(model, ParameterSpace.from_json(described["prior"]), quantity, arrays["known"])

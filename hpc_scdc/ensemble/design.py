@@ -12,8 +12,8 @@ from hpc_scdc.io.tables.table import Table, read_table
 from hpc_scdc.parameters.space import Parameter, ParameterSpace
 from hpc_scdc.study.ensemble import EnsembleSettings, ParameterRange
 
-_DECADES_FOR_LOG = 2
-_DECADES_FOR_HINT = 3
+_DECADES_FOR_LOG = 2  # Over a narrower span, the two scales hardly differ.
+_DECADES_FOR_HINT = 3  # So wide a span is seldom meant to be uniform.
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ def read_design(path: Path, settings: EnsembleSettings, stated: Mapping[str, Par
             "parameter a column, and each run a row."
         )
     if stated:
-        space = ParameterSpace(tuple(Parameter(name, p.min, p.max, p.scale, p.units) for name, p in stated.items()))
+        space = ParameterSpace.of(stated)
         table.refuse_outside(space, "Widen its range under [parameters], or mend the row.")
     else:
         space = ParameterSpace(tuple(map(_spanning, table.names, table.values.T)))

@@ -19,7 +19,7 @@ from hpc_scdc.io.tables.table import Table
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx")
 _MAP_SUFFIXES = (".nc", ".nc4", ".cdf", ".h5", ".hdf5", ".he5", ".npy", ".npz", ".tif", ".tiff", ".zarr")
 _THICKNESS = ("thk", "lithk", "thickness", "ice_thickness", "land_ice_thickness", "hi", "h_ice", "h", "thck")
-_DEEPEST = 4
+_DEEPEST = 4  # Folders: deeper than run folders are nested, yet no walk of a whole disk.
 
 
 def map_files(folder: Path) -> list[Path]:

@@ -16,7 +16,7 @@ from hpc_scdc.io.regrid.averaging import regrid
 from hpc_scdc.io.units import conversion_factor
 from hpc_scdc.study.ensemble import EnsembleSettings
 
-_MOST_LISTED = 200
+_MOST_LISTED = 200  # A screenful of ids.
 
 
 @dataclass(frozen=True)

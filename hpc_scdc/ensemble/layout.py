@@ -17,8 +17,8 @@ from hpc_scdc.io.regrid.crs import transform_between, with_cf_projection
 from hpc_scdc.io.units import are_stated, conversion_factor
 from hpc_scdc.study.ensemble import EnsembleSettings
 
-_SAMPLE = 7
-_MOST_TRIED = 200
+_SAMPLE = 7  # Odd, and enough for a majority to outvote a few faulty runs.
+_MOST_TRIED = 200  # If so many files fail, the fault is the study's.
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from hpc_scdc.ensemble.intake import Reading, Verdict, judge, read_runs
 from hpc_scdc.ensemble.join import Join, Run
 from hpc_scdc.ensemble.layout import Layout, spread
 
-_CELLS_READ = 4_000_000
+_CELLS_READ = 4_000_000  # A second or two of reading.
 _FEWEST_RUNS, _MOST_RUNS = 3, 200
 
 

@@ -10,7 +10,7 @@ from hpc_scdc.errors import InputError
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.study.method import HoldoutSettings
 
-_FEWEST_TRAINING_BLOCKS = 4
+_FEWEST_TRAINING_BLOCKS = 4  # With fewer, a fit that leaves one out has nothing to learn from.
 
 
 @dataclass(frozen=True)

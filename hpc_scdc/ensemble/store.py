@@ -16,10 +16,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numcodecs import Zstd
 
+from hpc_scdc.ensemble.split import Split
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.grid import Grid
 from hpc_scdc.io.ids import id_key, listing
 from hpc_scdc.parameters.space import ParameterSpace
+from hpc_scdc.quantities.map.kind import Map
+from hpc_scdc.quantities.runs import RealRuns
 from hpc_scdc.storage.atomic import explain_full_disk, remove
 from hpc_scdc.storage.formats import check_stamp, stamp
 
@@ -41,15 +44,13 @@ class Ensemble:
     parameters: np.ndarray
     """(run, parameter), float64."""
     space: ParameterSpace
-    grid: Grid
-    variable: str
-    units: str
+    quantity: Map
     absent_parameters: np.ndarray
     """(row, parameter): the rows of the table that have no usable run."""
     notes: dict[str, Any] = field(default_factory=dict)
     """How the runs were read, and which were left out."""
     digest: str = ""
-    """A hash of the fields, ids, parameters, prior and grid."""
+    """A hash of the fields, ids, parameters, their ranges and the grid."""
 
     @classmethod
     def open(cls, path: Path | str) -> Ensemble:
@@ -66,14 +67,12 @@ class Ensemble:
                 contents["ids"],
                 np.array(contents["parameters"], dtype=np.float64),
                 space,
-                Grid.from_json(contents["grid"]),
-                contents["variable"],
-                contents["units"],
+                Map(contents["variable"], contents["units"], Grid.from_json(contents["grid"])),
                 np.array(contents["absent_parameters"], dtype=np.float64).reshape(-1, len(space)),
                 contents["notes"],
                 attrs["digest"],
             )
-            present = {chunk.name for chunk in (path / ensemble.variable).iterdir()}
+            present = {chunk.name for chunk in (path / ensemble.quantity.name).iterdir()}
         except (OSError, ValueError, KeyError) as error:
             raise _not_whole(path) from error
         if not all(_chunk_name(run) in present for run in range(len(ensemble))):
@@ -96,7 +95,7 @@ class Ensemble:
 
         name = f"ensemble-{self.digest}"
         graph = {(name, run, 0, 0): (self._loader(run),) for run in range(len(self))}
-        chunks = ((1,) * len(self), *((size,) for size in self.grid.shape))
+        chunks = ((1,) * len(self), *((size,) for size in self.quantity.grid.shape))
         return dask.array.Array(graph, name, chunks, meta=np.empty((0, 0, 0), _DTYPE))
 
     def read(self, indices: Iterable[int] | np.ndarray) -> np.ndarray:
@@ -106,15 +105,18 @@ class Ensemble:
         # Slicing `fields` would cost time in proportion to all runs; this graph has just the wanted.
         keys = [("run", range(len(self))[run]) for run in indices]
         if not keys:
-            return np.empty((0, *self.grid.shape), _DTYPE)
+            return np.empty((0, *self.quantity.grid.shape), _DTYPE)
         return np.concatenate(get_sync({key: (self._loader(key[1]),) for key in keys}, keys))
+
+    def runs(self, places: np.ndarray, split: Split) -> RealRuns:
+        return RealRuns(places, self.space.to_unit(self.parameters[places]), split.blocks[places], self.read)
 
     @cached_property
     def _places(self) -> dict[str, int]:
         return {id_key(run_id): place for place, run_id in enumerate(self.ids)}
 
     def _loader(self, run: int) -> partial[np.ndarray]:
-        return partial(_load_chunk, self.path / self.variable / _chunk_name(run), self.grid.shape)
+        return partial(_load_chunk, self.path / self.quantity.name / _chunk_name(run), self.quantity.grid.shape)
 
 
 def stored_name(variable: str) -> str:
@@ -151,11 +153,11 @@ def assemble(draft: Ensemble, chunks: Iterable[bytes | Path]) -> Ensemble:
         for run, chunk in enumerate(chunks):
             placed = building / "chunks" / _chunk_name(run)
             _place(chunk, placed)
-            digest.update(_load_chunk(placed, draft.grid.shape).tobytes())
+            digest.update(_load_chunk(placed, draft.quantity.grid.shape).tobytes())
         attrs = stamp("ensemble") | {"digest": digest.hexdigest()[:32], "contents": json.dumps(contents)}
         _write_metadata(building / "store", draft, attrs)
         for placed in (building / "chunks").iterdir():
-            placed.rename(building / "store" / draft.variable / placed.name)
+            placed.rename(building / "store" / draft.quantity.name / placed.name)
         if path.exists():
             path.rename(old)
         (building / "store").rename(path)
@@ -169,9 +171,9 @@ def _contents(draft: Ensemble) -> dict[str, Any]:
         "ids": draft.ids,
         "parameters": draft.parameters.tolist(),
         "prior": draft.space.to_json(),
-        "grid": draft.grid.to_json(),
-        "variable": draft.variable,
-        "units": draft.units,
+        "grid": draft.quantity.grid.to_json(),
+        "variable": draft.quantity.name,
+        "units": draft.quantity.units,
         "absent_parameters": draft.absent_parameters.tolist(),
         "notes": draft.notes,
     }
@@ -191,19 +193,15 @@ def _write_metadata(path: Path, draft: Ensemble, attrs: dict[str, Any]) -> None:
     """Everything but the fields' chunks. Format 2, because its text arrays are standard."""
     import dask.array
 
-    shape = draft.grid.shape
+    shape = draft.quantity.grid.shape
     template: Any = dask.array.empty((len(draft), *shape), dtype=_DTYPE, chunks=-1)
-    dataset = draft.grid.dataset(
-        {
-            draft.variable: (("run", "y", "x"), template, {"units": draft.units} if draft.units else {}),
-            "parameters": (("run", "parameter"), draft.parameters, {}),
-        }
-    )
+    dataset = draft.quantity.dataset({draft.quantity.name: (("run",), template, None, "")})
+    dataset["parameters"] = ("run", "parameter"), draft.parameters
     numbered = all(re.fullmatch(r"[0-9]{1,18}", run) for run in draft.ids)
     dataset = dataset.assign_coords(
         run=np.array(draft.ids, dtype=np.int64 if numbered else str), parameter=np.array(draft.space.names)
     )
-    encoding = {draft.variable: {"chunks": (1, *shape), "compressors": [_CODEC], "_FillValue": np.nan}}
+    encoding = {draft.quantity.name: {"chunks": (1, *shape), "compressors": [_CODEC], "_FillValue": np.nan}}
     dataset.assign_attrs(attrs).to_zarr(path, zarr_format=2, compute=False, encoding=encoding, consolidated=True)
 
 

@@ -7,7 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
-_BATCHES_AHEAD = 3
+_BATCHES_AHEAD = 3  # Hides a slow read, at the cost of a few batches' memory.
 
 
 class RunStream:
@@ -45,7 +45,3 @@ class RunStream:
                 self._cache[index] = field.copy()
                 self._room -= field.nbytes
         return np.stack([fresh[i] if i in fresh else self._cache[i] for i in indices.tolist()])
-
-
-def in_pieces(indices: np.ndarray, size: int) -> list[np.ndarray]:
-    return [indices[start : start + size] for start in range(0, len(indices), size)]

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.stats import rankdata
 
-_SWEEPS = 6
+_SWEEPS = 6  # With the next: each row is offered some 400 replacements.
 _CANDIDATES = 64
 
 

@@ -1,63 +1,145 @@
-"""What a calibration is given: a source of fields, real runs, and how the observation was made."""
+"""The one place where a calibration is put together: `calibrate`, `validate` and `calibrate_function` come here."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Protocol
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from hpc_scdc.quantities.map.error import ObservationError
-from hpc_scdc.quantities.map.scale import Transform
+from hpc_scdc.diagnostics.posterior import describe
+from hpc_scdc.diagnostics.warnings import Findings, warnings
+from hpc_scdc.errors import ScdcError
+from hpc_scdc.inference.acceptance import effective_size
+from hpc_scdc.inference.sampler import Sampler, final_stage, posterior_draws
+from hpc_scdc.inference.stages import SamplerState
+from hpc_scdc.parallel.world import World, in_pieces
+from hpc_scdc.parameters.prior import Prior
+from hpc_scdc.quantities.quantity import ObservationModel, Quantity
+from hpc_scdc.quantities.runs import RealRuns, Source
+from hpc_scdc.randomness import Purpose, generator
+from hpc_scdc.similarity.run_features import most_runs
+from hpc_scdc.similarity.siamese import SiameseSimilarity
+from hpc_scdc.storage.arrays import Arrays
+from hpc_scdc.study.method import CalibrationSettings, SiameseSettings
+from hpc_scdc.tensors import torch_generator
 
-_FOLDS = 10
-
-
-class FieldSource(Protocol):
-    """The emulator, or anything like it."""
-
-    device: torch.device
-
-    def draw(
-        self, theta: np.ndarray, rng: np.random.Generator, repeats: int = 1, runs: np.ndarray | None = None
-    ) -> Tensor:
-        """Physical fields (row * repeats, y, x). `runs` names real runs at `theta`, to be drawn as if unseen."""
-
-
-@dataclass(frozen=True)
-class RealRuns:
-    """The simulator's own runs that may be learned from: never a test run, nor the observed one."""
-
-    indices: np.ndarray
-    theta: np.ndarray
-    """(run, parameter) in the unit cube."""
-    blocks: np.ndarray
-    read: Callable[[np.ndarray], np.ndarray]
-    """From some of `indices` to physical fields (run, y, x)."""
-
-    def __len__(self) -> int:
-        return len(self.indices)
-
-    @property
-    def folds(self) -> np.ndarray:
-        """Each run's fold, from 0. A block stays whole."""
-        return np.unique(self.blocks, return_inverse=True)[1] % _FOLDS
-
-    def at_most(self, count: int, rng: np.random.Generator) -> "RealRuns":
-        """Whole blocks chosen at random, so that time and memory stop growing with the ensemble."""
-        order = rng.permutation(self.blocks.max() + 1)[self.blocks]
-        rows = np.sort(np.argsort(order, kind="stable")[:count])
-        return RealRuns(self.indices[rows], self.theta[rows], self.blocks[rows], self.read)
+# Enough to give a mean field to a few per cent of its spread; the prior's is only for comparison.
+_MOST_EMULATED = {"posterior": 1000, "prior": 256}
+_DRAWS_IN_A_SUM = 128
 
 
 @dataclass(frozen=True)
-class Observing:
-    """How a field becomes an observation."""
+class Problem:
+    """All that a calibration is given but the observation."""
 
-    weights: np.ndarray
-    """delta (y, x); 0 where the observation is unknown."""
-    error: ObservationError
-    transform: Transform = "none"
-    misfits: np.ndarray | None = None
-    """Observations (field, y, x) from which to size the model's own misfit; None to allow for none."""
+    quantity: Quantity
+    source: Source
+    runs: RealRuns
+    prior: Prior
+    siamese: SiameseSettings
+    settings: CalibrationSettings
+    seed: int
+    failed: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    """(row, parameter) in the unit cube: where the simulator gave no run."""
+
+    @cached_property
+    def fitted_runs(self) -> RealRuns:
+        """As many of the runs as the linear path can afford."""
+        count = most_runs(self.runs.read(self.runs.indices[:1]).nbytes)
+        return self.runs.at_most(count, generator(self.seed, Purpose.LINEAR_PATH))
+
+    def similarity(self, model: ObservationModel, world: World, observed: np.ndarray | None) -> SiameseSimilarity:
+        return SiameseSimilarity(self.source, self.fitted_runs, model, self.siamese, self.seed, world, observed)
+
+
+class Keeper(Protocol):
+    """Keeps a calibration's progress, so that it can be stopped."""
+
+    def restore(self, similarity: SiameseSimilarity) -> SamplerState | None: ...
+
+    def pause(self, state: SamplerState, milestone: bool) -> None: ...
+
+
+def calibrate(
+    problem: Problem,
+    observed: np.ndarray,
+    model: ObservationModel,
+    discrepancy: bool,
+    world: World,
+    keeper: Keeper | None = None,
+) -> "Calibration":
+    """The posterior given `observed`, on every rank of `world`."""
+    settings, model = problem.settings, model.known_in(observed)
+    if discrepancy:
+        model = model.with_discrepancy(observed, problem.runs, settings.discrepancy_rule == "published", world)
+    similarity = problem.similarity(model, world, observed)
+    sampler = Sampler(similarity, len(problem.prior.space), settings, problem.seed, world, similarity.stopwatch)
+    state = sampler.run(keeper.restore(similarity), keeper.pause) if keeper else sampler.run()
+    drawn = world.broadcast(
+        {"draws": posterior_draws(state, settings.particles, problem.seed)} if world.leads else None
+    )
+    return Calibration(problem, observed, similarity, state, drawn["draws"])
+
+
+@dataclass(frozen=True)
+class Calibration:
+    problem: Problem
+    observed: np.ndarray
+    similarity: SiameseSimilarity
+    state: SamplerState
+    """Whole on the leader alone."""
+    draws: np.ndarray
+    """Equally weighted (draw, parameter), in the unit cube."""
+
+    def emulated(self) -> dict[str, Arrays]:
+        """Called on every rank. On the leader: averages under the posterior, as in section 5, and under the prior."""
+        prior = self.problem.prior.sample(len(self.draws), generator(self.problem.seed, Purpose.FIT))
+        points = enumerate({"posterior": self.draws, "prior": prior}.items())
+        return {name: self._averages(theta[: _MOST_EMULATED[name]], number) for number, (name, theta) in points}
+
+    def summary(self, truth: np.ndarray | None = None, emulated: dict[str, Arrays] | None = None) -> dict[str, Any]:
+        """On the leader: what `summary.json` holds. `truth` (parameter,) is in physical units."""
+        problem, stages, model = self.problem, self.state.stages, self.similarity.model
+        rng, emulated = torch_generator(generator(problem.seed, Purpose.FIT, 2)), emulated or {}
+        notes = model.notes(self.observed, self.similarity.features.preprocessor.arrays, emulated.get("prior"))
+        findings = Findings(
+            names=problem.prior.space.names,
+            draws=self.draws,
+            effective_size=effective_size(final_stage(stages).log_weights),
+            ending=str(self.state.ending),
+            acceptance=len(stages[-1].particles) / stages[-1].proposals,
+            non_finite=sum(stage.rejected_non_finite for stage in stages),
+            novelty=model.novelty(self.observed, problem.fitted_runs, rng),
+            weight_kept=notes["weight_kept"],
+            design=problem.runs.theta,
+            failed=problem.failed,
+        )
+        return {
+            "parameters": describe(self.draws, problem.prior, truth),
+            "particles": len(self.draws),
+            "effective_sample_size": findings.effective_size,
+            "converged": self.state.ending == "converged",
+            "stopped_because": self.state.ending,
+            "proposals": sum(stage.proposals for stage in stages),
+            "stages": [stage.counts() for stage in stages],
+            "warnings": warnings(findings),
+            "observation": notes | {"novelty": findings.novelty},
+            "fit": {name: model.fit_scores(self.observed, averages) for name, averages in emulated.items()},
+        }
+
+    def _averages(self, theta: np.ndarray, number: int) -> Arrays:
+        problem = self.problem
+
+        def sums(piece: int) -> Arrays:
+            rng = generator(problem.seed, Purpose.FIT, number, piece)
+            batches = in_pieces(in_pieces(theta, _DRAWS_IN_A_SUM)[piece], problem.settings.batch)
+            with self.similarity.stopwatch.timing("emulating"):
+                return problem.quantity.summarise(problem.source.draw(rows, rng).cpu().numpy() for rows in batches)
+
+        if not (pieces := self.similarity.world.share(math.ceil(len(theta) / _DRAWS_IN_A_SUM), sums)):
+            return {}
+        total = {name: np.sum([piece[name] for piece in pieces], axis=0) for name in pieces[0]}
+        if not all(np.isfinite(each).all() for each in total.values()):
+            raise ScdcError("the emulator gives fields that are not finite. Train it again.")
+        return problem.quantity.averages(total)

@@ -27,6 +27,8 @@ from hpc_scdc.study.method import CalibrationSettings
 _BATCHES_A_ROUND = 8
 # With fewer particles than this, noise would hide any difference between two stages.
 _FEWEST_TO_COMPARE = 20
+Pause = Callable[[SamplerState, bool], None]
+"""Called on every rank wherever the work can be saved, and after the dearest parts as a milestone."""
 
 
 class Similarity(Protocol):
@@ -46,39 +48,37 @@ class Sampler:
     settings: CalibrationSettings
     seed: int
     world: World
-    pause: Callable[[SamplerState, bool], None] = lambda progress, milestone: None
-    """Called on every rank wherever the work can be saved, and after the dearest parts as a milestone."""
     stopwatch: Stopwatch | None = None
 
-    def run(self, progress: SamplerState | None = None) -> SamplerState:
-        """Sample until the stages agree or a limit is reached. `progress`, on the leader, resumes."""
-        progress, world = progress or SamplerState(), self.world
-        while not world.decide(lambda: progress.ending):
-            number = world.decide(lambda: len(progress.stages))
-            if world.decide(lambda: progress.proposal is None):
-                self._train(progress, number)  # step 1, and step 7
-                self.pause(progress, True)
-            self._collect(progress, number)  # steps 2 to 5
+    def run(self, state: SamplerState | None = None, pause: Pause = lambda state, milestone: None) -> SamplerState:
+        """Sample until the stages agree or a limit is reached. `state`, on the leader, resumes."""
+        state, world = state or SamplerState(), self.world
+        while not world.decide(lambda: state.ending):
+            number = world.decide(lambda: len(state.stages))
+            if world.decide(lambda: state.proposal is None):
+                self._train(state, number)  # step 1, and step 7
+                pause(state, True)
+            self._collect(state, number, pause)  # steps 2 to 5
             if world.leads:
-                self._conclude(progress)  # step 6
-            self.pause(progress, True)
-        return progress
+                self._conclude(state)  # step 6
+            pause(state, True)
+        return state
 
-    def _train(self, progress: SamplerState, number: int) -> None:
+    def _train(self, state: SamplerState, number: int) -> None:
         if number == 0:
             self.similarity.train(0, None)
-            progress.proposal = Mixture.prior(self.parameters)
+            state.proposal = Mixture.prior(self.parameters)
             return
         rng = generator(self.seed, Purpose.PROPOSAL_FIT, number)
-        last = progress.stages[-1] if self.world.leads else None
+        last = state.stages[-1] if self.world.leads else None
         drawn = {"theta": last.particles[resample(last.log_weights, len(last.particles), rng)]} if last else None
         particles = self.world.broadcast(drawn)["theta"]
         self.similarity.train(number, particles)
         if self.settings.sampler == "published":
-            progress.proposal = self._rescored(particles, number)
+            state.proposal = self._rescored(particles, number)
         elif last:
             # Any proposal gives right weights, so the old population needs no new scores to be of use.
-            progress.proposal = Mixture.fit(last.particles, last.log_weights, rng).defensive()
+            state.proposal = Mixture.fit(last.particles, last.log_weights, rng).defensive()
 
     def _rescored(self, particles: np.ndarray, number: int) -> Proposal | None:
         size = self.settings.batch
@@ -95,9 +95,9 @@ class Sampler:
             raise ScdcError("the retrained network gives no finite similarity. Lower siamese.learning_rate.")
         return Perturbation(particles[finite], scores[finite], np.array(self.settings.perturbation))
 
-    def _collect(self, progress: SamplerState, number: int) -> None:
+    def _collect(self, state: SamplerState, number: int, pause: Pause) -> None:
         world = self.world
-        proposal = proposal_from(world.broadcast(proposal_arrays(progress.proposal)))
+        proposal = proposal_from(world.broadcast(proposal_arrays(state.proposal)))
         assert proposal is not None
 
         def score(batch: int) -> Arrays:
@@ -116,51 +116,51 @@ class Sampler:
 
         with track(f"stage {number}", self.settings.particles) as show:
             while True:
-                start, count = world.decide(lambda: (progress.batches, self._next_round(progress)))
+                start, count = world.decide(lambda: (state.batches, self._next_round(state)))
                 if not count:
                     return
                 with (self.stopwatch or Stopwatch()).timing("proposal rounds"):
                     batches = world.share(count, score, start)
                 for batch in batches:
-                    self._accept(progress, batch)
-                show(min(_accepted(progress), self.settings.particles))
-                self.pause(progress, False)
+                    self._accept(state, batch)
+                show(min(_accepted(state), self.settings.particles))
+                pause(state, False)
 
-    def _budget(self, progress: SamplerState) -> int:
+    def _budget(self, state: SamplerState) -> int:
         """The batches that this stage may use in all."""
-        spent = sum(stage.proposals for stage in progress.stages)
+        spent = sum(stage.proposals for stage in state.stages)
         return math.ceil((self.settings.proposal_limit - spent) / self.settings.batch)
 
-    def _pilot(self, progress: SamplerState) -> int:
+    def _pilot(self, state: SamplerState) -> int:
         """The batches that set the rule. No stage is over before N proposals, so none is wasted."""
-        return min(math.ceil(self.settings.particles / self.settings.batch), self._budget(progress))
+        return min(math.ceil(self.settings.particles / self.settings.batch), self._budget(state))
 
-    def _next_round(self, progress: SamplerState) -> int:
+    def _next_round(self, state: SamplerState) -> int:
         """How many batches to score next: about what is missing, so that little is thrown away."""
-        accepted, ranks = _accepted(progress), self.world.size
-        if progress.rule is None:
-            wanted = float(self._pilot(progress) - progress.batches)
+        accepted, ranks = _accepted(state), self.world.size
+        if state.rule is None:
+            wanted = float(self._pilot(state) - state.batches)
         else:
-            wanted = (self.settings.particles - accepted) * progress.batches / max(accepted, 1)
+            wanted = (self.settings.particles - accepted) * state.batches / max(accepted, 1)
         turns = min(math.ceil(max(wanted, 0) / ranks), _BATCHES_A_ROUND)
-        return min(turns * ranks, self._budget(progress) - progress.batches)
+        return min(turns * ranks, self._budget(state) - state.batches)
 
-    def _accept(self, progress: SamplerState, batch: Arrays) -> None:
+    def _accept(self, state: SamplerState, batch: Arrays) -> None:
         """Step 5, on the leader, one batch at a time and in order."""
         finite = np.isfinite(batch["log_similarity"]) & np.isfinite(batch["features"]).all(axis=1)
-        progress.non_finite += batch["indices"][~finite].tolist()
-        progress.batches += 1
+        state.non_finite += batch["indices"][~finite].tolist()
+        state.batches += 1
         batch = _select(batch, finite)
-        if progress.rule is None:
-            batch = progress.kept = concatenate([progress.kept, batch] if progress.kept else [batch])
-            if progress.batches < self._pilot(progress):
+        if state.rule is None:
+            batch = state.kept = concatenate([state.kept, batch] if state.kept else [batch])
+            if state.batches < self._pilot(state):
                 return
-            progress.rule, progress.kept = self._rule(batch), {}
-        accepted, batch["log_weights"] = progress.rule.apply(
+            state.rule, state.kept = self._rule(batch), {}
+        accepted, batch["log_weights"] = state.rule.apply(
             batch["log_similarity"], batch["log_prior_ratio"], batch["uniform"]
         )
         batch = _select(batch, accepted)
-        progress.kept = concatenate([progress.kept, batch] if progress.kept else [batch])
+        state.kept = concatenate([state.kept, batch] if state.kept else [batch])
 
     def _rule(self, pilot: Arrays) -> Acceptance:
         if not len(pilot["indices"]):
@@ -172,32 +172,32 @@ class Sampler:
             return Acceptance()
         return tempered_acceptance(pilot["log_similarity"], pilot["log_prior_ratio"], self.settings.acceptance)
 
-    def _conclude(self, progress: SamplerState) -> None:
-        stage = self._finish(progress)
-        progress.stages.append(stage)
-        progress.ending = self._ending(progress)
-        progress.proposal, progress.rule, progress.batches = None, None, 0
-        progress.kept, progress.non_finite = {}, []
+    def _conclude(self, state: SamplerState) -> None:
+        stage = self._finish(state)
+        state.stages.append(stage)
+        state.ending = self._ending(state)
+        state.proposal, state.rule, state.batches = None, None, 0
+        state.kept, state.non_finite = {}, []
         moved = "" if stage.distance is None else f", moved {stage.distance:.3f} (allowed {stage.allowed:.3f})"
         log(
-            f"stage {len(progress.stages) - 1}: {len(stage.particles)} of {stage.proposals} proposals accepted, "
+            f"stage {len(state.stages) - 1}: {len(stage.particles)} of {stage.proposals} proposals accepted, "
             f"effective size {effective_size(stage.log_weights):.0f}, power {stage.power:.3g}{moved}"
         )
 
-    def _finish(self, progress: SamplerState) -> Stage:
-        assert progress.rule is not None
-        kept = _select(progress.kept, slice(self.settings.particles))
+    def _finish(self, state: SamplerState) -> Stage:
+        assert state.rule is not None
+        kept = _select(state.kept, slice(self.settings.particles))
         theta, log_weights = kept["particles"], kept["log_weights"]
         full = len(theta) == self.settings.particles
-        proposals = int(kept["indices"][-1]) + 1 if full else progress.batches * self.settings.batch
+        proposals = int(kept["indices"][-1]) + 1 if full else state.batches * self.settings.batch
         adjusted, leverage = theta, 0.0
         if self.settings.adjustment and len(theta) > 1:
-            rng = generator(self.seed, Purpose.ADJUSTMENT, len(progress.stages))
+            rng = generator(self.seed, Purpose.ADJUSTMENT, len(state.stages))
             modes = Mixture.fit(theta, log_weights, rng).modes(theta)
             adjusted, leverage = adjust(theta, kept["features"], log_weights, modes)
         distance = allowed = None
-        if progress.stages and full:
-            last = progress.stages[-1]
+        if state.stages and full:
+            last = state.stages[-1]
             before = Population(last.adjusted, last.log_weights, last.leverage)
             now = Population(adjusted, log_weights, leverage)
             distance, allowed = compare(before, now, self.settings.tolerance)
@@ -209,14 +209,14 @@ class Sampler:
             log_similarity=kept["log_similarity"],
             indices=kept["indices"],
             proposals=proposals,
-            rejected_non_finite=sum(index < proposals for index in progress.non_finite),
-            power=progress.rule.power,
+            rejected_non_finite=sum(index < proposals for index in state.non_finite),
+            power=state.rule.power,
             distance=distance,
             allowed=allowed,
         )
 
-    def _ending(self, progress: SamplerState) -> Ending | None:
-        stages, settings = progress.stages, self.settings
+    def _ending(self, state: SamplerState) -> Ending | None:
+        stages, settings = state.stages, self.settings
         last = stages[-1]
         if len(last.particles) < settings.particles:
             return "proposal limit"
@@ -226,7 +226,7 @@ class Sampler:
             return "converged"
         if len(stages) >= settings.max_stages:
             return "stage limit"
-        return "proposal limit" if self._budget(progress) <= 0 else None
+        return "proposal limit" if self._budget(state) <= 0 else None
 
 
 def final_stage(stages: list[Stage]) -> Stage:
@@ -236,9 +236,9 @@ def final_stage(stages: list[Stage]) -> Stage:
     return stages[-1]
 
 
-def posterior_draws(progress: SamplerState, count: int, seed: int) -> np.ndarray:
+def posterior_draws(state: SamplerState, count: int, seed: int) -> np.ndarray:
     """Equally weighted draws (draw, parameter) in the unit cube."""
-    stage = final_stage(progress.stages)
+    stage = final_stage(state.stages)
     if not len(stage.particles):
         raise ScdcError(
             f"none of {stage.proposals} proposals was accepted, so there is no posterior. Use calibration.sampler = "
@@ -247,8 +247,8 @@ def posterior_draws(progress: SamplerState, count: int, seed: int) -> np.ndarray
     return stage.adjusted[resample(stage.log_weights, count, generator(seed, Purpose.POSTERIOR))]
 
 
-def _accepted(progress: SamplerState) -> int:
-    return len(progress.kept["indices"]) if progress.rule and progress.kept else 0
+def _accepted(state: SamplerState) -> int:
+    return len(state.kept["indices"]) if state.rule and state.kept else 0
 
 
 def _select(arrays: Arrays, rows: np.ndarray | slice) -> Arrays:

@@ -27,17 +27,17 @@ _NEGLIGIBLE_LOG_WEIGHT = -8.0
 
 
 def make_pools(
-    matchers: Sequence[SiameseSimilarity], count: int, batch: int, pause: Callable[[], None]
+    similarities: Sequence[SiameseSimilarity], count: int, batch: int, pause: Callable[[], None]
 ) -> list[Arrays]:
-    """For each trained matcher, the same emulated fields as it encodes them; on every rank."""
-    first, world = matchers[0], matchers[0].world
+    """For each trained similarity, the same emulated fields as it encodes them; on every rank."""
+    first, world = similarities[0], similarities[0].world
 
     def encode(number: int) -> Arrays:
         rng = generator(first.seed, Purpose.VALIDATION, 0, number)
         theta = rng.random((batch, first.runs.theta.shape[1]))
         fields, encoded = first.source.draw(theta, rng), {"theta": theta}
-        for index, matcher in enumerate(matchers):
-            encoding = matcher.encode_emulated(fields, theta, rng)
+        for index, similarity in enumerate(similarities):
+            encoding = similarity.encode_emulated(fields, theta, rng)
             encoded |= {
                 f"embedding{index}": encoding.embedding.cpu().numpy(),
                 f"features{index}": encoding.features.cpu().numpy(),
@@ -53,12 +53,12 @@ def make_pools(
     pool = world.broadcast(concatenate(batches))
     return [
         {"theta": pool["theta"], "embedding": pool[f"embedding{index}"], "features": pool[f"features{index}"]}
-        for index in range(len(matchers))
+        for index in range(len(similarities))
     ]
 
 
 def pool_posterior(
-    matcher: SiameseSimilarity,
+    similarity: SiameseSimilarity,
     pool: Arrays,
     observed: np.ndarray,
     settings: CalibrationSettings,
@@ -67,10 +67,10 @@ def pool_posterior(
 ) -> np.ndarray:
     """Equally weighted draws (particles, parameter) for one observation (y, x)."""
     embedding, features = (
-        torch.as_tensor(pool[name], device=matcher.source.device) for name in ("embedding", "features")
+        torch.as_tensor(pool[name], device=similarity.source.device) for name in ("embedding", "features")
     )
-    log_weights, gaps = matcher.compare(
-        Encoding(embedding, features, features), matcher.encode_observed(observed[None])
+    log_weights, gaps = similarity.compare(
+        Encoding(embedding, features, features), similarity.encode_observed(observed[None])
     )
     finite = np.isfinite(log_weights) & np.isfinite(gaps).all(axis=1)
     if not finite.any():

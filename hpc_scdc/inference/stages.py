@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from hpc_scdc.inference.acceptance import Acceptance
+from hpc_scdc.inference.acceptance import Acceptance, effective_size
 from hpc_scdc.inference.proposals import Mixture, Perturbation, Proposal
 from hpc_scdc.storage.arrays import Arrays, nest, unnest
 
@@ -30,6 +30,17 @@ class Stage:
     distance: float | None
     """From the stage before, and how much of it the convergence test allows."""
     allowed: float | None
+
+    def counts(self) -> dict[str, Any]:
+        return {
+            "accepted": len(self.particles),
+            "proposals": self.proposals,
+            "non_finite": self.rejected_non_finite,
+            "effective_sample_size": effective_size(self.log_weights),
+            "power": self.power,
+            "distance": self.distance,
+            "allowed": self.allowed,
+        }
 
 
 @dataclass

@@ -126,12 +126,7 @@ class Grid:
         return dataset
 
     def to_json(self) -> dict[str, Any]:
-        return {
-            "y": self.y.tolist(),
-            "x": self.x.tolist(),
-            "units": self.units,
-            "projection": self.projection,
-        }
+        return {"y": self.y.tolist(), "x": self.x.tolist(), "units": self.units, "projection": self.projection}
 
     @classmethod
     def from_json(cls, record: dict[str, Any]) -> Grid:

@@ -6,11 +6,7 @@ from typing import Any
 
 from hpc_scdc.io.grid import DEGREES
 
-_SPELLINGS = {
-    "m": r"m|met(er|re)s?",
-    "km": r"km|kilomet(er|re)s?",
-    "year": r"a|y|yrs?|years?|annum",
-}
+_SPELLINGS = {"m": r"m|met(er|re)s?", "km": r"km|kilomet(er|re)s?", "year": r"a|y|yrs?|years?|annum"}
 _NOT_STATED = ("", "none", "unknown", "n/a", "-")
 
 

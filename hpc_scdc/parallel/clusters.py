@@ -29,9 +29,9 @@ from hpc_scdc.study.dask import DaskSettings
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_POLL_SECONDS = 0.1
+_POLL_SECONDS = 0.1  # A stop is noticed at once, without spinning.
 _FETCH_SECONDS = 5.0
-_LOSSES_A_TASK = 3
+_LOSSES_A_TASK = 3  # A task that outlives so many workers is what kills them.
 _CONFIG = UNWATCHED | {
     "distributed.scheduler.allowed-failures": _LOSSES_A_TASK,
     "distributed.admin.large-graph-warning-threshold": "1GB",

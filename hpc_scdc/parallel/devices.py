@@ -39,6 +39,10 @@ def claim(world: World) -> torch.device:
     return device
 
 
+def describe(world: World, device: torch.device) -> str:
+    return f"{world.size} rank(s) on {device.type}, {torch.get_num_threads()} thread(s) each"
+
+
 @contextmanager
 def idle_cores(world: World) -> Iterator[None]:
     """For work on the leader alone: it takes the cores of the ranks that sleep meanwhile."""

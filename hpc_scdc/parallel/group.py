@@ -92,12 +92,7 @@ def _store(host: str, port: int, serves: bool) -> dist.TCPStore:
     listener = socket.create_server((host, port))
     port = listener.getsockname()[1]
     return dist.TCPStore(
-        host,
-        port,
-        is_master=True,
-        timeout=timeout,
-        wait_for_workers=False,
-        master_listen_fd=listener.detach(),
+        host, port, is_master=True, timeout=timeout, wait_for_workers=False, master_listen_fd=listener.detach()
     )
 
 

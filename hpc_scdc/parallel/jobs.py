@@ -25,7 +25,7 @@ _QUEUE_COMMANDS = {
     "slurm": ("sbatch", "scancel", ["squeue", "--noheader", "--format=%i", "--user"]),
     "pbs": ("qsub", "qdel", ["qstat", "-u"]),
 }
-_MOST_SECONDS_BETWEEN_QUERIES = 30.0
+_MOST_SECONDS_BETWEEN_QUERIES = 30.0  # Sites ask that their queue is not polled often.
 
 
 class Jobs(Protocol):

@@ -7,7 +7,7 @@ from typing import Literal
 
 from hpc_scdc.errors import InputError
 
-_JOIN_SECONDS = 300.0
+_JOIN_SECONDS = 300.0  # Python can take minutes to start from a busy shared disk.
 
 
 @dataclass(frozen=True)

@@ -72,11 +72,7 @@ def find_neighbours(world: World) -> None:
     # Containers on one machine have different host names, yet compete for the same cores.
     boot = Path("/proc/sys/kernel/random/boot_id")
     host = socket.gethostname()
-    mine: dict[str, Any] = {
-        "host": host,
-        "machine": boot.read_text() if boot.exists() else host,
-        "cores": cores,
-    }
+    mine: dict[str, Any] = {"host": host, "machine": boot.read_text() if boot.exists() else host, "cores": cores}
     gathered = world.gather_bytes(json.dumps(mine).encode())
     ranks = world.decide(lambda: [json.loads(entry) for entry in gathered])
     node = [rank for rank, other in enumerate(ranks) if other["host"] == host]

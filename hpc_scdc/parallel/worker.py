@@ -27,7 +27,7 @@ UNWATCHED = {
     "distributed.admin.tick.interval": "1s",
     "distributed.worker.profile.enabled": False,
 }
-_CONNECT_SECONDS = 60
+_CONNECT_SECONDS = 60  # A scheduler that is silent for so long is gone.
 
 
 class _Worker(Worker):

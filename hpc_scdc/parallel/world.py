@@ -10,6 +10,8 @@ import numpy as np
 from hpc_scdc.storage.arrays import Arrays, pack, unpack
 
 T = TypeVar("T")
+# Pieces of work: large enough for matrix products to pay, and small in memory. Seeded results depend on both.
+RUNS_AT_ONCE, DRAWS_AT_ONCE = 16, 32
 
 
 class World:
@@ -71,3 +73,7 @@ class World:
 def concatenate(parts: list[Arrays]) -> Arrays:
     """Join the results of `World.share` along their first axis."""
     return {name: np.concatenate([part[name] for part in parts]) for name in (parts[0] if parts else ())}
+
+
+def in_pieces(rows: np.ndarray, size: int) -> list[np.ndarray]:
+    return [rows[start : start + size] for start in range(0, len(rows), size)]

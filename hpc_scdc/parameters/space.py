@@ -1,6 +1,6 @@
-"""Parameters and their prior. Users see physical units; the mathematics sees the unit cube."""
+"""The parameters and their ranges. Users see physical units; the mathematics sees the unit cube."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any, Literal, Self
 
@@ -9,7 +9,7 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Parameter:
-    """One uncertain input, uniform or log-uniform between `min` and `max`."""
+    """One uncertain input, on a linear or logarithmic scale from `min` to `max`."""
 
     name: str
     min: float
@@ -33,9 +33,14 @@ class Parameter:
 
 @dataclass(frozen=True)
 class ParameterSpace:
-    """Independent parameters; p(theta) is uniform on the unit cube."""
+    """All that an emulator spans."""
 
     parameters: tuple[Parameter, ...]
+
+    @classmethod
+    def of(cls, ranges: Mapping[str, Any]) -> Self:
+        """From the study's `[parameters]`."""
+        return cls(tuple(Parameter(name, p.min, p.max, p.scale, p.units) for name, p in ranges.items()))
 
     def __len__(self) -> int:
         return len(self.parameters)

@@ -31,8 +31,7 @@ def stages(calibration: Calibration) -> Figure:
     levels = [0.05, 0.5, 0.95]
     # (level, stage, parameter)
     low, median, high = np.stack(
-        [np.quantile(draws, levels, axis=0, weights=w, method="inverted_cdf") for _, draws, w in filled],
-        axis=1,
+        [np.quantile(draws, levels, axis=0, weights=w, method="inverted_cdf") for _, draws, w in filled], axis=1
     )
     figure, axes = panels(len(shown), 5, 1.4, extra=0.5)
     for panel, place in zip(axes, shown, strict=True):

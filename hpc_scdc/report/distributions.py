@@ -13,7 +13,7 @@ from hpc_scdc.parameters.space import Parameter
 from hpc_scdc.report.results import Calibration, Json
 from hpc_scdc.report.style import BLUE, GREY, RED, WIDTH, label, panels, shared_legend, ticks
 
-MOST_PANELS = 20
+MOST_PANELS = 20  # What fits a page legibly, like the next two.
 MOST_PAIRED = 10
 _BINS = 64
 _CONTOURS = {0.9: "#b3d5e8", 0.5: BLUE}

@@ -23,7 +23,7 @@ UNKNOWN = (170, 170, 170, 255)
 # ColorBrewer's colour-blind-safe scales, cut short of white.
 _AMOUNT, _ERROR = (ListedColormap(colormaps[name](np.linspace(0.1, 1, 256))) for name in ("YlGnBu", "YlOrBr"))
 _SIGNED = colormaps["RdYlBu"]
-_TALLEST_PANEL = 2.7
+_TALLEST_PANEL = 2.7  # Inches: three rows fit a page.
 
 
 @dataclass(frozen=True)
@@ -161,9 +161,7 @@ def examples(evaluation: Evaluation) -> Figure:
         sheet.show(place, label(f"Run {run}"), amount.paint(real))
         sheet.show(count + place, "Emulated", amount.paint(guess))
         sheet.show(
-            2 * count + place,
-            "Emulated \N{MINUS SIGN} run",
-            signed.paint(guess - real, (real == 0) & (guess == 0)),
+            2 * count + place, "Emulated \N{MINUS SIGN} run", signed.paint(guess - real, (real == 0) & (guess == 0))
         )
     for row, colours in enumerate((amount, amount, signed)):
         sheet.bar(colours, range(row * count, (row + 1) * count))

@@ -10,7 +10,7 @@ from hpc_scdc.storage.atomic import atomic_path
 
 _SHADES = " .:-=+*#%@"
 _UNKNOWN = "?"
-_MOST_COLUMNS, _MOST_LINES = 38, 26
+_MOST_COLUMNS, _MOST_LINES = 38, 26  # Two maps side by side fit 80 columns.
 _CHARACTER_ASPECT = 2.0
 
 
@@ -33,12 +33,7 @@ def as_text(maps: dict[str, np.ndarray], grid: Grid, units: str, logarithmic: bo
     for title, values in maps.items():
         share = np.log1p(values) / np.log1p(top) if logarithmic else values / top
         border = f"+{'-' * columns}+"
-        panel = [
-            title,
-            border,
-            *(f"|{line}|" for line in _shaded(share, grid, Grid(y, x, grid.units))),
-            border,
-        ]
+        panel = [title, border, *(f"|{line}|" for line in _shaded(share, grid, Grid(y, x, grid.units))), border]
         panels.append([line.ljust(max(columns + 2, len(title))) for line in panel])
     scale = f"{top:.4g} {units}".strip() + (", on a log scale" if logarithmic else "")
     legend = f"blank is 0, '{_SHADES[1:]}' rises to {scale}, '{_UNKNOWN}' is unknown; y is up"

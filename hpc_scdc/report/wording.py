@@ -10,7 +10,7 @@ from hpc_scdc.report.results import Json, Results
 
 # Contractions: half of the prior's variance gone, and too little to tell from chance.
 _WELL, _BARELY = 0.5, 0.1
-_MOST_QUOTED = 4
+_MOST_QUOTED = 4  # What one sentence holds.
 _GRAVE = {
     "observation_unlike_ensemble": "the observation is unlike every run",
     "not_converged": "the sampler did not converge",
@@ -36,12 +36,7 @@ def opening(results: Results) -> Opening:
     return Opening(
         _sentences(_learned(parameters, doubted=level == "bad"), _truth(parameters), _projected(results.projection)),
         _not_learned(parameters),
-        _sentences(
-            lead,
-            _checked(results.validation),
-            _emulator(results),
-            _beyond_checks(results.calibration.summary),
-        ),
+        _sentences(lead, _checked(results.validation), _emulator(results), _beyond_checks(results.calibration.summary)),
         level,
     )
 

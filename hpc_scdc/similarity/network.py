@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from hpc_scdc.diagnostics.coverage import PRIOR_SD
 from hpc_scdc.emulators.diffusion.blocks import group_norm, zeroed
+from hpc_scdc.parameters.prior import UNIFORM_SD
 from hpc_scdc.study.method import SiameseSettings
 
 _POOLED_BLOCKS = 3
@@ -32,10 +32,7 @@ def convolutional_path(settings: SiameseSettings) -> nn.Sequential:
     layers: list[nn.Module] = []
     for number, (inputs, outputs) in enumerate(pairwise((1, *settings.channels))):
         size = settings.kernels[number]
-        layers += [
-            nn.Conv2d(inputs, outputs, size, padding=size // 2),
-            group_norm(outputs, max(1, outputs // 8)),
-        ]
+        layers += [nn.Conv2d(inputs, outputs, size, padding=size // 2), group_norm(outputs, max(1, outputs // 8))]
         layers += [nn.ReLU(), nn.MaxPool2d(2, ceil_mode=True)] if number < _POOLED_BLOCKS else [nn.ReLU()]
         if number == 1:
             layers.append(SpatialAttention())
@@ -99,7 +96,7 @@ class SiameseNetwork(nn.Module):
         learned = self.convolutional(images.float().contiguous(memory_format=torch.channels_last))
         if not self.head:
             return Encoding(learned, learned, linear)
-        correction = PRIOR_SD * self.head(torch.cat([(linear - self.centre) / self.spread, learned], dim=1))
+        correction = UNIFORM_SD * self.head(torch.cat([(linear - self.centre) / self.spread, learned], dim=1))
         padding = (0, linear.shape[1] - self.estimates)
         features = linear + functional.pad(self.gate * correction.detach(), padding)
         counted = learned if on_trust else self.gate.max() * learned

@@ -32,10 +32,7 @@ def fit_kernel(kernel: int, gram: np.ndarray, products: np.ndarray, targets: np.
     """
     clean, noisy, truth = (torch.from_numpy(array).double() for array in (gram, products, targets))
     count = int(folds.max()) + 1
-    paths, predictions = (
-        [],
-        torch.zeros(len(_PENALTIES), *noisy.shape[:2], truth.shape[1], dtype=torch.float64),
-    )
+    paths, predictions = ([], torch.zeros(len(_PENALTIES), *noisy.shape[:2], truth.shape[1], dtype=torch.float64))
     for fold in range(count + 1):
         seen, unseen = (torch.from_numpy(np.flatnonzero(rows)) for rows in (folds != fold, folds == fold))
         rows = kernel_rows(kernel, noisy[:, :, seen], clean.diagonal()[seen])
@@ -43,10 +40,7 @@ def fit_kernel(kernel: int, gram: np.ndarray, products: np.ndarray, targets: np.
         predictions[:, :, unseen] = rows[:, unseen] @ paths[-1][1][:, None]
 
     errors, every = (predictions - truth).square().sum(dim=1), torch.arange(truth.shape[1])
-    weights, held_out = (
-        torch.zeros(count + 1, *truth.shape, dtype=torch.float64),
-        torch.zeros_like(predictions[0]),
-    )
+    weights, held_out = (torch.zeros(count + 1, *truth.shape, dtype=torch.float64), torch.zeros_like(predictions[0]))
     for fold, (seen, path) in enumerate(paths):
         best = errors[:, seen].sum(dim=1).argmin(dim=0)
         weights[fold, seen] = path[best, :, every].T

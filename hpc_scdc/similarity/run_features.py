@@ -1,6 +1,6 @@
-"""All that a calibration takes from the real runs, once: the lens, the linear path, and the bridge to it."""
+"""All that a calibration takes from the real runs, once: the preprocessor, the linear path, and the bridge to it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Self
 
@@ -8,16 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hpc_scdc.ensemble.stream import in_pieces
 from hpc_scdc.errors import ScdcError
-from hpc_scdc.inference.calibration import FieldSource, Observing, RealRuns
 from hpc_scdc.parallel.devices import idle_cores
-from hpc_scdc.parallel.world import World, concatenate
+from hpc_scdc.parallel.world import RUNS_AT_ONCE, World, concatenate, in_pieces
 from hpc_scdc.progress import log
-from hpc_scdc.quantities.map.misfit import size_misfit
-from hpc_scdc.quantities.map.observation_model import Lens
-from hpc_scdc.quantities.map.scale import to_working
-from hpc_scdc.quantities.map.views import VIEWS, Views
+from hpc_scdc.quantities.quantity import ObservationModel, Preprocessor
+from hpc_scdc.quantities.runs import RealRuns, Source
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.similarity import regression
 from hpc_scdc.similarity.bridge import Bridge, polynomials
@@ -28,15 +24,20 @@ from hpc_scdc.storage.arrays import Arrays, nest, unnest
 from hpc_scdc.study.method import SiameseSettings
 from hpc_scdc.tensors import torch_generator
 
-_RUNS_AT_ONCE = 16
 _NOISY_COPIES = 6
 _FEWEST_RUNS = 30
 _LEAST_CORRELATION = 0.3
+# The linear path costs the cube of its runs, and holds them in memory.
+_FITTED_RUNS, _FITTED_BYTES = (128, 640), 512 << 20
+
+
+def most_runs(run_bytes: int) -> int:
+    return int(np.clip(_FITTED_BYTES // run_bytes, *_FITTED_RUNS))
 
 
 @dataclass(frozen=True)
-class Grounding:
-    lens: Lens
+class RunFeatures:
+    preprocessor: Preprocessor
     path: LinearPath | None = None
     bridge: Bridge | None = None
     real: PairedFields | None = None
@@ -52,7 +53,7 @@ class Grounding:
         return self.path(maps) if self.path else maps.new_empty(len(maps), 0)
 
     def arrays(self) -> Arrays:
-        arrays = nest("lens", self.lens.arrays)
+        arrays = {("path/" if "/" in name else "lens/") + name: each for name, each in self.preprocessor.arrays.items()}
         if self.path and self.bridge and self.real is not None and self.real_folds is not None:
             final = self.path.arrays | {"weights": self.path.arrays["weights"][-1:]}
             arrays |= nest("path", final) | nest("bridge", vars(self.bridge)) | nest("real", vars(self.real))
@@ -60,13 +61,13 @@ class Grounding:
         return arrays
 
     @classmethod
-    def from_arrays(cls, arrays: Arrays, observing: Observing, device: torch.device) -> Self:
-        lens = Lens(unnest("lens", arrays), observing, device)
-        if not (path := unnest("path", arrays)):
-            return cls(lens)
+    def from_arrays(cls, arrays: Arrays, model: ObservationModel, device: torch.device) -> Self:
+        preprocessor = model.preprocessor(unnest("lens", arrays) | nest("views", unnest("path/views", arrays)), device)
+        if not (path := {k: v for k, v in unnest("path", arrays).items() if "/" not in k}):
+            return cls(preprocessor)
         return cls(
-            lens,
-            LinearPath(path, device),
+            preprocessor,
+            LinearPath(path, preprocessor),
             Bridge(**unnest("bridge", arrays)),
             PairedFields(**unnest("real", arrays)),
             arrays["real_folds"],
@@ -74,34 +75,34 @@ class Grounding:
 
 
 @dataclass
-class Grounder:
-    """Makes the `Grounding`. The leader does what needs all runs at once, and the ranks share the rest."""
+class RunFeatureFit:
+    """Makes the `RunFeatures`. The leader does what needs all runs at once, and the ranks share the rest."""
 
-    source: FieldSource
+    source: Source
     runs: RealRuns
-    observing: Observing
+    model: ObservationModel
     settings: SiameseSettings
     seed: int
     world: World
     stopwatch: Stopwatch
 
-    def run(self) -> Grounding:
+    def run(self) -> RunFeatures:
         world, device = self.world, self.source.device
+        rng = torch_generator(generator(self.seed, Purpose.LINEAR_PATH, 0))
         with self.stopwatch.timing("retraining"), idle_cores(world):
-            surveyed = self._survey() if world.leads else None
-        surveyed = world.broadcast(surveyed)
-        lens = Lens(unnest("lens", surveyed), self.observing, device)
+            fitted = self.model.fit_preprocessor(self.runs, self.settings, rng) if world.leads else None
+        preprocessor = self.model.preprocessor(world.broadcast(fitted), device)
         if not self.settings.linear_path:
-            return Grounding(lens)
-        path = LinearPath(self._fit_path(lens, unnest("views", surveyed)), device)
-        met, fresh = self._meet_emulator(lens, path), self._fresh_draws(lens, path)
+            return RunFeatures(preprocessor)
+        path = LinearPath(self._fit_path(preprocessor), preprocessor)
+        met, fresh = self._meet_emulator(preprocessor, path), self._fresh_draws(preprocessor, path)
         with self.stopwatch.timing("retraining"):
             crossing = self._bridge(met, fresh) if met else None
         crossing = world.broadcast(crossing)
         kept = {name: path.arrays[name][..., crossing["kept"]] for name in ("weights", "intercepts")}
         real = PairedFields(met["theta"], met["images"], crossing["linear"]) if met else None
         bridge = Bridge(**unnest("bridge", crossing))
-        return Grounding(lens, LinearPath(path.arrays | kept, device), bridge, real, met.get("folds"))
+        return RunFeatures(preprocessor, LinearPath(path.arrays | kept, preprocessor), bridge, real, met.get("folds"))
 
     def _bridge(self, met: Arrays, fresh: Arrays) -> Arrays:
         """Which outputs to keep, the bridge between them, and `met["linear"]` with its draws taken across."""
@@ -121,31 +122,17 @@ class Grounder:
     def _read(self, rows: np.ndarray) -> Tensor:
         return torch.from_numpy(self.runs.read(self.runs.indices[rows]))
 
-    def _survey(self) -> Arrays:
-        rng, observing = torch_generator(generator(self.seed, Purpose.LINEAR_PATH, 0)), self.observing
-        fields = torch.empty(len(self.runs), *observing.weights.shape)
-        for rows in in_pieces(np.arange(len(self.runs)), _RUNS_AT_ONCE):
-            fields[rows] = self._read(rows)
-        maps = to_working(fields, observing.transform)
-        lens = Lens.fit(maps, observing, self.settings.cells, standardise=self.settings.linear_path)
-        if observing.misfits is not None:
-            # Not on the cells that the weights keep: those were chosen for agreeing with the runs.
-            known = np.isfinite(observing.misfits).all(axis=0).astype(np.float32)
-            plain = Lens(lens.arrays, replace(observing, weights=known), fields.device)
-            misfit = size_misfit(plain, fields, self.runs.folds, torch.from_numpy(observing.misfits), rng)
-            lens = Lens(lens.arrays | {"misfit": misfit}, observing, fields.device)
-        views = vars(Views.fit(fields, lens, rng)) if self.settings.linear_path else {}
-        return nest("lens", lens.arrays) | nest("views", {name: tensor.numpy() for name, tensor in views.items()})
-
-    def _fit_path(self, lens: Lens, view_arrays: Arrays) -> Arrays:
+    def _fit_path(self, preprocessor: Preprocessor) -> Arrays:
         world, device, folds = self.world, self.source.device, self.runs.folds
-        views = Views(**{name: torch.as_tensor(array, device=device) for name, array in view_arrays.items()})
-        pieces = in_pieces(np.arange(len(self.runs)), _RUNS_AT_ONCE)
+        pieces = in_pieces(np.arange(len(self.runs)), RUNS_AT_ONCE)
 
         def add_errors(piece: int) -> Arrays:
             rng = torch_generator(generator(self.seed, Purpose.LINEAR_PATH, 1, piece))
             fields = self._read(pieces[piece]).to(device)
-            copies = [views.products(lens.view(fields, rng)) for _ in range(1 if lens.exact else _NOISY_COPIES)]
+            copies = [
+                preprocessor.products(preprocessor.prepare(fields, rng))
+                for _ in range(1 if preprocessor.exact else _NOISY_COPIES)
+            ]
             return {"products": torch.stack(copies).permute(2, 1, 0, 3).cpu().numpy()}
 
         def fit(number: int) -> Arrays:
@@ -153,28 +140,28 @@ class Grounder:
             return regression.fit_kernel(kernel, grams[view], products[:, view].swapaxes(0, 1), targets, folds)
 
         with self.stopwatch.timing("fitting"):
-            grams, targets = views.grams().cpu().numpy(), polynomials(self.runs.theta)
+            grams, targets = (preprocessor.runs @ preprocessor.runs.mT).cpu().numpy(), polynomials(self.runs.theta)
             products = world.broadcast(concatenate(world.share(len(pieces), add_errors)))["products"]
-            fits = world.share(len(VIEWS) * regression.KERNELS, fit)
+            fits = world.share(len(grams) * regression.KERNELS, fit)
         chosen = choose_outputs(*regression.stack(fits, targets, folds), targets, grams, folds) if world.leads else None
-        return world.broadcast(chosen) | nest("views", view_arrays)
+        return world.broadcast(chosen)
 
-    def _fresh_draws(self, lens: Lens, path: LinearPath) -> Arrays:
+    def _fresh_draws(self, preprocessor: Preprocessor, path: LinearPath) -> Arrays:
         """On the leader: the finite outputs of draws at random points, as proposals will have them."""
 
         def draw(piece: int) -> Arrays:
             rng = generator(self.seed, Purpose.LINEAR_PATH, 5, piece)
-            theta = rng.random((2 * _RUNS_AT_ONCE, self.runs.theta.shape[1]))
+            theta = rng.random((2 * RUNS_AT_ONCE, self.runs.theta.shape[1]))
             with self.stopwatch.timing("emulating"):
                 fields = self.source.draw(theta, rng)
             with self.stopwatch.timing("scoring"):
-                linear = path(lens.view(fields, torch_generator(rng))).cpu().numpy()
+                linear = path(preprocessor.prepare(fields, torch_generator(rng))).cpu().numpy()
             finite = fields.sum(dim=(1, 2)).isfinite().cpu().numpy()
             return {"theta": theta[finite], "linear": linear[finite]}
 
-        return concatenate(self.world.share(1 + len(self.runs) // _RUNS_AT_ONCE, draw))
+        return concatenate(self.world.share(1 + len(self.runs) // RUNS_AT_ONCE, draw))
 
-    def _meet_emulator(self, lens: Lens, path: LinearPath) -> Arrays:
+    def _meet_emulator(self, preprocessor: Preprocessor, path: LinearPath) -> Arrays:
         """Each real run and draws at its parameters, all seen by a linear path that was fitted without the run.
 
         On the leader: the arrays of `PairedFields`, the runs' `folds`, and `twins`, the draws' outputs under the very
@@ -182,7 +169,7 @@ class Grounder:
         observation's error on as it is. A run with a draw that is not finite is left out.
         """
         runs, folds, draws = self.runs, self.runs.folds, self.settings.draws
-        pieces = [rows for fold in np.unique(folds) for rows in in_pieces(np.flatnonzero(folds == fold), _RUNS_AT_ONCE)]
+        pieces = [rows for fold in np.unique(folds) for rows in in_pieces(np.flatnonzero(folds == fold), RUNS_AT_ONCE)]
 
         def meet(piece: int) -> Arrays:
             rows, rng = pieces[piece], generator(self.seed, Purpose.LINEAR_PATH, 2, piece)
@@ -190,14 +177,21 @@ class Grounder:
                 emulated = self.source.draw(runs.theta[rows], rng, draws, runs.indices[rows]).unflatten(0, (-1, draws))
 
             def view(fields: Tensor, errors: int) -> Tensor:
-                return lens.view(fields, torch_generator(generator(self.seed, Purpose.LINEAR_PATH, 4, piece, errors)))
+                return preprocessor.prepare(
+                    fields, torch_generator(generator(self.seed, Purpose.LINEAR_PATH, 4, piece, errors))
+                )
 
             outputs = partial(path, fold=folds[rows[0]], unseen=folds == folds[rows[0]])
             with self.stopwatch.timing("scoring"):
                 fields = [self._read(rows).to(emulated), *emulated.unbind(1)]
                 maps = [view(each, number) for number, each in enumerate(fields)]
-                seen = {"images": [lens.image(each).half() for each in maps], "linear": list(map(outputs, maps))}
-                seen["twins"] = seen["linear"][1:] if lens.exact else [outputs(view(each, 0)) for each in fields[1:]]
+                seen = {
+                    "images": [preprocessor.image(each).half() for each in maps],
+                    "linear": list(map(outputs, maps)),
+                }
+                seen["twins"] = (
+                    seen["linear"][1:] if preprocessor.exact else [outputs(view(each, 0)) for each in fields[1:]]
+                )
             arrays = {name: torch.stack(each, dim=1).cpu().numpy() for name, each in seen.items()}
             finite = emulated.sum(dim=(1, 2, 3)).isfinite().cpu().numpy()
             return {name: each[finite] for name, each in (arrays | {"rows": rows}).items()}

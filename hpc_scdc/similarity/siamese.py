@@ -1,4 +1,4 @@
-"""The similarity of SC-DS: emulate, view through the lens, encode, and compare with the observation."""
+"""The similarity of SC-DS: emulate, preprocess, encode, and compare with the observation."""
 
 import math
 from dataclasses import replace
@@ -10,14 +10,15 @@ from torch import Tensor
 from torch.nn import functional
 
 from hpc_scdc.errors import ScdcError
-from hpc_scdc.inference.calibration import FieldSource, Observing, RealRuns
 from hpc_scdc.parallel.devices import idle_cores
 from hpc_scdc.parallel.world import World, concatenate
 from hpc_scdc.progress import log
+from hpc_scdc.quantities.quantity import ObservationModel
+from hpc_scdc.quantities.runs import RealRuns, Source
 from hpc_scdc.randomness import Purpose, generator
-from hpc_scdc.similarity.network import Encoding, Siamese
+from hpc_scdc.similarity.network import Encoding, SiameseNetwork
 from hpc_scdc.similarity.pairs import PairedFields, set_gate, train_siamese
-from hpc_scdc.similarity.run_features import Grounder, Grounding
+from hpc_scdc.similarity.run_features import RunFeatureFit, RunFeatures
 from hpc_scdc.stopwatch import Stopwatch
 from hpc_scdc.storage.arrays import Arrays, nest, unnest
 from hpc_scdc.study.method import SiameseSettings
@@ -32,19 +33,19 @@ class SiameseSimilarity:
 
     def __init__(
         self,
-        source: FieldSource,
+        source: Source,
         runs: RealRuns,
-        observing: Observing,
+        model: ObservationModel,
         settings: SiameseSettings,
         seed: int,
         world: World,
         observed: np.ndarray | None = None,
     ) -> None:
-        self.source, self.runs, self.observing, self.observed = source, runs, observing, observed
+        self.source, self.runs, self.model, self.observed = source, runs, model, observed
         self.settings, self.seed, self.world = settings, seed, world
         self.stopwatch = Stopwatch()
-        self.grounding: Grounding
-        self.network: Siamese
+        self.features: RunFeatures
+        self.network: SiameseNetwork
         self._first: PairedFields | None = None
         self._target: Encoding | None = None
 
@@ -52,8 +53,8 @@ class SiameseSimilarity:
         """Steps 1 and 7: the ranks emulate the pairs, and the leader trains and hands out the weights."""
         rng = generator(self.seed, Purpose.SIAMESE, stage)
         if particles is None:
-            self.grounding = Grounder(
-                self.source, self.runs, self.observing, self.settings, self.seed, self.world, self.stopwatch
+            self.features = RunFeatureFit(
+                self.source, self.runs, self.model, self.settings, self.seed, self.world, self.stopwatch
             ).run()
             self._build()
             theta = qmc.LatinHypercube(self.runs.theta.shape[1], rng=rng).random(self.settings.points)
@@ -91,30 +92,30 @@ class SiameseSimilarity:
     @torch.no_grad()
     def encode_observed(self, observations: np.ndarray) -> Encoding:
         """Observations (field, y, x) hold their error already, and need no bridge."""
-        maps = self.grounding.lens.view(torch.as_tensor(observations, device=self.source.device))
-        return self.network.encode(self.grounding.lens.image(maps), self.grounding.linear_outputs(maps))
+        maps = self.features.preprocessor.prepare(torch.as_tensor(observations, device=self.source.device))
+        return self.network.encode(self.features.preprocessor.image(maps), self.features.linear_outputs(maps))
 
     def save(self) -> Arrays:
         """What changes from stage to stage. Each retraining makes its own new pairs, so only the first are kept."""
         return nest("network", weights_of(self.network)) | nest("first", vars(self._first) if self._first else {})
 
-    def restore(self, grounding: Arrays, saved: Arrays) -> None:
-        self.grounding = Grounding.from_arrays(grounding, self.observing, self.source.device)
+    def restore(self, features: Arrays, saved: Arrays) -> None:
+        self.features = RunFeatures.from_arrays(features, self.model, self.source.device)
         self._build()
         load_weights(self.network, unnest("network", saved))
         self._first = PairedFields(**unnest("first", saved)) if self.world.leads else None
 
     def _build(self) -> None:
-        sizes = (self.grounding.outputs, self.runs.theta.shape[1])
+        sizes = (self.features.outputs, self.runs.theta.shape[1])
         with seeded_initialisation(generator(self.seed, Purpose.SIAMESE)):
             self.network = SiameseNetwork(*sizes, self.settings).to(self.source.device)
 
     def _inputs(self, fields: Tensor, theta: np.ndarray, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-        maps = self.grounding.lens.view(fields, torch_generator(rng))
-        linear = self.grounding.linear_outputs(maps)
-        if self.grounding.bridge:
-            linear = torch.from_numpy(self.grounding.bridge.cross(linear.cpu().numpy(), theta, rng)).to(maps)
-        return self.grounding.lens.image(maps), linear
+        maps = self.features.preprocessor.prepare(fields, torch_generator(rng))
+        linear = self.features.linear_outputs(maps)
+        if self.features.bridge:
+            linear = torch.from_numpy(self.features.bridge.cross(linear.cpu().numpy(), theta, rng)).to(maps)
+        return self.features.preprocessor.image(maps), linear
 
     def _emulate_pairs(self, theta: np.ndarray, stage: int) -> PairedFields | None:
         count = self.settings.draws
@@ -142,7 +143,7 @@ class SiameseSimilarity:
         return draws if len(draws) >= _FEWEST_POINTS else None
 
     def _learn(self, draws: PairedFields, rng: np.random.Generator) -> None:
-        real, folds = self.grounding.real, self.grounding.real_folds
+        real, folds = self.features.real, self.features.real_folds
         # The first set stays, so that the network remains right far from the particles.
         if self._first:
             sets, steps = [self._first, draws], self.settings.retraining_steps

@@ -22,7 +22,7 @@ from hpc_scdc.study.simulator import SimulatorSettings
 
 PLACEHOLDERS = ("id", "output", "folder", "parameters", "study")
 _PLACEHOLDER = re.compile(r"\{\{|\}\}|\{([^{}]*)\}")
-_GRACE_SECONDS = 5.0
+_GRACE_SECONDS = 5.0  # Well within the 30 s that Slurm leaves after SIGTERM.
 # Leads a run's process group, and kills the group when its input ends: so also if the worker is killed.
 _GUARD = """
 import os, signal
@@ -125,12 +125,7 @@ def _execute(arguments: list[str], folder: Path, log: Path, seconds: float | Non
     with log.open("wb") as output, _process_group() as group:
         try:
             process = subprocess.Popen(
-                arguments,
-                cwd=folder,
-                stdin=subprocess.DEVNULL,
-                stdout=output,
-                stderr=output,
-                process_group=group,
+                arguments, cwd=folder, stdin=subprocess.DEVNULL, stdout=output, stderr=output, process_group=group
             )
         except OSError as error:
             return f"could not start ({arguments[0]}: {error.strerror})"
@@ -153,10 +148,7 @@ def _execute(arguments: list[str], folder: Path, log: Path, seconds: float | Non
 def _process_group() -> Iterator[int]:
     """A new process group, every member of which is killed when the block or this process ends."""
     with subprocess.Popen(
-        [sys.executable, "-I", "-S", "-c", _GUARD],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        process_group=0,
+        [sys.executable, "-I", "-S", "-c", _GUARD], stdin=subprocess.PIPE, stdout=subprocess.PIPE, process_group=0
     ) as guard:
         assert guard.stdout is not None
         guard.stdout.read(1)

@@ -11,7 +11,7 @@ from hpc_scdc.errors import ScdcError
 
 # HDF5 and netCDF report a failed write without its errno.
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-_NEARLY_FULL_BYTES = 1 << 20
+_NEARLY_FULL_BYTES = 1 << 20  # Less than any result needs.
 
 
 @contextmanager

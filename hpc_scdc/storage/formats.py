@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from hpc_scdc.errors import InputError
-from hpc_scdc.storage.atomic import write_bytes
+from hpc_scdc.storage.atomic import atomic_path, write_bytes
 
 # A released version must open for ever: raise a number only together with a tested migration.
 VERSIONS = {
@@ -47,6 +47,11 @@ def check_stamp(path: Path, kind: str, attributes: Any) -> None:
 def write_json(path: Path, kind: str, content: dict[str, Any]) -> None:
     text = json.dumps(stamp(kind) | content, indent=1, allow_nan=False, ensure_ascii=False)
     write_bytes(path, (text + "\n").encode())
+
+
+def write_netcdf(path: Path, kind: str, dataset: Any) -> None:
+    with atomic_path(path) as scratch:
+        dataset.assign_attrs(stamp(kind)).to_netcdf(scratch, engine="netcdf4")
 
 
 def read_json(path: Path, kind: str) -> dict[str, Any]:

@@ -138,9 +138,7 @@ class ValidationSettings(Section):
         "error, or 2 % of the value if it has none.",
     )
     bias: float | None = Field(
-        None,
-        ge=0,
-        description="Peak of their local bias, in the field's units; by default 20 % of a typical value.",
+        None, ge=0, description="Peak of their local bias, in the field's units; by default 20 % of a typical value."
     )
     bias_width: float | None = Field(
         None, gt=0, description="Its full width at half height, in km; by default 8.5 % of the longer side."

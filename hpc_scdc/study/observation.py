@@ -1,6 +1,7 @@
 """The `[observation]` section."""
 
 import re
+from dataclasses import dataclass
 from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -9,6 +10,20 @@ from hpc_scdc.study.maps import MapSettings
 
 ERROR_KEYS = {"error", "correlation", "margin"}
 """They shape a posterior, and not the map on the model grid."""
+
+
+# A file's error unless one is stated: about that of radar thickness and of satellite speeds.
+_DEFAULT_SHARE = 0.05
+
+
+@dataclass(frozen=True)
+class StatedError:
+    """The observation's error with its defaults filled in: an `sd`, or a `share` of the value."""
+
+    sd: float = 0.0
+    share: float = 0.0
+    correlation: float | None = None
+    margin: int = 0
 
 
 class ObservationSettings(MapSettings):
@@ -70,3 +85,9 @@ class ObservationSettings(MapSettings):
     def error_variable(self) -> str | None:
         """The name of the file's error map, if the error was stated so."""
         return self.error if isinstance(self.error, str) and self.share is None else None
+
+    def stated_error(self, doubts_margin: bool) -> StatedError:
+        sd = self.error if isinstance(self.error, float) else 0.0
+        share = _DEFAULT_SHARE if self.error is None and self.file else self.share or 0.0
+        margin = int(doubts_margin and self.file is not None and 0 not in (self.error, self.share))
+        return StatedError(sd, share, self.correlation, margin if self.margin is None else self.margin)

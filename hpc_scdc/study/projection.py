@@ -12,9 +12,7 @@ class ProjectionSettings(Section):
         "`scdc project`, or else the simulator's own.",
     )
     outcomes: tuple[str, ...] | None = Field(
-        None,
-        min_length=1,
-        description="Its columns to project; by default all that vary and are no parameter.",
+        None, min_length=1, description="Its columns to project; by default all that vary and are no parameter."
     )
     id_column: str | None = Field(None, description='Its column of run ids; by default "id".')
     rows: int = Field(20, ge=2, le=200, description="Parameter rows to export for the next runs.")

@@ -16,7 +16,7 @@ from hpc_scdc.study.method import (
     TrainingSettings,
     ValidationSettings,
 )
-from hpc_scdc.study.observation import ObservationSettings
+from hpc_scdc.study.observation import ObservationSettings, StatedError
 from hpc_scdc.study.presets import PRESETS
 from hpc_scdc.study.projection import ProjectionSettings
 from hpc_scdc.study.section import Section
@@ -93,6 +93,15 @@ class Study(Section):
     @property
     def observes_a_file(self) -> bool:
         return self.observation is not None and self.observation.file is not None
+
+    @property
+    def allows_discrepancy(self) -> bool:
+        return self.observes_a_file if self.calibration.discrepancy is None else self.calibration.discrepancy
+
+    @property
+    def error(self) -> StatedError:
+        full = self.allows_discrepancy and self.calibration.discrepancy_rule == "full"
+        return self.observation.stated_error(full) if self.observation else StatedError()
 
     @property
     def runs(self) -> EnsembleSettings:

@@ -8,6 +8,7 @@ from typing import Any
 
 from hpc_scdc.parallel import stop
 from hpc_scdc.parallel.world import World
+from hpc_scdc.progress import track
 from hpc_scdc.storage.arrays import Arrays, DamagedFile, read_arrays, write_arrays
 
 State = tuple[Arrays, dict[str, Any]]
@@ -38,7 +39,7 @@ class Parts:
     """Numbered pieces of work, dealt round the ranks and kept in `folder` as they finish."""
 
     def __init__(self, step: str, folder: Path, world: World) -> None:
-        self._folder, self._world, self._pause = folder, world, Pauses(step, 0, world)
+        self._step, self._folder, self._world, self._pause = step, folder, world, Pauses(step, 0, world)
 
     def __call__(self, name: str, count: int, work: Callable[[int], Arrays]) -> list[Arrays]:
         """As `World.share`, but it may stop between rounds, and never repeats a finished piece."""
@@ -50,6 +51,16 @@ class Parts:
                 results.append(part)
             self._pause(lambda: None)
         return results
+
+    def tracked(self, name: str, count: int, work: Callable[[int], Arrays]) -> list[Arrays]:
+        """The same, with progress shown."""
+        with track(self._step, count) as show:
+
+            def shown(number: int) -> Arrays:
+                show(number)
+                return work(number)
+
+            return self(name, count, shown)
 
     def _finished(self, name: str, count: int) -> list[Arrays]:
         results: list[Arrays] = []

@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
 
-from hpc_scdc.diagnostics.posterior import Findings, describe, warnings
-from hpc_scdc.diagnostics.scores import draw_sums, pooled_scores
+from hpc_scdc.diagnostics.posterior import describe
+from hpc_scdc.diagnostics.warnings import Findings, warnings
+from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.parameters.space import Parameter, ParameterSpace
+from hpc_scdc.quantities.map.scores import draw_sums, pooled_scores
 
 
 def test_the_papers_scores_on_a_map_worked_by_hand():
@@ -29,7 +31,7 @@ def test_an_empty_map_has_no_thickness_scores():
 
 def test_a_log_parameter_is_described_in_its_own_units():
     [figures] = describe(
-        np.linspace(0.25, 0.75, 2001)[:, None], ParameterSpace((Parameter("a", 1, 1e4, "log"),)), None
+        np.linspace(0.25, 0.75, 2001)[:, None], Prior(ParameterSpace((Parameter("a", 1, 1e4, "log"),))), None
     ).values()
     assert [figures["median"], *figures["intervals"]["50"]] == pytest.approx([100, 10**1.5, 10**2.5])
     assert figures["contraction"] == pytest.approx(0.75, abs=0.001)

@@ -10,7 +10,7 @@ from scipy.special import softmax
 from hpc_scdc.emulators.diffusion import process as diffusion
 from hpc_scdc.emulators.diffusion.blocks import AdaGN, AttentionBlock, Conditioner, Conditioning, decoupled_attention
 from hpc_scdc.emulators.diffusion.losses import published_loss, robust_loss
-from hpc_scdc.quantities.map.scale import Scaling
+from hpc_scdc.quantities.map.ice_bit import Scaling
 
 
 def test_cosine_schedule_has_the_published_values():

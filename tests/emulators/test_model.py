@@ -5,13 +5,13 @@ import torch
 from hpc_scdc.emulators.diffusion.tiling import Tiling
 from hpc_scdc.emulators.diffusion.training import Trainer
 from hpc_scdc.emulators.lowrank import kriging
-from hpc_scdc.emulators.lowrank.fitting import start_model
 from hpc_scdc.emulators.model import Model
 from hpc_scdc.emulators.spread import fit_spread
+from hpc_scdc.emulators.start import start_model
 from hpc_scdc.ensemble.split import split_runs
 from hpc_scdc.errors import InputError, ScdcError
 from hpc_scdc.parallel.world import World
-from hpc_scdc.quantities.map.scale import Scaling
+from hpc_scdc.quantities.map.ice_bit import Scaling
 from hpc_scdc.study.method import EmulatorSettings, HoldoutSettings, TrainingSettings
 from hpc_scdc.study.presets import PRESETS
 

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 from hpc_scdc.ensemble.split import split_runs
-from hpc_scdc.ensemble.stream import RunStream, in_pieces
+from hpc_scdc.ensemble.stream import RunStream
 from hpc_scdc.errors import InputError
+from hpc_scdc.parallel.world import in_pieces
 from hpc_scdc.study.method import HoldoutSettings
 
 

@@ -8,6 +8,7 @@ from hpc_scdc.ensemble.store import Ensemble, assemble, encode_field
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.grid import Grid
 from hpc_scdc.parameters.space import Parameter, ParameterSpace
+from hpc_scdc.quantities.map.kind import Map
 
 PRIOR = ParameterSpace((Parameter("ydyn.beta/q", 0, 10),))
 GRID = Grid(np.array([0, 2.0]), np.array([0, 3.0, 6.0]), "km", {"grid_mapping_name": "polar_stereographic"})
@@ -17,14 +18,14 @@ PARAMETERS = np.array([[1.0], [2.0], [3.0]])
 
 def store(path, fields=FIELDS, parameters=PARAMETERS, prior=PRIOR):
     ids, absent = ["2", "9", "10"], np.empty((0, 1))
-    draft = Ensemble(path / "e.zarr", ids, parameters[::-1], prior, GRID, "thickness", "m", absent)
+    draft = Ensemble(path / "e.zarr", ids, parameters[::-1], prior, Map("thickness", "m", GRID), absent)
     return assemble(draft, map(encode_field, fields[::-1]))
 
 
 def test_runs_come_back_by_every_route(tmp_path):
     ensemble = Ensemble.open(store(tmp_path).path)
     assert (ensemble.ids, ensemble.index("0010"), ensemble.index(9)) == (["2", "9", "10"], 2, 1)
-    assert (ensemble.grid, ensemble.grid.spacing_km, ensemble.space) == (GRID, (2, 3), PRIOR)
+    assert (ensemble.quantity.grid, ensemble.quantity.grid.spacing_km, ensemble.space) == (GRID, (2, 3), PRIOR)
     np.testing.assert_array_equal(ensemble.read([2, 0, 2]), FIELDS[[0, 2, 0]])
     np.testing.assert_array_equal(ensemble.fields.compute(), FIELDS[::-1])
     opened = xr.open_zarr(ensemble.path)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import norm, qmc
 
-from hpc_scdc.forecast.outcome import OutcomeProcess
+from hpc_scdc.forecast.process import OutcomeProcess
 from hpc_scdc.forecast.selection import representatives
 from hpc_scdc.parameters.space import Parameter, ParameterSpace
 from hpc_scdc.simulators.builtin import BuiltIn, load_geometry

@@ -7,10 +7,13 @@ import pytest
 import torch
 
 from benchmarks.toys import Toy
-from hpc_scdc.inference.calibration import Observing, RealRuns
 from hpc_scdc.inference.shortcut import make_pools, pool_posterior
+from hpc_scdc.io.grid import Grid
 from hpc_scdc.parallel.world import World
 from hpc_scdc.quantities.map.error import ObservationError
+from hpc_scdc.quantities.map.kind import Map
+from hpc_scdc.quantities.map.observation_model import MapObservationModel
+from hpc_scdc.quantities.runs import RealRuns
 from hpc_scdc.similarity.bridge import Bridge
 from hpc_scdc.similarity.siamese import SiameseSimilarity
 from hpc_scdc.study.method import CalibrationSettings, SiameseSettings
@@ -18,7 +21,7 @@ from hpc_scdc.study.method import CalibrationSettings, SiameseSettings
 TOY = Toy(active=2, inert=1, shape=(12, 10), hidden_sd=0.03)
 TRUTH = np.array([[0.4, 0.6, 0.5]])
 SETTINGS = SiameseSettings(points=48, steps=10)
-PLAIN = Observing(np.ones(TOY.shape, np.float32), ObservationError())
+PLAIN = MapObservationModel(Map("h", "m", Grid.of_shape(TOY.shape)), np.ones(TOY.shape, np.float32), ObservationError())
 PRIOR_SD = 12**-0.5
 
 
@@ -36,10 +39,10 @@ def calibrator(observing=PLAIN, simulate=TOY.run, emulate=None, parameters=3):
     theta = rng.random((100, parameters))
     fields = simulate(theta, rng)
     runs = RealRuns(np.arange(100), theta, np.arange(100), lambda indices: fields[indices])
-    matcher = SiameseSimilarity(Source(emulate or simulate), runs, observing, SETTINGS, 0, World())
-    matcher.train(0, None)
-    [pool] = make_pools([matcher], 3000, 500, lambda: None)
-    return lambda observed: pool_posterior(matcher, pool, observed, CalibrationSettings(), 600, rng)
+    similarity = SiameseSimilarity(Source(emulate or simulate), runs, observing, SETTINGS, 0, World())
+    similarity.train(0, None)
+    [pool] = make_pools([similarity], 3000, 500, lambda: None)
+    return lambda observed: pool_posterior(similarity, pool, observed, CalibrationSettings(), 600, rng)
 
 
 def posterior(observed, *arguments, **named):
@@ -73,7 +76,7 @@ def test_intervals_hold_the_truth_behind_a_moved_margin_only_if_that_is_stated(m
 
     truths = np.linspace(0.12, 0.88, 12)[:, None]
     observations = np.concatenate([slab(truths, further=cells) for cells in (-1, 0, 1)])
-    observing = Observing(np.ones((4, 16), np.float32), ObservationError(sd=5, margin=margin))
+    observing = replace(PLAIN, weights=np.ones((4, 16), np.float32), error=ObservationError(sd=5, margin=margin))
     calibrate = calibrator(observing, slab, parameters=1)
     low, high = np.quantile([calibrate(each) for each in observations], [0.05, 0.95], axis=1).reshape(2, 3, 12, 1)
     assert least <= ((low < truths) & (truths < high)).mean() <= most

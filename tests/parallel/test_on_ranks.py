@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 
+from hpc_scdc.diagnostics.evaluation import Evaluation
 from hpc_scdc.emulators.diffusion.training import Trainer
 from hpc_scdc.emulators.trained import Emulator
 from hpc_scdc.ensemble.store import Ensemble
@@ -173,7 +174,7 @@ def test_a_calibration_stopped_inside_a_stage_resumes_on_fewer_ranks(world, alon
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_each_test_run_counts_once(world, alone, without, ranks):
     study = without(evaluate)
-    with counted(evaluate._Evaluation, "_score") as calls:
+    with counted(Evaluation, "score") as calls:
         on_first(ranks, world, lambda part: evaluate.run(study, part))
     assert total(world, len(calls)) == len(train.trained_split(study).test)
     assert (study.folder / "evaluation.json").read_text() == (alone.folder / "evaluation.json").read_text()

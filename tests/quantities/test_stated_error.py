@@ -4,9 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from hpc_scdc.io.grid import Grid
 from hpc_scdc.study.load import make_study
-from hpc_scdc.workflow.observing import stated_error
 
 FILE = {"observation.file": "observed.nc"}
 
@@ -25,5 +23,5 @@ FILE = {"observation.file": "observed.nc"}
     ],
 )
 def test_a_real_map_is_doubted_unless_the_study_says_otherwise(keys, sd, share, margin):
-    error = stated_error(make_study({"output": "out"}, Path("study.toml"), keys), Grid.of_shape((8, 6)), None)
+    error = make_study({"output": "out"}, Path("study.toml"), keys).error
     assert (error.sd, error.share, error.margin) == (sd, share, margin)

@@ -184,7 +184,7 @@ def test_one_long_run_does_not_push_out_the_others(folder):
 def test_window_and_coarsening_apply_to_runs_and_observation(folder):
     run_data(7).to_netcdf(folder / "observed.nc")
     ensemble = run(folder, window={"x": [1000, 5000]}, coarsen=2, observation__file="observed.nc")
-    assert (ensemble.grid.y.tolist(), ensemble.grid.x.tolist()) == ([500, 2500], [1500, 3500])
+    assert (ensemble.quantity.grid.y.tolist(), ensemble.quantity.grid.x.tolist()) == ([500, 2500], [1500, 3500])
     np.testing.assert_array_equal(ensemble.read([0])[0], [[4.5, 6.5], [16.5, 18.5]])
     observed = read_observation(folder / "out/calibrations/main/observation.nc")
     np.testing.assert_array_equal(observed.values, [[11.5, 13.5], [23.5, 25.5]])

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from hpc_scdc.diagnostics.evaluation import Evaluation
 from hpc_scdc.emulators.diffusion.training import Trainer
 from hpc_scdc.emulators.lowrank import committee, kriging
 from hpc_scdc.errors import InputError, ScdcError
@@ -98,7 +99,7 @@ def test_a_calibration_stopped_inside_two_stages_scores_no_batch_twice(whole, wi
     assert posterior(study) == posterior(whole)
 
 
-def test_a_damaged_grounding_is_named_and_its_mend_works(whole, without):
+def test_a_damaged_file_of_fixed_features_is_named_and_its_mend_works(whole, without):
     study = without(calibrate)
     with stops(), counted(SiameseSimilarity, "score", 1):
         run_step(study, "calibrate")
@@ -115,7 +116,7 @@ def test_a_spent_time_budget_exits_with_75_and_evaluate_goes_on(whole, without):
     study = without(evaluate)
     done = scdc("evaluate", study.file, "--set", "minutes=1e-6", expect=75)
     assert done.stderr.count("\n") == 1
-    with counted(evaluate._Evaluation, "_score") as calls:
+    with counted(Evaluation, "score") as calls:
         run_step(study, "evaluate")
     assert len(calls) == len(train.trained_split(study).test) - 1
     assert (study.folder / "evaluation.json").read_text() == (whole.folder / "evaluation.json").read_text()

@@ -24,14 +24,14 @@ class FirstGuess:
     """(2, 1, 1): how far the guess typically errs. Noise and loss are measured in this."""
 
 
-def to_state(clean: Tensor, anchor: FirstGuess | None) -> Tensor:
+def to_state(clean: Tensor, first_guess: FirstGuess | None) -> Tensor:
     """Y* in the coordinates that diffuse: as it is, or as its departure from the guess."""
-    if anchor is None:
+    if first_guess is None:
         return clean.clamp(-1, 1)
     bounded = torch.stack(
-        [clean[:, 0] - anchor.guess[:, 0], clean[:, 1].clamp(-1, 1) - anchor.guess[:, 1].clamp(-1, 1)], 1
+        [clean[:, 0] - first_guess.guess[:, 0], clean[:, 1].clamp(-1, 1) - first_guess.guess[:, 1].clamp(-1, 1)], 1
     )
-    return bounded / anchor.unit
+    return bounded / first_guess.unit
 
 
 class Denoiser(nn.Module):
@@ -46,23 +46,23 @@ class Denoiser(nn.Module):
         state: Tensor | None,
         theta: Tensor,
         t: Tensor,
-        anchor: FirstGuess | None,
+        first_guess: FirstGuess | None,
         generators: Sequence[torch.Generator] = (),
     ) -> Tensor:
         """The clean field Y* (batch, 2, *tiled), predicted from the noisy `state` at step `t`.
 
-        With an anchor the state at T is not looked at, and may be None.
+        With a first guess the state at T is not looked at, and may be None.
         """
-        if anchor is None:
+        if first_guess is None:
             assert state is not None
             return self.unet(state.unbind(1), theta, t, generators).float()
-        doubt = (1 - anchor.guess[:, 1]).clamp_(0, 2)
-        planes = [*anchor.anomaly.unbind(1), doubt]
+        doubt = (1 - first_guess.guess[:, 1]).clamp_(0, 2)
+        planes = [*first_guess.anomaly.unbind(1), doubt]
         if state is not None:
             # Near T the state is all noise, which the network would only have to learn to ignore.
             signal = (1 - t / STEPS).view(-1, 1, 1)
             planes += [plane * signal for plane in state.unbind(1)]
         value, margin, value_gain, margin_gain, edge = self.unet(planes, theta, t, generators).float().unbind(1)
         changes = (value.addcmul(value_gain, planes[0]).addcmul_(edge, doubt), margin.addcmul(margin_gain, planes[1]))
-        parts = zip(anchor.guess.unbind(1), changes, anchor.unit, strict=True)
+        parts = zip(first_guess.guess.unbind(1), changes, first_guess.unit, strict=True)
         return torch.stack([guess.addcmul(change, unit) for guess, change, unit in parts]).transpose(0, 1)

@@ -6,7 +6,7 @@ from hpc_scdc.emulators.diffusion.process import min_snr_weight
 
 # Errors below this share of the typical one are squared, so that the gradient vanishes at the optimum.
 _SOFTENING = 0.1
-_BIT_WEIGHT = 0.5
+_BIT_WEIGHT = 0.5  # Gives the squared hinge the absolute error's slope at one typical error.
 
 
 def published_loss(predicted: Tensor, clean: Tensor, t: Tensor) -> Tensor:

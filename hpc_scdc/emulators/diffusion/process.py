@@ -9,7 +9,7 @@ from torch import Tensor
 
 STEPS = 1000
 """T."""
-_MIN_SNR_GAMMA = 5.0
+_MIN_SNR_GAMMA = 5.0  # As in the authors' code.
 
 
 def _cosine_schedule() -> Tensor:

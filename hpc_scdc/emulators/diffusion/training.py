@@ -19,19 +19,19 @@ from hpc_scdc.emulators.diffusion.denoiser import Denoiser, to_state
 from hpc_scdc.emulators.diffusion.losses import published_loss, robust_loss
 from hpc_scdc.emulators.diffusion.process import add_noise, noise_level
 from hpc_scdc.emulators.model import Model
-from hpc_scdc.ensemble.stream import RunStream, in_pieces
+from hpc_scdc.ensemble.stream import RunStream
 from hpc_scdc.errors import ScdcError
-from hpc_scdc.parallel.world import World, concatenate
+from hpc_scdc.parallel.world import World, concatenate, in_pieces
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.storage.arrays import Arrays, nest, unnest
 from hpc_scdc.study.method import TrainingSettings
 from hpc_scdc.tensors import load_weights, mixed_precision, torch_generator, weights_of
 
-_REVIEWS = 10
-_PATIENCE = 3
-_PROGRESS = 0.998
-_MOST_REVIEWED_RUNS = 96
-_WARM_UP = 0.03
+_REVIEWS = 10  # Of the validation loss; more would cost as much as the updates.
+_PATIENCE = 3  # Reviews without progress, as one or two may be noise.
+_PROGRESS = 0.998  # A smaller fall is no progress.
+_MOST_REVIEWED_RUNS = 96  # So that a review's cost stops growing with the ensemble.
+_WARM_UP = 0.03  # Of the steps, while Adam's moments settle.
 
 
 class Trainer:
@@ -128,11 +128,7 @@ class Trainer:
         arrays = nest("network", weights_of(self.network)) | nest("average", weights_of(self.model.denoiser))
         for number, moments in self.optimiser.state_dict()["state"].items():
             arrays |= nest(f"optimiser/{number}", {name: value.cpu().numpy() for name, value in moments.items()})
-        return arrays | nest("best", self._best), {
-            "step": self.step,
-            "history": self.history,
-            "losses": self._losses,
-        }
+        return arrays | nest("best", self._best), {"step": self.step, "history": self.history, "losses": self._losses}
 
     def restore(self, arrays: Arrays, notes: dict[str, Any]) -> None:
         load_weights(self.network, unnest("network", arrays))
@@ -164,13 +160,13 @@ class Trainer:
         model, device = self.model, self.model.device
         clean = model.scaling.encode(model.tiling.cut(torch.from_numpy(fields).to(device)))
         theta = self.theta[runs]
-        anchor = model.anchor(theta, runs)
+        first_guess = model.first_guess(theta, runs)
         t = torch.tensor([noise_level(rng.random(), self.settings.pure_noise) for rng in rngs], device=device)
         generators = [torch_generator(rng, device) for rng in rngs]
         noise = torch.stack([torch.randn(clean.shape[1:], generator=g, device=device) for g in generators])
-        state = add_noise(to_state(clean, anchor).nan_to_num(), noise, t)
+        state = add_noise(to_state(clean, first_guess).nan_to_num(), noise, t)
         with mixed_precision(self.settings.precision, device, model.settings.channels):
-            predicted = network(state, theta, t, anchor, () if network is model.denoiser else generators)
+            predicted = network(state, theta, t, first_guess, () if network is model.denoiser else generators)
         if self.settings.loss == "published":
             return published_loss(predicted, clean, t)
-        return robust_loss(predicted, clean, clean.new_ones(2) if anchor is None else anchor.unit)
+        return robust_loss(predicted, clean, clean.new_ones(2) if first_guess is None else first_guess.unit)

@@ -10,20 +10,21 @@ from torch.nn import functional
 
 from hpc_scdc.emulators.lowrank import committee, readout
 from hpc_scdc.emulators.lowrank.path import LowRankPath, Patterns, Regression, bounded, decode
-from hpc_scdc.emulators.lowrank.run_sample import RunSample, principal_scores
+from hpc_scdc.emulators.lowrank.run_sample import RunSample
 from hpc_scdc.storage.arrays import Arrays
+from hpc_scdc.tensors import principal_scores
 
 # The margin's regression, which is dearer and quicker to overfit, takes only the leading latents.
 _LATENTS, _MARGIN_LATENTS = 80, 48
-_RUNS_A_LATENT = 4
+_RUNS_A_LATENT = 4  # With fewer, a cell's regression overfits.
 _SHARES = torch.linspace(0, 1, 21, device="cpu")
 # The folds judge single members, which undersell the committee; so validation runs count for more.
 _FOLD_WEIGHT = 0.25
-_CELLS_FOR_SHARES = 2048
+_CELLS_FOR_SHARES = 2048  # They choose only one share.
 # Log odds are divided by this, so that a margin of 1 stands for a chance of 95 %, as a bit of 1 roughly does.
 _LOGITS_IN_A_BIT = 3.0
-_CERTAIN = 3.0
-_ERROR_PATTERNS = 192
+_CERTAIN = 3.0  # The margin where all runs agree: log odds of 9.
+_ERROR_PATTERNS = 192  # Errors are rougher than the fields, and need more patterns.
 _RUNS_AT_ONCE = 32
 
 
@@ -140,10 +141,7 @@ def _typical(guess: tuple[Patterns, ...], mean: Tensor, missed: Tensor, sample: 
     spread = (squares - centre.square()).clamp(min=0).sqrt()
     spread = spread + 0.3 * spread.square().mean(dim=(1, 2), keepdim=True).sqrt() + 1e-6
     unit = torch.stack(
-        [
-            (errors[0] / max(ice, 1)).clamp(min=1e-6),
-            (errors[1] / sample.heights.numel()).sqrt().clamp(min=0.1),
-        ]
+        [(errors[0] / max(ice, 1)).clamp(min=1e-6), (errors[1] / sample.heights.numel()).sqrt().clamp(min=0.1)]
     )
     return torch.stack([centre, 1 / spread]).float(), unit.view(2, 1, 1)
 
@@ -167,7 +165,4 @@ def _errors(
     basis = torch.cat([project @ piece for piece in residuals()], dim=1)
     misses = torch.cat([scores.float(), (fitted - missed)[:, margin.columns]], dim=1)
     columns = torch.arange(misses.shape[1]).split([len(basis), len(margin.columns)])
-    return (
-        Patterns(columns[0], value.cells, basis),
-        Patterns(columns[1], margin.cells, margin.basis),
-    ), misses
+    return (Patterns(columns[0], value.cells, basis), Patterns(columns[1], margin.cells, margin.basis)), misses

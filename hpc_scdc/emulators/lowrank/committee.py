@@ -15,6 +15,7 @@ from torch.nn import functional
 from hpc_scdc.storage.arrays import Arrays
 from hpc_scdc.tensors import torch_generator
 
+# Sizes, rates and decays here are empirical: larger or longer-trained members were no more accurate.
 _WIDTHS = (64, 64, 64, 48)
 LAYERS = len(_WIDTHS)
 _BATCH = 64
@@ -26,8 +27,8 @@ _READ_OUT_DECAY = 0.1
 _ICE_WEIGHT = 3.0
 # Targets short of 0 and 1 keep the log odds from growing on runs that are already right.
 _DOUBT = 0.02
-_LOGIT_GAIN = 4.0
-_MEMBER_RIDGE = 1e-5
+_LOGIT_GAIN = 4.0  # Outputs of order 1 then give log odds that are near certain.
+_MEMBER_RIDGE = 1e-5  # Only keeps the solve well posed.
 
 
 def hidden(theta: Tensor, weights: list[Tensor], biases: list[Tensor]) -> Tensor:

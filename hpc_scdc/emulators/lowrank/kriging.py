@@ -7,7 +7,7 @@ from torch import Tensor
 
 from hpc_scdc.storage.arrays import Arrays
 
-_EVALUATIONS = 35
+_EVALUATIONS = 35  # With the next, it bounds a cost that is cubic in the runs.
 _MOST_RUNS_FOR_LENGTHS = 400
 # Leading patterns get lengths of their own. The rest are too noisy for that, and share them in groups.
 _GROUP_STARTS = (0, 1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32, 48, 64, 96, 128, 192)

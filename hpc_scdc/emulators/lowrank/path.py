@@ -14,8 +14,8 @@ from hpc_scdc.emulators.lowrank.kriging import matern
 from hpc_scdc.storage.arrays import Arrays, nest, unnest
 
 CHANNELS = ("value", "margin")
-_NEIGHBOURS = 32
-_ANOMALY_LIMIT = 5.0
+_NEIGHBOURS = 32  # Enough errors to mix, and few enough that they belong to the region.
+_ANOMALY_LIMIT = 5.0  # Standard deviations: the U-Net has seen nothing further out.
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ class LowRankPath:
             return self.held_out[rows]
         return torch.where(trained[:, None], self.held_out[rows], self.regression(theta))
 
-    def anchor(self, coefficients: Tensor) -> FirstGuess:
+    def first_guess(self, coefficients: Tensor) -> FirstGuess:
         guess = decode(self.guess, coefficients, self.mean[None])
         anomaly = bounded(guess).sub_(self.typical[0]).mul_(self.typical[1]).clamp_(-_ANOMALY_LIMIT, _ANOMALY_LIMIT)
         return FirstGuess(guess, anomaly, self.unit)

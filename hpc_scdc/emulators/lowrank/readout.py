@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-_RIDGE = 0.4
-_NEWTON_STEPS = 6
+_RIDGE = 0.4  # Keeps log odds finite in cells that the latents separate perfectly.
+_NEWTON_STEPS = 6  # A fixed count, like the next, so that all cells step together.
 _HUBER_STEPS = 6
 
 

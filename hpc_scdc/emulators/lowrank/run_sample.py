@@ -1,6 +1,5 @@
 """Runs held in memory, and what the low-rank path learns from them without the parameters."""
 
-from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
@@ -8,10 +7,9 @@ import torch
 from torch import Tensor
 
 from hpc_scdc.storage.arrays import Arrays, nest
+from hpc_scdc.tensors import principal_scores
 
-_CELLS_AT_ONCE = 4096
-# Below this share of the first pattern's variance, a pattern is rounding error.
-_NEGLIGIBLE = 1e-11
+_CELLS_AT_ONCE = 4096  # A few MB for all runs.
 
 
 class RunSample:
@@ -49,10 +47,7 @@ class RunSample:
         project = (scores / scores.square().sum(dim=0)).T.float()
         parts = [
             torch.cat(
-                [
-                    self.channel(channel, cells).nanmean(dim=0, keepdim=True),
-                    project @ self._centred(channel, cells),
-                ]
+                [self.channel(channel, cells).nanmean(dim=0, keepdim=True), project @ self._centred(channel, cells)]
             )
             for cells in self.pieces(channel)
         ]
@@ -79,13 +74,3 @@ class RunSample:
     def _centred(self, channel: int, cells: Tensor) -> Tensor:
         values = self.channel(channel, cells)
         return (values - values.nanmean(dim=0)).nan_to_num()
-
-
-def principal_scores(pieces: Iterable[Tensor], runs: int, count: int) -> Tensor:
-    """(run, component) in float64, from a matrix (run, cell) that comes in pieces of columns."""
-    gram = torch.zeros(runs, runs, dtype=torch.float64)
-    for piece in pieces:
-        gram.addmm_(piece.double(), piece.T.double())
-    variances, axes = (each.flip(-1)[..., :count] for each in torch.linalg.eigh(gram))
-    keep = variances > _NEGLIGIBLE * variances[0].clamp(min=1e-20)
-    return axes[:, keep] * variances[keep].sqrt()

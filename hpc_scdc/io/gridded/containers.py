@@ -60,11 +60,7 @@ class Container:
         if self.anonymous and len(self.maps()) == 1:
             return self.variables[self.maps()[0]]
         wanted = name.strip("/")
-        spellings: list[Callable[[str], str]] = [
-            str,
-            str.casefold,
-            lambda path: path.rpartition("/")[2].casefold(),
-        ]
+        spellings: list[Callable[[str], str]] = [str, str.casefold, lambda path: path.rpartition("/")[2].casefold()]
         for spell in spellings[: 2 if "/" in wanted else 3]:
             found = [path for path in self.variables if spell(path) == spell(wanted)]
             if len(found) == 1:

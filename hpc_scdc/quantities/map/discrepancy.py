@@ -2,12 +2,29 @@
 
 import numpy as np
 
-BEST_SHARE = 0.1
+from hpc_scdc.quantities.map.kind import Map
+from hpc_scdc.quantities.runs import RealRuns
+from hpc_scdc.storage.arrays import Arrays
+
+BEST_SHARE = 0.1  # The paper's.
 
 
 def best_runs(errors: np.ndarray) -> np.ndarray:
     """Positions of the Q best of the runs' mean absolute errors: a tenth of them, as 49 of the paper's 499."""
     return np.argsort(errors, kind="stable")[: max(1, int(BEST_SHARE * len(errors)))]
+
+
+def best_maps(quantity: Map, runs: RealRuns, observed: np.ndarray) -> Arrays:
+    """The mean of the runs nearest the observation, in physical units, and the share of them without ice."""
+    gaps = (np.abs(quantity.working(fields) - quantity.working(observed)) for fields in runs.pieces())
+    errors = np.concatenate([np.ma.masked_invalid(each).mean(axis=(1, 2)).filled(np.inf) for each in gaps])
+    total, empty, known = np.zeros((3, *observed.shape))
+    for fields in runs.pieces(best_runs(errors)):
+        total += np.nansum(fields, axis=0)
+        empty += (fields == 0).sum(axis=0)
+        known += np.isfinite(fields).sum(axis=0)
+    known[known == 0] = np.nan
+    return {"mean": total / known, "empty": empty / known}
 
 
 def discrepancy_weights(observed: np.ndarray, best_mean: np.ndarray, best_empty: np.ndarray | None) -> np.ndarray:

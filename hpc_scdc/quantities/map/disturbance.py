@@ -1,28 +1,56 @@
 """Make a run look like a real observation: noise that is stated, and a local bias that is not."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import torch
 
-from hpc_scdc.quantities.map.error import ObservationError
+from hpc_scdc.quantities.map.error import in_cells
+from hpc_scdc.quantities.map.observation_model import MapObservationModel
+from hpc_scdc.study.method import ValidationSettings
 from hpc_scdc.tensors import torch_generator
+
+# The defaults: on West Antarctica, some 30 m of noise and a bump of 300 m that is 300 km wide.
+_NOISE_SHARE, _BIAS_SHARE, _BIAS_WIDTH = 0.02, 0.2, 0.085
 
 
 @dataclass(frozen=True)
-class Disturbance:
-    error: ObservationError
+class MapDisturbance:
+    stated: MapObservationModel
     bias: float
     """The bump's peak, in the field's units. Its sign is random."""
     widths: tuple[float, float]
     """Its full width at half height along y and x, in cells."""
 
-    def apply(self, field: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """`field` (y, x), disturbed where it has ice. The bump is centred on a random cell with ice."""
-        ice = np.argwhere(field > 0)
-        if not len(ice):
-            return field
-        offsets = (np.moveaxis(np.indices(field.shape), 0, -1) - rng.choice(ice)) / self.widths
-        bump = rng.choice([-1, 1]) * self.bias * 0.5 ** (4 * np.square(offsets).sum(axis=-1))
-        noisy = self.error.added_to(torch.from_numpy(field)[None], torch_generator(rng))[0].numpy()
-        return np.maximum(noisy + bump * (field > 0), 0).astype(np.float32)
+    @classmethod
+    def of(cls, observed_as: MapObservationModel, settings: ValidationSettings, some_runs: np.ndarray) -> Self:
+        error, bias = observed_as.error, settings.bias
+        if settings.noise is not None:
+            error = replace(error, sd=settings.noise, share=0)
+        elif error.exact:
+            error = replace(error, share=_NOISE_SHARE)
+        if bias is None:
+            bias = _BIAS_SHARE * float(np.median(some_runs[some_runs > 0])) if (some_runs > 0).any() else 0.0
+        widths = in_cells(settings.bias_width, _BIAS_WIDTH, observed_as.quantity.grid)
+        return cls(replace(observed_as, error=error), bias, widths)
+
+    def apply(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """A map (y, x), disturbed where it has ice and known where the real observation is."""
+        if len(ice := np.argwhere(values > 0)):
+            offsets = (np.moveaxis(np.indices(values.shape), 0, -1) - rng.choice(ice)) / self.widths
+            bump = rng.choice([-1, 1]) * self.bias * 0.5 ** (4 * np.square(offsets).sum(axis=-1))
+            noisy = self.stated.error.added_to(torch.from_numpy(values)[None], torch_generator(rng))[0].numpy()
+            values = np.maximum(noisy + bump * (values > 0), 0).astype(np.float32)
+        return np.where(self.stated.weights > 0, values, np.nan)
+
+    def notes(self) -> dict[str, Any]:
+        error = self.stated.error
+        return {
+            "noise_sd": float(np.mean(error.sd)),
+            "noise_share": error.share,
+            "correlation_cells": error.lengths,
+            "margin_cells": error.margin,
+            "bias": self.bias,
+            "bias_width_cells": self.widths,
+        }

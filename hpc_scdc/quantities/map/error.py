@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache, reduce
+from typing import Self
 
 import numpy as np
 import torch
@@ -10,10 +11,23 @@ from scipy.special import ndtri
 from torch import Tensor
 from torch.nn import functional
 
+from hpc_scdc.io.grid import Grid
+from hpc_scdc.study.observation import StatedError
+
 # A sum of smooth fields at these multiples of the length has a nearly exponential correlation.
 _LADDER = (2.0, 0.7, 0.2, 0.0)
 # A margin errs the same way over this share of the longer side: such errors do not average out.
 _MARGIN_LENGTH = 1 / 3
+# Of the longer side: a map then holds a few hundred independent errors, and not one a cell.
+_DEFAULT_LENGTH = 1 / 20
+
+
+def in_cells(length: float | None, default_share: float, grid: Grid) -> tuple[float, float]:
+    """A length in km (in cells, on a grid without lengths), or else a share of the longer side, as cells in y and x."""
+    dy, dx = grid.spacing_km or (1.0, 1.0)
+    if length is None:
+        length = default_share * max(dy * grid.shape[0], dx * grid.shape[1])
+    return length / dy, length / dx
 
 
 def smooth_fields(count: int, shape: tuple[int, int], lengths: tuple[float, float], rng: torch.Generator) -> Tensor:
@@ -65,6 +79,11 @@ class ObservationError:
     """The correlation length along y and x, in cells."""
     margin: int = 0
     """How many cells the ice margin may be off."""
+
+    @classmethod
+    def stated(cls, error: StatedError, grid: Grid, error_map: np.ndarray | None) -> Self:
+        sd = error.sd if error_map is None else np.nan_to_num(error_map)
+        return cls(sd, error.share, in_cells(error.correlation, _DEFAULT_LENGTH, grid), error.margin)
 
     @property
     def exact(self) -> bool:

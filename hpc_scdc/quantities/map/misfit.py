@@ -10,30 +10,27 @@ from scipy.optimize import nnls
 from torch import Tensor
 from torch.nn import functional
 
-from hpc_scdc.emulators.lowrank.run_sample import principal_scores
-from hpc_scdc.quantities.map.observation_model import MISFIT_LENGTHS, Lens, misfit_noise, moments
+from hpc_scdc.quantities.map.preprocessor import MISFIT_LENGTHS, MapPreprocessor, misfit_noise, moments
+from hpc_scdc.quantities.runs import HELD_OUT_FOLDS, RealRuns
+from hpc_scdc.tensors import principal_scores
 
-HELD_OUT_FOLDS = 2
-"""The first folds of runs, which the patterns leave out so that they can stand for unseen ones."""
-_MOST_RUNS = 256
-_HELD_OUT_RUNS = 48
-_PATTERNS = 48
-_SAMPLES = 8
+# Only medians and mean squares over whole maps are taken, and these few give them to about a tenth.
+_MOST_RUNS, _HELD_OUT_RUNS, _PATTERNS, _SAMPLES = 256, 48, 48, 8
 
 
 def size_misfit(
-    lens: Lens, fields: Tensor, folds: np.ndarray, observations: Tensor, rng: torch.Generator
+    scaled: MapPreprocessor, fields: Tensor, runs: RealRuns, observations: Tensor, rng: torch.Generator
 ) -> np.ndarray:
     """Standard deviations (length, y, x) on the working scale. `fields` are the real runs, in physical units."""
-    held_out = lens.view(fields[np.flatnonzero(folds < HELD_OUT_FOLDS)[:_HELD_OUT_RUNS]], rng)
-    some = fields[np.flatnonzero(folds >= HELD_OUT_FOLDS)[:_MOST_RUNS]]
-    maps = lens.view(some)
+    held_out = scaled.prepare(fields[np.flatnonzero(runs.folds < HELD_OUT_FOLDS)[:_HELD_OUT_RUNS]], rng)
+    some = fields[np.flatnonzero(runs.folds >= HELD_OUT_FOLDS)[:_MOST_RUNS]]
+    maps = scaled.prepare(some)
     _, spread = moments(maps)
     if len(maps) < 2 or not spread.any():
-        return lens.arrays["misfit"]
-    energies = _Unexplained(maps, lens, spread)
-    observed = energies(lens.view(observations) - lens.mean).median(dim=0).values
-    excess = (observed - energies(held_out - lens.mean).median(dim=0).values).clamp(min=0)
+        return scaled.arrays["misfit"]
+    energies = _Unexplained(maps, scaled, spread)
+    observed = energies(scaled.prepare(observations) - scaled.mean).median(dim=0).values
+    excess = (observed - energies(held_out - scaled.mean).median(dim=0).values).clamp(min=0)
 
     # A misfit may be alike wherever there is ice, or largest where the runs themselves differ most.
     envelopes = torch.stack([(some > 0).float().mean(dim=0) * spread.square().mean().sqrt(), spread])
@@ -51,10 +48,10 @@ def size_misfit(
 class _Unexplained:
     """The mean square of what the leading patterns leave of an anomaly: at each length, and in two measures."""
 
-    def __init__(self, maps: Tensor, lens: Lens, spread: Tensor) -> None:
+    def __init__(self, maps: Tensor, scaled: MapPreprocessor, spread: Tensor) -> None:
         self._scale = spread + 0.1 * spread.square().mean().sqrt()
-        self._gain = lens.weights * (spread > 0) / self._scale
-        anomalies = ((maps - lens.mean) * self._gain).flatten(1)
+        self._gain = scaled.weights * (spread > 0) / self._scale
+        anomalies = ((maps - scaled.mean) * self._gain).flatten(1)
         scores = principal_scores(anomalies.split(4096, dim=1), len(maps), min(_PATTERNS, len(maps) // 2))
         self._patterns = (scores / scores.square().sum(dim=0)).T.float() @ anomalies
         self._pools = [max(1, round(1.5 * length * max(spread.shape))) for length in MISFIT_LENGTHS]

@@ -1,83 +1,105 @@
-"""How the network sees a field: with observation error and misfit added, on the working scale, weighted."""
+"""How a map becomes an observation: its known cells, its error, its discrepancy weights and its misfit."""
 
-import math
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import torch
-from torch import Tensor
-from torch.nn import functional
 
-from hpc_scdc.inference.calibration import Observing
-from hpc_scdc.quantities.map.error import smooth_fields
-from hpc_scdc.quantities.map.scale import to_working
-from hpc_scdc.storage.arrays import Arrays
+from hpc_scdc.errors import InputError
+from hpc_scdc.parallel.world import World
+from hpc_scdc.quantities.map.discrepancy import best_maps, discrepancy_weights
+from hpc_scdc.quantities.map.error import ObservationError
+from hpc_scdc.quantities.map.kind import Map
+from hpc_scdc.quantities.map.misfit import size_misfit
+from hpc_scdc.quantities.map.preprocessor import MapPreprocessor, fit_scaling
+from hpc_scdc.quantities.map.scores import field_sums, pooled_scores
+from hpc_scdc.quantities.map.views import Views
+from hpc_scdc.quantities.runs import RealRuns
+from hpc_scdc.storage.arrays import Arrays, nest
+from hpc_scdc.study.method import SiameseSettings
 
-# The misfit's correlation lengths, as shares of the grid's longer side.
-MISFIT_LENGTHS = (0.0, 1 / 64, 1 / 24, 1 / 8)
+# So many cells give a distance between maps to about a per cent.
+_CELLS_FOR_NOVELTY = 8000
 
 
-class Lens:
-    """Holds maps (y, x) of the real runs on the working scale, and `misfit` (length, y, x), standard deviations."""
+@dataclass(frozen=True)
+class MapObservationModel:
+    quantity: Map
+    weights: np.ndarray
+    """delta (y, x); 0 where the observation is unknown."""
+    error: ObservationError
+    misfits: np.ndarray | None = None
+    """Observations (field, y, x) from which to size the model's own misfit; None to allow for none."""
 
-    def __init__(self, arrays: Arrays, observing: Observing, device: torch.device) -> None:
-        self.arrays, self.observing = arrays, observing
-        names = ("mean", "centre", "gain", "misfit")
-        self.mean, self._centre, self._gain, self._misfit = (torch.tensor(arrays[n], device=device) for n in names)
-        self.weights = torch.tensor(observing.weights, device=device)
-        self._unknown = self.weights == 0
-        self._misfit_scales = np.flatnonzero(arrays["misfit"].any(axis=(1, 2))).tolist()
+    def known_in(self, observed: np.ndarray) -> Self:
+        if not (weights := self.weights * np.isfinite(observed)).any():
+            raise InputError("the observation and the runs know no cell in common. Check it with `scdc check`.")
+        return replace(self, weights=weights)
 
-    @classmethod
-    def fit(cls, maps: Tensor, observing: Observing, cells: int, standardise: bool) -> "Lens":
-        """From the real runs (run, y, x) on the working scale. `cells` is about how many the image has; 0 for all."""
-        mean, spread = moments(maps)
-        if standardise:
-            centre, gain = mean, 1 / (spread + 0.3 * spread.square().mean().sqrt() + 1e-30)
-        else:
-            centre, gain = (
-                torch.zeros_like(mean),
-                torch.ones_like(mean) / max(each.nan_to_num().max() for each in maps),
-            )
-        pool = max(1, round(math.sqrt(mean.numel() / cells))) if cells else 1
-        tensors = {
-            "mean": mean,
-            "centre": centre,
-            "gain": gain,
-            "misfit": torch.zeros(len(MISFIT_LENGTHS), *mean.shape),
+    def with_discrepancy(self, observed: np.ndarray, runs: RealRuns, published: bool, world: World) -> Self:
+        best = world.broadcast(best_maps(self.quantity, runs, observed) if world.leads else None)
+        weights = discrepancy_weights(observed, best["mean"], None if published else best["empty"]) * self.weights
+        return replace(self, weights=weights, misfits=None if published else observed[None])
+
+    def with_misfit(self, observations: np.ndarray) -> Self:
+        return replace(self, misfits=observations)
+
+    def fit_preprocessor(self, runs: RealRuns, settings: SiameseSettings, rng: torch.Generator) -> Arrays:
+        fields, start = torch.empty(len(runs), *self.weights.shape), 0
+        for piece in runs.pieces():
+            fields[start : (start := start + len(piece))] = torch.from_numpy(piece)
+        fitted = fit_scaling(self.quantity.working(fields), settings.cells, standardise=settings.linear_path)
+        if self.misfits is not None:
+            # Not on the cells that the weights keep: those were chosen for agreeing with the runs.
+            known = replace(self, weights=np.isfinite(self.misfits).all(axis=0).astype(np.float32))
+            observations = torch.from_numpy(self.misfits)
+            fitted["misfit"] = size_misfit(known.preprocessor(fitted, fields.device), fields, runs, observations, rng)
+        if settings.linear_path:
+            scaled = self.preprocessor(fitted, fields.device)
+            views = Views.fit(fields, scaled.prepare, scaled.mean, scaled.weights, rng)
+            fitted |= nest("views", {name: tensor.numpy() for name, tensor in vars(views).items()})
+        return fitted
+
+    def preprocessor(self, fitted: Arrays, device: torch.device) -> MapPreprocessor:
+        return MapPreprocessor(fitted, self.quantity, self.weights, self.error, device)
+
+    def novelty(self, observed: np.ndarray, runs: RealRuns, rng: torch.Generator) -> float:
+        cells = np.flatnonzero(np.isfinite(observed))
+        cells, clean, noisy = cells[:: 1 + len(cells) // _CELLS_FOR_NOVELTY], [], []
+        for fields in map(torch.from_numpy, runs.pieces()):
+            clean.append(fields.flatten(1)[:, cells])
+            noisy.append(self.error.added_to(fields, rng).flatten(1)[:, cells])
+        noisy.append(torch.from_numpy(observed.ravel()[cells])[None])
+        first, second = (self.quantity.working(torch.cat(each)).double() for each in (noisy, clean))
+        mean = second.nanmean(dim=0)
+        distances = torch.cdist((first - mean).nan_to_num(), (second - mean).nan_to_num()).numpy()
+        distances[:-1][runs.blocks[:, None] == runs.blocks] = np.inf
+        nearest = distances.min(axis=1)
+        return float(min(nearest[-1] / max(nearest[:-1].max(), 1e-30), 1e6))
+
+    def notes(self, observed: np.ndarray, fitted: Arrays, prior: Arrays | None) -> dict[str, Any]:
+        known, misfit = np.isfinite(observed), np.linalg.norm(fitted["misfit"], axis=0)
+        icy = known & ((observed > 0) | (prior is not None and prior["ice"] > 0.5))
+        return self.quantity.describe() | {
+            "known_share": float(known.mean()),
+            "error_sd": float(np.broadcast_to(self.error.sd, known.shape)[known].mean()),
+            "error_share": self.error.share,
+            "correlation_cells": self.error.lengths,
+            "margin_cells": self.error.margin,
+            "misfit_sd": float(np.sqrt(np.square(misfit[known]).mean())),
+            "weight_kept": float(self.weights[icy].mean()) if icy.any() else 1.0,
         }
-        return cls({k: v.numpy() for k, v in tensors.items()} | {"pool": np.array(pool)}, observing, maps.device)
 
-    @property
-    def exact(self) -> bool:
-        return self.observing.error.exact and not len(self._misfit_scales)
-
-    def view(self, fields: Tensor, rng: torch.Generator | None = None) -> Tensor:
-        """Physical fields (field, y, x) as working maps. With `rng`, they get the errors that the observation has."""
-        if rng is not None:
-            fields = self.observing.error.added_to(fields, rng)
-        maps = to_working(fields, self.observing.transform)
-        if rng is not None:
-            for scale in self._misfit_scales:
-                maps = torch.addcmul(
-                    maps, misfit_noise(len(maps), maps.shape[1:], scale, rng).to(maps), self._misfit[scale]
-                )
-        # What is unknown in the observation, or has no weight, is hidden in every field alike.
-        return torch.where(self._unknown | ~maps.isfinite(), self.mean, maps)
-
-    def image(self, maps: Tensor) -> Tensor:
-        """delta times the maps, scaled: the convolutional path's input (field, 1, rows, columns)."""
-        scaled = ((maps - self._centre) * (self._gain * self.weights))[:, None]
-        return functional.avg_pool2d(scaled, int(self.arrays["pool"]), ceil_mode=True).clamp(-10, 10)
-
-
-def misfit_noise(count: int, shape: torch.Size, scale: int, rng: torch.Generator) -> Tensor:
-    length = MISFIT_LENGTHS[scale] * max(shape)
-    return smooth_fields(count, (shape[0], shape[1]), (length, length), rng)
-
-
-def moments(maps: Tensor) -> tuple[Tensor, Tensor]:
-    """Each cell's mean and standard deviation over the runs that know it; 0 if none does."""
-    rows = [(row.nanmean(dim=0), (row - row.nanmean(dim=0)).square().nanmean(dim=0).sqrt()) for row in maps.unbind(1)]
-    mean, spread = (torch.stack(each).nan_to_num() for each in zip(*rows, strict=True))
-    # Rounding leaves a little spread in cells that never change.
-    return mean, spread * (spread > 1e-6 * mean.abs())
+    def fit_scores(self, observed: np.ndarray, averages: Arrays) -> dict[str, Any]:
+        """The scores of section 5.3: on the maps as they are, and multiplied by the weights."""
+        mean, ice, truth, delta = (
+            averages["working"],
+            averages["ice"] > 0.5,
+            self.quantity.working(observed),
+            self.weights,
+        )
+        return {
+            "unweighted": pooled_scores(field_sums(mean, ice, truth)),
+            "weighted": pooled_scores(field_sums(delta * mean, ice & (delta > 0), delta * truth)),
+        }

@@ -3,6 +3,7 @@
 Parameters show in different things: in thickness itself, in thin ice, in detail that a smooth error leaves alone.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -11,13 +12,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from hpc_scdc.quantities.map.observation_model import Lens
-
 VIEWS = ("value", "smooth", "ranked", "logarithm", "detail", "band")
+# Neighbouring cells say much the same, so a view looks at a sample of them.
 VIEW_CELLS = 5000
 _SQUASHED = ("ranked", "detail", "band")
 _RUNS_AT_ONCE = 32
-_NOISE_SAMPLES = 64
+_NOISE_SAMPLES = 64  # They give each cell's noise to a tenth.
 
 
 @dataclass(frozen=True)
@@ -35,18 +35,20 @@ class Views:
     """(view, run, cell): the real runs in each view, of mean square length 1."""
 
     @classmethod
-    def fit(cls, fields: Tensor, lens: Lens, rng: torch.Generator) -> Self:
-        """From the real runs (run, y, x) in physical units."""
-        first, varies = lens.view(fields[:1]), torch.zeros_like(lens.mean, dtype=torch.bool)
+    def fit(
+        cls, fields: Tensor, prepare: Callable[..., Tensor], mean: Tensor, weights: Tensor, rng: torch.Generator
+    ) -> Self:
+        """From the real runs (run, y, x) in physical units, and the preprocessor's parts."""
+        first, varies = prepare(fields[:1]), torch.zeros_like(mean, dtype=torch.bool)
         for piece in fields.split(_RUNS_AT_ONCE):
-            varies |= (lens.view(piece) != first).any(dim=0)
+            varies |= (prepare(piece) != first).any(dim=0)
         useful = varies.flatten().nonzero()[:, 0] if varies.any() else torch.zeros(1, dtype=torch.int64)
         picks = (torch.randperm(len(useful), generator=rng)[:VIEW_CELLS] for _ in VIEWS)
         cells = torch.stack([useful[pick].sort().values for pick in picks])
-        offset = 0.05 * lens.mean.flatten()[useful].mean() + 1e-30
-        raw = torch.cat([_raw(lens.view(piece), cells, offset) for piece in fields.split(_RUNS_AT_ONCE)], dim=1)
+        offset = 0.05 * mean.flatten()[useful].mean() + 1e-30
+        raw = torch.cat([_raw(prepare(piece), cells, offset) for piece in fields.split(_RUNS_AT_ONCE)], dim=1)
         some = torch.randint(len(fields), (_NOISE_SAMPLES,), generator=rng)
-        noisy = _raw(lens.view(fields[some], rng), cells, offset)
+        noisy = _raw(prepare(fields[some], rng), cells, offset)
 
         centre, gain = (
             torch.stack(each) for each in zip(*map(_location, VIEWS, raw, noisy - raw[:, some]), strict=True)
@@ -54,7 +56,7 @@ class Views:
         runs, noisy = _squash(raw.sub_(centre).mul_(gain)), _squash((noisy - centre) * gain)
         level, signal = runs.mean(dim=1, keepdim=True), runs.var(dim=1, keepdim=True)
         noise = (noisy - runs[:, some]).square().mean(dim=1, keepdim=True)
-        weight = lens.weights.flatten()[cells][:, None] * signal / (signal + noise + 1e-30)
+        weight = weights.flatten()[cells][:, None] * signal / (signal + noise + 1e-30)
         weight = weight / (signal * weight.square()).sum(dim=2, keepdim=True).sqrt().clamp(min=1e-20)
         return cls(cells, offset, centre, gain, level, weight, runs.sub_(level).mul_(weight))
 
@@ -62,9 +64,6 @@ class Views:
         """(view, map, run): the inner products of maps (map, y, x) with the real runs."""
         seen = _squash(_raw(maps, self.cells, self.offset).sub_(self.centre).mul_(self.gain))
         return seen.sub_(self.level).mul_(self.weight) @ self.runs.mT
-
-    def grams(self) -> Tensor:
-        return self.runs @ self.runs.mT
 
 
 def _raw(maps: Tensor, cells: Tensor, offset: Tensor) -> Tensor:

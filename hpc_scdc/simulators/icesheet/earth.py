@@ -3,12 +3,7 @@
 import numpy as np
 from scipy.fft import dctn, idctn
 
-from hpc_scdc.simulators.icesheet.constants import (
-    GRAVITY,
-    ICE_DENSITY,
-    MANTLE_DENSITY,
-    Field,
-)
+from hpc_scdc.simulators.icesheet.constants import GRAVITY, ICE_DENSITY, MANTLE_DENSITY, Field
 
 CONDUCTIVITY = 2.1  # of ice, W m-1 K-1
 DIFFUSIVITY = 36.0  # of heat in ice, m2 yr-1

@@ -67,13 +67,7 @@ def flow(thickness: Field, conditions: Conditions, spacing: float, years: float)
 
 @compiled
 def _flow(
-    thickness: Field,
-    conditions: Conditions,
-    width: int,
-    spacing: float,
-    step: float,
-    steps: int,
-    substeps: int,
+    thickness: Field, conditions: Conditions, width: int, spacing: float, step: float, steps: int, substeps: int
 ) -> float:
     size = thickness.size
     cells = _Cells(thickness, np.empty_like(thickness), np.empty_like(thickness))

@@ -127,13 +127,7 @@ class IceSheet:
         return np.asarray(values["CRH"] * values["CRHASE"] ** self.region)
 
     def _conditions(
-        self,
-        state: State,
-        bed: Field,
-        values: Mapping[str, float],
-        sliding: Field,
-        snowfall: Field,
-        melt: float,
+        self, state: State, bed: Field, values: Mapping[str, float], sliding: Field, snowfall: Field, melt: float
     ) -> Conditions:
         thickness, spacing = state.thickness, self.geometry.spacing
         afloat = above_flotation(thickness, bed) < 0

@@ -61,13 +61,7 @@ def _show_runs(design: Design, join: Join, layout: Layout, seen: Preview) -> Non
     projection = layout.grid.projection
     named = projection.get("grid_mapping_name") or projection.get("proj_params") or "stated"
     _show(
-        "Grid",
-        [
-            layout.grid.describe(),
-            *cut,
-            f"projection: {named if projection else 'not stated'}",
-            *layout.remarks,
-        ],
+        "Grid", [layout.grid.describe(), *cut, f"projection: {named if projection else 'not stated'}", *layout.remarks]
     )
     values = np.stack(list(seen.fields.values()))
     _show("Field", [f"{layout.variable}, units {layout.units or 'not stated'}", _summary(values)])

@@ -25,16 +25,16 @@ def run(study: Study, table: Path, out: Path, draws: int) -> None:
     _refuse_to_replace(out)
     emulator = Emulator.load(study.emulator_folder, devices.claim(World()))
     rows = read_parameter_rows(table, emulator.space)
-    shape = (len(rows.ids), draws, *emulator.grid.shape)
+    shape = (len(rows.ids), draws, *emulator.quantity.grid.shape)
     ids = np.array(rows.ids, dtype=np.int64 if all(i.isdecimal() and len(i) < 19 for i in rows.ids) else str)
     dataset = emulator.dataset(dask.array.empty(shape, dtype=np.float32, chunks=-1), rows.values)
-    encoding = {emulator.variable: {"chunksizes": (1, 1, *shape[2:]), "zlib": True, "complevel": 1}}
+    encoding = {emulator.quantity.name: {"chunksizes": (1, 1, *shape[2:]), "zlib": True, "complevel": 1}}
     with atomic_path(out) as scratch, track("emulate", len(ids)) as show:
         # The header first, and then a few fields at a time, so that the file may be larger than memory.
         dataset.assign_coords(run=ids).to_netcdf(scratch, engine="netcdf4", encoding=encoding, compute=False)
         with netCDF4.Dataset(scratch, "a") as file:
             for row, start, fields in emulator.stream(rows.values, draws, study.seed):
-                file[emulator.variable][row, start : start + len(fields)] = fields
+                file[emulator.quantity.name][row, start : start + len(fields)] = fields
                 show(row)
                 if stop.requested():
                     raise stop.stopped("emulate", saved=False)

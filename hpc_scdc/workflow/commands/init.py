@@ -115,11 +115,7 @@ def _observation_among(paths: list[Path]) -> Path | None:
 
 
 def _ensemble(
-    paths: list[Path],
-    observation: Path | None,
-    design: Design,
-    variable: str | None,
-    study_file: Path,
+    paths: list[Path], observation: Path | None, design: Design, variable: str | None, study_file: Path
 ) -> dict[str, Any]:
     pattern = str(paths[0]) if has_id(str(paths[0])) else None
     pattern = pattern or discover.infer_pattern(_files(paths, observation), design.table, variable)

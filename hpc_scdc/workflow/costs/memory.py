@@ -4,13 +4,13 @@ import math
 from dataclasses import dataclass
 
 from hpc_scdc.emulators.lowrank.fitting import sampled_runs
+from hpc_scdc.parallel.world import DRAWS_AT_ONCE
 from hpc_scdc.quantities.map.views import VIEW_CELLS, VIEWS
+from hpc_scdc.similarity.run_features import most_runs
 from hpc_scdc.study import Study
-from hpc_scdc.workflow.observing import linear_runs
-from hpc_scdc.workflow.steps.evaluate import DRAWS_AT_ONCE
 
 _FLOAT = 4
-_LIBRARIES = 500e6
+_LIBRARIES = 500e6  # Python with torch loaded.
 # The weights, their average, the best so far, the gradient, two moments, and a checkpoint of them being written.
 _COPIES_IN_TRAINING = 8
 # The low-rank path's patterns and errors, and the maps that one field passes through on its way to a score.
@@ -37,7 +37,7 @@ def step_bytes(study: Study, shape: tuple[int, int], runs: int, network: Network
     loaded = _LIBRARIES + 2 * network.weights + path
     # Without a backward pass only a few layers' activations are alive at once.
     drawn = _MAPS_A_FIELD * field + network.activations / 10
-    held = min(runs, linear_runs(field))
+    held = min(runs, most_runs(field))
     linear = held * (2 * field + 3 * len(VIEWS) * min(field, _FLOAT * VIEW_CELLS))
     calibration = loaded + linear + study.calibration.batch * drawn
     return {

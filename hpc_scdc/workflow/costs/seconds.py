@@ -14,16 +14,16 @@ from hpc_scdc.emulators.diffusion.denoiser import Denoiser, FirstGuess
 from hpc_scdc.emulators.diffusion.tiling import Tiling
 from hpc_scdc.emulators.lowrank import committee, kriging
 from hpc_scdc.progress import duration
+from hpc_scdc.similarity.run_features import most_runs
 from hpc_scdc.study import Study
 from hpc_scdc.workflow.costs.memory import NetworkBytes, step_bytes
 from hpc_scdc.workflow.pipeline import why_skipped
 
 # Larger grids are timed on a piece of this many cells, and scaled up.
 _TIMED_CELLS = {"patches": 20_000, "single cells": 2500}
-_TIMED_MEMBER_STEPS = 25
+_TIMED_MEMBER_STEPS = 25  # With the next, a trial of under a second.
 _TIMED_RUNS = 150
-_MOST_FITTED_RUNS = 512
-_FIELDS_A_PARTICLE = 30
+_FIELDS_A_PARTICLE = 30  # Over a whole calibration of the built-in ice sheet.
 _BACKWARD_OVER_FORWARD = 2
 # Passes over all pairs of runs that a fit makes, and passes over a map's cells that drawing and scoring make.
 _PASSES_A_FIT = 40
@@ -46,7 +46,8 @@ def estimate_costs(study: Study, shape: tuple[int, int], runs: int, parameters: 
     torch.set_num_threads(1)
     try:
         network_seconds, network_bytes = _network_costs(study, shape, parameters)
-        seconds = _step_seconds(study, _Seconds(network_seconds, *_array_seconds(math.prod(shape))), runs, parameters)
+        unit = _Seconds(network_seconds, *_array_seconds(math.prod(shape)))
+        seconds = _step_seconds(study, unit, math.prod(shape), runs, parameters)
     finally:
         torch.set_num_threads(threads)
     memory = step_bytes(study, shape, runs, network_bytes)
@@ -64,21 +65,21 @@ def estimate_costs(study: Study, shape: tuple[int, int], runs: int, parameters: 
     return lines
 
 
-def _step_seconds(study: Study, unit: _Seconds, runs: int, parameters: int) -> dict[str, float]:
+def _step_seconds(study: Study, unit: _Seconds, cells: int, runs: int, parameters: int) -> dict[str, float]:
     tests = max(1, int(runs * study.holdout.test))
-    fitted = min(runs - tests, _MOST_FITTED_RUNS)
+    fitted = min(runs - tests, most_runs(4 * cells))
     fit = _PASSES_A_FIT * fitted**2 * unit.product
     field = study.emulator.sampling_steps * unit.network + _SWEEPS_A_FIELD * unit.sweep
     scored = field + 3 * fitted * unit.product
-    matcher = fit + study.siamese.draws * (study.siamese.points + fitted) * scored
-    calibration = matcher + _FIELDS_A_PARTICLE * study.calibration.particles * scored
+    similarity = fit + study.siamese.draws * (study.siamese.points + fitted) * scored
+    calibration = similarity + _FIELDS_A_PARTICLE * study.calibration.particles * scored
     steps = study.training.steps * study.training.batch * (1 + _BACKWARD_OVER_FORWARD) * unit.network
     in_full = 2 * min(tests, study.validation.targets or tests) * calibration
     return {
         "train": steps + (fit + _path_seconds(study, fitted, parameters) if study.emulator.components else 0),
         "evaluate": tests * study.evaluation.draws * field,
         "calibrate": calibration,
-        "validate": in_full if study.validation.full else 2 * matcher + 1.5 * study.validation.proposals * scored,
+        "validate": in_full if study.validation.full else 2 * similarity + 1.5 * study.validation.proposals * scored,
     }
 
 
@@ -98,8 +99,8 @@ def _network_costs(study: Study, shape: tuple[int, int], parameters: int) -> tup
     batch = 8 if study.emulator.patches else 1
     tiling = Tiling.covering(np.ones(piece, bool), study.emulator.patches)
     denoiser, state = Denoiser(tiling, parameters, study.emulator), torch.zeros(batch, 2, *tiling.tiled)
-    anchor = FirstGuess(state, state, torch.ones(2, 1, 1)) if study.emulator.components else None
-    forward = partial(denoiser, state, torch.zeros(batch, parameters), torch.ones(batch), anchor)
+    first_guess = FirstGuess(state, state, torch.ones(2, 1, 1)) if study.emulator.components else None
+    forward = partial(denoiser, state, torch.zeros(batch, parameters), torch.ones(batch), first_guess)
     with torch.no_grad():
         seconds = _timed(forward)
     weights = {each.untyped_storage().data_ptr(): each.nbytes for each in denoiser.parameters()}

@@ -28,9 +28,7 @@ def write_posterior(folder: Path, draws: np.ndarray, space: ParameterSpace) -> N
         variables[name] = xr.Variable(("chain", "draw"), values[None], attributes)
     about = stamp("posterior") | {"inference_library": "hpc_scdc", "inference_library_version": __version__}
     posterior = xr.Dataset(
-        variables,
-        {"chain": [0], "draw": np.arange(len(draws))},
-        about | {"prior": json.dumps(space.to_json())},
+        variables, {"chain": [0], "draw": np.arange(len(draws))}, about | {"prior": json.dumps(space.to_json())}
     )
     with atomic_path(folder / "posterior.nc") as scratch:
         xr.Dataset(attrs=about).to_netcdf(scratch, engine="netcdf4")

@@ -16,6 +16,7 @@ from hpc_scdc.io.files import content_digest, find_files, has_id, stat_digest
 from hpc_scdc.io.ids import natural_order
 from hpc_scdc.parallel import stop
 from hpc_scdc.progress import log, track
+from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.storage.atomic import explain_full_disk
 from hpc_scdc.study import Study
 from hpc_scdc.study.ensemble import ParameterRange
@@ -148,9 +149,7 @@ def _draft(path: Path, design: Design, join: Join, layout: Layout, verdict: Verd
         [run.id for run in verdict.usable],
         table.values[used],
         design.space,
-        layout.grid,
-        layout.variable,
-        layout.units,
+        Map(layout.variable, layout.units, layout.grid),
         table.values[absent],
         notes,
     )

@@ -16,7 +16,7 @@ from hpc_scdc.storage.formats import fingerprint
 from hpc_scdc.study import Study
 from hpc_scdc.study.observation import ERROR_KEYS, ObservationSettings
 
-_TYPICAL_RUNS = 16
+_TYPICAL_RUNS = 16  # Enough to tell a mirrored map.
 
 
 def observation_file(study: Study) -> Path:
@@ -43,7 +43,7 @@ def ensure_observation(study: Study) -> Observation:
     if saved is not None and saved.inputs == inputs:
         return saved
     observation = replace(_make(study, ensemble), inputs=inputs)
-    write_observation(path, observation, ensemble)
+    write_observation(path, observation, ensemble.quantity)
     log(f"observation: {np.isnan(observation.values).mean():.0%} of the cells are unknown; wrote {path}")
     return observation
 
@@ -77,9 +77,8 @@ def _make(study: Study, ensemble: Ensemble) -> Observation:
         some = np.unique(np.linspace(0, len(ensemble) - 1, _TYPICAL_RUNS).astype(int))
         return np.asarray(sum(np.nan_to_num(ensemble.read([run])[0]) for run in some)) / some.size
 
-    target = Destination(
-        ensemble.grid, study.runs.variable or ensemble.variable, ensemble.units, ensemble.notes, typical
-    )
+    quantity = ensemble.quantity
+    target = Destination(quantity.grid, study.runs.variable or quantity.name, quantity.units, ensemble.notes, typical)
     observation, remarks = place_observation(path, settings, target)
     for remark in remarks:
         log(f"observation: {remark}")

@@ -1,7 +1,6 @@
 """`scdc project`: outcomes of the runs under the prior and the posterior, and rows for the next runs."""
 
 import os
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +10,11 @@ import pandas as pd
 from hpc_scdc.ensemble.split import run_blocks
 from hpc_scdc.ensemble.store import Ensemble
 from hpc_scdc.errors import InputError
+from hpc_scdc.forecast.outcomes import Outcomes
 from hpc_scdc.io.files import content_digest
 from hpc_scdc.io.ids import id_key, listing
 from hpc_scdc.io.tables.table import Table, read_table, write_csv
+from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.progress import log
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.simulators.runs import Simulations
@@ -24,22 +25,9 @@ from hpc_scdc.workflow.results.posterior import read_posterior
 from hpc_scdc.workflow.steps import calibrate, train
 
 OUTPUTS = ("projection.json", "projection.csv", "next_runs.csv")
-_FEWEST_BLOCKS = 10
+_FEWEST_BLOCKS = 10  # Cross-validation with fewer says nothing of the error.
 # A Gaussian process costs the cube of its runs.
 _MOST_RUNS = 2000
-_FEWEST_DRAWS = 4000
-
-
-@dataclass(frozen=True)
-class _Outcomes:
-    names: list[str]
-    theta: np.ndarray
-    """(run, parameter) in the unit cube: the runs to fit to, which the observed run's block is not among."""
-    values: np.ndarray
-    """(run, outcome)."""
-    blocks: np.ndarray
-    truth: np.ndarray | None
-    """(outcome,) of the observed run."""
 
 
 def wanted(study: Study) -> bool:
@@ -92,14 +80,11 @@ def _has_columns(path: Path) -> bool:
     return path.is_file() and b"," in path.read_bytes().partition(b"\n")[0]
 
 
-def _read_outcomes(study: Study, ensemble: Ensemble) -> _Outcomes:
+def _read_outcomes(study: Study, ensemble: Ensemble) -> Outcomes:
     settings, path = study.projection, _table(study)
     assert path is not None
     table = read_table(path, settings.outcomes, id_column=settings.id_column, decimal=study.ensemble.decimal)
-    rows, parameters = (
-        _rows_of_runs(study, table, ensemble),
-        {name.casefold() for name in ensemble.space.names},
-    )
+    rows, parameters = (_rows_of_runs(study, table, ensemble), {name.casefold() for name in ensemble.space.names})
     columns = [c for c, name in enumerate(table.names) if settings.outcomes or name.casefold() not in parameters]
     if not columns:
         raise InputError(f"{path} has no varying numbers but the parameters. Add a column for each outcome.")
@@ -119,7 +104,7 @@ def _read_outcomes(study: Study, ensemble: Ensemble) -> _Outcomes:
     names = [table.names[column] for column in columns]
     if constant := [name for name, each in zip(names, values[runs].T, strict=True) if not np.ptp(each)]:
         raise InputError(f"{path}: {constant[0]} is the same in every run. Leave it out of projection.outcomes.")
-    return _Outcomes(names, ensemble.space.to_unit(ensemble.parameters[runs]), values[runs], blocks[runs], truth)
+    return Outcomes(names, ensemble.space.to_unit(ensemble.parameters[runs]), values[runs], blocks[runs], truth)
 
 
 def _rows_of_runs(study: Study, table: Table, ensemble: Ensemble) -> np.ndarray:
@@ -137,44 +122,13 @@ def _rows_of_runs(study: Study, table: Table, ensemble: Ensemble) -> np.ndarray:
     return np.array([rows.get(id_key(run), -1) for run in ensemble.ids])
 
 
-def _project(study: Study, outcomes: _Outcomes) -> None:
-    from hpc_scdc.forecast import summary
-    from hpc_scdc.forecast.outcome import OutcomeProcess
-
-    folder, rng = study.calibration_folder, generator(study.seed, Purpose.PROJECTION, 1)
-    physical, space = read_posterior(folder)
-    # Each draw is used with several errors, so that the intervals' ends are steady.
-    theta = np.tile(space.to_unit(physical), (-(-_FEWEST_DRAWS // len(physical)), 1))
-    flat = rng.random(theta.shape)
-    described, columns, guesses = {}, {}, []
-    warnings: list[dict[str, str]] = []
-    for place, name in enumerate(outcomes.names):
-        response = OutcomeProcess.fit(outcomes.theta, outcomes.values[:, place], outcomes.blocks)
-        guess = response.predict(theta)
-        draws = {
-            "prior": response.predict(flat) + response.errors(flat, rng),
-            "posterior": guess + response.errors(theta, rng),
-            "posterior_without_error": guess,
-        }
-        truth = None if outcomes.truth is None else float(outcomes.truth[place])
-        described[name] = summary.describe(response, draws, truth)
-        warnings += summary.warnings(name, response, draws["posterior"])
-        columns[name] = draws["posterior"][: len(physical)]
-        guesses.append(guess[: len(physical)])
-    write_csv(folder / "projection.csv", pd.DataFrame(columns))
-    rows = _next_runs(physical, np.transpose(guesses), study.projection.rows, rng)
+def _project(study: Study, outcomes: Outcomes) -> None:
+    folder, (physical, space) = study.calibration_folder, read_posterior(study.calibration_folder)
+    content, draws, rows = outcomes.forecast(physical, Prior(space), study.projection.rows, study.seed)
+    write_csv(folder / "projection.csv", pd.DataFrame(draws))
     write_csv(folder / "next_runs.csv", pd.DataFrame(rows, columns=space.names).reset_index(names="id"))
-    content = {"runs": len(outcomes.theta), "rows": len(rows), "outcomes": described, "warnings": warnings}
     write_json(folder / "projection.json", "projection", content)
     _announce(content, folder)
-
-
-def _next_runs(draws: np.ndarray, guesses: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    from hpc_scdc.forecast.selection import representatives
-
-    # The outcomes together count as much as the parameters together.
-    emphasis = np.concatenate([np.full(each.shape[1], 1 / each.shape[1]) for each in (draws, guesses)])
-    return draws[representatives(np.hstack([draws, guesses]), emphasis, count, rng)]
 
 
 def _announce(content: dict[str, Any], folder: Path) -> None:

@@ -9,7 +9,7 @@ from hpc_scdc.errors import InputError
 from hpc_scdc.io.files import content_digest
 from hpc_scdc.io.ids import listing
 from hpc_scdc.parallel import stop
-from hpc_scdc.parameters.space import Parameter, ParameterSpace
+from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.progress import log, track
 from hpc_scdc.simulators.runs import RunFailed, Simulations, Simulator, Values
 from hpc_scdc.storage.atomic import remove
@@ -19,7 +19,7 @@ from hpc_scdc.workflow.plan import Plan, State, perform
 
 # Raise this with any change to the built-in physics, so that old and new runs never share an ensemble.
 _BUILT_IN_REVISION = 1
-_FAILURES_TOLD = 5
+_FAILURES_TOLD = 5  # The rest are listed at the end.
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ def _space(study: Study) -> ParameterSpace:
         raise InputError(
             f"{study.file}: simulator.command has nothing to vary. Give each parameter's range under [parameters]."
         )
-    return ParameterSpace(tuple(Parameter(name, p.min, p.max, p.scale, p.units) for name, p in stated.items()))
+    return ParameterSpace.of(stated)
 
 
 def _identity(study: Study) -> dict[str, Any]:

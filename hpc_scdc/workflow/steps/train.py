@@ -41,7 +41,7 @@ def run(study: Study, world: World) -> None:
     planned = plan(study)
 
     def work() -> None:
-        from hpc_scdc.workflow.training_loop import train_emulator
+        from hpc_scdc.workflow.training import train_emulator
 
         ensemble = Ensemble.open(study.ensemble_store)
         split = _split(study, ensemble, planned.settings["the run kept out"])

@@ -1,11 +1,22 @@
 """`scdc validate`: calibrate against test runs, whose truth is known, and judge the posteriors."""
 
+from functools import partial
+from pathlib import Path
+
 from hpc_scdc.errors import InputError
-from hpc_scdc.parallel.world import World
+from hpc_scdc.parallel.world import World, concatenate
+from hpc_scdc.quantities.map.observation import read_observation
 from hpc_scdc.study import Study
+from hpc_scdc.workflow.pausing import Parts, Pauses
 from hpc_scdc.workflow.plan import Plan, perform
 from hpc_scdc.workflow.steps import calibrate, train
-from hpc_scdc.workflow.steps.observe import ensure_observation, observation_inputs
+from hpc_scdc.workflow.steps.observe import ensure_observation, observation_file, observation_inputs
+
+_UNCHECKED = (
+    "The stages after the first, and the retraining between them. Set validation.full = true to check them.",
+    "Each target's own discrepancy weights and misfit: one misfit, sized on disturbed validation runs, serves all.",
+    "Errors of the simulator itself: every target is one of its own runs.",
+)
 
 
 def plan(study: Study) -> Plan:
@@ -21,11 +32,32 @@ def run(study: Study, world: World) -> None:
     if not len(train.trained_split(study).test):
         raise InputError(f"{study.file}: holdout.test is 0, so there is no run to try. Raise it, and train again.")
     planned = plan(study)
+    perform(planned, lambda: _validate(study, planned.scratch, world), world)
 
-    def work() -> None:
-        from hpc_scdc.workflow.validation_loop import Validation
 
-        world.decide(lambda: study.observes_a_file and ensure_observation(study).digest)
-        Validation(study, planned.scratch, world).run()
+def _validate(study: Study, scratch: Path, world: World) -> None:
+    from hpc_scdc.diagnostics.coverage import judge
+    from hpc_scdc.workflow.problem import Trained
+    from hpc_scdc.workflow.results.validation import write_validation
 
-    perform(planned, work, world)
+    world.decide(lambda: study.observes_a_file and ensure_observation(study).inputs)
+    trained, full = Trained(study, world), study.validation.full
+    validation, disturbance = trained.validation(
+        read_observation(observation_file(study)) if study.observes_a_file else None
+    )
+    ensemble, targets = trained.ensemble, trained.split.test[: study.validation.targets]
+    if full:
+        draws = concatenate(
+            Parts("validate", scratch, world).tracked("target", len(targets), lambda n: validation.in_full(targets[n]))
+        )
+    else:
+        draws = validation.by_short_cut(targets, world, partial(Pauses("validate", 0, world), None))
+    if world.leads:
+        truths = ensemble.parameters[targets]
+        found = judge(draws, truths, trained.split.blocks[targets], ensemble.space, study.seed) | {
+            "procedure": "full" if full else "short cut",
+            "unchecked": _UNCHECKED[-1:] if full else _UNCHECKED,
+            "disturbance": disturbance.notes(),
+            "ids": [ensemble.ids[run] for run in targets],
+        }
+        write_validation(study.folder, found, draws, truths, ensemble.space)

@@ -71,9 +71,6 @@ def _raster_axes(path: Path, raster: Any) -> Iterator[Variable]:
         units = "degrees"
     elif raster.crs and raster.crs.is_projected:
         units, metres = "m", raster.crs.linear_units_factor[1]
-    for name, size, corner, step in (
-        ("y", raster.height, affine.f, affine.e),
-        ("x", raster.width, affine.c, affine.a),
-    ):
+    for name, size, corner, step in (("y", raster.height, affine.f, affine.e), ("x", raster.width, affine.c, affine.a)):
         centres = (corner + step * (np.arange(size) + 0.5)) * metres
         yield Variable(name, (name,), (size,), centres.dtype, centres.__getitem__, {"units": units})

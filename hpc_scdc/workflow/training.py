@@ -7,9 +7,9 @@ import numpy as np
 import torch
 
 from hpc_scdc.emulators.diffusion.training import Trainer
-from hpc_scdc.emulators.lowrank.fitting import start_model
 from hpc_scdc.emulators.model import Model
 from hpc_scdc.emulators.spread import fit_spread
+from hpc_scdc.emulators.start import start_model
 from hpc_scdc.emulators.trained import Emulator
 from hpc_scdc.ensemble.split import Split
 from hpc_scdc.ensemble.store import Ensemble
@@ -25,11 +25,8 @@ from hpc_scdc.workflow.pausing import Parts, Pauses, shared_state
 
 def train_emulator(study: Study, ensemble: Ensemble, split: Split, scratch: Path, world: World) -> None:
     device = devices.claim(world)
-    log(
-        f"train: {len(split.train)} runs to train on, {len(split.validation)} for validation, "
-        f"{len(split.test)} for tests; {world.size} rank(s) on {device.type}, "
-        f"{torch.get_num_threads()} thread(s) each"
-    )
+    sizes = f"{len(split.train)} runs to train on, {len(split.validation)} for validation, {len(split.test)} for tests"
+    log(f"train: {sizes}; {devices.describe(world, device)}")
     theta = ensemble.space.to_unit(ensemble.parameters)
     with process_group(world) as group:
         model, known = _first_model(study, ensemble, split, scratch / "start.safetensors", device, group)
@@ -39,11 +36,10 @@ def train_emulator(study: Study, ensemble: Ensemble, split: Split, scratch: Path
         if model.spread and len(split.validation):
             model.spread = fit_spread(model, theta, split.validation, split.blocks, ensemble.read, study.seed, group)
     if world.leads:
-        emulator = Emulator(model, ensemble.space, ensemble.grid, ensemble.variable, ensemble.units, known)
+        emulator = Emulator(model, ensemble.space, ensemble.quantity, known)
         held_out = {f"{part}_ids": [ensemble.ids[i] for i in getattr(split, part)] for part in ("validation", "test")}
         emulator.save(
-            study.emulator_folder,
-            {"history": trainer.history, **timing, **held_out, "split": split.to_json()},
+            study.emulator_folder, {"history": trainer.history, **timing, **held_out, "split": split.to_json()}
         )
 
 
@@ -57,15 +53,7 @@ def _first_model(
     theta = ensemble.space.to_unit(ensemble.parameters)
     parts = Parts("train", path.parent, world)
     model, known = start_model(
-        ensemble.read,
-        theta,
-        split,
-        study.ensemble.transform,
-        study.emulator,
-        study.seed,
-        device,
-        world,
-        parts,
+        ensemble.read, theta, split, study.ensemble.transform, study.emulator, study.seed, device, world, parts
     )
     if world.leads:
         arrays, notes = model.save()
@@ -98,7 +86,4 @@ def _take_steps(study: Study, trainer: Trainer, stream: RunStream, split: Split,
             trainer.update(runs, fields)
             show(trainer.step)
             review_and_pause()
-    return {
-        "seconds_stepping": time.perf_counter() - start,
-        "seconds_waiting_for_data": stream.seconds_waiting,
-    }
+    return {"seconds_stepping": time.perf_counter() - start, "seconds_waiting_for_data": stream.seconds_waiting}

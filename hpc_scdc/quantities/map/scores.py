@@ -4,9 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from hpc_scdc.storage.arrays import Arrays
-
-LEVELS = (50, 80, 90)
+from hpc_scdc.intervals import LEVELS
 
 
 def field_sums(mean: np.ndarray, ice: np.ndarray, truth: np.ndarray) -> dict[str, float]:
@@ -66,7 +64,3 @@ def pooled_scores(sums: Mapping[str, np.ndarray | float]) -> dict[str, float | N
         scores["spread_over_error"] = ratio("variance", "squared", 0.5)
         scores |= {f"coverage_{level}": ratio(f"inside{level}", "positive") for level in LEVELS}
     return scores
-
-
-def as_arrays(sums: Mapping[str, float]) -> Arrays:
-    return {name: np.array([value]) for name, value in sums.items()}

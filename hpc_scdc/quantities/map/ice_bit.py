@@ -1,21 +1,12 @@
 """Between physical fields and the two channels that diffuse: the value, and an analog ice bit (section 3.3)."""
 
 from dataclasses import dataclass
-from typing import Literal, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-Transform = Literal["none", "log1p"]
-Fields = TypeVar("Fields", np.ndarray, Tensor)
-
-
-def to_working(fields: Fields, transform: Transform) -> Fields:
-    """Physical values on the scale that networks and scores work on. Zero stays zero."""
-    if transform == "none":
-        return fields
-    return fields.log1p() if isinstance(fields, Tensor) else np.log1p(fields)
+from hpc_scdc.quantities.map.kind import Transform, to_working
 
 
 @dataclass(frozen=True)

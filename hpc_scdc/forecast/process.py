@@ -11,7 +11,7 @@ from hpc_scdc.emulators.lowrank.kriging import fit_process, matern
 
 # Enough errors to have tails, and few enough that they belong to the region.
 _NEIGHBOURS = 40
-_POINTS_AT_ONCE = 2048
+_POINTS_AT_ONCE = 2048  # At most 33 MB of kernel.
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,46 @@
+"""The emulator on runs that it never saw, beside two baselines: the nearest run, and the mean of all."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpc_scdc.emulators.model import Model
+from hpc_scdc.errors import ScdcError
+from hpc_scdc.parallel.world import DRAWS_AT_ONCE, in_pieces
+from hpc_scdc.quantities.quantity import Quantity
+from hpc_scdc.quantities.runs import RealRuns
+from hpc_scdc.randomness import Purpose, generator
+from hpc_scdc.storage.arrays import Arrays
+
+# Enough for a picture of where a parameter acts. Without a first guess, each point costs a whole DDIM run.
+_EFFECT_POINTS, _DEAR_EFFECT_POINTS = 16, 2
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    model: Model
+    quantity: Quantity
+    trained: RealRuns
+    baseline: Arrays
+    draws: int
+    seed: int
+
+    def score(self, run: int, theta: np.ndarray) -> Arrays:
+        nearest = self.trained.indices[np.square(self.trained.theta - theta).sum(axis=1).argmin()]
+        rng = generator(self.seed, Purpose.EVALUATION, 0, run)
+        sizes = map(len, in_pieces(np.arange(self.draws), DRAWS_AT_ONCE))
+        draws = np.concatenate([self.model.draw(theta[None], rng, size).cpu().numpy() for size in sizes])
+        if not np.isfinite(draws).all():
+            raise ScdcError("the emulator's fields are not finite. Train it again.")
+        truth, neighbour = self.trained.read(np.array([run, nearest]))
+        return self.quantity.scores(draws, truth, neighbour, self.baseline)
+
+    def effect(self, parameter: int) -> Arrays:
+        """The mean absolute change as one parameter goes from 10 % to 90 % of its range."""
+        points = _EFFECT_POINTS if self.model.path else _DEAR_EFFECT_POINTS
+        theta, ends = generator(self.seed, Purpose.EVALUATION, 1).random((points, self.model.parameters)), []
+        for value in (0.1, 0.9):
+            theta[:, parameter] = value
+            clean, _ = self.model.draw_parts(theta, generator(self.seed, Purpose.EVALUATION, 2), 1)
+            ends.append(self.quantity.working(self.model.combine(clean, None, None).cpu().numpy()))
+        return {"effect": np.abs(ends[1] - ends[0]).mean(axis=0, keepdims=True)}

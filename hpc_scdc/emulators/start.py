@@ -1,0 +1,61 @@
+"""All that is fitted before the U-Net trains: the scaling, and the low-rank path."""
+
+import numpy as np
+import torch
+
+from hpc_scdc.emulators.diffusion.tiling import Tiling
+from hpc_scdc.emulators.lowrank.fitting import Deal, PathFit, Read
+from hpc_scdc.emulators.lowrank.path import LowRankPath
+from hpc_scdc.emulators.model import Model
+from hpc_scdc.ensemble.split import Split
+from hpc_scdc.errors import InputError
+from hpc_scdc.parallel.world import RUNS_AT_ONCE, World, concatenate, in_pieces
+from hpc_scdc.progress import log
+from hpc_scdc.quantities.map.ice_bit import Scaling, Transform
+from hpc_scdc.study.method import EmulatorSettings
+
+
+def start_model(
+    read: Read,
+    theta: np.ndarray,
+    split: Split,
+    transform: Transform,
+    settings: EmulatorSettings,
+    seed: int,
+    device: torch.device,
+    world: World,
+    deal: Deal | None = None,
+) -> tuple[Model, np.ndarray]:
+    """An untrained model, the same on every rank, and the cells (y, x) that some training run knows."""
+    scaling, known, ice = _survey(read, split.train, transform, world)
+    tiling, path = Tiling.covering(ice, settings.patches), None
+    if settings.components:
+        log("train: fitting the low-rank path")
+
+        def heights(runs: np.ndarray) -> np.ndarray:
+            """Y* + 1 (run, *tiled), in which no ice is still exactly 0."""
+            working = scaling.to_working(read(runs)) * np.float32(2 / scaling.largest)
+            return tiling.cut(torch.from_numpy(working)).numpy()
+
+        deal = deal or (lambda _name, count, work: world.share(count, work))
+        arrays = PathFit(heights, theta, split, settings, seed, world, deal).run()
+        path = LowRankPath.from_arrays(arrays, device)
+    return Model(tiling, theta.shape[1], settings, scaling, path, device, seed), known
+
+
+def _survey(read: Read, runs: np.ndarray, transform: Transform, world: World) -> tuple[Scaling, np.ndarray, np.ndarray]:
+    """The scaling, the cells (y, x) that some run knows, and those where some run has ice."""
+    seen, largest, smallest = np.zeros((2, *read(runs[:1]).shape[1:]), dtype=bool), 0.0, np.inf
+    for piece in in_pieces(runs[world.rank :: world.size], RUNS_AT_ONCE):
+        fields = read(piece)
+        seen |= np.stack([np.isfinite(fields).any(axis=0), (fields > 0).any(axis=0)])
+        largest = fields.max(initial=largest, where=fields > 0)
+        smallest = fields.min(initial=smallest, where=fields > 0)
+    shares = concatenate(world.gather({"seen": seen[None], "ends": np.array([[largest, smallest]], dtype=float)}))
+    shares = world.broadcast(shares and {"seen": shares["seen"].max(axis=0), "ends": shares["ends"]})
+    ends = np.array([shares["ends"][:, 0].max(), shares["ends"][:, 1].min()])
+    if ends[0] == 0:
+        raise InputError("no training run has a value above 0. Check ensemble.variable and ensemble.window.")
+    largest, smallest = Scaling(transform, 1, 1).to_working(ends).tolist()
+    known, ice = shares["seen"]
+    return Scaling(transform, largest, smallest), known, ice

@@ -1,0 +1,81 @@
+"""The map as a `Quantity`: its grid, scale and zeros, its scores, and its form in a file."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
+
+import numpy as np
+
+from hpc_scdc.io.grid import Grid
+from hpc_scdc.quantities.map.scores import draw_sums, field_sums
+from hpc_scdc.storage.arrays import Arrays
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from torch import Tensor
+
+Transform = Literal["none", "log1p"]
+Fields = TypeVar("Fields", np.ndarray, "Tensor")
+
+
+def to_working(fields: Fields, transform: Transform) -> Fields:
+    """Physical values on the scale that networks and scores work on. Zero stays zero."""
+    if transform == "none":
+        return fields
+    return np.log1p(fields) if isinstance(fields, np.ndarray) else fields.log1p()
+
+
+@dataclass(frozen=True, eq=False)
+class Map:
+    name: str
+    units: str
+    grid: Grid
+    transform: Transform = "none"
+
+    def working(self, values: Fields) -> Fields:
+        return to_working(values, self.transform)
+
+    def summarise(self, draws: Iterable[np.ndarray]) -> Arrays:
+        sums, count = np.zeros((4, *self.grid.shape)), 0
+        for fields in draws:
+            parts = (fields, np.square(fields, dtype=float), self.working(fields), fields > 0)
+            sums, count = sums + [part.sum(axis=0, dtype=float) for part in parts], count + len(fields)
+        return {"sums": sums, "count": np.array(count)}
+
+    def averages(self, sums: Arrays) -> Arrays:
+        mean, squares, working, ice = sums["sums"] / sums["count"]
+        return {"mean": mean, "sd": np.sqrt((squares - mean**2).clip(min=0)), "working": working, "ice": ice}
+
+    def baseline(self, runs: Iterable[np.ndarray]) -> Arrays:
+        total, ice, known = np.zeros((3, *self.grid.shape))
+        for fields in map(self.working, runs):
+            total += np.nansum(fields, axis=0)
+            ice += (fields > 0).sum(axis=0)
+            known += np.isfinite(fields).sum(axis=0)
+        return {"mean": total / known.clip(min=1), "ice": 2 * ice > known}
+
+    def scores(self, draws: np.ndarray, truth: np.ndarray, nearest: np.ndarray, baseline: Arrays) -> Arrays:
+        truth, nearest = self.working(truth), self.working(nearest)
+        mean_field = field_sums(baseline["mean"], baseline["ice"], truth)
+        sums = {
+            "emulator": draw_sums(self.working(draws), truth),
+            # The CRPS of a single map is its absolute error.
+            "mean_field": mean_field | {"crps": mean_field["absolute"]},
+            "nearest_run": draw_sums(np.where(np.isnan(nearest), baseline["mean"], nearest)[None], truth),
+        }
+        mean = np.where(2 * (draws > 0).sum(axis=0) > len(draws), draws.mean(axis=0), 0)
+        flat = {f"{method}/{name}": np.array([value]) for method in sums for name, value in sums[method].items()}
+        return flat | {"emulated": mean[None].astype(np.float32)}
+
+    def dataset(self, variables: Mapping[str, tuple[tuple[str, ...], Any, str | None, str]]) -> xr.Dataset:
+        """CF variables, each from its leading dimensions, values, units (None for the map's) and description."""
+        described = {}
+        for name, (dimensions, values, units, text) in variables.items():
+            attributes = {"long_name": text, "units": self.units if units is None else units}
+            described[name] = ((*dimensions, "y", "x"), values, {k: v for k, v in attributes.items() if v})
+        return self.grid.dataset(described)
+
+    def describe(self) -> dict[str, str]:
+        return {"variable": self.name, "units": self.units, "transform": self.transform}

@@ -1,0 +1,83 @@
+"""A map as the Siamese network gets it: with error and misfit added, on the working scale, and weighted."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from hpc_scdc.quantities.map.error import ObservationError, smooth_fields
+from hpc_scdc.quantities.map.kind import Map
+from hpc_scdc.quantities.map.views import Views
+from hpc_scdc.storage.arrays import Arrays, unnest
+
+# The misfit's correlation lengths, as shares of the grid's longer side: from single cells to a drainage basin.
+MISFIT_LENGTHS = (0.0, 1 / 64, 1 / 24, 1 / 8)
+# This share of the typical spread is added to each cell's, so that cells which hardly vary are not blown up.
+_SPREAD_FLOOR = 0.3
+
+
+class MapPreprocessor:
+    """`arrays` hold maps (y, x) of the real runs on the working scale, and `misfit` (length, y, x) as an sd."""
+
+    def __init__(
+        self, arrays: Arrays, quantity: Map, weights: np.ndarray, error: ObservationError, device: torch.device
+    ) -> None:
+        self.arrays, self._quantity, self._error = arrays, quantity, error
+        names = ("mean", "centre", "gain", "misfit")
+        self.mean, self._centre, self._gain, self._misfit = (torch.tensor(arrays[n], device=device) for n in names)
+        self.weights = torch.tensor(weights, device=device)
+        self._unknown = self.weights == 0
+        self._misfit_scales = np.flatnonzero(arrays["misfit"].any(axis=(1, 2))).tolist()
+        if views := unnest("views", arrays):
+            self._views = Views(**{name: torch.as_tensor(array, device=device) for name, array in views.items()})
+
+    @property
+    def exact(self) -> bool:
+        return self._error.exact and not self._misfit_scales
+
+    def prepare(self, values: Tensor, rng: torch.Generator | None = None) -> Tensor:
+        maps = self._quantity.working(values if rng is None else self._error.added_to(values, rng))
+        if rng is not None:
+            for scale in self._misfit_scales:
+                maps = maps.addcmul(misfit_noise(len(maps), maps.shape[1:], scale, rng).to(maps), self._misfit[scale])
+        # What is unknown in the observation, or has no weight, is hidden in every field alike.
+        return torch.where(self._unknown | ~maps.isfinite(), self.mean, maps)
+
+    def image(self, prepared: Tensor) -> Tensor:
+        """delta times the maps, scaled and pooled."""
+        scaled = ((prepared - self._centre) * (self._gain * self.weights))[:, None]
+        return functional.avg_pool2d(scaled, int(self.arrays["pool"]), ceil_mode=True).clamp(-10, 10)
+
+    def products(self, prepared: Tensor) -> Tensor:
+        return self._views.products(prepared)
+
+    @property
+    def runs(self) -> Tensor:
+        return self._views.runs
+
+
+def fit_scaling(maps: Tensor, cells: int, standardise: bool) -> Arrays:
+    """From the real runs (run, y, x) on the working scale. `cells` is about how many the image has; 0 for all."""
+    mean, spread = moments(maps)
+    if standardise:
+        centre, gain = mean, 1 / (spread + _SPREAD_FLOOR * spread.square().mean().sqrt() + 1e-30)
+    else:
+        centre, gain = torch.zeros_like(mean), torch.ones_like(mean) / max(each.nan_to_num().max() for each in maps)
+    pool = max(1, round(math.sqrt(mean.numel() / cells))) if cells else 1
+    tensors = {"mean": mean, "centre": centre, "gain": gain, "misfit": torch.zeros(len(MISFIT_LENGTHS), *mean.shape)}
+    return {name: tensor.numpy() for name, tensor in tensors.items()} | {"pool": np.array(pool)}
+
+
+def misfit_noise(count: int, shape: torch.Size, scale: int, rng: torch.Generator) -> Tensor:
+    length = MISFIT_LENGTHS[scale] * max(shape)
+    return smooth_fields(count, (shape[0], shape[1]), (length, length), rng)
+
+
+def moments(maps: Tensor) -> tuple[Tensor, Tensor]:
+    """Each cell's mean and standard deviation over the runs that know it; 0 if none does."""
+    rows = [(row.nanmean(dim=0), (row - row.nanmean(dim=0)).square().nanmean(dim=0).sqrt()) for row in maps.unbind(1)]
+    mean, spread = (torch.stack(each).nan_to_num() for each in zip(*rows, strict=True))
+    # Rounding leaves a little spread in cells that never change.
+    return mean, spread * (spread > 1e-6 * mean.abs())

@@ -1,0 +1,96 @@
+"""All that the similarity, the sampler and the diagnostics know of a quantity. A new kind implements these."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+
+from hpc_scdc.parallel.world import World
+from hpc_scdc.quantities.runs import RealRuns
+from hpc_scdc.storage.arrays import Arrays
+from hpc_scdc.study.method import SiameseSettings
+
+if TYPE_CHECKING:
+    import torch
+    from torch import Tensor
+
+
+class Quantity(Protocol):
+    """Anything that a run gives. Values are in physical units, NaN where unknown, with runs or draws first."""
+
+    def working(self, values: np.ndarray) -> np.ndarray:
+        """On the scale that networks and scores work on."""
+
+    def summarise(self, draws: Iterable[np.ndarray]) -> Arrays:
+        """Sums over draws that come in pieces. Such sums add up, and `averages` takes their total."""
+
+    def averages(self, sums: Arrays) -> Arrays: ...
+
+    def scores(self, draws: np.ndarray, truth: np.ndarray, nearest: np.ndarray, baseline: Arrays) -> Arrays:
+        """Of an emulator's draws, the nearest run and the runs' `baseline`, as sums that can be pooled."""
+
+    def baseline(self, runs: Iterable[np.ndarray]) -> Arrays: ...
+
+
+class ObservationModel(Protocol):
+    """How a quantity becomes an observation: where it is known, with what error, and with what weight."""
+
+    @property
+    def weights(self) -> np.ndarray:
+        """delta of equation 9, for each value."""
+
+    def known_in(self, observed: np.ndarray) -> ObservationModel:
+        """Without the values that `observed` lacks."""
+
+    def with_discrepancy(self, observed: np.ndarray, runs: RealRuns, published: bool, world: World) -> ObservationModel:
+        """Allowing for what the simulator gets wrong of `observed` (section 4.3)."""
+
+    def with_misfit(self, observations: np.ndarray) -> ObservationModel:
+        """Allowing for one misfit that suits all these observations."""
+
+    def fit_preprocessor(self, runs: RealRuns, settings: SiameseSettings, rng: torch.Generator) -> Arrays: ...
+
+    def preprocessor(self, fitted: Arrays, device: torch.device) -> Preprocessor: ...
+
+    def novelty(self, observed: np.ndarray, runs: RealRuns, rng: torch.Generator) -> float:
+        """The observation's distance to its nearest run, over the largest of a run, with error added, to another."""
+
+    def notes(self, observed: np.ndarray, fitted: Arrays, prior: Arrays | None) -> dict[str, Any]:
+        """For the summary; `prior` holds `averages` under the prior. It includes `weight_kept`."""
+
+    def fit_scores(self, observed: np.ndarray, averages: Arrays) -> dict[str, Any]: ...
+
+
+class Preprocessor(Protocol):
+    """From physical values to the Siamese network's inputs."""
+
+    arrays: Arrays
+
+    @property
+    def exact(self) -> bool:
+        """Whether there is no error to add."""
+
+    def prepare(self, values: Tensor, rng: torch.Generator | None = None) -> Tensor:
+        """On the working scale, with all that is not observed hidden. With `rng`, the errors are added."""
+
+    def image(self, prepared: Tensor) -> Tensor:
+        """The convolutions' input (row, channel, rows, columns)."""
+
+    def products(self, prepared: Tensor) -> Tensor:
+        """The linear path's input (view, row, run): inner products with the real runs, in several views."""
+
+    @property
+    def runs(self) -> Tensor:
+        """(view, run, feature): the real runs in those views. The second view is a smooth one."""
+
+
+class Disturbance(Protocol):
+    """Makes a run look like a real observation."""
+
+    @property
+    def stated(self) -> ObservationModel:
+        """The part of it that the calibration is told."""
+
+    def apply(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray: ...

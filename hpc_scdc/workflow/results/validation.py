@@ -1,0 +1,35 @@
+"""`validation.json` and `validation.h5`."""
+
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from hpc_scdc.parameters.space import ParameterSpace
+from hpc_scdc.progress import log
+from hpc_scdc.storage.arrays import Arrays
+from hpc_scdc.storage.atomic import atomic_path
+from hpc_scdc.storage.formats import stamp, write_json
+
+
+def write_validation(
+    folder: Path, found: dict[str, Any], draws: Arrays, truths: np.ndarray, space: ParameterSpace
+) -> None:
+    """`draws` are each case's, in the unit cube; `truths` are physical."""
+    with atomic_path(folder / "validation.h5") as scratch, h5py.File(scratch, "w") as file:
+        file.attrs.update(stamp("validation") | {"parameters": space.names})
+        file.update({"ids": found["ids"], "truths": truths} | {case: space.from_unit(draws[case]) for case in draws})
+    write_json(folder / "validation.json", "validation", found)
+    for case in sorted(draws):
+        log(f"validate: {case} targets: error over the prior's sd, contraction, and coverage at 50, 80 and 90 %")
+        rows = [*found[case]["parameters"].items(), ("all", found[case]["pooled"])]
+        width = max(len(name) for name, _ in rows)
+        for name, row in rows:
+            coverage = "  ".join(
+                f"{c['value']:4.0%} ({c['low']:.0%}-{c['high']:.0%})" for c in row["coverage"].values()
+            )
+            log(f"  {name:{width}}  {row['error']:.2f}  {row['contraction']:5.2f}  {coverage}")
+    for line in found["unchecked"]:
+        log(f"validate: not checked: {line}")
+    log(f"validate: {found['statement']}")
