@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 from numpy.typing import ArrayLike
 from scipy.stats import qmc
@@ -47,15 +46,16 @@ def calibrate_function(
     """
     study, observed, world = _study(parameters, overrides), _checked(observation), World()
     space, known = ParameterSpace.of(study.parameters), np.isfinite(observed)
+    prior = Prior.of(space, study.parameters)
     quantity = Map("field", "", Grid.of_shape(observed.shape), study.ensemble.transform)
     source = _Source(function, space, known, devices.claim(world))
     real, failed = _first_runs(source, runs, study.seed)
-    problem = Problem(quantity, source, real, Prior(space), study.siamese, study.calibration, study.seed, failed)
+    problem = Problem(quantity, source, real, prior, study.siamese, study.calibration, study.seed, failed)
     model = MapObservationModel(
         quantity, known.astype(np.float32), ObservationError.stated(study.error, quantity.grid, None)
     )
     found = calibrate(problem, observed, model, study.allows_discrepancy, world)
-    return Posterior(pd.DataFrame(space.from_unit(found.draws), columns=space.names), found.summary())
+    return Posterior(space.table(found.draws), found.summary())
 
 
 @dataclass

@@ -10,8 +10,7 @@ import numpy as np
 from scipy.stats import norm
 
 from hpc_scdc.intervals import LEVELS
-from hpc_scdc.parameters.prior import UNIFORM_SD
-from hpc_scdc.parameters.space import ParameterSpace
+from hpc_scdc.parameters.prior import UNIFORM_SD, Prior
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.storage.arrays import Arrays
 
@@ -25,12 +24,12 @@ _SHIFT_SLACK = 0.1
 _FEWEST_BLOCKS = 4  # With fewer, no test could fail.
 
 
-def judge(draws: Arrays, truths: np.ndarray, blocks: np.ndarray, space: ParameterSpace, seed: int) -> dict[str, Any]:
-    """`assess` for each case's draws, and the verdict on them all. Here `truths` are in physical units."""
+def judge(draws: Arrays, truths: np.ndarray, blocks: np.ndarray, prior: Prior, seed: int) -> dict[str, Any]:
+    """`assess` for each case's draws, and the verdict on them all."""
     cases = {}
     for case in sorted(draws):
-        found = assess(draws[case], space.to_unit(truths), blocks, generator(seed, Purpose.VALIDATION, 3))
-        cases[case] = found | {"parameters": dict(zip(space.names, found["parameters"], strict=True))}
+        found = assess(draws[case], truths, blocks, generator(seed, Purpose.VALIDATION, 3))
+        cases[case] = found | {"parameters": dict(zip(prior.space.names, found["parameters"], strict=True))}
     return {**verdict(cases), **cases}
 
 

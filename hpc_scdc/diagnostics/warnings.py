@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from hpc_scdc.parameters.prior import UNIFORM_SD
+from hpc_scdc.parameters.prior import UNIFORM_SD, Prior
 
 # Six times a flat posterior's share, so near a bound, is a pile.
 _EDGE, _PILED = 0.05, 0.3
@@ -24,7 +24,7 @@ _UNLIKE = 1.5
 class Findings:
     """What the warnings are drawn from."""
 
-    names: list[str]
+    prior: Prior
     draws: np.ndarray
     effective_size: float
     ending: str
@@ -97,7 +97,7 @@ def _sampling(found: Findings) -> Found:
 
 
 def _bounds(found: Findings) -> Found:
-    for name, draws in zip(found.names, found.draws.T, strict=True):
+    for name, draws in zip(found.prior.space.names, found.draws.T, strict=True):
         for end, share in (("lower", (draws < _EDGE).mean()), ("upper", (draws > 1 - _EDGE).mean())):
             if share > _PILED:
                 yield (
@@ -108,7 +108,7 @@ def _bounds(found: Findings) -> Found:
 
 
 def _design(found: Findings) -> Found:
-    for name, values in zip(found.names, found.design.T, strict=True):
+    for name, values in zip(found.prior.space.names, found.design.T, strict=True):
         covered = np.ptp(values)
         # A random design leaves about one gap's width at each end.
         if 1 - covered > max(0.1, 8 / len(np.unique(values))):
@@ -134,7 +134,7 @@ def _information(found: Findings) -> Found:
     ordered = np.sort(found.draws, axis=0)
     departure = np.abs(ordered - np.linspace(0, 1, len(ordered))[:, None]).max(axis=0)
     flat = (1 - found.draws.var(axis=0) / UNIFORM_SD**2 < _LEAST_CONTRACTION) & (departure < 0.15)
-    if uninformed := ", ".join(np.array(found.names)[flat]):
+    if uninformed := ", ".join(np.array(found.prior.space.names)[flat]):
         yield (
             "uninformed_parameter",
             f"The data do not inform {uninformed}: the posterior is the prior. Quote "

@@ -10,7 +10,8 @@ from hpc_scdc.errors import InputError
 from hpc_scdc.io.ids import listing
 from hpc_scdc.io.tables.table import Table, read_table
 from hpc_scdc.parameters.space import Parameter, ParameterSpace
-from hpc_scdc.study.ensemble import EnsembleSettings, ParameterRange
+from hpc_scdc.study.ensemble import EnsembleSettings
+from hpc_scdc.study.parameters import ParameterRange
 
 _DECADES_FOR_LOG = 2  # Over a narrower span, the two scales hardly differ.
 _DECADES_FOR_HINT = 3  # So wide a span is seldom meant to be uniform.

@@ -99,12 +99,12 @@ class Calibration:
         return {name: self._averages(theta[: _MOST_EMULATED[name]], number) for number, (name, theta) in points}
 
     def summary(self, truth: np.ndarray | None = None, emulated: dict[str, Arrays] | None = None) -> dict[str, Any]:
-        """On the leader: what `summary.json` holds. `truth` (parameter,) is in physical units."""
+        """On the leader: what `summary.json` holds. `truth` (parameter,) is in the unit cube."""
         problem, stages, model = self.problem, self.state.stages, self.similarity.model
         rng, emulated = torch_generator(generator(problem.seed, Purpose.FIT, 2)), emulated or {}
         notes = model.notes(self.observed, self.similarity.features.preprocessor.arrays, emulated.get("prior"))
         findings = Findings(
-            names=problem.prior.space.names,
+            prior=problem.prior,
             draws=self.draws,
             effective_size=effective_size(final_stage(stages).log_weights),
             ending=str(self.state.ending),

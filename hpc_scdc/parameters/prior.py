@@ -1,20 +1,83 @@
 """What is believed of the parameters before the observation. Only a calibration depends on it."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
-from hpc_scdc.parameters.space import ParameterSpace
+from hpc_scdc.parameters.marginals import UNIFORM_SD, Categorical, Marginal, Uniform
+from hpc_scdc.parameters.space import Parameter, ParameterSpace
 
-UNIFORM_SD = 12**-0.5
+__all__ = ["UNIFORM_SD", "Prior"]
 
 
 @dataclass(frozen=True)
 class Prior:
-    """p(theta): independent, and uniform on each parameter's own scale."""
+    """p(theta): independent, and uniform on each parameter's own scale unless `stated` says otherwise."""
 
     space: ParameterSpace
+    stated: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    """By name: a `distribution` with its keywords, or `weights` that sum to 1."""
+    marginals: tuple[Marginal, ...] = field(init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        marginals = tuple(_marginal(p, self.stated.get(p.name, {})) for p in self.space.parameters)
+        object.__setattr__(self, "marginals", marginals)
+
+    @classmethod
+    def of(cls, space: ParameterSpace, ranges: Mapping[str, Any]) -> Self:
+        """From the study's `[parameters]`."""
+        stated = {}
+        for name in filter(ranges.__contains__, space.names):
+            if prior := ranges[name].prior:
+                stated[name] = dict(prior)
+            elif len(set(weights := ranges[name].weights or ())) > 1:
+                stated[name] = {"weights": [weight / sum(weights) for weight in weights]}
+        return cls(space, stated)
+
+    def settings(self) -> dict[str, Any]:
+        """What is not uniform, for JSON. `Prior(space, settings)` is this prior again."""
+        return {name: dict(entry) for name, entry in self.stated.items()}
+
+    @property
+    def plain(self) -> bool:
+        """Whether it is uniform on the whole unit cube."""
+        return not self.stated and not self.space.has_choices
+
+    @cached_property
+    def sd(self) -> np.ndarray:
+        """(parameter,): each marginal's."""
+        return np.array([marginal.sd for marginal in self.marginals])
+
+    def chances(self, place: int) -> np.ndarray:
+        """(label,) of the choice at this place."""
+        parameter = self.space.parameters[place]
+        return _chances(parameter, self.stated.get(parameter.name, {}))
+
+    def from_quantiles(self, quantiles: np.ndarray) -> np.ndarray:
+        """(..., parameter): points that are uniform in the cube become draws of theta."""
+        return np.stack([each.from_quantiles(quantiles[..., i]) for i, each in enumerate(self.marginals)], axis=-1)
+
+    def to_quantiles(self, theta: np.ndarray) -> np.ndarray:
+        """The inverse of `from_quantiles`. A label goes to the middle of its share."""
+        return np.stack([each.to_quantiles(theta[..., i]) for i, each in enumerate(self.marginals)], axis=-1)
 
     def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """(draw, parameter) in the unit cube."""
-        return rng.random((count, len(self.space)))
+        return self.from_quantiles(rng.random((count, len(self.space))))
+
+
+def _chances(parameter: Parameter, stated: Mapping[str, Any]) -> np.ndarray:
+    return np.array(stated.get("weights", [1 / len(parameter.choices)] * len(parameter.choices)))
+
+
+def _marginal(parameter: Parameter, stated: Mapping[str, Any]) -> Marginal:
+    if parameter.choices:
+        return Categorical(parameter, _chances(parameter, stated))
+    if not stated:
+        return Uniform()
+    from hpc_scdc.parameters.truncated import truncated
+
+    return truncated(parameter, **stated)

@@ -1,4 +1,4 @@
-"""The `[ensemble]` and `[parameters]` sections."""
+"""The `[ensemble]` section."""
 
 from typing import Literal, Self
 
@@ -45,19 +45,4 @@ class EnsembleSettings(MapSettings):
     def _check_ids(self) -> Self:
         if self.id_column is not None and self.first_id is not None:
             raise ValueError("give `id_column` or `first_id`, not both")
-        return self
-
-
-class ParameterRange(Section):
-    min: float = Field(description="The prior's lower bound.")
-    max: float = Field(description="The prior's upper bound.")
-    scale: Literal["linear", "log"] = Field("linear", description="Uniform, or uniform in the logarithm.")
-    units: str = Field("", description="Shown beside the parameter in every output.")
-
-    @model_validator(mode="after")
-    def _check_range(self) -> Self:
-        if not self.min < self.max:
-            raise ValueError(f"min ({self.min:g}) must be below max ({self.max:g}); swap or widen them")
-        if self.scale == "log" and self.min <= 0:
-            raise ValueError('a log scale needs min above 0; raise min, or use scale = "linear"')
         return self

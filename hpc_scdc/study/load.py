@@ -11,7 +11,7 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from hpc_scdc.errors import InputError
-from hpc_scdc.study.ensemble import ParameterRange
+from hpc_scdc.study.parameters import ParameterRange
 from hpc_scdc.study.schema import Study
 from hpc_scdc.text import decode_text
 

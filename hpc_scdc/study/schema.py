@@ -6,7 +6,7 @@ from typing import Any, Literal
 from pydantic import Field, PrivateAttr, model_validator
 
 from hpc_scdc.study.dask import DaskSettings
-from hpc_scdc.study.ensemble import EnsembleSettings, ParameterRange
+from hpc_scdc.study.ensemble import EnsembleSettings
 from hpc_scdc.study.method import (
     CalibrationSettings,
     EmulatorSettings,
@@ -17,6 +17,7 @@ from hpc_scdc.study.method import (
     ValidationSettings,
 )
 from hpc_scdc.study.observation import ObservationSettings, StatedError
+from hpc_scdc.study.parameters import ParameterRange
 from hpc_scdc.study.presets import PRESETS
 from hpc_scdc.study.projection import ProjectionSettings
 from hpc_scdc.study.section import Section

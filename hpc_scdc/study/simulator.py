@@ -4,7 +4,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from hpc_scdc.study.ensemble import ParameterRange
+from hpc_scdc.study.parameters import ParameterRange
 from hpc_scdc.study.section import Section
 
 BUILT_IN_PARAMETERS = {

@@ -25,8 +25,9 @@ class Trained:
         self.emulator = Emulator.load(study.emulator_folder, devices.claim(world))
         self.quantity, space = self.emulator.quantity, self.ensemble.space
         runs, failed = self.ensemble.runs(self.split.seen, self.split), space.to_unit(self.ensemble.absent_parameters)
+        prior = Prior.of(space, study.parameters)
         self.problem = Problem(
-            self.quantity, self.emulator.model, runs, Prior(space), study.siamese, study.calibration, study.seed, failed
+            self.quantity, self.emulator.model, runs, prior, study.siamese, study.calibration, study.seed, failed
         )
 
     def observation_model(self, observation: Observation | None) -> MapObservationModel:

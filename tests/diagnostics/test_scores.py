@@ -40,7 +40,7 @@ def test_a_log_parameter_is_described_in_its_own_units():
 RNG = np.random.default_rng(0)
 DESIGN = RNG.random((300, 2))
 HEALTHY = {
-    "names": ["a", "b"],
+    "prior": Prior(ParameterSpace(tuple(Parameter(name, 0, 1) for name in ["a", "b"]))),
     "draws": RNG.normal(0.3, 0.04, (500, 2)),
     "effective_size": 400,
     "ending": "converged",

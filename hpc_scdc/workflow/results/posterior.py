@@ -5,20 +5,21 @@ import re
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.tables.table import write_csv
+from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.storage.atomic import atomic_path
 from hpc_scdc.storage.formats import check_stamp, stamp
 from hpc_scdc.version import __version__
 
 
-def write_posterior(folder: Path, draws: np.ndarray, space: ParameterSpace) -> None:
-    """`draws` are (draw, parameter) in physical units."""
-    write_csv(folder / "posterior.csv", pd.DataFrame(draws, columns=space.names))
+def write_posterior(folder: Path, theta: np.ndarray, prior: Prior) -> None:
+    """`theta` is (draw, parameter) in the unit cube."""
+    space, draws = prior.space, prior.space.from_unit(theta)
+    write_csv(folder / "posterior.csv", space.table(theta))
     variables: dict[str, xr.Variable] = {}
     for parameter, values in zip(space.parameters, draws.T, strict=True):
         name = _netcdf_name(parameter.name)

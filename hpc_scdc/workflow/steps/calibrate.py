@@ -5,6 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from hpc_scdc.parallel.world import World
+from hpc_scdc.parameters.prior import Prior
+from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.progress import log
 from hpc_scdc.quantities.map.observation import read_observation
 from hpc_scdc.study import Study
@@ -20,13 +22,14 @@ OUTPUTS = ("stages.h5", "posterior.csv", "posterior.nc", "fields.nc", "summary.j
 def method_settings(study: Study) -> dict[str, Any]:
     """All but the observation itself that shapes a posterior."""
     observation = study.observation
+    prior = Prior.of(ParameterSpace.of(study.parameters), study.parameters).settings()
     return {
         "the emulator": train.description(study)["digest"],
         "seed": study.seed,
         "calibration": study.calibration.model_dump(mode="json", exclude={"name", "checkpoint_seconds"}),
         "siamese": study.siamese.model_dump(mode="json"),
         "observation": observation and observation.model_dump(mode="json", include=ERROR_KEYS),
-    }
+    } | ({"the prior": prior} if prior else {})
 
 
 def plan(study: Study) -> Plan:
@@ -65,8 +68,9 @@ def _calibrate(study: Study, scratch: Path, world: World) -> None:
     folder, ensemble, run = study.calibration_folder, trained.ensemble, observation.run
     write_stages(folder / "stages.h5", found.state, ensemble.space)
     write_fields(folder / "fields.nc", trained.quantity, observation.values, found.similarity.model.weights, emulated)
-    write_posterior(folder, ensemble.space.from_unit(found.draws), ensemble.space)
-    summary = found.summary(None if run is None else ensemble.parameters[ensemble.index(run)], emulated)
+    write_posterior(folder, found.draws, trained.problem.prior)
+    truth = None if run is None else ensemble.space.to_unit(ensemble.parameters[ensemble.index(run)])
+    summary = found.summary(truth, emulated)
     summary["observation"]["run"] = run
     seconds = found.similarity.stopwatch.seconds | {"total": time.perf_counter() - start}
     seconds |= {"waiting": world.seconds_waiting - waited, "communicating": world.seconds_communicating - talked}

@@ -19,7 +19,7 @@ from hpc_scdc.progress import log, track
 from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.storage.atomic import explain_full_disk
 from hpc_scdc.study import Study
-from hpc_scdc.study.ensemble import ParameterRange
+from hpc_scdc.study.parameters import ParameterRange
 from hpc_scdc.workflow.plan import Plan, perform
 from hpc_scdc.workflow.steps.observe import ensure_observation, observation_inputs
 
@@ -31,7 +31,7 @@ _MOST_RUNS_A_TASK = 16
 def plan(study: Study) -> Plan:
     settings = {
         "ensemble": study.runs.as_json(without={"transform"}),
-        "parameters": [{"name": name, **stated.model_dump()} for name, stated in _stated_ranges(study).items()],
+        "parameters": [{"name": name, **stated.without_prior()} for name, stated in _stated_ranges(study).items()],
     }
     planned = Plan("ingest", study.folder, settings, (study.ensemble_store,))
     pattern, table = _sources(study)

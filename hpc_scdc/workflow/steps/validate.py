@@ -53,8 +53,8 @@ def _validate(study: Study, scratch: Path, world: World) -> None:
     else:
         draws = validation.by_short_cut(targets, world, partial(Pauses("validate", 0, world), None))
     if world.leads:
-        truths = ensemble.parameters[targets]
-        found = judge(draws, truths, trained.split.blocks[targets], ensemble.space, study.seed) | {
+        truths = ensemble.space.to_unit(ensemble.parameters[targets])
+        found = judge(draws, truths, trained.split.blocks[targets], trained.problem.prior, study.seed) | {
             "procedure": "full" if full else "short cut",
             "unchecked": _UNCHECKED[-1:] if full else _UNCHECKED,
             "disturbance": disturbance.notes(),

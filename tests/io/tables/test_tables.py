@@ -11,7 +11,8 @@ from hpc_scdc.io import limits
 from hpc_scdc.io.ids import id_key, natural_order
 from hpc_scdc.io.tables.table import read_parameter_rows, read_table, write_csv
 from hpc_scdc.parameters.space import Parameter, ParameterSpace
-from hpc_scdc.study.ensemble import EnsembleSettings, ParameterRange
+from hpc_scdc.study.ensemble import EnsembleSettings
+from hpc_scdc.study.parameters import ParameterRange
 
 VALUES = [[0.5, 1e-5], [-1.25, 2e-3], [1500.0, 3.0]]
 SAVED = {
