@@ -32,6 +32,7 @@ def create_study(
     `fields` are (run, y, x), `parameters` has a named column of one value a run, and `observation` is
     (y, x). 0 is no ice and NaN is unknown. A DataArray keeps its name, units, coordinates and projection.
     The runs get the ids 0, 1, 2 and so on. `overrides` maps any study key, `"section.key"`, to its value.
+    A column of labels is calibrated if `overrides["parameters"]` gives its `choices`.
     """
     folder = Path(folder)
     runs = _as_dataset(fields, ("run", "y", "x"), "fields")

@@ -17,7 +17,7 @@ from hpc_scdc.io.grid import Grid
 from hpc_scdc.parallel import devices
 from hpc_scdc.parallel.world import World
 from hpc_scdc.parameters.prior import Prior
-from hpc_scdc.parameters.space import ParameterSpace
+from hpc_scdc.parameters.space import Parameter, ParameterSpace
 from hpc_scdc.quantities.map.error import ObservationError
 from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.quantities.map.observation_model import MapObservationModel
@@ -26,7 +26,7 @@ from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.study import Study
 from hpc_scdc.study.load import make_study
 
-Function = Callable[[dict[str, float], np.random.Generator], ArrayLike]
+Function = Callable[[dict[str, Any], np.random.Generator], ArrayLike]
 _FEWEST_RUNS = 20  # Two for each fold.
 
 
@@ -39,9 +39,10 @@ def calibrate_function(
 ) -> Posterior:
     """The posterior of `function(values, rng)`, which gives one field (y, x) of values from 0 upwards.
 
-    `values` maps each name to a number, and `rng` is for any randomness of the function's own. `parameters`
-    gives each prior as `(min, max)`, or as a dict with the keys of `[parameters]`. `observation` is (y, x),
-    NaN where unknown. The similarity is first fitted to `runs` calls; the sampler makes some 30 more a
+    `values` maps each name to a number, or to a choice's label, and `rng` is for any randomness of the function's
+    own. `parameters` gives each prior as `(min, max)`, or as a dict with the keys of `[parameters]`, such as
+    `prior`, `choices` and `weights`. `observation` is (y, x), NaN where unknown.
+    The similarity is first fitted to `runs` calls; the sampler makes some 30 more a
     particle. `overrides` sets study keys, such as `"observation.error"` (by default 5 %) and `"seed"`.
     """
     study, observed, world = _study(parameters, overrides), _checked(observation), World()
@@ -70,11 +71,12 @@ class _Source:
     def draw(
         self, theta: np.ndarray, rng: np.random.Generator, repeats: int = 1, runs: np.ndarray | None = None
     ) -> torch.Tensor:
-        rows = self.space.from_unit(np.repeat(theta, repeats, axis=0)).tolist()
+        columns = np.repeat(np.asarray(theta, dtype=np.float64), repeats, axis=0).T
+        rows = zip(*map(Parameter.shown, self.space.parameters, columns), strict=True)
         fields = [self._call(dict(zip(self.space.names, row, strict=True)), rng) for row in rows]
         return torch.from_numpy(np.stack(fields)).to(self.device)
 
-    def _call(self, values: dict[str, float], rng: np.random.Generator) -> np.ndarray:
+    def _call(self, values: dict[str, Any], rng: np.random.Generator) -> np.ndarray:
         field = np.asarray(self.function(values, rng), dtype=np.float32)
         if field.shape != self.known.shape:
             raise InputError(
@@ -126,7 +128,7 @@ def _first_runs(source: _Source, count: int, seed: int) -> tuple[RealRuns, np.nd
     if count < _FEWEST_RUNS:
         raise InputError(f"runs = {count} is too few to learn from. Give at least {_FEWEST_RUNS}.")
     rng = generator(seed, Purpose.EMULATION)
-    theta = qmc.LatinHypercube(len(source.space), rng=rng).random(count)
+    theta = Prior(source.space).from_quantiles(qmc.LatinHypercube(len(source.space), rng=rng).random(count))
     fields = source.draw(theta, rng).cpu().numpy()
     finite = np.isfinite(fields).all(axis=(1, 2))
     if finite.sum() < _FEWEST_RUNS:

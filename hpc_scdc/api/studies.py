@@ -24,7 +24,7 @@ class Posterior:
     """The result of a calibration."""
 
     draws: pd.DataFrame
-    """Equally weighted draws in physical units, one column a parameter."""
+    """Equally weighted draws in physical units or as labels, one column a parameter."""
     summary: dict[str, Any]
     """As in `summary.json`: `parameters`, `converged`, `effective_sample_size`, `warnings` and more."""
 
@@ -59,7 +59,7 @@ def load_posterior(folder: Path | str) -> Posterior:
     """The posterior in a folder `calibrations/<name>`; for an output folder, the one named "main"."""
     folder = _inner(Path(folder), "calibrations/main")
     draws, space = read_posterior(folder)
-    return Posterior(pd.DataFrame(draws, columns=space.names), read_json(folder / "summary.json", "summary"))
+    return Posterior(space.labelled(draws), read_json(folder / "summary.json", "summary"))
 
 
 def _inner(folder: Path, name: str) -> Path:

@@ -9,8 +9,11 @@ from typing import Any
 import numpy as np
 from scipy.stats import norm
 
+from hpc_scdc.diagnostics.posterior import contraction
+from hpc_scdc.diagnostics.targets import made_continuous, target_weights
 from hpc_scdc.intervals import LEVELS
-from hpc_scdc.parameters.prior import UNIFORM_SD, Prior
+from hpc_scdc.parameters.prior import Prior
+from hpc_scdc.parameters.space import Parameter, ParameterSpace
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.storage.arrays import Arrays
 
@@ -24,43 +27,98 @@ _SHIFT_SLACK = 0.1
 _FEWEST_BLOCKS = 4  # With fewer, no test could fail.
 
 
-def judge(draws: Arrays, truths: np.ndarray, blocks: np.ndarray, prior: Prior, seed: int) -> dict[str, Any]:
+def judge(
+    draws: Arrays, truths: np.ndarray, blocks: np.ndarray, prior: Prior, seed: int, design: np.ndarray | None = None
+) -> dict[str, Any]:
     """`assess` for each case's draws, and the verdict on them all."""
-    cases = {}
+    cases, names = {}, prior.space.names
     for case in sorted(draws):
-        found = assess(draws[case], truths, blocks, generator(seed, Purpose.VALIDATION, 3))
-        cases[case] = found | {"parameters": dict(zip(prior.space.names, found["parameters"], strict=True))}
+        found = assess(draws[case], truths, blocks, generator(seed, Purpose.VALIDATION, 3), prior, design)
+        cases[case] = found | {"parameters": dict(zip(names, found["parameters"], strict=True))}
     return {**verdict(cases), **cases}
 
 
-def assess(draws: np.ndarray, truths: np.ndarray, blocks: np.ndarray, rng: np.random.Generator) -> dict[str, Any]:
-    """Every figure of `scdc validate` for one set of targets, with a verdict. `blocks` labels each target."""
-    ranks = (draws < truths[:, None]).mean(axis=1) + (draws == truths[:, None]).mean(axis=1) / 2
-    errors = (draws.mean(axis=1) - truths) / UNIFORM_SD
-    contraction = 1 - draws.var(axis=1) / UNIFORM_SD**2
-    weights = _block_resamples(blocks, rng)
+def assess(
+    draws: np.ndarray,
+    truths: np.ndarray,
+    blocks: np.ndarray,
+    rng: np.random.Generator,
+    prior: Prior | None = None,
+    design: np.ndarray | None = None,
+) -> dict[str, Any]:
+    """Every figure of `scdc validate` for one set of targets, with a verdict. `blocks` labels each target.
+
+    `design` (run, parameter) holds the runs that the targets are among; by default they speak for it. Without a
+    `prior`, it is uniform and the targets are taken as draws from it.
+    """
+    design = truths if design is None else design
+    if prior is None:
+        prior = Prior(ParameterSpace(tuple(Parameter(str(i), 0, 1) for i in range(truths.shape[1]))))
+        ratios, (spread, marks) = np.ones(truths.shape), (draws, truths)
+    else:
+        ratios = target_weights(truths, design, prior)
+        spread, marks = made_continuous(draws, truths, design, prior, rng)
+    weights, count = _weights_and_worth(ratios.prod(axis=1), blocks)
+    weighted = [name for name, each in zip(prior.space.names, ratios.T, strict=True) if not np.allclose(each, 1)]
+    ranks = (spread < marks[:, None]).mean(axis=1) + (spread == marks[:, None]).mean(axis=1) / 2
+    errors, contracted = _squared_errors(draws, truths, prior), np.stack([contraction(each, prior) for each in draws])
+    resamples = _block_resamples(blocks, weights, rng)
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        return np.average(values, axis=0, weights=weights)
 
     def figures(columns: slice) -> dict[str, Any]:
-        inside = {level: (np.abs(ranks[:, columns] - 0.5) <= level / 200).mean(axis=1) for level in LEVELS}
+        own = ranks[:, columns]
+        inside = {level: (np.abs(own - 0.5) <= level / 200).mean(axis=1) for level in LEVELS}
+        shares = np.broadcast_to(weights[:, None], own.shape) if weighted else None
         return {
-            "error": float(np.sqrt(np.square(errors[:, columns]).mean(axis=0)).mean()),
-            "contraction": float(contraction[:, columns].mean()),
-            "coverage": {str(level): _with_error_bar(values, weights) for level, values in inside.items()},
-            "mean_rank": float(ranks[:, columns].mean()),
-            "rank_histogram": np.histogram(ranks[:, columns], _RANK_BINS, (0, 1))[0].tolist(),
+            "error": float(np.sqrt(mean(errors[:, columns])).mean()),
+            "contraction": float(mean(contracted[:, columns]).mean()),
+            "coverage": {str(n): _with_error_bar(mean(values), resamples @ values) for n, values in inside.items()},
+            "mean_rank": float(mean(own).mean()),
+            "rank_histogram": np.histogram(own, _RANK_BINS, (0, 1), weights=shares)[0].tolist(),
         }
 
-    count = len(np.unique(blocks))
+    def true_label(place: int) -> dict[str, Any]:
+        if not (parameter := prior.space.parameters[place]).choices:
+            return {}
+        labels = parameter.indices(truths[:, place])
+        given = (parameter.indices(draws[..., place]) == labels[:, None]).mean(axis=1)
+        return {"true_label": {"prior": float(mean(prior.chances(place)[labels])), "posterior": float(mean(given))}}
+
     result = {
         "targets": len(truths),
-        "blocks": count,
+        "blocks": len(np.unique(blocks)),
+        "effective_blocks": count,
+        "weighted_for": weighted,
         "pooled": figures(slice(None)),
-        "parameters": [figures(slice(i, i + 1)) for i in range(truths.shape[1])],
-        "tarp": tarp(draws, truths, count, rng),
+        "parameters": [figures(slice(i, i + 1)) | true_label(i) for i in range(truths.shape[1])],
+        "tarp": tarp(spread, marks, max(count, 1), rng, weights),
     }
-    faults = _faults(result)
+    # Weights that leave next to no targets can make any posterior look wrong.
+    faults = _faults(result) if count >= (_FEWEST_BLOCKS if weighted else 1) else []
     outcome = "fails" if faults else "passes" if count >= _FEWEST_BLOCKS else "too few targets"
     return result | {"faults": faults, "verdict": outcome}
+
+
+def _weights_and_worth(weights: np.ndarray, blocks: np.ndarray) -> tuple[np.ndarray, float]:
+    """The weights with a mean of 1, and how many equal blocks they are worth (Kish's effective size)."""
+    if not weights.any():
+        return np.ones(len(weights)), 0.0
+    weights, members = weights / weights.mean(), np.unique(blocks, return_inverse=True)[1]
+    each = np.bincount(members, weights) / np.bincount(members)
+    return weights, float(each.sum() ** 2 / np.square(each).sum())
+
+
+def _squared_errors(draws: np.ndarray, truths: np.ndarray, prior: Prior) -> np.ndarray:
+    """(target, parameter): of the posterior mean, over the prior's variance. For a choice, that of the Brier score."""
+    errors = np.square(draws.mean(axis=1) - truths)
+    for place, parameter in enumerate(prior.space.parameters):
+        if parameter.choices:
+            shares = np.stack([parameter.shares(each) for each in draws[..., place]])
+            actual = np.eye(len(parameter.choices))[parameter.indices(truths[:, place])]
+            errors[:, place] = np.square(shares - actual).sum(axis=1)
+    return np.divide(errors, prior.sd**2, out=np.zeros(errors.shape), where=prior.sd > 0)
 
 
 def verdict(cases: Mapping[str, dict[str, Any]]) -> dict[str, str]:
@@ -72,6 +130,12 @@ def verdict(cases: Mapping[str, dict[str, Any]]) -> dict[str, str]:
         for name, case in cases.items()
     )
     found = f"The 90 % intervals held the truth {figures}."
+    first = next(iter(cases.values()))
+    if first["weighted_for"]:
+        found += (
+            f" The design does not follow the prior of {', '.join(first['weighted_for'])}, so the "
+            f"{first['targets']} targets are weighted to stand for it, and are worth {first['effective_blocks']:.0f}."
+        )
     if "fails" in outcomes:
         faults = "; ".join(f"{' and '.join(c['faults'])} on {name} targets" for name, c in cases.items() if c["faults"])
         if all(fault == "too wide" for case in cases.values() for fault in case["faults"]):
@@ -85,7 +149,9 @@ def verdict(cases: Mapping[str, dict[str, Any]]) -> dict[str, str]:
     return {"verdict": "passes", "statement": f"The posteriors pass the check. {found}"}
 
 
-def tarp(draws: np.ndarray, truths: np.ndarray, blocks: int, rng: np.random.Generator) -> dict[str, Any]:
+def tarp(
+    draws: np.ndarray, truths: np.ndarray, blocks: float, rng: np.random.Generator, weights: np.ndarray | None = None
+) -> dict[str, Any]:
     """Tests of accuracy with random points (Lemos and others, 2023): a test of all parameters jointly.
 
     For an honest posterior, the share of draws nearer to a random point than the truth is, is uniform.
@@ -96,7 +162,7 @@ def tarp(draws: np.ndarray, truths: np.ndarray, blocks: int, rng: np.random.Gene
         truth_distance = np.linalg.norm(truths - points, axis=-1)
         shares.append((np.linalg.norm(draws - points[:, None], axis=-1) < truth_distance[:, None]).mean(axis=1))
     credibility = np.linspace(0, 1, 21)
-    expected = (np.ravel(shares)[:, None] <= credibility).mean(axis=0)
+    expected = np.average((np.array(shares)[..., None] <= credibility).mean(axis=0), axis=0, weights=weights)
     return {
         "credibility": credibility.tolist(),
         "coverage": expected.tolist(),
@@ -106,22 +172,22 @@ def tarp(draws: np.ndarray, truths: np.ndarray, blocks: int, rng: np.random.Gene
     }
 
 
-def _block_resamples(blocks: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _block_resamples(blocks: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """(resample, target): each target's share in a bootstrap that draws whole blocks."""
     labels, members = np.unique(blocks, return_inverse=True)
-    counts = rng.multinomial(len(labels), np.full(len(labels), 1 / len(labels)), _RESAMPLES)[:, members]
+    counts = rng.multinomial(len(labels), np.full(len(labels), 1 / len(labels)), _RESAMPLES)[:, members] * weights
+    counts = counts[counts.any(axis=1)]
     return counts / counts.sum(axis=1, keepdims=True)
 
 
-def _with_error_bar(values: np.ndarray, weights: np.ndarray) -> dict[str, float]:
-    resampled = weights @ values
+def _with_error_bar(value: np.ndarray, resampled: np.ndarray) -> dict[str, float]:
     low, high = np.quantile(resampled, [0.025, 0.975])
-    return {"value": float(values.mean()), "low": float(low), "high": float(high), "sd": float(resampled.std())}
+    return {"value": float(value), "low": float(low), "high": float(high), "sd": float(resampled.std())}
 
 
 def _faults(result: dict[str, Any]) -> list[str]:
     """What is wrong beyond both the slack and what chance explains: "too narrow", "too wide", ..."""
-    blocks, parameters = result["blocks"], result["parameters"]
+    blocks, parameters = result["effective_blocks"], result["parameters"]
     pooled_z, single_z = norm.isf(_FALSE_ALARM / 2), norm.isf(_FALSE_ALARM / (2 * len(parameters)))
     faults = []
 

@@ -1,12 +1,14 @@
 """The emulator on runs that it never saw, beside two baselines: the nearest run, and the mean of all."""
 
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
 from hpc_scdc.emulators.model import Model
 from hpc_scdc.errors import ScdcError
 from hpc_scdc.parallel.world import DRAWS_AT_ONCE, in_pieces
+from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.quantities.quantity import Quantity
 from hpc_scdc.quantities.runs import RealRuns
 from hpc_scdc.randomness import Purpose, generator
@@ -19,6 +21,7 @@ _EFFECT_POINTS, _DEAR_EFFECT_POINTS = 16, 2
 @dataclass(frozen=True)
 class Evaluation:
     model: Model
+    space: ParameterSpace
     quantity: Quantity
     trained: RealRuns
     baseline: Arrays
@@ -26,7 +29,8 @@ class Evaluation:
     seed: int
 
     def score(self, run: int, theta: np.ndarray) -> Arrays:
-        nearest = self.trained.indices[np.square(self.trained.theta - theta).sum(axis=1).argmin()]
+        gaps = self.space.inputs(self.trained.theta) - self.space.inputs(theta)
+        nearest = self.trained.indices[np.square(gaps).sum(axis=1).argmin()]
         rng = generator(self.seed, Purpose.EVALUATION, 0, run)
         sizes = map(len, in_pieces(np.arange(self.draws), DRAWS_AT_ONCE))
         draws = np.concatenate([self.model.draw(theta[None], rng, size).cpu().numpy() for size in sizes])
@@ -35,12 +39,14 @@ class Evaluation:
         truth, neighbour = self.trained.read(np.array([run, nearest]))
         return self.quantity.scores(draws, truth, neighbour, self.baseline)
 
-    def effect(self, parameter: int) -> Arrays:
-        """The mean absolute change as one parameter goes from 10 % to 90 % of its range."""
+    def effect(self, place: int) -> Arrays:
+        """The mean absolute change as one parameter goes from 10 % to 90 % of its range, or between two labels."""
         points = _EFFECT_POINTS if self.model.path else _DEAR_EFFECT_POINTS
-        theta, ends = generator(self.seed, Purpose.EVALUATION, 1).random((points, self.model.parameters)), []
-        for value in (0.1, 0.9):
-            theta[:, parameter] = value
+        theta, ends = generator(self.seed, Purpose.EVALUATION, 1).random((points, len(self.space))), []
+        parameter = self.space.parameters[place]
+        for value in parameter.to_unit(np.arange(len(parameter.choices))) if parameter.choices else (0.1, 0.9):
+            theta[:, place] = value
             clean, _ = self.model.draw_parts(theta, generator(self.seed, Purpose.EVALUATION, 2), 1)
             ends.append(self.quantity.working(self.model.combine(clean, None, None).cpu().numpy()))
-        return {"effect": np.abs(ends[1] - ends[0]).mean(axis=0, keepdims=True)}
+        changes = [np.abs(second - first).mean(axis=0, keepdims=True) for first, second in combinations(ends, 2)]
+        return {"effect": np.mean(changes, axis=0)}

@@ -6,7 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
+from hpc_scdc.diagnostics.design import departure, factorial_levels
+from hpc_scdc.diagnostics.posterior import contraction
+from hpc_scdc.parameters.labels import listed
+from hpc_scdc.parameters.marginals import Marginal
 from hpc_scdc.parameters.prior import UNIFORM_SD, Prior
+from hpc_scdc.parameters.space import Parameter
 
 # Six times a flat posterior's share, so near a bound, is a pile.
 _EDGE, _PILED = 0.05, 0.3
@@ -14,8 +19,12 @@ _EDGE, _PILED = 0.05, 0.3
 _FEWEST_EFFECTIVE = 100
 # Below this rate, the default budget cannot fill half a stage.
 _LOWEST_ACCEPTANCE = 0.005
-# Less than this may be chance.
-_LEAST_CONTRACTION = 0.1
+# Less than these may be chance.
+_LEAST_CONTRACTION, _LEAST_MOVE = 0.1, 0.15
+# A truth drawn from the prior lies so far out once in five hundred times.
+_FAR_TAIL = 0.001
+# Fewer runs of a label cannot show how the other parameters act under it.
+_FEWEST_RUNS = 3
 # An unseen run is seldom half as far again from the others as the furthest of them is.
 _UNLIKE = 1.5
 
@@ -97,46 +106,96 @@ def _sampling(found: Findings) -> Found:
 
 
 def _bounds(found: Findings) -> Found:
-    for name, draws in zip(found.prior.space.names, found.draws.T, strict=True):
-        for end, share in (("lower", (draws < _EDGE).mean()), ("upper", (draws > 1 - _EDGE).mean())):
-            if share > _PILED:
-                yield (
-                    "mass_on_bound",
-                    f"{name}: {share:.0%} of the posterior lies within {_EDGE:.0%} of the prior's {end} bound. "
-                    "If values beyond it are plausible, widen the range and add runs there.",
-                )
+    prior = found.prior
+    for parameter, marginal, draws in zip(prior.space.parameters, prior.marginals, found.draws.T, strict=True):
+        if not parameter.choices:
+            yield from (("mass_on_bound", f"{parameter.name}: {message}") for message in _piles(marginal, draws))
+
+
+def _piles(marginal: Marginal, draws: np.ndarray) -> Iterator[str]:
+    low, high = marginal.from_quantiles(np.array([0.0, 1.0]))
+    edges = np.array([low + _EDGE * (high - low), high - _EDGE * (high - low)])
+    below, above = marginal.to_quantiles(edges)
+    middle = float(np.median(marginal.to_quantiles(draws)))
+    ends = (("lower", draws < edges[0], below, middle), ("upper", draws > edges[1], 1 - above, 1 - middle))
+    for end, near, expected, tail in ends:
+        # A prior may be piled there itself.
+        if near.mean() > max(_PILED, min(2 * expected, (1 + expected) / 2)):
+            yield (
+                f"{near.mean():.0%} of the posterior lies within {_EDGE:.0%} of the prior's {end} bound. "
+                "If values beyond it are plausible, widen the range and add runs there."
+            )
+        elif tail < _FAR_TAIL:
+            yield (
+                f"most of the posterior lies in the {end} {_FAR_TAIL:.1%} of the prior, so the prior and the "
+                "observation disagree. Check the prior's keywords with `scdc check`, or widen it."
+            )
 
 
 def _design(found: Findings) -> Found:
-    for name, values in zip(found.prior.space.names, found.design.T, strict=True):
-        covered = np.ptp(values)
-        # A random design leaves about one gap's width at each end.
-        if 1 - covered > max(0.1, 8 / len(np.unique(values))):
-            yield (
-                "prior_wider_than_ensemble",
-                f"{name}: the runs cover only {covered:.0%} of its prior, and the emulator guesses the rest. "
-                "Narrow its range under [parameters], or add runs.",
-            )
+    prior = found.prior
+    for place, (parameter, values) in enumerate(zip(prior.space.parameters, found.design.T, strict=True)):
+        if parameter.choices:
+            message = _untried_labels(parameter, prior.chances(place), values)
+        else:
+            message = _uncovered(prior.marginals[place], values)
+        if message:
+            yield "prior_wider_than_ensemble", f"{parameter.name}: {message}"
     if len(found.failed):
-        rows = np.concatenate([found.failed, found.design])
-        near = KDTree(rows).query(found.draws, k=[1, 2, 3])[1] < len(found.failed)
+        rows = prior.space.inputs(np.concatenate([found.failed, found.design]))
+        near = KDTree(rows).query(prior.space.inputs(found.draws), k=[1, 2, 3])[1] < len(found.failed)
         usual = len(found.failed) / len(rows)
         if near.mean() > min(2 * usual + 0.1, (1 + usual) / 2):
             yield (
                 "mass_where_runs_failed",
-                f"Near the posterior, {near.mean():.0%} of the rows have no run, against {usual:.0%} overall, "
-                "so the emulator is guessing there. Repeat those runs, or narrow the prior if they must fail.",
+                f"Near the posterior, {near.mean():.0%} of the rows have no run, against {usual:.0%} overall. A "
+                "failed run counts as missing, not as evidence: the emulator fills in there, and the posterior is "
+                "not lowered. (Only in calibrate_function does NaN count as zero likelihood.) Repeat those runs, "
+                "or narrow the prior if they must fail.",
             )
 
 
+def _untried_labels(parameter: Parameter, chances: np.ndarray, values: np.ndarray) -> str:
+    runs = np.bincount(parameter.indices(values), minlength=len(chances))
+    if not (rare := [parameter.choices[k] for k in np.flatnonzero((runs < _FEWEST_RUNS) & (chances > 0))]):
+        return ""
+    return (
+        f"fewer than {_FEWEST_RUNS} of the runs that were learned from have {listed(rare)}, and the emulator "
+        "guesses there. Add runs, or rule that out with a 0 in `weights`."
+    )
+
+
+def _uncovered(marginal: Marginal, values: np.ndarray) -> str:
+    covered, levels = np.ptp(marginal.to_quantiles(values)), len(factorial_levels(values))
+    # A random design leaves about one gap's width at each end; a factorial one leaves nothing by chance.
+    if 1 - covered > 0.1 and (levels or 1 - np.ptp(values) > 8 / len(np.unique(values))):
+        return (
+            f"the runs cover only {covered:.0%} of its prior, and the emulator guesses the rest. "
+            "Narrow its range under [parameters], or add runs."
+        )
+    if levels == 2:
+        return (
+            "the runs have only two values of it, and the emulator guesses all that lies between. "
+            "Add runs there, or list the two as its `choices`."
+        )
+    return ""
+
+
 def _information(found: Findings) -> Found:
-    # A posterior with modes near both ends is as wide as the prior, but far from flat.
-    ordered = np.sort(found.draws, axis=0)
-    departure = np.abs(ordered - np.linspace(0, 1, len(ordered))[:, None]).max(axis=0)
-    flat = (1 - found.draws.var(axis=0) / UNIFORM_SD**2 < _LEAST_CONTRACTION) & (departure < 0.15)
-    if uninformed := ", ".join(np.array(found.prior.space.names)[flat]):
+    prior, flat = found.prior, []
+    quantiles, contracted = prior.to_quantiles(found.draws), contraction(found.draws, prior)
+    for place, parameter in enumerate(prior.space.parameters):
+        if parameter.choices:
+            narrowed = contracted[place]
+            moved = np.abs(parameter.shares(found.draws[:, place]) - prior.chances(place)).sum() / 2
+        else:
+            # A posterior with modes near both ends is as wide as the prior, but far from it.
+            narrowed, moved = 1 - quantiles[:, place].var() / UNIFORM_SD**2, departure(quantiles[:, place])
+        if narrowed < _LEAST_CONTRACTION and moved < _LEAST_MOVE and prior.sd[place] > 0:
+            flat.append(parameter.name)
+    if flat:
         yield (
             "uninformed_parameter",
-            f"The data do not inform {uninformed}: the posterior is the prior. Quote "
+            f"The data do not inform {', '.join(flat)}: the posterior is the prior. Quote "
             "no estimate; to learn more, use an observation that responds to it, or one with less error.",
         )

@@ -10,6 +10,7 @@ from hpc_scdc.emulators.diffusion.denoiser import Denoiser, FirstGuess, to_state
 from hpc_scdc.emulators.diffusion.process import STEPS, ddim
 from hpc_scdc.emulators.diffusion.tiling import Tiling
 from hpc_scdc.emulators.lowrank.path import LowRankPath, decode
+from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.quantities.map.ice_bit import Scaling
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.storage.arrays import Arrays, nest, unnest
@@ -27,7 +28,10 @@ class Model:
         path: LowRankPath | None,
         device: torch.device,
         seed: int = 0,
+        space: ParameterSpace | None = None,
     ) -> None:
+        """`parameters` counts the networks' inputs. Only choices need a `space`, to make those from theta."""
+        self.space = space if space and space.has_choices else None
         self.tiling, self.parameters, self.settings, self.scaling = tiling, parameters, settings, scaling
         self.device = device
         self.path = path
@@ -36,9 +40,14 @@ class Model:
         self.spread = (1.0, 1.0) if settings.spread else None
         """How much of the low-rank path's own errors a draw gets, in its value and in its margin."""
 
-    def first_guess(self, theta: Tensor, runs: np.ndarray | None = None) -> FirstGuess | None:
-        """`runs`, if given, are the ensemble's runs at `theta`: each is then guessed as if it were unseen."""
-        return self.path.first_guess(self.path.coefficients(theta, runs)) if self.path else None
+    def inputs(self, theta: np.ndarray) -> Tensor:
+        """(row, input): what the networks and the Gaussian processes are given for `theta` (row, parameter)."""
+        inputs = self.space.inputs(theta) if self.space else theta
+        return torch.as_tensor(inputs, dtype=torch.float32, device=self.device)
+
+    def first_guess(self, inputs: Tensor, runs: np.ndarray | None = None) -> FirstGuess | None:
+        """`runs`, if given, are the ensemble's runs at `inputs`: each is then guessed as if it were unseen."""
+        return self.path.first_guess(self.path.coefficients(inputs, runs)) if self.path else None
 
     @torch.no_grad()
     def draw(
@@ -53,7 +62,7 @@ class Model:
         self, theta: np.ndarray, rng: np.random.Generator, repeats: int, runs: np.ndarray | None = None
     ) -> tuple[Tensor, Tensor | None]:
         """What `draw` adds up: the diffusion's Y* (pass, 2, *tiled), and the errors' coefficients for each draw."""
-        rows = torch.as_tensor(theta, dtype=torch.float32, device=self.device)
+        rows = self.inputs(theta)
         coefficients = self.path.coefficients(rows, runs) if self.path else None
         # A single step from a guess does not look at its noise, so one pass serves every repeat.
         passes = 1 if self.path and self.settings.sampling_steps == 1 else repeats
@@ -79,6 +88,7 @@ class Model:
             "patch": self.tiling.patch,
             "parameters": self.parameters,
             "spread": self.spread,
+            **({"space": self.space.to_json()} if self.space else {}),
         }
         return arrays, notes | {"settings": self.settings.model_dump(mode="json"), "scaling": vars(self.scaling)}
 
@@ -87,7 +97,8 @@ class Model:
         settings = EmulatorSettings.model_validate(notes["settings"])
         path = LowRankPath.from_arrays(unnest("path", arrays), device) if settings.components else None
         tiling = Tiling(tuple(notes["shape"]), notes["patch"], arrays["patches"])
-        model = cls(tiling, notes["parameters"], settings, Scaling(**notes["scaling"]), path, device)
+        space = ParameterSpace.from_json(notes.get("space", ()))
+        model = cls(tiling, notes["parameters"], settings, Scaling(**notes["scaling"]), path, device, space=space)
         load_weights(model.denoiser, unnest("denoiser", arrays))
         model.spread = notes["spread"] and tuple(notes["spread"])
         return model

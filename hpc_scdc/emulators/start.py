@@ -10,6 +10,7 @@ from hpc_scdc.emulators.model import Model
 from hpc_scdc.ensemble.split import Split
 from hpc_scdc.errors import InputError
 from hpc_scdc.parallel.world import RUNS_AT_ONCE, World, concatenate, in_pieces
+from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.progress import log
 from hpc_scdc.quantities.map.ice_bit import Scaling, Transform
 from hpc_scdc.study.method import EmulatorSettings
@@ -25,8 +26,10 @@ def start_model(
     device: torch.device,
     world: World,
     deal: Deal | None = None,
+    space: ParameterSpace | None = None,
 ) -> tuple[Model, np.ndarray]:
     """An untrained model, the same on every rank, and the cells (y, x) that some training run knows."""
+    inputs = space.inputs(theta) if space else theta
     scaling, known, ice = _survey(read, split.train, transform, world)
     tiling, path = Tiling.covering(ice, settings.patches), None
     if settings.components:
@@ -38,9 +41,9 @@ def start_model(
             return tiling.cut(torch.from_numpy(working)).numpy()
 
         deal = deal or (lambda _name, count, work: world.share(count, work))
-        arrays = PathFit(heights, theta, split, settings, seed, world, deal).run()
+        arrays = PathFit(heights, inputs, split, settings, seed, world, deal).run()
         path = LowRankPath.from_arrays(arrays, device)
-    return Model(tiling, theta.shape[1], settings, scaling, path, device, seed), known
+    return Model(tiling, inputs.shape[1], settings, scaling, path, device, seed, space), known
 
 
 def _survey(read: Read, runs: np.ndarray, transform: Transform, world: World) -> tuple[Scaling, np.ndarray, np.ndarray]:

@@ -15,7 +15,8 @@ from hpc_scdc.emulators.model import Model
 from hpc_scdc.errors import InputError, ScdcError
 from hpc_scdc.io.grid import Grid
 from hpc_scdc.parallel.world import DRAWS_AT_ONCE
-from hpc_scdc.parameters.space import ParameterSpace
+from hpc_scdc.parameters.labels import find_label, listed
+from hpc_scdc.parameters.space import Parameter, ParameterSpace
 from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.storage.arrays import checksum, read_arrays, write_arrays
@@ -40,7 +41,7 @@ class Emulator:
     def draw(
         self, parameters: pd.DataFrame | Mapping[str, ArrayLike] | np.ndarray, draws: int = 1, seed: int = 0
     ) -> xr.DataArray:
-        """Fields (run, draw, y, x) in physical units, for rows of parameters in theirs."""
+        """Fields (run, draw, y, x) in physical units, for rows of parameters in theirs; a choice by its label."""
         values = self.rows(parameters)
         fields = np.empty((len(values), draws, *self.quantity.grid.shape), dtype=np.float32)
         for row, start, some in self.stream(values, draws, seed):
@@ -49,14 +50,16 @@ class Emulator:
         return dataset.set_coords(set(dataset.data_vars) & {"mapping"})[self.quantity.name]
 
     def rows(self, parameters: pd.DataFrame | Mapping[str, ArrayLike] | np.ndarray) -> np.ndarray:
-        """(row, parameter) in physical units, checked against their ranges."""
+        """(row, parameter) in physical units, checked against their ranges. A label becomes its index."""
         if isinstance(parameters, pd.DataFrame | Mapping):
             if lacking := [name for name in self.names if name not in parameters]:
                 raise InputError(f"no value is given for {', '.join(lacking)}. Give one for every parameter.")
-            parameters = np.stack(np.broadcast_arrays(*(np.asarray(parameters[name]) for name in self.names)), -1)
-        values = np.atleast_2d(np.asarray(parameters, dtype=np.float64))
-        if values.ndim != 2 or values.shape[1] != len(self.space):
-            raise InputError(f"the parameters have shape {values.shape}. Give (row, {len(self.space)}).")
+            columns = (np.asarray(parameters[name], dtype=object) for name in self.names)
+            parameters = np.stack(np.broadcast_arrays(*columns), -1)
+        given = np.atleast_2d(np.asarray(parameters, dtype=object))
+        if given.ndim != 2 or given.shape[1] != len(self.space):
+            raise InputError(f"the parameters have shape {given.shape}. Give (row, {len(self.space)}).")
+        values = np.stack(list(map(_numbers, self.space.parameters, given.T)), axis=1)
         for parameter, column in zip(self.space.parameters, values.T, strict=True):
             with np.errstate(all="ignore"):
                 outside = np.flatnonzero(~(np.abs(parameter.to_unit(column) - 0.5) <= 0.5 + 1e-6))
@@ -81,13 +84,15 @@ class Emulator:
         """A CF dataset of `fields` (run, draw, y, x), with the parameters that they were drawn for."""
         name = self.quantity.name
         dataset = self.quantity.dataset({name: (("run", "draw"), fields, None, f"emulated {name}")})
-        dataset["parameters"] = ("run", "parameter"), values
+        dataset["parameters"] = ("run", "parameter"), values, self.space.attributes()
         coordinates = {"run": np.arange(len(values)), "draw": np.arange(fields.shape[1]), "parameter": self.names}
         return dataset.assign_coords(coordinates).assign_attrs(stamp("fields"))
 
     def save(self, folder: Path, training: dict[str, Any]) -> None:
         arrays, notes = self.model.save()
         arrays["known"] = self.known
+        if self.space.has_choices:  # Within the digest, so that no posterior outlives the labels that it shows.
+            arrays["labels"] = np.frombuffer(self.space.attributes()["choices"].encode(), np.uint8)
         write_arrays(folder / "weights.safetensors", "emulator", arrays, {})
         described: dict[str, Any] = {
             "variable": self.quantity.name,
@@ -96,7 +101,9 @@ class Emulator:
             "model": notes,
         }
         described |= {"prior": self.space.to_json(), "training": training, "grid": self.quantity.grid.to_json()}
-        write_json(folder / "emulator.json", "emulator", described)
+        write_json(
+            folder / "emulator.json", "emulator", stamp("emulator", plain=not self.space.has_choices) | described
+        )
 
     @classmethod
     def load(cls, folder: Path, device: torch.device) -> Self:
@@ -109,3 +116,19 @@ class Emulator:
             described["variable"], described["units"], Grid.from_json(described["grid"]), model.scaling.transform
         )
         return cls(model, ParameterSpace.from_json(described["prior"]), quantity, arrays["known"])
+
+
+def _numbers(parameter: Parameter, given: np.ndarray) -> np.ndarray:
+    if not parameter.choices:
+        try:
+            return given.astype(np.float64)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{parameter.name} is not a choice ({error}). Give it numbers.") from None
+    indices = [find_label(parameter.choices, value) for value in given]
+    if None in indices:
+        row = indices.index(None)
+        raise InputError(
+            f"{parameter.name} is '{given[row]}' in row {row + 1}, which the emulator does not know. Give one of "
+            f"its choices: {listed(parameter.choices)}."
+        )
+    return np.array(indices, dtype=np.float64)

@@ -1,14 +1,17 @@
-"""The ensemble's design: the study's table of runs, and the prior over its columns."""
+"""The ensemble's design: the study's table of runs, and the space that its columns span."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+from hpc_scdc.ensemble.choices import left_out_remarks, proposed_choices, spelling_remarks
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.ids import listing
 from hpc_scdc.io.tables.table import Table, read_table
+from hpc_scdc.parameters.labels import listed
 from hpc_scdc.parameters.space import Parameter, ParameterSpace
 from hpc_scdc.study.ensemble import EnsembleSettings
 from hpc_scdc.study.parameters import ParameterRange
@@ -25,9 +28,15 @@ class Design:
     """What was decided for the user, in plain sentences."""
 
 
-def read_design(path: Path, settings: EnsembleSettings, stated: Mapping[str, ParameterRange]) -> Design:
-    """`stated` is the study's `[parameters]`; if it is empty, the table's columns give the prior."""
-    table = read_table(
+def read_design(
+    path: Path, settings: EnsembleSettings, stated: Mapping[str, ParameterRange], propose: bool = False
+) -> Design:
+    """`stated` is the study's `[parameters]`; if it is empty, the table's columns of numbers give the ranges.
+
+    With `propose`, the columns that look like choices become choices too.
+    """
+    read = partial(
+        read_table,
         path,
         list(stated) or None,
         id_column=settings.id_column,
@@ -35,23 +44,40 @@ def read_design(path: Path, settings: EnsembleSettings, stated: Mapping[str, Par
         decimal=settings.decimal,
         sheet=settings.sheet,
     )
+    space = ParameterSpace.of(stated)
+    choices = proposed_choices(read()) if propose else space.choices
+    table = read(choices=choices)
     aside = listing([f"{name} ({reason})" for name, reason in table.set_aside.items()], 40)
     if not table.names:
         raise InputError(
             f"{path}: no column holds varying numbers; set aside: {aside or 'none'}. Give each "
-            "parameter a column, and each run a row."
+            "parameter a column, and each run a row; list a column of labels under [parameters], with its `choices`."
         )
     if stated:
-        space = ParameterSpace.of(stated)
         table.refuse_outside(space, "Widen its range under [parameters], or mend the row.")
     else:
-        space = ParameterSpace(tuple(map(_spanning, table.names, table.values.T)))
-    remarks = [f"columns set aside: {aside}"] if aside else []
+        columns = zip(table.names, table.values.T, strict=True)
+        space = ParameterSpace(
+            tuple(Parameter.choice(n, choices[n]) if n in choices else _spanning(n, column) for n, column in columns)
+        )
+    remarks = [f"columns set aside: {aside}", *left_out_remarks(table)] if aside else []
     if table.id_column is not None and table.id_column.casefold() != "id":
         remarks.append(f"the run ids are taken from the column '{table.id_column}'")
     for parameter, column in zip(space.parameters, table.values.T, strict=True):
-        remarks += _scale_remarks(parameter, column, bool(stated))
+        if parameter.choices:
+            _refuse_unused_labels(path, parameter, column)
+            remarks += spelling_remarks(parameter.name, parameter.choices)
+        else:
+            remarks += _scale_remarks(parameter, column, bool(stated))
     return Design(table, space, remarks)
+
+
+def _refuse_unused_labels(path: Path, parameter: Parameter, column: np.ndarray) -> None:
+    if unused := [label for index, label in enumerate(parameter.choices) if index not in column]:
+        raise InputError(
+            f"{path}: no row has {parameter.name} = {listed(unused)}, so the emulator could only guess there. "
+            "Remove that from its `choices`, or add runs."
+        )
 
 
 def _decades(column: np.ndarray) -> float:

@@ -3,7 +3,7 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from itertools import combinations, islice, pairwise
 from pathlib import Path
 
@@ -115,12 +115,13 @@ def infer_variable(path: Path, option: str, like: str | None = None) -> str:
     raise InputError(f"{path}: name the field with {option}. Its maps are: {listing(maps, 30) or '(none)'}.")
 
 
-def infer_block(table: Table) -> int:
+def infer_block(table: Table, choices: Collection[str] = ()) -> int:
     """The length of the blocks of a Saltelli design, within which neighbours share values; else 1."""
-    if not all(run_id.isdecimal() for run_id in table.ids):
+    if not all(run_id.isdecimal() for run_id in table.ids) or all(name in choices for name in table.names):
         return 1
     order = np.argsort([int(run_id) for run_id in table.ids])
-    values = table.values[order]
+    # Neighbours share a label by chance.
+    values = table.values[order][:, [name not in choices for name in table.names]]
     starts = [0, *(np.flatnonzero(~(values[1:] == values[:-1]).any(axis=1)) + 1).tolist(), len(values)]
     lengths = {end - start for start, end in pairwise(starts)}
     return lengths.pop() if len(lengths) == 1 and len(starts) > 5 and table.ids[order[0]] == "0" else 1

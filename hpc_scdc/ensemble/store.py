@@ -42,7 +42,7 @@ class Ensemble:
     path: Path
     ids: list[str]
     parameters: np.ndarray
-    """(run, parameter), float64."""
+    """(run, parameter), float64. A label is its index."""
     space: ParameterSpace
     quantity: Map
     absent_parameters: np.ndarray
@@ -154,7 +154,8 @@ def assemble(draft: Ensemble, chunks: Iterable[bytes | Path]) -> Ensemble:
             placed = building / "chunks" / _chunk_name(run)
             _place(chunk, placed)
             digest.update(_load_chunk(placed, draft.quantity.grid.shape).tobytes())
-        attrs = stamp("ensemble") | {"digest": digest.hexdigest()[:32], "contents": json.dumps(contents)}
+        attrs = stamp("ensemble", plain=not draft.space.has_choices)
+        attrs |= {"digest": digest.hexdigest()[:32], "contents": json.dumps(contents)}
         _write_metadata(building / "store", draft, attrs)
         for placed in (building / "chunks").iterdir():
             placed.rename(building / "store" / draft.quantity.name / placed.name)
@@ -196,7 +197,7 @@ def _write_metadata(path: Path, draft: Ensemble, attrs: dict[str, Any]) -> None:
     shape = draft.quantity.grid.shape
     template: Any = dask.array.empty((len(draft), *shape), dtype=_DTYPE, chunks=-1)
     dataset = draft.quantity.dataset({draft.quantity.name: (("run",), template, None, "")})
-    dataset["parameters"] = ("run", "parameter"), draft.parameters
+    dataset["parameters"] = ("run", "parameter"), draft.parameters, draft.space.attributes()
     numbered = all(re.fullmatch(r"[0-9]{1,18}", run) for run in draft.ids)
     dataset = dataset.assign_coords(
         run=np.array(draft.ids, dtype=np.int64 if numbered else str), parameter=np.array(draft.space.names)

@@ -34,23 +34,25 @@ class Outcomes:
 
         rng, count = generator(seed, Purpose.PROJECTION, 1), len(posterior)
         theta = np.tile(prior.space.to_unit(posterior), (-(-_FEWEST_DRAWS // count), 1))
-        before = prior.sample(len(theta), rng)
+        runs, before, after = map(prior.space.inputs, (self.theta, prior.sample(len(theta), rng), theta))
         described, columns, guesses = {}, {}, np.empty((count, len(self.names)))
         warnings: list[dict[str, str]] = []
         for place, name in enumerate(self.names):
-            process = OutcomeProcess.fit(self.theta, self.values[:, place], self.blocks)
-            guess = process.predict(theta)
+            process = OutcomeProcess.fit(runs, self.values[:, place], self.blocks)
+            guess = process.predict(after)
             draws = {
                 "prior": process.predict(before) + process.errors(before, rng),
-                "posterior": guess + process.errors(theta, rng),
+                "posterior": guess + process.errors(after, rng),
                 "posterior_without_error": guess,
             }
             described[name] = summary.describe(process, draws, None if self.truth is None else float(self.truth[place]))
             warnings += summary.warnings(name, process, draws["posterior"])
             columns[name], guesses[:, place] = draws["posterior"][:count], guess[:count]
         # The outcomes together count as much as the parameters together.
-        emphasis = np.concatenate([np.full(each.shape[1], 1 / each.shape[1]) for each in (posterior, guesses)])
-        chosen = posterior[representatives(np.hstack([posterior, guesses]), emphasis, rows, rng)]
+        owners = prior.space.owners
+        emphasis = np.r_[1 / np.bincount(owners)[owners] / len(prior.space), [1 / len(self.names)] * len(self.names)]
+        labels = [column for column, owner in enumerate(owners) if prior.space.parameters[owner].choices]
+        chosen = posterior[representatives(np.hstack([after[:count], guesses]), emphasis, rows, rng, labels)]
         return (
             {"runs": len(self.theta), "rows": len(chosen), "outcomes": described, "warnings": warnings},
             columns,

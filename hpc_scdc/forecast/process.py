@@ -17,7 +17,7 @@ _POINTS_AT_ONCE = 2048  # At most 33 MB of kernel.
 @dataclass(frozen=True)
 class OutcomeProcess:
     theta: np.ndarray
-    """(run, parameter) in the unit cube."""
+    """(run, input), as `ParameterSpace.inputs` gives them."""
     actual: np.ndarray
     """(run,): the outcome in each run."""
     held_out: np.ndarray

@@ -10,7 +10,7 @@ import numpy as np
 from hpc_scdc.parameters.marginals import UNIFORM_SD, Categorical, Marginal, Uniform
 from hpc_scdc.parameters.space import Parameter, ParameterSpace
 
-__all__ = ["UNIFORM_SD", "Prior"]
+__all__ = ["UNIFORM_SD", "Prior", "as_call"]
 
 
 @dataclass(frozen=True)
@@ -67,6 +67,12 @@ class Prior:
     def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """(draw, parameter) in the unit cube."""
         return self.from_quantiles(rng.random((count, len(self.space))))
+
+
+def as_call(stated: Mapping[str, Any]) -> str:
+    """A stated distribution as scipy spells it: norm(loc=8, scale=4)."""
+    keywords = ", ".join(f"{key}={value:g}" for key, value in stated.items() if key != "distribution")
+    return f"{stated['distribution']}({keywords})"
 
 
 def _chances(parameter: Parameter, stated: Mapping[str, Any]) -> np.ndarray:

@@ -3,8 +3,9 @@
 A choice is one column. Label k of K is k among physical values, and (k + 0.5) / K in the unit cube.
 """
 
+import json
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
@@ -99,6 +100,11 @@ class ParameterSpace:
         return [parameter.name for parameter in self.parameters]
 
     @property
+    def choices(self) -> dict[str, tuple[Label, ...]]:
+        """The labels of each parameter that is a choice."""
+        return {parameter.name: parameter.choices for parameter in self.parameters if parameter.choices}
+
+    @property
     def has_choices(self) -> bool:
         return any(parameter.choices for parameter in self.parameters)
 
@@ -115,14 +121,22 @@ class ParameterSpace:
 
     def table(self, theta: np.ndarray) -> "pd.DataFrame":
         """The unit cube (row, parameter) as users see it: physical units, and labels."""
+        return self.labelled(self.from_unit(theta))
+
+    def labelled(self, values: np.ndarray) -> "pd.DataFrame":
+        """Physical values (row, parameter), with each label in place of its index."""
         import pandas as pd
 
-        def column(parameter: Parameter, unit: np.ndarray) -> pd.Series:
+        def column(labels: tuple[Label, ...], numbers: np.ndarray) -> pd.Series:
             # Among other kinds of label, pandas would make 1.0 of 1.
-            mixed = len({type(label) for label in parameter.choices}) > 1
-            return pd.Series(parameter.shown(unit), dtype=object if mixed else None)
+            mixed = len({type(label) for label in labels}) > 1
+            return pd.Series([labels[int(k)] for k in numbers] if labels else numbers, dtype=object if mixed else None)
 
-        return pd.DataFrame({p.name: column(p, theta[:, i]) for i, p in enumerate(self.parameters)})
+        return pd.DataFrame({p.name: column(p.choices, values[:, i]) for i, p in enumerate(self.parameters)})
+
+    def attributes(self) -> dict[str, str]:
+        """For a file that holds labels as their indices: what those stand for."""
+        return {"choices": json.dumps(self.choices)} if self.choices else {}
 
     def to_unit(self, values: np.ndarray) -> np.ndarray:
         """Physical values (..., parameter) to the unit cube."""
@@ -140,4 +154,4 @@ class ParameterSpace:
 
     @classmethod
     def from_json(cls, entries: Sequence[dict[str, Any]]) -> Self:
-        return cls(tuple(Parameter(**entry | {"choices": tuple(entry.get("choices", ()))}) for entry in entries))
+        return cls(tuple(replace(Parameter(**entry), choices=tuple(entry.get("choices", ()))) for entry in entries))

@@ -20,6 +20,7 @@ from hpc_scdc.parameters.space import Parameter
 
 _REACH = 36  # The logit of the last double below 1.
 _BEYOND = 750  # The logit of the least double above 0.
+_REMOTE = 1e-280  # Where a range has less mass, that of its far quantiles underflows.
 _TOLERANCE = 1e-5  # Of a quantile's logit: far below the Monte Carlo error of any posterior.
 # Between nodes. A wider gap could hide a bend; a narrower one would chase the noise of a numerical CDF.
 _WIDEST, _NARROWEST = 0.5, 0.004
@@ -56,15 +57,21 @@ class Truncated:
 def truncated(parameter: Parameter, distribution: str, **keywords: float) -> Truncated:
     """`keywords` are scipy's, in physical units whatever the parameter's scale."""
     frozen = getattr(stats, distribution)(**keywords)
+    if distribution == "vonmises" and not 0 <= frozen.cdf(parameter.min) <= frozen.cdf(parameter.max) <= 1:
+        raise InputError(
+            f"`parameters.{parameter.name}.prior`: 'vonmises' repeats for ever, and this range goes beyond the turn "
+            "round its `loc`. Keep min and max within pi of `loc`."
+        )
     ends = np.clip(frozen.support(), parameter.min, parameter.max)
     low, high = parameter.to_unit(ends)
     # Far tails underflow, and the nodes there are left out.
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-        end_tails = _tails(frozen, ends)
+        remote = min(frozen.cdf(ends[1]), frozen.sf(ends[0])) < _REMOTE
+        end_tails = _tails(frozen, ends, remote)
 
         def level(places: np.ndarray) -> np.ndarray:
             values = parameter.from_unit(low + (high - low) * expit(places))
-            tails = _tails(frozen, values)
+            tails = _tails(frozen, values, remote)
             found = _log_mass(end_tails[:, :1], tails) - _log_mass(tails, end_tails[:, 1:])
             apart = (np.abs(values[:, None] - ends) > _RESOLVED * np.abs(ends)).all(axis=1)
             return np.where(apart, np.clip(found, -_BEYOND, _BEYOND), np.nan)
@@ -86,9 +93,14 @@ def _no_mass(parameter: Parameter, distribution: str, flat: bool) -> str:
     return f"{where} has no mass {between}. Mend its keywords, which are in physical units{units}."
 
 
-def _tails(frozen: Any, values: np.ndarray) -> np.ndarray:
-    """(2, value): the log of the mass below each value, and above it."""
-    return np.stack([frozen.logcdf(values), frozen.logsf(values)])
+def _tails(frozen: Any, values: np.ndarray, remote: bool) -> np.ndarray:
+    """(2, value): the log of the mass below each value, and above it.
+
+    For many distributions scipy's logarithms are a hundred times slower, so they serve only a `remote` range.
+    """
+    if remote:
+        return np.stack([frozen.logcdf(values), frozen.logsf(values)])
+    return np.log(np.stack([frozen.cdf(values), frozen.sf(values)]).clip(0, 1))
 
 
 def _log_mass(start: np.ndarray, end: np.ndarray) -> np.ndarray:

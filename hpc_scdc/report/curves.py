@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from hpc_scdc.report import choices
 from hpc_scdc.report.distributions import MOST_PANELS
 from hpc_scdc.report.results import Calibration, Json
 from hpc_scdc.report.style import BLUE, ORANGE, RED, label, panels, shared_legend, ticks
@@ -36,15 +37,20 @@ def stages(calibration: Calibration) -> Figure:
     figure, axes = panels(len(shown), 5, 1.4, extra=0.5)
     for panel, place in zip(axes, shown, strict=True):
         parameter = calibration.space.parameters[place]
-        panel.vlines(numbers, low[:, place], high[:, place], color=BLUE, alpha=0.5, linewidth=3, label="90 % interval")
-        panel.plot(numbers, median[:, place], "o-", color=BLUE, markersize=3, label="median")
+        if parameter.choices:
+            for number, draws, weights in filled:
+                choices.dots(panel, parameter, number, draws[:, place], weights)
+        else:
+            ends = low[:, place], high[:, place]
+            panel.vlines(numbers, *ends, color=BLUE, alpha=0.5, linewidth=3, label="90 % interval")
+            panel.plot(numbers, median[:, place], "o-", color=BLUE, markersize=3, label="median")
         if truth is not None:
             panel.axhline(truth[place], color=RED, linestyle="--", label="truth")
         panel.set_yticks(*ticks(parameter))
         panel.set(ylim=(0, 1), xlim=(-0.5, numbers[-1] + 0.5), xticks=numbers[:: 1 + len(numbers) // 5])
         panel.set_title(label(parameter.name, parameter.units))
     figure.supxlabel("stage", fontsize=8)
-    shared_legend(figure, axes[0])
+    shared_legend(figure, *axes)
     return figure
 
 

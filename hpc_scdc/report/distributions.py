@@ -9,7 +9,9 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, Rectangle
 from scipy.ndimage import gaussian_filter
 
+from hpc_scdc.parameters.marginals import Marginal
 from hpc_scdc.parameters.space import Parameter
+from hpc_scdc.report import choices
 from hpc_scdc.report.results import Calibration, Json
 from hpc_scdc.report.style import BLUE, GREY, RED, WIDTH, label, panels, shared_legend, ticks
 
@@ -39,24 +41,33 @@ def level_holding(heights: np.ndarray, share: float) -> float:
 
 
 def marginals(calibration: Calibration) -> Figure:
-    shown, truth = calibration.most_informed(MOST_PANELS), calibration.truth
-    figure, axes = panels(len(shown), 5, 1.45)
+    shown, truth, prior = calibration.most_informed(MOST_PANELS), calibration.truth, calibration.prior
+    figure, axes = panels(len(shown), 5, 1.8 if calibration.space.has_choices else 1.45)
     for panel, place in zip(axes, shown, strict=True):
         parameter, draws = calibration.space.parameters[place], calibration.draws[:, place]
-        heights = density(draws[:, None])
-        centres = np.linspace(0, 1, _BINS)
-        panel.fill_between([0, 1], 1, color=GREY, alpha=0.35, linewidth=0, label="prior")
-        panel.fill_between(centres, heights, color=BLUE, alpha=0.55, linewidth=0, label="posterior")
-        top = 1.08 * max(heights.max(), 1.5)
-        interval = np.quantile(draws, [0.05, 0.95])
-        panel.plot(interval, [0.03 * top] * 2, color="black", solid_capstyle="butt", label="90 % interval")
+        panel.set_xticks(*ticks(parameter))
+        if parameter.choices:
+            top = choices.bars(panel, parameter, prior.chances(place), draws, min(len(shown), 5))
+        else:
+            top = _curves(panel, prior.marginals[place], draws)
         if truth is not None:
             panel.axvline(truth[place], color=RED, linestyle="--", label="truth")
-        panel.set_xticks(*ticks(parameter))
         panel.set(xlim=(0, 1), ylim=(0, top), yticks=[], xlabel=label(parameter.name, parameter.units))
         panel.spines["left"].set_visible(False)
-    shared_legend(figure, axes[0])
+    shared_legend(figure, *axes)
     return figure
+
+
+def _curves(panel: Axes, marginal: Marginal, draws: np.ndarray) -> float:
+    """The prior's and the posterior's density. Returns the height that holds them."""
+    before, after = _BINS * np.diff(marginal.to_quantiles(np.linspace(0, 1, _BINS + 1))), density(draws[:, None])
+    centres = np.linspace(0, 1, _BINS)
+    panel.fill_between(centres, before, color=GREY, alpha=0.35, linewidth=0, label="prior")
+    panel.fill_between(centres, after, color=BLUE, alpha=0.55, linewidth=0, label="posterior")
+    top = 1.08 * max(before.max(), after.max(), 1.5)
+    interval = np.quantile(draws, [0.05, 0.95])
+    panel.plot(interval, [0.03 * top] * 2, color="black", solid_capstyle="butt", label="90 % interval")
+    return float(top)
 
 
 def pairs(calibration: Calibration) -> Figure:
@@ -64,13 +75,15 @@ def pairs(calibration: Calibration) -> Figure:
     shown = calibration.most_informed(MOST_PAIRED)
     side = len(shown) - 1
     zoomed, draws, truth = _zoomed(calibration)
+    pad = 48 if calibration.space.has_choices else 34  # Labels are longer than numbers.
     size = min(WIDTH, 2.0 + 1.1 * side)
     figure = Figure(figsize=(size, size), layout="constrained")
     panel = figure.add_subplot(aspect="equal", frame_on=False, xlim=(-0.01, side), ylim=(-0.01, side))
     for column in range(side):
         for row in range(column + 1, len(shown)):
             both = [shown[column], shown[row]]
-            _pair(panel, draws[:, both], None if truth is None else truth[both], np.array([column, side - row]))
+            corner, true = np.array([column, side - row]), None if truth is None else truth[both]
+            _pair(panel, [zoomed[place] for place in both], draws[:, both], true, corner)
     for axis, places in ((panel.xaxis, shown[:-1]), (panel.yaxis, shown[:0:-1])):
         parameters = [zoomed[place] for place in places]
         marks = [ticks(parameter, 4) for parameter in parameters]
@@ -79,12 +92,12 @@ def pairs(calibration: Calibration) -> Figure:
             (cell + at * (1 - _GAP), text)
             for cell, mark in enumerate(marks)
             for at, text in zip(*mark, strict=True)
-            if at < 0.9
+            if at < 0.9 or parameters[cell].choices
         ]
         axis.set_ticks([at for at, _ in spots], [text for _, text in spots], fontsize=6)
         names = [label(p.name, p.units, max(13, 70 // side)) for p in parameters]
         axis.set_ticks(np.arange(side) + 0.4601, names, minor=True, fontsize=7 if side < 7 else 6)
-        axis.set_tick_params(which="minor", length=0, pad=34, labelrotation=90 * (axis is panel.yaxis))
+        axis.set_tick_params(which="minor", length=0, pad=pad, labelrotation=90 * (axis is panel.yaxis))
     panel.tick_params(axis="x", which="major", labelrotation=90)
     for text in panel.get_yticklabels(minor=True):
         text.set(verticalalignment="center", multialignment="center")
@@ -105,17 +118,26 @@ def _zoomed(calibration: Calibration) -> tuple[list[Parameter], np.ndarray, np.n
     points = draws if truth is None else np.vstack([draws, truth])
     margin = 0.12 * np.ptp(points, axis=0) + 1e-4
     low, high = (points.min(axis=0) - margin).clip(0, 1), (points.max(axis=0) + margin).clip(0, 1)
+    whole = [bool(parameter.choices) for parameter in calibration.space.parameters]
+    low[whole], high[whole] = 0, 1
     ends = zip(calibration.space.parameters, *calibration.space.from_unit(np.stack([low, high])), strict=True)
     parameters = [replace(parameter, min=start, max=end) for parameter, start, end in ends]
     return parameters, (draws - low) / (high - low), None if truth is None else (truth - low) / (high - low)
 
 
-def _pair(panel: Axes, draws: np.ndarray, truth: np.ndarray | None, corner: np.ndarray) -> None:
-    heights, size = density(draws).T, 1 - _GAP
-    x, y = corner[:, None] + np.linspace(0, size, _BINS)
-    outer, inner = (level_holding(heights, share) for share in _CONTOURS)
-    levels = [outer * (1 - 2e-6), inner * (1 - 1e-6), 2 * heights.max()]
-    panel.contourf(x, y, heights, levels, colors=list(_CONTOURS.values()))
+def _pair(panel: Axes, both: list[Parameter], draws: np.ndarray, truth: np.ndarray | None, corner: np.ndarray) -> None:
+    size = 1 - _GAP
+    if any(parameter.choices for parameter in both):
+        for share, colour in _CONTOURS.items():
+            for start, end in choices.boxes(both, draws, share):
+                width, height = size * (end - start)
+                panel.add_artist(Rectangle(tuple(corner + size * start), width, height, color=colour, lw=0))
+    else:
+        heights = density(draws).T
+        x, y = corner[:, None] + np.linspace(0, size, _BINS)
+        outer, inner = (level_holding(heights, share) for share in _CONTOURS)
+        levels = [outer * (1 - 2e-6), inner * (1 - 1e-6), 2 * heights.max()]
+        panel.contourf(x, y, heights, levels, colors=list(_CONTOURS.values()))
     panel.add_artist(Rectangle(tuple(corner), size, size, fill=False, linewidth=0.5, edgecolor="0.4"))
     if truth is not None:
         spot = corner + size * truth

@@ -10,6 +10,8 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
 from matplotlib.figure import Figure
 
+from hpc_scdc.parameters.labels import label_text
+from hpc_scdc.parameters.prior import as_call
 from hpc_scdc.progress import duration
 from hpc_scdc.report import curves, distributions, maps, wording
 from hpc_scdc.report.results import Json, Results
@@ -51,6 +53,9 @@ def page(results: Results, images: Mapping[str, bytes], figure_folder: str) -> s
         "duration": duration,
         "flat": _flat,
         "prose": _prose,
+        "label": label_text,
+        "rough": _rough,
+        "as_call": as_call,
     }
     return environment.get_template("page.html").render(
         **vars(results),
@@ -68,6 +73,11 @@ def _percent(share: float | None, decimals: int = 0) -> str:
     return (
         wording.number(None) if share is None else f"{round(100 * share, decimals) + 0:.{decimals}f}\N{NO-BREAK SPACE}%"
     )
+
+
+def _rough(error: float | None) -> str:
+    """Two digits, as an error is itself uncertain."""
+    return wording.number(None if error is None else float(f"{error:.2g}"))
 
 
 def _prose(text: str) -> Markup:

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hpc_scdc.diagnostics.posterior import contraction
 from hpc_scdc.ensemble.store import Ensemble
+from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.parameters.space import ParameterSpace
 
 Json = dict[str, Any]
@@ -29,7 +31,7 @@ class Step:
 @dataclass(frozen=True)
 class Calibration:
     summary: Json
-    space: ParameterSpace
+    prior: Prior
     draws: np.ndarray
     """(draw, parameter) in the unit cube."""
     stages: list[tuple[np.ndarray, np.ndarray]]
@@ -37,14 +39,21 @@ class Calibration:
     maps: xr.Dataset
 
     @property
+    def space(self) -> ParameterSpace:
+        return self.prior.space
+
+    @property
     def truth(self) -> np.ndarray | None:
         """(parameter,) in the unit cube, if the observation is a run."""
         values = [self.summary["parameters"][name]["truth"] for name in self.space.names]
-        return None if None in values else self.space.to_unit(np.array(values))
+        if None in values:
+            return None
+        pairs = zip(self.space.parameters, values, strict=True)
+        return self.space.to_unit(np.array([p.choices.index(value) if p.choices else value for p, value in pairs]))
 
     def most_informed(self, count: int) -> list[int]:
         """The places of the `count` parameters that narrowed most, in their usual order."""
-        return sorted(np.argsort(self.draws.var(axis=0), kind="stable")[:count].tolist())
+        return sorted(np.argsort(-contraction(self.draws, self.prior), kind="stable")[:count].tolist())
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from hpc_scdc.parameters.labels import Label, label_text
 from hpc_scdc.parameters.space import Parameter
 
 # Okabe and Ito's colours, which colour-blind readers tell apart.
@@ -19,6 +20,7 @@ BLUE, ORANGE, RED, GREY = "#0072b2", "#e69f00", "#d55e00", "#999999"
 WIDTH = 7.2
 """Inches: a journal's full page."""
 _SCREEN_DPI, _PRINT_DPI = 135, 300
+_LONGEST_TICK = 11  # Characters that leave a panel its room.
 _STYLE = {
     "text.parse_math": False,  # a dollar sign in a user's name is no formula
     "font.size": 8,
@@ -65,9 +67,10 @@ def panels(count: int, most_columns: int, height: float, extra: float = 0.3) -> 
     return figure, [figure.add_subplot(grid[place]) for place in range(count)]
 
 
-def shared_legend(figure: Figure, panel: Axes) -> None:
-    handles, labels = panel.get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside upper center", ncols=len(labels))
+def shared_legend(figure: Figure, *shown: Axes) -> None:
+    entries = {text: handle for panel in shown for handle, text in zip(*panel.get_legend_handles_labels(), strict=True)}
+    if entries:
+        figure.legend(entries.values(), entries, loc="outside upper center", ncols=len(entries))
 
 
 def label(name: str, units: str = "", width: int = 22) -> str:
@@ -79,7 +82,9 @@ def label(name: str, units: str = "", width: int = 22) -> str:
 
 
 def ticks(parameter: Parameter, most: int = 3) -> tuple[np.ndarray, list[str]]:
-    """Places in the unit interval, and their round physical values."""
+    """Places in the unit interval, and their round physical values; or every label."""
+    if parameter.choices:
+        return parameter.to_unit(np.arange(len(parameter.choices))), _shortened(parameter.choices)
     low, high = parameter.min, parameter.max
     values = np.asarray(MaxNLocator(most, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high))
     if parameter.scale == "log" and high > 4 * low:
@@ -89,3 +94,12 @@ def ticks(parameter: Parameter, most: int = 3) -> tuple[np.ndarray, list[str]]:
     values = values[(values >= low - margin) & (values <= high + margin)]
     values = values[:: -(-len(values) // most)] if len(values) else np.array([low, high])
     return parameter.to_unit(values), [f"{value + 0:.6g}" for value in values]
+
+
+def _shortened(labels: tuple[Label, ...]) -> list[str]:
+    """Long labels keep both ends, where they most often differ. The page's tables give them whole."""
+    half = _LONGEST_TICK // 2
+    texts = map(label_text, labels)
+    return [
+        text if len(text) <= _LONGEST_TICK else f"{text[:half]}\N{HORIZONTAL ELLIPSIS}{text[-half:]}" for text in texts
+    ]

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+from hpc_scdc.parameters.labels import label_text
 from hpc_scdc.report.results import Json, Results
 
 # Contractions: half of the prior's variance gone, and too little to tell from chance.
@@ -31,7 +32,7 @@ def opening(results: Results) -> Opening:
     if results.calibration is None:
         waiting = "There is no posterior yet, so nothing is known of the parameters."
         return Opening(_so_far(results), waiting, _emulator(results) or "Nothing has been checked.", "caution")
-    parameters = results.calibration.summary["parameters"]
+    parameters = {name: p for name, p in results.calibration.summary["parameters"].items() if not _fixed(p)}
     level, lead = _judgement(results, results.calibration.summary)
     return Opening(
         _sentences(_learned(parameters, doubted=level == "bad"), _truth(parameters), _projected(results.projection)),
@@ -54,6 +55,11 @@ def warnings(results: Results) -> list[str]:
         found += [warning["message"] for warning in results.projection["warnings"]]
     if _emulator_is_poor(results):
         found.append("The emulator does no better on the test runs than a baseline. Add runs, or train longer.")
+    if results.ensemble and (columns := results.ensemble.notes.get("labels_set_aside")):
+        found.append(
+            f"The table's labels in {_listed(columns)} are left out, so any effect that they have counts as noise. "
+            "`scdc check` shows how to list them as choices."
+        )
     if results.ensemble and (absent := len(results.ensemble.absent_parameters)):
         found.append(f"The table has {absent} row(s) without a usable run; `scdc check` lists them.")
     return found
@@ -71,10 +77,18 @@ def number(value: float | None, spread: float | None = None) -> str:
 
 
 def estimate(figures: Json, units: str = "") -> str:
-    """A median with its 90 % interval."""
+    """A median with its 90 % interval, or the likeliest label with its chance."""
+    if "choices" in figures:
+        chance = max(choice["posterior"] for choice in figures["choices"])
+        return f"most likely {label_text(figures['most_likely'])} ({100 * chance:.0f} %)"
     low, high = figures["intervals"]["90"]
     median, start, end = (number(value, high - low) for value in (figures["median"], low, high))
     return f"{median}{' ' if units else ''}{units} ({start} to {end})"
+
+
+def _fixed(figures: Json) -> bool:
+    """Whether the prior allows only one label."""
+    return any(choice["prior"] == 1 for choice in figures.get("choices", ()))
 
 
 def _sentences(*parts: str) -> str:
@@ -104,9 +118,10 @@ def _learned(parameters: Json, doubted: bool) -> str:
         return f"{subject} constrains no parameter well."
     quoted = [f"{name} is {estimate(parameters[name], parameters[name]['units'])}" for name in well]
     rest = f" It also constrains {_listed(well[_MOST_QUOTED:])}." if well[_MOST_QUOTED:] else ""
+    medians = any("choices" not in parameters[name] for name in well[:_MOST_QUOTED])
     return (
-        f"{subject} constrains {len(well)} of {len(parameters)} parameters well. As medians with 90 % "
-        f"intervals, {_listed(quoted[:_MOST_QUOTED])}.{rest}"
+        f"{subject} constrains {len(well)} of {len(parameters)} parameters well"
+        f"{'. As medians with 90 % intervals,' if medians else ':'} {_listed(quoted[:_MOST_QUOTED])}.{rest}"
     )
 
 
@@ -122,8 +137,12 @@ def _not_learned(parameters: Json) -> str:
 
 def _truth(parameters: Json) -> str:
     known = [figures for figures in parameters.values() if figures["truth"] is not None]
-    held = sum(f["intervals"]["90"][0] <= f["truth"] <= f["intervals"]["90"][1] for f in known)
-    return f"The true value lies in the 90 % interval for {held} of {len(known)}." if known else ""
+    held = [f["intervals"]["90"][0] <= f["truth"] <= f["intervals"]["90"][1] for f in known if "choices" not in f]
+    found = [f["truth"] == f["most_likely"] for f in known if "choices" in f]
+    return _sentences(
+        f"The true value lies in the 90 % interval for {sum(held)} of {len(held)}." if held else "",
+        f"The true label is the likeliest for {sum(found)} of {len(found)}." if found else "",
+    )
 
 
 def _projected(projection: Json | None) -> str:

@@ -43,7 +43,7 @@ class BuiltIn:
         return cls(prepare(geometry, geometry.box(settings.region_x, settings.region_y)), grid)
 
     def run(self, run_id: int, values: Values, target: Path) -> None:
-        thickness, outcomes = self.sheet.run(values)
+        thickness, outcomes = self.sheet.run({name: float(value) for name, value in values.items()})
         if not np.isfinite([thickness.sum(), *outcomes.values()]).all():
             raise RunFailed("the model overflowed; its parameters are far outside their usual ranges")
         attributes = {"units": "m", "standard_name": "land_ice_thickness"}
@@ -67,8 +67,12 @@ def check_space(space: ParameterSpace, study_file: Path) -> None:
                 f"{study_file}: the built-in simulator has no parameter `{name}`. Choose from "
                 f"{', '.join(REFERENCE)}, or give your own simulator.command."
             )
-        if name != "LAPSE" and (parameter.min < 0 or (parameter.min == 0 and name in _POSITIVE)):
-            raise InputError(f"{study_file}: {name} cannot be {parameter.min:g}. Raise its min above 0.")
+        if any(isinstance(label, str | bool) for label in parameter.choices):
+            raise InputError(f"{study_file}: the built-in simulator takes {name} as a number. List only numbers.")
+        lowest = min(map(float, parameter.choices), default=parameter.min)
+        if name != "LAPSE" and (lowest < 0 or (lowest == 0 and name in _POSITIVE)):
+            mend = "Remove that from its choices" if parameter.choices else "Raise its min above 0"
+            raise InputError(f"{study_file}: {name} cannot be {lowest:g}. {mend}.")
 
 
 def load_geometry(settings: SimulatorSettings, path: Path | None) -> tuple[Geometry, dict[str, Any]]:

@@ -16,6 +16,8 @@ from pathlib import Path
 from typing import Self
 
 from hpc_scdc.errors import InputError
+from hpc_scdc.parameters.labels import label_text
+from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.simulators.runs import RunFailed, Values
 from hpc_scdc.storage.atomic import atomic_path, explain_full_disk, remove
 from hpc_scdc.study.simulator import SimulatorSettings
@@ -42,19 +44,22 @@ class Command:
     work_folder: Path
 
     @classmethod
-    def checked(cls, settings: SimulatorSettings, names: Sequence[str], study_file: Path, work_folder: Path) -> Self:
-        """The command of `settings` over the parameters `names`, if it can be filled in and started."""
+    def checked(cls, settings: SimulatorSettings, space: ParameterSpace, study_file: Path, work_folder: Path) -> Self:
+        """The command of `settings` over the parameters of `space`, if it can be filled in and started."""
         assert settings.command is not None
-        _check_placeholders(settings.command, names, study_file)
+        _check_placeholders(settings.command, space.names, study_file)
         seconds = None if settings.time_limit_minutes is None else 60 * settings.time_limit_minutes
         command = cls(settings.command, settings.result, seconds, study_file.parent, work_folder)
-        # A bare name may be on the PATH only where the workers run.
-        program = command.filled(0, dict.fromkeys(names, 0.0))[0]
-        if os.sep in program and shutil.which(program) is None:
-            raise InputError(
-                f"{study_file}: simulator.command starts with {program}, which is missing or not "
-                "executable. Mend the path, which is relative to the study file, or `chmod +x` it."
-            )
+        # A label may name the program.
+        first = {p.name: p.choices[0] if p.choices else 0.0 for p in space.parameters}
+        rows = [first, *(first | {name: label} for name, labels in space.choices.items() for label in labels)]
+        for program in dict.fromkeys(command.filled(0, row)[0] for row in rows):
+            # A bare name may be on the PATH only where the workers run.
+            if os.sep in program and shutil.which(program) is None:
+                raise InputError(
+                    f"{study_file}: simulator.command starts with {program}, which is missing or not "
+                    "executable. Mend the path, which is relative to the study file, or `chmod +x` it."
+                )
         return command
 
     def folder(self, run_id: int) -> Path:
@@ -64,7 +69,7 @@ class Command:
         """The arguments of one run."""
         folder = self.folder(run_id)
         places = (run_id, folder / self.result, folder, folder / "parameters.json", self.study_folder)
-        texts = {name: repr(float(value)) for name, value in values.items()}
+        texts = {name: label_text(value) for name, value in values.items()}
         texts |= dict(zip(PLACEHOLDERS, map(str, places), strict=True))
         program, *rest = (_fill(argument, texts) for argument in self.arguments)
         return [str(self.study_folder / Path(program).expanduser()) if os.sep in program else program, *rest]

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
+from hpc_scdc.parameters.labels import Label
 from hpc_scdc.storage.atomic import write_bytes
 
-Values = Mapping[str, float]
+Values = Mapping[str, Label]
+"""A number in physical units, or a label, for each parameter."""
 
 
 class RunFailed(Exception):

@@ -11,13 +11,13 @@ from hpc_scdc.storage.atomic import atomic_path, write_bytes
 # A released version must open for ever: raise a number only together with a tested migration.
 VERSIONS = {
     "calibration-checkpoint": 1,
-    "emulator": 1,
-    "ensemble": 1,
+    "emulator": 2,
+    "ensemble": 2,
     "evaluation": 1,
     "fields": 1,
     "observation": 1,
     "part": 1,
-    "posterior": 1,
+    "posterior": 2,
     "projection": 1,
     "simulation": 1,
     "stages": 1,
@@ -26,11 +26,14 @@ VERSIONS = {
     "training-checkpoint": 1,
     "validation": 1,
 }
+# Without choices or a stated prior these keep their first version, so that earlier releases still read them.
+_PLAIN_VERSIONS = {"emulator": 1, "ensemble": 1, "posterior": 1}
 
 
-def stamp(kind: str) -> dict[str, Any]:
-    """The two keys, or attributes, that mark a stored file."""
-    return {"format": f"hpc_scdc/{kind}", "format_version": VERSIONS[kind]}
+def stamp(kind: str, plain: bool = True) -> dict[str, Any]:
+    """The two keys, or attributes, that mark a stored file. It is `plain` if it holds no choice or stated prior."""
+    version = _PLAIN_VERSIONS.get(kind, VERSIONS[kind]) if plain else VERSIONS[kind]
+    return {"format": f"hpc_scdc/{kind}", "format_version": version}
 
 
 def check_stamp(path: Path, kind: str, attributes: Any) -> None:

@@ -103,10 +103,22 @@ def _with_dotted_names(parameters: dict[str, Any], prefix: str = "") -> dict[str
     flat: dict[str, Any] = {}
     for name, entry in parameters.items():
         nested = isinstance(entry, dict) and entry and all(isinstance(part, dict) for part in entry.values())
+        nested = nested and not _is_only_a_prior(entry)
         found = _with_dotted_names(entry, f"{prefix}{name}.") if nested else {prefix + name: entry}
         for whole, keys in found.items():
-            flat[whole] = flat[whole] | keys if isinstance(flat.get(whole), dict) and isinstance(keys, dict) else keys
+            flat[whole] = _merged(flat.get(whole), keys)
     return flat
+
+
+def _is_only_a_prior(entry: dict[str, Any]) -> bool:
+    """As `--set parameters.NAME.prior.loc=1` gives; but a parameter may be called `melt.prior`."""
+    return entry.keys() == {"prior"} and not entry["prior"].keys() & {"min", "max", "choices"}
+
+
+def _merged(first: Any, second: Any) -> Any:
+    if not (isinstance(first, dict) and isinstance(second, dict)) or "distribution" in second:
+        return second
+    return first | {key: _merged(first.get(key), value) for key, value in second.items()}
 
 
 def _nearest_key(place: tuple[Any, ...]) -> str:

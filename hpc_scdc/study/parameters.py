@@ -21,15 +21,15 @@ class ParameterRange(Section):
     )
     units: str = Field("", description="Shown beside the parameter in every output.")
     prior: dict[str, Any] | None = Field(
-        None,
+        default=None,
         description="A continuous `distribution` of `scipy.stats` with its keywords, in physical units on either "
         "`scale`. It is cut to `min` and `max`.",
     )
     choices: tuple[str | bool | int | float, ...] | None = Field(
-        None, description="Unordered labels, as text, numbers or booleans, in place of `min` and `max`."
+        default=None, description="Unordered labels, as text, numbers or booleans, in place of `min` and `max`."
     )
     weights: tuple[float, ...] | None = Field(
-        None, description="The prior chance of each of the `choices`, in any proportion; by default equal."
+        default=None, description="The prior chance of each of the `choices`, in any proportion; by default equal."
     )
 
     def without_prior(self) -> dict[str, Any]:

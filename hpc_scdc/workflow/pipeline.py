@@ -10,6 +10,8 @@ from hpc_scdc.parallel import stop
 from hpc_scdc.parallel.launch import detect
 from hpc_scdc.parallel.ranks import join, joined
 from hpc_scdc.parallel.world import World
+from hpc_scdc.parameters.prior import Prior
+from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.progress import log
 from hpc_scdc.study import Study
 
@@ -33,6 +35,14 @@ def why_skipped(study: Study, step: str) -> str | None:
     return None
 
 
+def stated_prior(study: Study) -> Prior:
+    """The prior of the parameters that the study lists."""
+    try:
+        return Prior.of(ParameterSpace.of(study.parameters), study.parameters)
+    except InputError as error:
+        raise InputError(f"{study.file}: {error}") from None
+
+
 def steps_left(study: Study) -> list[str]:
     """The steps that the study needs, from the first that is not up to date. The report is always last."""
     needed = [step for step in STEPS[:-1] if not why_skipped(study, step)]
@@ -53,6 +63,7 @@ def run_step(study: Study, step: str) -> None:
 
 def run_study(study: Study) -> None:
     """Every step that the study needs; those that are up to date say so."""
+    stated_prior(study)  # A fault in it is told now, and not after training.
     with join(study.folder, needs_mpi=True) as world:
         for step in STEPS:
             if reason := why_skipped(study, step):

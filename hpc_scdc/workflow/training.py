@@ -51,9 +51,9 @@ def _first_model(
     if saved:
         return Model.restore(*saved, device), saved[0]["known"]
     theta = ensemble.space.to_unit(ensemble.parameters)
-    parts = Parts("train", path.parent, world)
+    parts, transform = Parts("train", path.parent, world), study.ensemble.transform
     model, known = start_model(
-        ensemble.read, theta, split, study.ensemble.transform, study.emulator, study.seed, device, world, parts
+        ensemble.read, theta, split, transform, study.emulator, study.seed, device, world, parts, ensemble.space
     )
     if world.leads:
         arrays, notes = model.save()

@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 from scipy.stats import norm, qmc
 
+from hpc_scdc.forecast.outcomes import Outcomes
 from hpc_scdc.forecast.process import OutcomeProcess
 from hpc_scdc.forecast.selection import representatives
+from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.parameters.space import Parameter, ParameterSpace
 from hpc_scdc.simulators.builtin import BuiltIn, load_geometry
 from hpc_scdc.study.simulator import BUILT_IN_PARAMETERS, SimulatorSettings
@@ -69,3 +71,17 @@ def test_repeated_draws_give_no_repeated_run():
         3,
         4,
     ]
+
+
+def test_a_choice_is_forecast_under_its_weights_and_keeps_its_share_of_the_rows():
+    rng = np.random.default_rng(0)
+    space = ParameterSpace((Parameter("a", 0, 1), Parameter.choice("law", "xyz")))
+    runs = np.stack([rng.random(60), np.arange(60) % 3], axis=1)
+    rise = runs[:, 0] + np.array([0, 10, 2])[runs[:, 1].astype(int)]
+    posterior = np.stack([rng.random(500), np.repeat([0, 1, 2], [400, 50, 50])], axis=1)
+    prior = Prior(space, {"a": {"distribution": "beta", "a": 3, "b": 1}, "law": {"weights": [0.2, 0.3, 0.5]}})
+    outcomes = Outcomes(["rise"], space.to_unit(runs), rise[:, None], np.arange(60), None)
+    found, _, rows = outcomes.forecast(posterior, prior, 20, 0)
+    means = [found["outcomes"]["rise"][kind]["mean"] for kind in ("prior", "posterior")]
+    assert means == pytest.approx([0.75 + 3 + 1, 0.5 + 1 + 0.2], abs=0.2)
+    assert np.bincount(rows[:, 1].astype(int)).tolist() == [16, 2, 2]

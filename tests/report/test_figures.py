@@ -6,6 +6,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from scipy.stats import norm
 
 from hpc_scdc.io.grid import Grid
+from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.parameters.space import Parameter, ParameterSpace
 from hpc_scdc.report import distributions, maps
 from hpc_scdc.report.results import Calibration, Evaluation
@@ -43,7 +44,7 @@ def test_the_pairs_put_each_parameter_on_its_own_axis():
     rng = np.random.default_rng(0)
     draws = np.stack([rng.beta(1.5, 8, 2000), rng.normal(0.3, 0.01, 2000), rng.beta(8, 1.5, 2000)], axis=1)
     summary = {"parameters": {name: {"truth": None} for name in "abc"}}
-    figure = distributions.pairs(Calibration(summary, prior, draws, [], None))
+    figure = distributions.pairs(Calibration(summary, Prior(prior), draws, [], None))
     look, panel = colour_at(figure), figure.axes[0]
     assert [text.get_text() for text in panel.get_xticklabels(minor=True)] == ["a", "b"]
     assert [text.get_text() for text in panel.get_yticklabels(minor=True)] == ["c", "b"]

@@ -9,6 +9,7 @@ import psutil
 import pytest
 
 from hpc_scdc.errors import InputError
+from hpc_scdc.parameters.space import Parameter, ParameterSpace
 from hpc_scdc.simulators.command import Command
 from hpc_scdc.simulators.runs import RunFailed
 from hpc_scdc.study.simulator import SimulatorSettings
@@ -17,9 +18,11 @@ from hpc_scdc.study.simulator import SimulatorSettings
 STUBBORN = ["sh", "-c", "(trap '' TERM; exec sleep 600) & echo $! > pid.new; mv pid.new pid; wait"]
 
 
-def command(folder, arguments, **keys):
+def command(folder, arguments, *more, **keys):
     settings = SimulatorSettings(command=arguments, **keys)
-    return Command.checked(settings, ["flow.n"], folder / "study.toml", folder / "work")
+    return Command.checked(
+        settings, ParameterSpace((Parameter("flow.n", 1, 4), *more)), folder / "study.toml", folder / "work"
+    )
 
 
 def eventually(condition):
@@ -109,3 +112,13 @@ def test_a_run_does_not_outlive_a_killed_worker(tmp_path):
         worker.kill()
     assert started
     assert eventually(lambda: gone(tmp_path / "run_0/pid"))
+
+
+def test_labels_arrive_as_they_were_written(tmp_path):
+    choices = Parameter.choice("law", ["power law", "$(id)"]), Parameter.choice("gcm", [0, 1, 2.5])
+    script = "import sys; open(sys.argv[1], 'w').write('|'.join(sys.argv[2:]))"
+    arguments = [sys.executable, "-c", script, "{output}", "{law}", "{gcm}", "{wet}"]
+    values = {"flow.n": 3.0, "law": "$(id)", "gcm": 1, "wet": True}
+    command(tmp_path, arguments, *choices, Parameter.choice("wet", [False, True])).run(0, values, tmp_path / "run.nc")
+    assert (tmp_path / "run.nc").read_text() == "$(id)|1|true"
+    assert repr(json.loads((tmp_path / "work/run_0/parameters.json").read_text())) == repr(values)

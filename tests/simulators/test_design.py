@@ -29,3 +29,13 @@ def test_a_damaged_design_is_refused(tmp_path, text):
     (tmp_path / "design.csv").write_text(text)
     with pytest.raises(InputError, match=r"design\.csv is not the design"):
         extend_design(tmp_path / "design.csv", PRIOR, 5, seed=0)
+
+
+def test_labels_are_dealt_evenly_and_come_back_as_they_were(tmp_path):
+    labels = {"law": ["NA", "=a, b", "007"], "gcm": [1, 2.5, 3], "wet": [False, True]}
+    space = ParameterSpace((PRIOR.parameters[0], *(Parameter.choice(*entry) for entry in labels.items())))
+    first = extend_design(tmp_path / "design.csv", space, 12, seed=0).to_dict("index")
+    both = extend_design(tmp_path / "design.csv", space, 18, seed=0).to_dict("index")
+    assert repr([both[run] for run in first]) == repr(list(first.values()))
+    for name, listed in labels.items():
+        assert sorted(repr(row[name]) for row in both.values()) == sorted(map(repr, listed * (18 // len(listed))))

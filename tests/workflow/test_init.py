@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -107,3 +108,25 @@ def test_check_refuses_what_ingest_would(study, folder):
     (folder / "runs/1.nc").write_bytes(b"")
     with pytest.raises(InputError, match=r"run 1: .*empty"):
         check.run(study)
+
+
+def test_choices_are_proposed_but_factorial_levels_stay_continuous(folder, capsys):
+    columns = {
+        "law": ["power", 'a "b"', "none"] * 4,
+        "wet": ["TRUE", "FALSE"] * 6,
+        "flag": [0, 0, 1] * 4,
+        "gcm": [1, 2, 3.0, 4] * 3,
+        "melt": [0.1, 1, 3, 10] * 3,
+        "tau": [1, 3, 10] * 4,
+        "note": [f"job {letter}" for letter in "abcdefghijkl"],
+    }
+    pd.DataFrame(columns).to_csv("design.csv", index_label="id")
+    for number in range(12):
+        write_map(folder / f"runs/{number}.nc")
+    init.run([Path("runs")], Path("study.toml"))
+    study = load_study("study.toml")
+    found = {name: p.choices for name, p in study.parameters.items()}
+    labels = {"law": ('a "b"', "none", "power"), "wet": (False, True), "flag": (0, 1), "gcm": (1, 2, 3, 4)}
+    assert repr(found) == repr(labels | {"melt": None, "tau": None})
+    assert re.search(r"gcm = .*# .*\{ min = 1, max = 4 \}", Path("study.toml").read_text())
+    assert "text column 'note' is left out" in capsys.readouterr().out

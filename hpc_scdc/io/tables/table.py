@@ -1,4 +1,4 @@
-"""Tables of runs: ids and named columns of numbers, read from what people save and written as CSV."""
+"""Tables of runs: ids and named columns of numbers or labels, read from what people save and written as CSV."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import csv
 import io
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
@@ -16,9 +16,10 @@ import numpy as np
 
 from hpc_scdc.errors import InputError
 from hpc_scdc.io import limits
-from hpc_scdc.io.ids import id_key, listing, plain_id
+from hpc_scdc.io.ids import id_key, listing, natural_order, plain_id
 from hpc_scdc.io.tables.cells import NO_VALUE, Row, read_cells
 from hpc_scdc.io.tables.numbers import AmbiguousNumber, decimal_mark, is_number, parse_number
+from hpc_scdc.parameters.labels import BOOLEANS, Label, find_label, listed
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.storage.atomic import write_bytes
 
@@ -30,7 +31,7 @@ _ID_LIKE = re.compile(
     r"([ _.-]?(id|no|nr|num|number|name))?|index|unnamed: 0|",
     re.IGNORECASE,
 )
-_BOOLEANS = {"true", "false", "t", "f", ".true.", ".false.", "yes", "no", "on", "off"}
+_MOST_LABELS = 24  # More than the climate models of any intercomparison; beyond it, text is a note or a name.
 _FORMULA = re.compile(r"'*\s*[=+\-@\t\r]")  # What a spreadsheet would run.
 # Such as "(5.2)", "5.2-" or "5.2 m/yr": a parameter that must not be lost as text.
 _DRESSED_NUMBER = re.compile(
@@ -48,10 +49,12 @@ class Table:
     """None if the ids are the rows' numbers."""
     names: list[str]
     values: np.ndarray
-    """(row, name), float64, in the file's order of rows."""
+    """(row, name), float64, in the file's order of rows. A label is its index."""
     lines: list[int]
     set_aside: dict[str, str]
     """The other columns, each with the reason."""
+    labelled: dict[str, tuple[Label, ...]]
+    """Those of them that repeat a few labels, and so could be choices."""
 
     def where(self, row: int) -> str:
         return f"{self.path}, line {self.lines[row]} (id {self.ids[row]})"
@@ -74,6 +77,7 @@ def read_table(
     path: Path | str,
     names: Sequence[str] | None = None,
     *,
+    choices: Mapping[str, Sequence[Label]] | None = None,
     id_column: str | None = None,
     first_id: int | None = None,
     decimal: str | None = None,
@@ -81,10 +85,10 @@ def read_table(
 ) -> Table:
     """The columns `names`, in that order and spelling; by default every varying column of numbers.
 
-    Names match in any letter case. The ids are the column "id", or else a lone column with a name
-    like "run" or "member", or else the rows' numbers from `first_id` (0).
+    The columns in `choices` hold those labels. Names match in any letter case. The ids are the column "id", or else
+    a lone column with a name like "run" or "member", or else the rows' numbers from `first_id` (0).
     """
-    path = Path(path)
+    path, choices = Path(path), choices or {}
     header, rows = read_cells(path, sheet)
     limits.refuse_above(limits.RUNS, len(rows), "rows", path, "Use fewer.")
     width = max(row.width for row in (header, *rows))
@@ -100,6 +104,7 @@ def read_table(
         for column, cells in others.items()
         if column != key
     }
+    reasons |= {column: "" for column in reasons if names is None and titles[column] in choices}
     if names is None:
         wanted = [column for column, reason in reasons.items() if not reason]
         names = [titles[column] for column in wanted]
@@ -113,15 +118,25 @@ def read_table(
         np.empty((len(rows), len(names))),
         [row.line for row in rows],
         {titles[column] or f"column {column + 1}": reason for column, reason in reasons.items() if reason},
+        {
+            titles[column]: labels
+            for column, reason in reasons.items()
+            if reason in ("text", "boolean") and titles[column] and titles.count(titles[column]) == 1
+            if (labels := _few_labels(columns[column]))
+        },
     )
     for place, column in enumerate(wanted):
-        table.values[:, place] = [_value(table, row, place, cell, decimal) for row, cell in enumerate(columns[column])]
+        cells = columns[column]
+        if stated := choices.get(table.names[place]):
+            table.values[:, place] = _indices(table, place, cells, stated, decimal)
+        else:
+            table.values[:, place] = [_value(table, row, place, cell, decimal) for row, cell in enumerate(cells)]
     return table
 
 
 def read_parameter_rows(path: Path | str, space: ParameterSpace) -> Table:
     """A table with a column for each parameter of `space`, and all its values within it."""
-    table = read_table(path, space.names)
+    table = read_table(path, space.names, choices=space.choices)
     table.refuse_outside(space, "The emulator knows nothing beyond it: change or remove the row.")
     return table
 
@@ -185,7 +200,7 @@ def _why_not_a_parameter(title: str, cells: list[str]) -> str:
     numbers = [cell for cell in filled if is_number(cell)]
     if not filled:
         return "text" if any(cells) else "empty"
-    if {cell.lower() for cell in filled} <= _BOOLEANS:
+    if {cell.lower() for cell in filled} <= BOOLEANS.keys():
         return "boolean"
     if 2 * len(numbers) < len(filled):
         dressed = {cell for cell in filled if _DRESSED_NUMBER.fullmatch(cell)}
@@ -198,6 +213,38 @@ def _why_not_a_parameter(title: str, cells: list[str]) -> str:
     if distinct == {0, 1} and len(numbers) > 3:
         return "boolean"
     return "an id" if _folded(title) == "id" or (_ID_LIKE.fullmatch(title) and all(map(str.isdigit, cells))) else ""
+
+
+def _few_labels(cells: list[str]) -> tuple[Label, ...]:
+    """The labels of a text or boolean column in which every row has one, and they repeat; else none."""
+    distinct = sorted({_unescaped(cell) for cell in cells}, key=natural_order)
+    # "none" is as good a label as "weertman".
+    if any(not cell.isprintable() or (NO_VALUE.fullmatch(cell) and cell.lower() != "none") for cell in distinct):
+        return ()
+    labels: tuple[Label, ...] = tuple(dict.fromkeys(map(_plain_label, distinct)))
+    if {cell.lower() for cell in distinct} == {"true", "false"}:
+        labels = (False, True)
+    return labels if 2 <= len(labels) <= min(_MOST_LABELS, len(cells) / 2) else ()
+
+
+def _plain_label(cell: str) -> Label:
+    """1 and 1.0 are one label, a number."""
+    return int(number) if is_number(cell) and (number := parse_number(cell, ".")).is_integer() else cell
+
+
+def _indices(table: Table, column: int, cells: list[str], labels: Sequence[Label], decimal: str | None) -> list[int]:
+    found = {}
+    for cell in dict.fromkeys(cells):
+        row, text = cells.index(cell), _unescaped(cell)
+        spelt = text in labels or not is_number(cell)
+        if (index := find_label(labels, text if spelt else _value(table, row, column, cell, decimal))) is None:
+            fault = f"is {text[:40]!r}, which is not one" if cell else "is empty, and must be one"
+            raise InputError(
+                f"{table.where(row)}: {table.names[column]} {fault} of its choices: {listed(labels)}. Mend or "
+                "remove the row; a new label needs runs of its own, and a place in `choices`."
+            )
+        found[cell] = index
+    return [found[cell] for cell in cells]
 
 
 def _refuse_repeated_names(path: Path, header: Row, names: list[str]) -> None:
@@ -217,7 +264,7 @@ def _value(table: Table, row: int, column: int, cell: str, decimal: str | None) 
         fault = f"is '{cell[:40]}', not a plain, finite number" if cell else "is empty"
         raise InputError(
             f"{table.where(row)}: {table.names[column]} {fault}. Mend it or remove the row; if the "
-            "column is no parameter, list those that are under [parameters]."
+            "column is no parameter, list those that are under [parameters]; if it holds labels, give its `choices`."
         )
     return value
 

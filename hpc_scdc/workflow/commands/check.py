@@ -13,9 +13,12 @@ from hpc_scdc.ensemble.layout import Layout
 from hpc_scdc.ensemble.preview import Preview, preview
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.ids import id_key, listing
+from hpc_scdc.parameters.labels import listed
+from hpc_scdc.parameters.prior import Prior, as_call
 from hpc_scdc.quantities.map.placing import Destination, place_observation
 from hpc_scdc.report import sketch
 from hpc_scdc.study import Study
+from hpc_scdc.workflow.pipeline import stated_prior
 from hpc_scdc.workflow.steps.ingest import awaits_simulation, prepare
 
 _LABEL_WIDTH = 13
@@ -24,13 +27,16 @@ _LABEL_WIDTH = 13
 def run(study: Study, png: Path | None = None) -> None:
     """Print the findings; with `png`, also draw the maps into that file."""
     _show("Study", [f"{study.file}, preset {study.preset}, output in {study.folder}"])
+    stated = stated_prior(study)
     if awaits_simulation(study):
         _show("Runs", ["none yet: run `scdc simulate`, then check again to see the fields"])
+        if study.parameters:
+            _show("Parameters", _parameter_lines(stated))
         return
     design, join, layout = prepare(study)
     seen = preview(join, layout)
     _show_runs(design, join, layout, seen)
-    _show("Parameters", [*_parameter_lines(design), *design.remarks])
+    _show("Parameters", [*_parameter_lines(Prior.of(design.space, study.parameters)), *design.remarks])
     maps = {f"mean of {len(seen.fields)} runs": seen.mean}
     if study.observation is None:
         _show("Observation", ["none; add [observation] to calibrate"])
@@ -45,7 +51,7 @@ def run(study: Study, png: Path | None = None) -> None:
         except OSError as error:
             raise InputError(f"{png}: cannot write there ({error.strerror}). Choose another path.") from None
         _show("Maps", [str(png)])
-    _show_costs(study, layout, len(join.runs) - len(seen.verdict.left_out), len(design.space))
+    _show_costs(study, layout, len(join.runs) - len(seen.verdict.left_out), len(design.space.owners))
 
 
 def _show(label: str, lines: Sequence[str]) -> None:
@@ -74,13 +80,20 @@ def _summary(values: np.ndarray) -> str:
     return f"{shares}; the rest have median {np.median(ice):.5g} and maximum {ice.max():.6g}" if ice.size else shares
 
 
-def _parameter_lines(design: Design) -> list[str]:
-    width = max(map(len, design.space.names))
-    return [
-        f"{p.name:{width}}  {p.min:11.6g} to {p.max:<11.6g} "
-        f"{'log-uniform' if p.scale == 'log' else 'uniform'} {p.units}".rstrip()
-        for p in design.space.parameters
-    ]
+def _parameter_lines(prior: Prior) -> list[str]:
+    lines, width = [], max(map(len, prior.space.names), default=0)
+    for place, p in enumerate(prior.space.parameters):
+        if p.choices:
+            chances = zip(p.choices, prior.chances(place), strict=True)
+            text = "one of " + ", ".join(f"{listed([label])} ({chance:.0%})" for label, chance in chances)
+        elif p.name in prior.stated:
+            # Where the mass lies shows a keyword that was misunderstood.
+            low, high = p.from_unit(prior.marginals[place].from_quantiles(np.array([0.05, 0.95])))
+            text = f"{p.min:11.6g} to {p.max:<11.6g} {as_call(prior.stated[p.name])}, 90 % from {low:.4g} to {high:.4g}"
+        else:
+            text = f"{p.min:11.6g} to {p.max:<11.6g} {'log-uniform' if p.scale == 'log' else 'uniform'}"
+        lines.append(f"{p.name:{width}}  {text} {p.units}".rstrip())
+    return lines
 
 
 def _observe(study: Study, join: Join, layout: Layout, seen: Preview) -> np.ndarray:

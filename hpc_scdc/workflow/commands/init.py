@@ -16,11 +16,13 @@ from typing import Any
 import numpy as np
 
 from hpc_scdc.ensemble import discover
+from hpc_scdc.ensemble.choices import as_toml, whole_levels
 from hpc_scdc.ensemble.design import Design, read_design
 from hpc_scdc.ensemble.preview import preview
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.files import find_files, has_id, nothing_matches
 from hpc_scdc.io.ids import listing
+from hpc_scdc.parameters.labels import listed
 from hpc_scdc.storage.atomic import write_bytes
 from hpc_scdc.study.load import make_study
 from hpc_scdc.workflow.steps.ingest import prepare
@@ -58,23 +60,26 @@ def run(
     settings: dict[str, Any] = {"output": f"out/{study_file.stem}", "preset": "default"}
     given = {key: value for key, value in overrides.items() if key.startswith("ensemble.")}
     known = make_study(dict(settings), study_file, given)
-    design = read_design(_absolute(table) if table else _only_table(tables, paths), known.runs, known.parameters)
+    table = _absolute(table) if table else _only_table(tables, paths)
+    design = read_design(table, known.runs, known.parameters, propose=True)
     observation = _absolute(observation) if observation else _observation_among(paths)
     settings["ensemble"] = _ensemble(paths, observation, design, variable or known.runs.variable, study_file)
+    settings["parameters"] = _ranges(design)
     study = make_study(deepcopy(settings), study_file, given)
     _, join, layout = prepare(study)
     skipping = study.runs.model_copy(update={"skip_bad_runs": True})
     seen = preview(join, replace(layout, settings=skipping))
     settings["ensemble"]["transform"] = _transform(np.stack(list(seen.fields.values())))
-    settings["parameters"] = _ranges(design)
-    if (block := discover.infer_block(design.table)) > 1:
+    if (block := discover.infer_block(design.table, design.space.choices)) > 1:
         settings["holdout"] = {"block": block}
     if observation is not None:
         settings["observation"] = _observation(observation, layout.variable, study_file, overrides)
     make_study(settings, study_file, overrides)  # Lays the overrides into the settings, and checks them.
-    _write(study_file, _as_toml(settings))
+    doubts = _doubts(design)
+    _write(study_file, _as_toml(settings, _COMMENTS | {f"parameters.{name}": doubt for name, doubt in doubts.items()}))
     print(f"Found {len(join.runs)} runs of {layout.variable}, on {layout.grid.describe()}.")
-    for remark in (*design.remarks, *join.remarks, *layout.remarks, *seen.verdict.remarks):
+    proposed = [f"{name} is taken as a choice of {listed(labels)}" for name, labels in design.space.choices.items()]
+    for remark in (*proposed, *design.remarks, *join.remarks, *layout.remarks, *seen.verdict.remarks):
         print(f"Note: {remark}")
     print(f"Wrote {study_file}. Read it through, then run: scdc check {shlex.quote(str(study_file))}")
 
@@ -161,9 +166,12 @@ def _transform(fields: np.ndarray) -> str:
 
 
 def _ranges(design: Design) -> dict[str, dict[str, Any]]:
-    """The prior, widened to three digits of its range."""
-    ranges = {}
+    """The choices, and the ranges widened to three digits."""
+    ranges: dict[str, dict[str, Any]] = {}
     for p in design.space.parameters:
+        if p.choices:
+            ranges[p.name] = {"choices": list(p.choices)}
+            continue
         sizes = (p.min, p.max) if p.scale == "log" else (p.max - p.min,) * 2
         low, high = (Decimal(1).scaleb(math.floor(math.log10(size)) - 2) for size in sizes)
         bounds: dict[str, Any] = {
@@ -176,6 +184,20 @@ def _ranges(design: Design) -> dict[str, dict[str, Any]]:
     return ranges
 
 
+def _doubts(design: Design) -> dict[str, str]:
+    """A comment for each parameter whose kind the table does not settle."""
+    doubts = {}
+    for p, column in zip(design.space.parameters, design.table.values.T, strict=True):
+        if p.choices and all(type(label) is int for label in p.choices):
+            ends = f"{{ min = {p.choices[0]}, max = {p.choices[-1]} }}"
+            doubts[p.name] = f"unordered; if values between these have a meaning, write {ends}"
+        elif p.choices:
+            doubts[p.name] = "unordered; remove it if it is no input of the model"
+        elif levels := whole_levels(column):
+            doubts[p.name] = f"continuous; if these are codes, write {as_toml(levels)}"
+    return doubts
+
+
 def _observation(path: Path, like: str, study_file: Path, overrides: Mapping[str, Any]) -> dict[str, Any]:
     variable = overrides.get("observation.variable")
     return {
@@ -186,26 +208,27 @@ def _observation(path: Path, like: str, study_file: Path, overrides: Mapping[str
     }
 
 
-def _as_toml(settings: dict[str, Any]) -> str:
+def _as_toml(settings: dict[str, Any], comments: Mapping[str, str]) -> str:
     lines = ["# Written by `scdc init`. Paths are relative to this file."]
     sections = {name: keys for name, keys in settings.items() if isinstance(keys, dict)}
-    lines += [_line("", key, value) for key, value in settings.items() if key not in sections]
+    lines += [_line(key, value, comments.get(key)) for key, value in settings.items() if key not in sections]
     for name, keys in sections.items():
         remark = "  # the prior: the table's ranges, rounded outwards" if name == "parameters" else ""
-        lines += ["", f"[{name}]{remark}", *(_line(f"{name}.", key, value) for key, value in keys.items())]
+        lines += ["", f"[{name}]{remark}"]
+        lines += [_line(key, value, comments.get(f"{name}.{key}")) for key, value in keys.items()]
     if "observation" not in sections:
         lines += ["", "# To calibrate, name the observed map:", "# [observation]", '# file = "observed.nc"']
     return "\n".join(lines) + "\n"
 
 
-def _line(prefix: str, key: str, value: Any) -> str:
+def _line(key: str, value: Any, comment: str | None = None) -> str:
     text = f"{key if re.fullmatch(r'[A-Za-z0-9_-]+', key) else _value(key)} = {_value(value)}"
-    return f"{text:24}  # {_COMMENTS[prefix + key]}" if prefix + key in _COMMENTS else text
+    return f"{text:24}  # {comment}" if comment else text
 
 
 def _value(value: Any) -> str:
     if isinstance(value, dict):
-        return "{ " + ", ".join(_line("inline.", key, part) for key, part in value.items()) + " }"
+        return "{ " + ", ".join(_line(key, part) for key, part in value.items()) + " }"
     return str(value) if isinstance(value, float | date) else json.dumps(value, ensure_ascii=False)
 
 

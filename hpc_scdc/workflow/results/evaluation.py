@@ -33,7 +33,7 @@ def write_evaluation(
             ("parameter",),
             found["effect"],
             working,
-            "mean absolute change from the prior's 10 % to 90 % point",
+            "mean absolute change from 10 % to 90 % of the range, or between two labels",
         ),
     }
     labels = {"example": [ensemble.ids[run] for run in test[shown]], "parameter": ensemble.space.names}

@@ -26,18 +26,33 @@ def write_posterior(folder: Path, theta: np.ndarray, prior: Prior) -> None:
         while name in (*variables, "chain", "draw"):
             name += "_"
         attributes = {"long_name": parameter.name} | ({"units": parameter.units} if parameter.units else {})
+        if parameter.choices:  # As indices, because ArviZ takes only numbers.
+            values, attributes = values.astype(np.int32), attributes | {"choices": json.dumps(parameter.choices)}
         variables[name] = xr.Variable(("chain", "draw"), values[None], attributes)
-    about = stamp("posterior") | {"inference_library": "hpc_scdc", "inference_library_version": __version__}
-    posterior = xr.Dataset(
-        variables, {"chain": [0], "draw": np.arange(len(draws))}, about | {"prior": json.dumps(space.to_json())}
-    )
+    about = stamp("posterior", prior.plain)
+    about |= {"inference_library": "hpc_scdc", "inference_library_version": __version__}
+    stated = {"stated_prior": json.dumps(prior.settings())} if prior.stated else {}
+    coordinates = {"chain": [0], "draw": np.arange(len(draws))}
+    posterior = xr.Dataset(variables, coordinates, about | {"prior": json.dumps(space.to_json())} | stated)
     with atomic_path(folder / "posterior.nc") as scratch:
         xr.Dataset(attrs=about).to_netcdf(scratch, engine="netcdf4")
         posterior.to_netcdf(scratch, "a", group="posterior", engine="netcdf4")
 
 
 def read_posterior(folder: Path) -> tuple[np.ndarray, ParameterSpace]:
-    """The draws (draw, parameter) in physical units, and their prior."""
+    """The draws (draw, parameter) in physical units, with a label as its index, and their space."""
+    posterior, space = _load(folder)
+    columns = {variable.attrs["long_name"]: variable.values[0] for variable in posterior.data_vars.values()}
+    return np.stack([columns[name] for name in space.names], axis=1, dtype=np.float64), space
+
+
+def read_prior(folder: Path) -> Prior:
+    """The prior that the posterior was made with, whatever the study says now."""
+    posterior, space = _load(folder)
+    return Prior(space, json.loads(posterior.attrs.get("stated_prior", "{}")))
+
+
+def _load(folder: Path) -> tuple[xr.Dataset, ParameterSpace]:
     path = folder / "posterior.nc"
     try:
         posterior = xr.load_dataset(
@@ -46,9 +61,7 @@ def read_posterior(folder: Path) -> tuple[np.ndarray, ParameterSpace]:
     except OSError:
         raise InputError(f"{path} is missing or damaged. Check the path, or run `scdc calibrate`.") from None
     check_stamp(path, "posterior", posterior.attrs)
-    space = ParameterSpace.from_json(json.loads(posterior.attrs["prior"]))
-    columns = {variable.attrs["long_name"]: variable.values[0] for variable in posterior.data_vars.values()}
-    return np.stack([columns[name] for name in space.names], axis=1), space
+    return posterior, ParameterSpace.from_json(json.loads(posterior.attrs["prior"]))
 
 
 def _netcdf_name(name: str) -> str:

@@ -18,7 +18,7 @@ def write_validation(
 ) -> None:
     """Each case's `draws`, and the `truths`, are in the unit cube."""
     with atomic_path(folder / "validation.h5") as scratch, h5py.File(scratch, "w") as file:
-        file.attrs.update(stamp("validation") | {"parameters": space.names})
+        file.attrs.update(stamp("validation") | {"parameters": space.names} | space.attributes())
         file["ids"] = found["ids"]
         file.update({name: space.from_unit(theta) for name, theta in {"truths": truths, **draws}.items()})
     write_json(folder / "validation.json", "validation", found)
@@ -30,6 +30,8 @@ def write_validation(
             coverage = "  ".join(
                 f"{c['value']:4.0%} ({c['low']:.0%}-{c['high']:.0%})" for c in row["coverage"].values()
             )
+            if chances := row.get("true_label"):
+                coverage += f"  the true label got {chances['posterior']:.0%}, from {chances['prior']:.0%}"
             log(f"  {name:{width}}  {row['error']:.2f}  {row['contraction']:5.2f}  {coverage}")
     for line in found["unchecked"]:
         log(f"validate: not checked: {line}")

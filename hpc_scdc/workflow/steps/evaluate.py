@@ -35,7 +35,7 @@ def _evaluate(study: Study, scratch: Path, world: World) -> None:
     ensemble, quantity, split = trained.ensemble, trained.quantity, trained.split
     seen, test = ensemble.runs(split.train, split), ensemble.runs(split.test, split)
     baseline = world.broadcast(quantity.baseline(seen.pieces()) if world.leads else None)
-    evaluation = Evaluation(trained.emulator.model, quantity, seen, baseline, draws, study.seed)
+    evaluation = Evaluation(trained.emulator.model, ensemble.space, quantity, seen, baseline, draws, study.seed)
     parts = Parts("evaluate", scratch, world)
     scores = parts.tracked("run", len(test), lambda number: evaluation.score(test.indices[number], test.theta[number]))
     effects = world.share(len(ensemble.space), evaluation.effect)

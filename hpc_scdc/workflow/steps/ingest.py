@@ -143,6 +143,7 @@ def _draft(path: Path, design: Design, join: Join, layout: Layout, verdict: Verd
         "left_out": verdict.left_out,
         "runs_without_row": join.without_row,
         "columns_set_aside": table.set_aside,
+        **({"labels_set_aside": list(table.labelled)} if table.labelled else {}),
     }
     return Ensemble(
         path,

@@ -14,14 +14,13 @@ from hpc_scdc.forecast.outcomes import Outcomes
 from hpc_scdc.io.files import content_digest
 from hpc_scdc.io.ids import id_key, listing
 from hpc_scdc.io.tables.table import Table, read_table, write_csv
-from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.progress import log
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.simulators.runs import Simulations
 from hpc_scdc.storage.formats import read_json, write_json
 from hpc_scdc.study import Study
 from hpc_scdc.workflow.plan import Plan, perform
-from hpc_scdc.workflow.results.posterior import read_posterior
+from hpc_scdc.workflow.results.posterior import read_posterior, read_prior
 from hpc_scdc.workflow.steps import calibrate, train
 
 OUTPUTS = ("projection.json", "projection.csv", "next_runs.csv")
@@ -88,6 +87,9 @@ def _read_outcomes(study: Study, ensemble: Ensemble) -> Outcomes:
     columns = [c for c, name in enumerate(table.names) if settings.outcomes or name.casefold() not in parameters]
     if not columns:
         raise InputError(f"{path} has no varying numbers but the parameters. Add a column for each outcome.")
+    texts = [name for name, reason in table.set_aside.items() if reason == "text" and name.casefold() not in parameters]
+    if texts and not settings.outcomes:
+        log(f"project: only numbers can be projected, so these text columns are left out: {', '.join(texts)}")
     blocks, values = run_blocks(ensemble.ids, study.holdout.block), table.values[rows][:, columns]
     usable, truth = rows >= 0, None
     if study.observation is not None and study.observation.run is not None:
@@ -124,9 +126,9 @@ def _rows_of_runs(study: Study, table: Table, ensemble: Ensemble) -> np.ndarray:
 
 def _project(study: Study, outcomes: Outcomes) -> None:
     folder, (physical, space) = study.calibration_folder, read_posterior(study.calibration_folder)
-    content, draws, rows = outcomes.forecast(physical, Prior(space), study.projection.rows, study.seed)
+    content, draws, rows = outcomes.forecast(physical, read_prior(folder), study.projection.rows, study.seed)
     write_csv(folder / "projection.csv", pd.DataFrame(draws))
-    write_csv(folder / "next_runs.csv", pd.DataFrame(rows, columns=space.names).reset_index(names="id"))
+    write_csv(folder / "next_runs.csv", space.labelled(rows).reset_index(names="id"))
     write_json(folder / "projection.json", "projection", content)
     _announce(content, folder)
 

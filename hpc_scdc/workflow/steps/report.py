@@ -18,7 +18,7 @@ from hpc_scdc.storage.formats import check_stamp, fingerprint, read_json
 from hpc_scdc.study import Study
 from hpc_scdc.version import __version__
 from hpc_scdc.workflow.plan import Plan, perform
-from hpc_scdc.workflow.results.posterior import read_posterior
+from hpc_scdc.workflow.results.posterior import read_posterior, read_prior
 from hpc_scdc.workflow.standing import standing
 
 PAGE = "report.html"
@@ -89,7 +89,8 @@ def _read_calibration(summary: Path, posterior: Path, stages: Path, maps: Path) 
             populations = [(space.to_unit(group["adjusted"][:]), group["weights"][:]) for group in groups]
     except (OSError, KeyError):
         raise _damaged(stages) from None
-    return Calibration(read_json(summary, "summary"), space, space.to_unit(draws), populations, _read_maps(maps))
+    prior = read_prior(posterior.parent)
+    return Calibration(read_json(summary, "summary"), prior, space.to_unit(draws), populations, _read_maps(maps))
 
 
 def _read_maps(path: Path) -> xr.Dataset:

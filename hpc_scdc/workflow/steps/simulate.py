@@ -36,7 +36,7 @@ class _GrowingPlan(Plan):
 def plan(study: Study) -> Plan:
     settings = {
         "simulator": _identity(study),
-        "parameters": [[p.name, p.min, p.max, p.scale] for p in _space(study).parameters],
+        "parameters": [[p.name, p.min, p.max, p.scale, *p.choices] for p in _space(study).parameters],
         "seed": study.seed,
     }
     outputs, notes = (study.simulations_folder,), {"runs": _settings(study).runs}
@@ -82,7 +82,7 @@ def _checked_simulator(study: Study) -> Callable[[], Simulator]:
     if settings.command is not None:
         from hpc_scdc.simulators.command import Command
 
-        command = Command.checked(settings, space.names, study.file, study.simulations_folder / "work")
+        command = Command.checked(settings, space, study.file, study.simulations_folder / "work")
         return lambda: command
     from hpc_scdc.simulators.builtin import BuiltIn, check_space, load_geometry
 
@@ -98,7 +98,8 @@ def _simulate(study: Study, simulator: Simulator) -> None:
     design = extend_design(simulations.design, _space(study), runs, study.seed)
     remove(simulations.outcomes)  # Written last, it marks the tables and the runs as matching.
     write_table(simulations.table, design)
-    rows = [(run_id, design.loc[run_id].to_dict()) for run_id in simulations.pending(runs)]
+    values: Any = design.to_dict("index")  # Column by column, so that the label 1 does not become 1.0.
+    rows = [(run_id, values[run_id]) for run_id in simulations.pending(runs)]
     log(f"simulate: {len(rows)} of {runs} runs to make")
     if rows and not stop.requested():
         _make_runs(study, simulations, simulator, rows)
