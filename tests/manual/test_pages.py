@@ -73,9 +73,9 @@ def test_the_formats_page_has_every_version():
 
 def test_the_results_page_has_every_warning():
     source = "".join(
-        (ROOT / "hpc_scdc" / name).read_text() for name in ("diagnostics/posterior.py", "projection/summary.py")
+        (ROOT / "hpc_scdc" / name).read_text() for name in ("diagnostics/warnings.py", "forecast/summary.py")
     )
-    codes = re.findall(r'yield (?:\(\s*|\{"code": )"(\w+)"', source)
+    codes = re.findall(r'yield (?:from \()?(?:\(\s*|\{"code": )?"(\w+)"', source)
     assert set(re.findall(r"^\| `(\w+)` \|", text("results.md").partition("## Warnings")[2], re.MULTILINE)) == set(
         codes
     )
