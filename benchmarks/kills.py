@@ -75,7 +75,7 @@ def checkpoint(scratch):
             notes = read_arrays(path, "training-checkpoint" if training else "calibration-checkpoint")[1]
             if training:
                 return f"step {notes['step']}"
-            return f"stage {len(notes['stages'])}, proposal {32 * notes['batches']}"
+            return f"stage {len(notes['stages'])}"
     return None
 
 

@@ -1,17 +1,18 @@
-"""`validate`'s posteriors against each peer's, for the same test runs, clean and disturbed.
+"""Our posteriors and each peer's, for the same fresh runs as targets, clean and disturbed.
 
-    python -m benchmarks.posteriors configs/wais_coarse.toml ridge gp_mcmc sbi
+    python -m benchmarks.posteriors configs/wais_coarse.toml configs/wais_fresh.toml [METHOD]...
 
-For disturbed targets a peer learns from the runs with the stated noise added. It is tuned on held-out runs
-disturbed like the targets, the bias included. Its draws are kept in the study's output folder.
+Ours are `validate`'s short cut; `full` is whole calibrations. For disturbed targets a peer learns from the runs
+with the stated noise added, and is tuned on runs that have the bias too. "Our features" are the encoder's outputs
+for real runs that it was not fitted to. Dear methods get only the first targets. All draws are kept in the
+study's output folder, so the benchmark can be stopped and repeated.
 """
 
 import argparse
-import resource
 import time
-from dataclasses import dataclass
+from dataclasses import replace
+from functools import cached_property
 
-import h5py
 import numpy as np
 import pandas as pd
 import torch
@@ -19,111 +20,187 @@ import torch
 from benchmarks.emulators import Runs, fitted_peer
 from benchmarks.peers import gp_mcmc, ridge
 from hpc_scdc.diagnostics.coverage import assess
-from hpc_scdc.inference.validation import CASES
+from hpc_scdc.ensemble.store import Ensemble
+from hpc_scdc.inference.calibration import calibrate
+from hpc_scdc.inference.tempered import TemperedSampler
+from hpc_scdc.inference.validation import CASES, TARGETS_FOR_DISCREPANCY
 from hpc_scdc.parallel.world import World
+from hpc_scdc.progress import silenced
+from hpc_scdc.storage.arrays import nest, read_arrays, unnest, write_arrays
 from hpc_scdc.study import load_study
+from hpc_scdc.tensors import torch_generator
+from hpc_scdc.workflow.pipeline import run_step
 from hpc_scdc.workflow.problem import Trained
 
 NOISY_COPIES = 3
+PARTICLES = 400
 
 
-@dataclass(frozen=True)
 class Case:
-    """What a peer is given. Maps are flat, and hold the `known` cells alone."""
+    def __init__(self, study, fresh, name):
+        self.name, self.runs, self.cache = name, Runs(study), study.folder / "peers"
+        self.validation = Trained(study, World()).validation(None)[0]
+        self.problem, self.targets = self.validation.problem, fresh.read(range(len(fresh)))
+        if name == "disturbed":
+            apply = self.validation.disturbance.apply
+            self.targets = np.stack([apply(each, np.random.default_rng(i)) for i, each in enumerate(self.targets)])
 
-    runs: Runs
-    known: np.ndarray
-    copies: np.ndarray
-    observed: np.ndarray
-    targets: np.ndarray
+    @cached_property
+    def likelihood(self):
+        told, path = self.validation.told(self.name), self.cache / f"network_{self.name}.safetensors"
+        network = self.problem.sampler(self.targets[:TARGETS_FOR_DISCREPANCY], *told, World()).similarity
+        if path.exists():
+            saved = read_arrays(path, "part")[0]
+            network.restore(unnest("fixed", saved), unnest("saved", saved))
+        else:
+            network.train(0, None)
+            write_arrays(path, "part", nest("fixed", network.fixed()) | nest("saved", network.save()), {})
+        return network
 
-    @classmethod
-    def of(cls, runs, validation, case):
-        fields, generator = runs.ensemble.read(runs.seen), torch.Generator().manual_seed(0)
-        known = (
-            (np.nanstd(fields, axis=0) > 0)
-            & (validation.disturbance.stated.weights > 0 if case == "disturbed" else True)
-        ).ravel()
+    @cached_property
+    def features(self):
+        """The real runs' parameters, and our features of them (run, feature) and of the targets."""
+        real = self.likelihood.pairs[self.likelihood.pairs.real]
+        return real.theta, self.likelihood.features(real)[:, 1], self.likelihood.encode(torch.from_numpy(self.targets))
 
-        def flat(maps):
-            return np.nan_to_num(runs.flat(maps)[:, known])
-
-        copies = [flat(fields)]
-        if case == "disturbed":
-            error = validation.disturbance.stated.error
-            copies = [flat(error.added_to(torch.from_numpy(fields), generator)) for _ in range(NOISY_COPIES)]
-        seen, targets = (flat([validation.target(case, i) for i in ids]) for ids in (runs.seen, runs.split.test))
-        return cls(runs, known, np.stack(copies), seen, targets)
-
-
-def by_ridge(case):
-    runs = case.runs
-    return ridge.posteriors(
-        case.copies, runs.theta[runs.seen], runs.split.blocks[runs.seen], case.observed, case.targets
-    )
+    @cached_property
+    def maps(self):
+        """Flat: which cells are used, copies of the runs to learn from, the runs as targets look, and the targets."""
+        runs, generator = self.runs, torch.Generator().manual_seed(0)
+        fields, error = runs.ensemble.read(runs.seen), self.validation.told(self.name)[0].error
+        used = (np.nanstd(fields, axis=0) > 0).ravel()
+        copies = [
+            error.added_to(torch.from_numpy(fields), generator) for _ in range(1 if error.exact else NOISY_COPIES)
+        ]
+        seen = [self.validation.target(self.name, run) for run in runs.seen]
+        *copies, seen, targets = (np.nan_to_num(runs.flat(maps)[:, used]) for maps in (*copies, seen, self.targets))
+        return used, np.stack(copies), seen, targets
 
 
-def by_gp_mcmc(case):
-    runs = case.runs
-    given = (len(runs.split.train), runs.split.blocks[runs.seen], case.known, case.observed, case.targets)
+def ours(case, count):
+    settings = case.validation.settings.model_copy(update={"particles": PARTICLES})
+    posterior = replace(case.validation, settings=settings).tempered(case.likelihood)
+    return np.stack([posterior(each, np.random.default_rng(i)) for i, each in enumerate(case.targets[:count])])
+
+
+def without_emulator(case, count):
+    """The guide alone."""
+    settings = case.problem.settings.model_copy(update={"particles": PARTICLES})
+    networks = (case.likelihood.observing(each, World()) for each in case.targets[:count])
+    samplers = (TemperedSampler(each, case.problem.prior, settings, i, World()) for i, each in enumerate(networks))
+    return np.stack([sampler.theta(sampler.guided(0)["points"]) for sampler in samplers])
+
+
+def full(case, count):
+    told = case.validation.told(case.name)
+    return np.stack([calibrate(case.problem, each, *told, World()).draws for each in case.targets[:count]])
+
+
+def by_ridge(case, count):
+    runs, (_, copies, seen, targets) = case.runs, case.maps
+    return ridge.posteriors(copies, runs.theta[runs.seen], runs.split.blocks[runs.seen], seen, targets[:count])
+
+
+def by_gp_mcmc(case, count):
+    runs, (used, _, seen, targets) = case.runs, case.maps
+    given = (len(runs.split.train), runs.split.blocks[runs.seen], used, seen, targets[:count])
     return gp_mcmc.posteriors(fitted_peer(runs)[0], *given, np.random.default_rng(0))
 
 
-def by_sbi(case):
+def by_sbi_on_our_features(case, count):
+    from benchmarks.peers import npe
+
+    theta, real, targets = case.features
+    return npe.posteriors(theta, real, targets[:count])
+
+
+def by_sbi_with_its_embedding(case, count):
     from benchmarks.peers import npe
 
     # One noisy copy: with more, sbi's own split would stop its training on runs that it has seen.
-    runs = case.runs
-    return npe.posteriors(case.copies[0], runs.theta[runs.seen], len(runs.split.train), case.observed, case.targets)
+    runs, (_, copies, _, targets) = case.runs, case.maps
+    return npe.on_fields(runs.theta[runs.seen], copies[0], targets[:count])
 
 
-PEERS = {"ridge": by_ridge, "gp_mcmc": by_gp_mcmc, "sbi": by_sbi}
+def by_abc_on_real_runs(case, count):
+    """No emulator and no sampler: regression adjustment of the runs themselves."""
+    from benchmarks.peers import abc_smc
+
+    theta, real, targets = case.features
+    return abc_smc.on_table(theta, real, targets[:count])
 
 
-def peer_result(runs, validation, peer, case):
-    cache = runs.study.folder / "peers" / f"{peer}_{case}_{runs.ensemble.digest[:12]}.npz"
-    if not cache.exists():
-        given = Case.of(runs, validation, case)
+def by_pyabc(case, count):
+    from benchmarks.peers import abc_smc
+
+    network, rng = case.likelihood, np.random.default_rng(0)
+
+    def simulate(theta):
+        fields = network.model.error.added_to(case.problem.source.draw(theta[None], rng), torch_generator(rng))
+        return network.encode(fields)[0]
+
+    theta, _, targets = case.features
+    return np.stack([abc_smc.posterior(simulate, each, theta.shape[1], rng) for each in targets[:count]])
+
+
+METHODS = {
+    "ours": (ours, None),
+    "without-emulator": (without_emulator, None),
+    "ridge": (by_ridge, None),
+    "abc-on-runs": (by_abc_on_real_runs, None),
+    "sbi-features": (by_sbi_on_our_features, None),
+    "sbi-embedding": (by_sbi_with_its_embedding, None),
+    "gp-mcmc": (by_gp_mcmc, 12),
+    "pyabc": (by_pyabc, 6),
+    "full": (full, 2),
+}
+
+
+def draws_of(case, method):
+    path, (draw, count) = case.cache / f"{method}_{case.name}.npz", METHODS[method]
+    if not path.exists():
+        path.parent.mkdir(exist_ok=True)
         start = time.process_time()
-        draws = PEERS[peer](given)
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-        cache.parent.mkdir(exist_ok=True)
-        np.savez(cache, draws=draws, cpu_seconds=time.process_time() - start, peak_gb=peak)
-    return dict(np.load(cache))
+        with silenced():
+            np.savez(path, draws=draw(case, count), seconds=time.process_time() - start)
+    return np.load(path)
 
 
-def figures(draws, ours, truths, blocks):
-    """The pooled figures, and our error over theirs with a 90 % interval from resampling the blocks."""
-    rng = np.random.default_rng(0)
-    pooled, labels = assess(draws, truths, blocks, rng)["pooled"], np.unique(blocks, return_inverse=True)[1]
-    weights = rng.multinomial(labels.max() + 1, np.full(labels.max() + 1, 1 / (labels.max() + 1)), 2000)[:, labels]
-    weights[0] = 1
-    mine, theirs = (np.sqrt(weights @ np.square(d.mean(axis=1) - truths)).mean(axis=1) for d in (ours, draws))
+def figures(draws, ours, truths):
+    """The pooled figures, and our error over theirs with a 90 % interval from resampling the targets."""
+    rng, count = np.random.default_rng(0), len(draws)
+    found = assess(draws, truths[:count], np.arange(count), rng)
+    weights = np.vstack([np.ones(count), rng.multinomial(count, np.full(count, 1 / count), 2000)])
+    mine, theirs = (
+        np.sqrt(weights @ np.square(d[:count].mean(axis=1) - truths[:count])).mean(axis=1) for d in (ours, draws)
+    )
     low, high = np.quantile(mine / theirs, [0.05, 0.95])
     return {
-        "error": pooled["error"],
-        "contraction": pooled["contraction"],
-        "coverage_90": pooled["coverage"]["90"]["value"],
-        "ours_over_this": f"{mine[0] / theirs[0]:.2f} ({low:.2f} to {high:.2f})",
+        "targets": count,
+        "error": found["pooled"]["error"],
+        "contraction": found["pooled"]["contraction"],
+        "90 % cover": found["pooled"]["coverage"]["90"]["value"],
+        "lowest": min(each["coverage"]["90"]["value"] for each in found["parameters"]),
+        "ours over this": f"{mine[0] / theirs[0]:.2f} ({low:.2f} to {high:.2f})",
     }
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", help="One that `scdc validate` has finished.")
-    parser.add_argument("peer", nargs="+", choices=PEERS)
+    parser.add_argument("study", help="One with a trained emulator.")
+    parser.add_argument("fresh", help="One whose runs are the targets.")
+    parser.add_argument("method", nargs="*", default=list(METHODS))
     arguments = parser.parse_args()
-    study = load_study(arguments.study)
-    runs, validation, rows = Runs(study), Trained(study, World()).validation(None)[0], {}
-    truths, blocks = runs.theta[runs.split.test], runs.split.blocks[runs.split.test]
-    results = {(case, peer): peer_result(runs, validation, peer, case) for peer in arguments.peer for case in CASES}
-    with h5py.File(study.folder / "validation.h5") as file:
-        ours = {case: runs.ensemble.space.to_unit(file[case][:]) for case in CASES}
-    for (case, peer), result in sorted(results.items()):
-        rows[case, "ours"] = figures(ours[case], ours[case], truths, blocks)
-        rows[case, peer] = figures(result.pop("draws"), ours[case], truths, blocks)
-        rows[case, peer] |= {name: float(value) for name, value in result.items()}
-    print(pd.DataFrame(rows.values(), rows.keys()).to_string(float_format="{:.3f}".format, na_rep=""))
+    study, other, rows = load_study(arguments.study), load_study(arguments.fresh), {}
+    for step in ("simulate", "ingest"):
+        run_step(other, step)
+    fresh = Ensemble.open(other.ensemble_store)
+    for case in (Case(study, fresh, name) for name in CASES):
+        own, truths = draws_of(case, "ours")["draws"], case.problem.prior.space.to_unit(fresh.parameters)
+        for method in arguments.method:
+            found = draws_of(case, method)
+            rows[case.name, method] = figures(found["draws"], own, truths) | {"seconds": float(found["seconds"])}
+    print(pd.DataFrame(rows.values(), rows.keys()).to_string(float_format="{:.3f}".format))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Small simulators whose posterior is known exactly, and studies made from them."""
 
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -28,6 +29,7 @@ class Toy:
     def names(self):
         return [f"active{i}" for i in range(self.active)] + [f"inert{i}" for i in range(self.inert)]
 
+    @cache  # noqa: B019 (there are only a few toys)
     def _maps(self):
         y, x = np.meshgrid(*(np.linspace(-1, 1, side) for side in self.shape), indexing="ij")
         ice = x**2 + y**2 < 0.9
@@ -38,6 +40,10 @@ class Toy:
         covariance = self.hidden_sd**2 * patterns.T @ patterns + waves.T @ waves + 5.0**2 * np.eye(ice.sum())
         return ice, (1500 - 800 * (x**2 + y**2))[ice], patterns, covariance
 
+    @cache  # noqa: B019
+    def _factor(self):
+        return np.linalg.cholesky(self._maps()[-1]).T
+
     def _response(self, theta):
         response = theta[:, : self.active].copy()
         if self.squared:
@@ -46,8 +52,8 @@ class Toy:
 
     def run(self, theta, rng):
         """Fields (row, y, x) for `theta` (row, parameter) in the unit cube."""
-        ice, dome, patterns, covariance = self._maps()
-        noise = rng.standard_normal((len(theta), ice.sum())) @ np.linalg.cholesky(covariance).T
+        ice, dome, patterns, _ = self._maps()
+        noise = rng.standard_normal((len(theta), ice.sum())) @ self._factor()
         fields = np.zeros((len(theta), *self.shape), dtype=np.float32)
         fields[:, ice] = dome + self._response(theta) @ patterns + noise
         return fields
@@ -58,7 +64,7 @@ class Toy:
         `error` is the sd of more noise on the field, whose correlation is exp(-cells / `length`).
         """
         ice, dome, patterns, covariance = self._maps()
-        covariance += error**2 * np.exp(-cdist(np.argwhere(ice), np.argwhere(ice)) / length)
+        covariance = covariance + error**2 * np.exp(-cdist(np.argwhere(ice), np.argwhere(ice)) / length)
         weighted = np.linalg.solve(covariance, patterns.T)
         precision = patterns @ weighted
         estimate = np.linalg.solve(precision, (field[ice] - dome) @ weighted)

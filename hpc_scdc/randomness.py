@@ -23,11 +23,13 @@ class Purpose(IntEnum):
     PROPOSALS = 13
     PROPOSAL_FIT = 14
     RESCORING = 15
-    ADJUSTMENT = 16
     POSTERIOR = 17
     FIT = 18
     VALIDATION = 19
     PROJECTION = 20
+    TEMPERING = 21
+    FILTERS = 22
+    REFERENCE = 23
 
 
 def generator(seed: int, stream: Purpose, *index: int) -> np.random.Generator:

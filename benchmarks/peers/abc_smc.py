@@ -1,71 +1,62 @@
-"""ABC-SMC from `pyabc`, on any function from parameters to flat fields."""
+"""Approximate Bayesian computation with regression adjustment: by `pyabc`, or on a table of runs."""
 
-import contextlib
 import logging
 import tempfile
-import time
 
 import numpy as np
-import pyabc
-from scipy.spatial.distance import cdist
-from sklearn.decomposition import PCA
 from sklearn.linear_model import RidgeCV
 
-POOL, NEAREST = 3000, 30
-COUNTS = (8, 24)
+PARTICLES, FIELDS, DRAWS = 200, 2500, 500
+SHARES = (0.25, 0.5, 1.0)
 
 
-class OutOfTime(Exception):
-    pass
+def adjusted(theta, features, weights, observed, rng):
+    """Draws moved along a weighted ridge regression to the observed features, and held within the prior."""
+    scale = features.std(axis=0)
+    line = RidgeCV(np.geomspace(1e-3, 1e3, 7), alpha_per_target=True).fit(
+        features / scale, theta, weights / weights.mean()
+    )
+    moved = theta + (observed - features) / scale @ line.coef_.T
+    return moved[rng.choice(len(theta), DRAWS, p=weights / weights.sum())].clip(0, 1)
 
 
-def best_summary(emulate, theta, fields, training, rng):
-    """From fields to statistics: leading components, or the parameters as a ridge regression estimates them.
+def on_table(theta, features, targets):
+    """Draws (target, draw, parameter). The share of the runs that is accepted is tuned on a tenth of them."""
+    rng, scale = np.random.default_rng(0), features.std(axis=0)
 
-    The real runs after the first `training` choose, as the targets of rejection ABC on one pool of fields.
-    """
-    points = rng.random((POOL, theta.shape[1]))
-    pool = np.concatenate([emulate(some) for some in np.array_split(points, POOL // 50)])
-    sd = fields.std(axis=0)
-    scale = sd + 0.1 * np.sqrt(np.square(sd).mean())
-    maps = {}
-    for count in COUNTS:
-        pca = PCA(count, whiten=True, random_state=0).fit(fields[:training] / scale)
-        maps[f"{count} components"] = pca.components_.T / np.sqrt(pca.explained_variance_)
-    for source, (x, y) in {"real": (fields[:training], theta[:training]), "emulated": (pool, points)}.items():
-        ridge = RidgeCV(np.geomspace(1e-2, 1e6, 17), alpha_per_target=True).fit(x / scale, y)
-        maps[f"ridge on {source} runs"] = ridge.coef_.T
-    maps = {name: np.float32(matrix / scale[:, None]) for name, matrix in maps.items()}
+    def draws(observed, share, rows):
+        distances = np.square((features[rows] - observed) / scale).sum(axis=1)
+        weights = (1 - distances / np.quantile(distances, share)).clip(min=1e-9)
+        return adjusted(theta[rows], features[rows], weights, observed, rng)
 
-    def error(name):
-        nearest = cdist(fields[training:] @ maps[name], pool @ maps[name]).argsort(axis=1)[:, :NEAREST]
-        return np.sqrt(np.square(points[nearest].mean(axis=1) - theta[training:]).mean(axis=0)).mean()
+    def error(share):
+        tuning = np.arange(0, len(theta), 10)
+        means = np.stack([draws(features[run], share, np.arange(len(theta)) != run).mean(axis=0) for run in tuning])
+        return np.sqrt(np.square(means - theta[tuning]).mean(axis=0)).mean()
 
-    name = min(maps, key=error)
-    return name, lambda flat: flat @ maps[name]
+    share = min(SHARES, key=error)
+    return np.stack([draws(each, share, slice(None)) for each in targets])
 
 
-def generations(emulate, summary, observed, parameters, particles, seconds):
-    """For each generation finished within `seconds`: when, after how many fields, its ESS, and its mean."""
+def posterior(simulate, observed, parameters, rng):
+    """Draws (draw, parameter) by ABC-SMC with an adaptive distance; `simulate` gives a point's features."""
+    import pyabc
+
     logging.getLogger("ABC").setLevel(logging.ERROR)
-    names, calls, start = [f"p{i:02}" for i in range(parameters)], [], time.process_time()
+    np.random.seed(rng.integers(2**31))  # noqa: NPY002 (pyabc draws from the global generator)
+    names = [f"p{i:02}" for i in range(parameters)]
+    prior = pyabc.Distribution(**{name: pyabc.RV("uniform", 0, 1) for name in names})
 
     def model(values):
-        calls.append(time.process_time() - start)
-        if calls[-1] > seconds:
-            raise OutOfTime
-        return {"summary": summary(emulate(np.array([[values[name] for name in names]])))[0]}
+        return {"features": simulate(np.array([values[name] for name in names]))}
 
-    prior = pyabc.Distribution(**{name: pyabc.RV("uniform", 0, 1) for name in names})
-    smc = pyabc.ABCSMC(model, prior, pyabc.PNormDistance(p=2), particles, sampler=pyabc.SingleCoreSampler())
+    smc = pyabc.ABCSMC(model, prior, pyabc.AdaptivePNormDistance(p=2), PARTICLES, sampler=pyabc.SingleCoreSampler())
     with tempfile.TemporaryDirectory() as folder:
-        smc.new(f"sqlite:///{folder}/history.db", {"summary": summary(observed)})
-        with contextlib.suppress(OutOfTime):
-            smc.run()
-        table, rows = smc.history.get_all_populations(), []
-        for number, fields in zip(table["t"], table["samples"].cumsum(), strict=True):
-            if number >= 0:
-                draws, weights = smc.history.get_distribution(t=number)
-                mean, size = weights @ draws[names].to_numpy(), 1 / (weights @ weights)
-                rows.append({"seconds": calls[fields - 1], "fields": fields, "effective_size": size, "mean": mean})
-    return rows
+        smc.new(f"sqlite:///{folder}/history.db", {"features": observed})
+        particles = smc.run(max_total_nr_simulations=FIELDS).get_population().particles
+    theta = np.array([[each.parameter[name] for name in names] for each in particles])
+    features, weights = (
+        np.stack([each.sum_stat["features"] for each in particles]),
+        np.array([each.weight for each in particles]),
+    )
+    return adjusted(theta, features, weights, observed, rng)

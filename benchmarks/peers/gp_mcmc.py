@@ -8,6 +8,7 @@ from sklearn.covariance import oas
 
 COUNTS = (8, 20, 48)
 WALKERS, STEPS, POOL = 24, 500, 3000
+MOST_R_HAT, MOST_STEPS = 1.1, 16_000
 TUNING_TARGETS = 16
 ROWS_IN_CACHE = 200
 
@@ -79,7 +80,14 @@ def differential_evolution(misfit, walkers, steps, rng):
     return np.stack(chain[steps // 2 :], axis=1)
 
 
-def sample(scores, blocks, observed, targets, temperature, rng):
+def r_hat(chains):
+    """(target,): the largest split R-hat over the parameters, with each walker as a chain."""
+    halves = np.concatenate(np.split(chains, 2, axis=1), axis=2)
+    within = halves.var(axis=1, ddof=1).mean(axis=1)
+    return np.sqrt(1 - 1 / halves.shape[1] + halves.mean(axis=1).var(axis=1, ddof=1) / within).max(axis=1)
+
+
+def sample(scores, blocks, observed, targets, temperature, rng, most_steps=STEPS):
     errors = scores.of_fields(observed) - scores.held_out(blocks)
     sd = errors.std(axis=0) + 1e-12
     whiten = np.linalg.inv(np.linalg.cholesky(temperature * oas(errors / sd)[0])).T / sd[:, None]
@@ -92,7 +100,11 @@ def sample(scores, blocks, observed, targets, temperature, rng):
     pool = rng.random((POOL, scores.parameters))
     nearest = cdist(wanted, scores.predict(pool) @ whiten).argsort(axis=1)[:, :WALKERS]
     chains = differential_evolution(misfit, pool[rng.permuted(nearest, axis=1)], STEPS, rng)
-    return chains[:, ::5].reshape(len(targets), -1, pool.shape[1])
+    while r_hat(chains).max() > MOST_R_HAT and (steps := 4 * chains.shape[1]) <= most_steps:
+        chains = differential_evolution(misfit, chains[:, -1].copy(), steps, rng)
+    if most_steps > STEPS:
+        print(f"gp-mcmc: {2 * chains.shape[1]} steps, largest split R-hat {r_hat(chains).max():.3f}")
+    return chains[:, :: chains.shape[1] // 50].reshape(len(targets), -1, pool.shape[1])
 
 
 def posteriors(peer, training, blocks, known, observed, targets, rng):
@@ -109,4 +121,4 @@ def posteriors(peer, training, blocks, known, observed, targets, rng):
         trials.append((np.sqrt(squares.mean(axis=0)).mean(), count, (squares / draws.var(axis=1)).mean()))
     _, count, overconfidence = min(trials)
     scores = Scores(peer, len(blocks), count, known)
-    return sample(scores, blocks, observed, targets, max(overconfidence, 1), rng)
+    return sample(scores, blocks, observed, targets, max(overconfidence, 1), rng, MOST_STEPS)

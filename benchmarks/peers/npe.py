@@ -1,52 +1,40 @@
-"""Neural posterior estimation from `sbi`, on the leading principal components of the fields."""
+"""Neural posterior estimation from `sbi`: on given features, or on fields through its own embedding network."""
 
 import contextlib
 import io
 import tempfile
-from itertools import product
 
 import numpy as np
 import torch
 from sbi.inference import NPE
 from sbi.neural_nets import posterior_nn
+from sbi.neural_nets.embedding_nets import FCEmbedding
 from scipy.special import ndtr, ndtri
-from sklearn.decomposition import PCA
 
-COUNTS = (12, 32, 80)
 ESTIMATORS = ("maf", "mdn")
 DRAWS = 500
 
 
-def estimator(kind, theta, scores):
-    """It learns the probits of the parameters, so that no draw leaves the prior."""
-    probits = torch.from_numpy(ndtri(theta.clip(1e-4, 1 - 1e-4))).float()
-    torch.manual_seed(0)
-    # sbi writes logs into the working folder.
-    with tempfile.TemporaryDirectory() as logs, contextlib.chdir(logs), contextlib.redirect_stdout(io.StringIO()):
-        inference = NPE(density_estimator=posterior_nn(kind), show_progress_bars=False)
-        return inference.append_simulations(probits, scores).train(training_batch_size=50, learning_rate=1e-3)
+def posteriors(theta, own, wanted, embedding=torch.nn.Identity):
+    """Draws (target, draw, parameter) in the unit cube, from the estimator that does best on sbi's held-out runs.
 
-
-@torch.no_grad()
-def draws_of(fitted, scores):
-    return ndtr(fitted.sample((DRAWS,), scores).transpose(0, 1).double().numpy())
-
-
-def posteriors(fields, theta, training, observed, targets):
-    """Draws (target, draw, parameter) in the unit cube.
-
-    `fields` (run, cell) teach. Of `observed`, the same runs as targets look, those after the first `training`
-    choose the estimator and the number of components; then it learns again from all runs.
+    It learns the probits of the parameters, so that no draw leaves the prior.
     """
-    sd = fields.std(axis=0)
-    scale = sd + 0.1 * np.sqrt(np.square(sd).mean())
-    pca = PCA(min(max(COUNTS), training - 1, fields.shape[1]), random_state=0).fit(fields / scale)
-    own, seen, wanted = (torch.from_numpy(pca.transform(m / scale)).float() for m in (fields, observed, targets))
+    probits, fits = torch.from_numpy(ndtri(theta.clip(1e-4, 1 - 1e-4))).float(), []
+    for kind in ESTIMATORS:
+        torch.manual_seed(0)
+        # sbi writes logs into the working folder.
+        with tempfile.TemporaryDirectory() as logs, contextlib.chdir(logs), contextlib.redirect_stdout(io.StringIO()):
+            inference = NPE(density_estimator=posterior_nn(kind, embedding_net=embedding()), show_progress_bars=False)
+            inference.append_simulations(probits, torch.from_numpy(own).float())
+            fitted = inference.train(training_batch_size=50, learning_rate=1e-3)
+        fits.append((inference.summary["best_validation_loss"][-1], fitted))
+    with torch.no_grad():
+        draws = min(fits, key=lambda fit: fit[0])[1].sample((DRAWS,), torch.from_numpy(wanted).float())
+    return ndtr(draws.transpose(0, 1).double().numpy())
 
-    def error(choice):
-        kind, count = choice
-        draws = draws_of(estimator(kind, theta[:training], own[:training, :count]), seen[training:, :count])
-        return np.sqrt(np.square(draws.mean(axis=1) - theta[training:]).mean(axis=0)).mean()
 
-    kind, count = min(product(ESTIMATORS, COUNTS), key=error)
-    return draws_of(estimator(kind, theta, own[:, :count]), wanted[:, :count])
+def on_fields(theta, fields, targets):
+    """`fields` are (run, cell). sbi scales each cell, so values beyond the runs' are held to their range."""
+    targets = np.clip(targets, fields.min(axis=0), fields.max(axis=0))
+    return posteriors(theta, fields, targets, lambda: FCEmbedding(fields.shape[1], 2 * theta.shape[1], 2, 64))

@@ -42,14 +42,14 @@ def calibrate_function(
     `values` maps each name to a number, or to a choice's label, and `rng` is for any randomness of the function's
     own. `parameters` gives each prior as `(min, max)`, or as a dict with the keys of `[parameters]`, such as
     `prior`, `choices` and `weights`. `observation` is (y, x), NaN where unknown.
-    The similarity is first fitted to `runs` calls; the sampler makes some 30 more a
+    The similarity is first fitted to `runs` calls; the sampler makes some 10 more a
     particle. `overrides` sets study keys, such as `"observation.error"` (by default 5 %) and `"seed"`.
     """
     study, observed, world = _study(parameters, overrides), _checked(observation), World()
     space, known = ParameterSpace.of(study.parameters), np.isfinite(observed)
     prior = Prior.of(space, study.parameters)
     quantity = Map("field", "", Grid.of_shape(observed.shape), study.ensemble.transform)
-    source = _Source(function, space, known, devices.claim(world))
+    source = _Source(function, space, known, devices.claim(world), study.seed)
     real, failed = _first_runs(source, runs, study.seed)
     problem = Problem(quantity, source, real, prior, study.siamese, study.calibration, study.seed, failed)
     model = MapObservationModel(
@@ -67,6 +67,16 @@ class _Source:
     space: ParameterSpace
     known: np.ndarray
     device: torch.device
+    seed: int
+    is_simulator = True
+
+    def reference(self, theta: np.ndarray, rng: np.random.Generator, runs: np.ndarray | None = None) -> torch.Tensor:
+        """Always with the same random numbers, so that it depends on the parameters alone."""
+        fields = torch.cat([self.draw(row[None], generator(self.seed, Purpose.REFERENCE)) for row in theta])
+        # A failure may be those numbers' fault.
+        if (failed := ~fields.flatten(1).isfinite().all(dim=1)).any():
+            fields[failed] = self.draw(theta[failed.cpu().numpy()], rng)
+        return fields
 
     def draw(
         self, theta: np.ndarray, rng: np.random.Generator, repeats: int = 1, runs: np.ndarray | None = None

@@ -24,6 +24,7 @@ _FALSE_ALARM = 0.01  # For each test, so that all together seldom fail an honest
 _COVERAGE_SLACK = 0.05
 _TARP_SLACK = 0.1
 _SHIFT_SLACK = 0.1
+_ENOUGH_BLOCKS = 20  # With fewer, one parameter's intervals could hold the truth two times in three, and pass.
 _FEWEST_BLOCKS = 4  # With fewer, no test could fail.
 
 
@@ -135,6 +136,11 @@ def verdict(cases: Mapping[str, dict[str, Any]]) -> dict[str, str]:
         found += (
             f" The design does not follow the prior of {', '.join(first['weighted_for'])}, so the "
             f"{first['targets']} targets are weighted to stand for it, and are worth {first['effective_blocks']:.0f}."
+        )
+    if _FEWEST_BLOCKS <= first["effective_blocks"] < _ENOUGH_BLOCKS:
+        found += (
+            f" The check is weak: with only {first['effective_blocks']:.0f} independent blocks of test runs, it "
+            "shows gross faults alone. Raise holdout.test, or add runs."
         )
     if "fails" in outcomes:
         faults = "; ".join(f"{' and '.join(c['faults'])} on {name} targets" for name, c in cases.items() if c["faults"])

@@ -46,7 +46,7 @@ class Evaluation:
         parameter = self.space.parameters[place]
         for value in parameter.to_unit(np.arange(len(parameter.choices))) if parameter.choices else (0.1, 0.9):
             theta[:, place] = value
-            clean, _ = self.model.draw_parts(theta, generator(self.seed, Purpose.EVALUATION, 2), 1)
-            ends.append(self.quantity.working(self.model.combine(clean, None, None).cpu().numpy()))
+            fields = self.model.reference(theta, generator(self.seed, Purpose.EVALUATION, 2))
+            ends.append(self.quantity.working(fields.cpu().numpy()))
         changes = [np.abs(second - first).mean(axis=0, keepdims=True) for first, second in combinations(ends, 2)]
         return {"effect": np.mean(changes, axis=0)}

@@ -23,6 +23,8 @@ _LOWEST_ACCEPTANCE = 0.005
 _LEAST_CONTRACTION, _LEAST_MOVE = 0.1, 0.15
 # A truth drawn from the prior lies so far out once in five hundred times.
 _FAR_TAIL = 0.001
+# A lost mode of this mass would move the end of a 90 % interval.
+MOST_MISSED = 0.05
 # Fewer runs of a label cannot show how the other parameters act under it.
 _FEWEST_RUNS = 3
 # An unseen run is seldom half as far again from the others as the furthest of them is.
@@ -48,6 +50,8 @@ class Findings:
     """(run, parameter): the runs that were learned from."""
     failed: np.ndarray
     """(row, parameter): the rows of the table that have no run."""
+    missed: float = 0.0
+    """The posterior's share that seems to lie where no particle is."""
 
 
 def warnings(found: Findings) -> list[dict[str, str]]:
@@ -77,6 +81,12 @@ def _observation(found: Findings) -> Found:
 
 
 def _sampling(found: Findings) -> Found:
+    if found.missed > MOST_MISSED:
+        yield (
+            "mode_missed",
+            f"Some {found.missed:.0%} of the posterior seems to lie where no particle is, so a mode may be lost. "
+            "Raise calibration.particles and siamese.points.",
+        )
     if found.ending != "converged":
         key = "max_stages" if found.ending == "stage limit" else "max_proposals"
         yield (

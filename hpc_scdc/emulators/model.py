@@ -19,6 +19,10 @@ from hpc_scdc.tensors import load_weights, mixed_precision, seeded_initialisatio
 
 
 class Model:
+    """Implements the calibration's `Source`."""
+
+    is_simulator = False
+
     def __init__(
         self,
         tiling: Tiling,
@@ -56,6 +60,12 @@ class Model:
         """Fields (row * repeats, y, x) in physical units, for `theta` (row, parameter); a row's are adjacent."""
         clean, errors = self.draw_parts(theta, rng, repeats, runs)
         return self.combine(clean, errors, self.spread)
+
+    @torch.no_grad()
+    def reference(self, theta: np.ndarray, rng: np.random.Generator, runs: np.ndarray | None = None) -> Tensor:
+        """One field a row, without the spread."""
+        rows = self.inputs(theta)
+        return self.combine(self._sample(rows, self.first_guess(rows, runs), rng), None, None)
 
     @torch.no_grad()
     def draw_parts(

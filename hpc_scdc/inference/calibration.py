@@ -10,16 +10,19 @@ import numpy as np
 from hpc_scdc.diagnostics.posterior import describe
 from hpc_scdc.diagnostics.warnings import Findings, warnings
 from hpc_scdc.errors import ScdcError
-from hpc_scdc.inference.acceptance import effective_size
-from hpc_scdc.inference.sampler import Sampler, final_stage, posterior_draws
+from hpc_scdc.inference.convergence import interval_errors
+from hpc_scdc.inference.published import PublishedSampler
+from hpc_scdc.inference.sampler import Sampler, posterior_draws
 from hpc_scdc.inference.stages import SamplerState
+from hpc_scdc.inference.tempered import TemperedSampler
 from hpc_scdc.parallel.world import World, in_pieces
 from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.quantities.quantity import ObservationModel, Quantity
 from hpc_scdc.quantities.runs import RealRuns, Source
 from hpc_scdc.randomness import Purpose, generator
-from hpc_scdc.similarity.run_features import most_runs
-from hpc_scdc.similarity.siamese import SiameseSimilarity
+from hpc_scdc.similarity.likelihood import SiameseLikelihood
+from hpc_scdc.similarity.linear.path import most_runs
+from hpc_scdc.similarity.published.similarity import PublishedSimilarity
 from hpc_scdc.storage.arrays import Arrays
 from hpc_scdc.study.method import CalibrationSettings, SiameseSettings
 from hpc_scdc.tensors import torch_generator
@@ -49,14 +52,31 @@ class Problem:
         count = most_runs(self.runs.read(self.runs.indices[:1]).nbytes)
         return self.runs.at_most(count, generator(self.seed, Purpose.LINEAR_PATH))
 
-    def similarity(self, model: ObservationModel, world: World, observed: np.ndarray | None) -> SiameseSimilarity:
-        return SiameseSimilarity(self.source, self.fitted_runs, model, self.siamese, self.seed, world, observed)
+    def sampler(
+        self, observations: np.ndarray, model: ObservationModel, discrepancy: bool, world: World
+    ) -> Sampler[Any]:
+        """The study's kind of sampler, with its Siamese network still to train.
+
+        It samples for the first of `observations`, and its network suits them all.
+        """
+        settings, model, observed = self.settings, model.known_in(observations), observations[0]
+        if discrepancy:
+            model = model.with_discrepancy(observations, self.runs, settings.discrepancy_rule == "published", world)
+        given = (self.source, self.fitted_runs, self.prior, model)
+        if settings.sampler == "published":
+            rho = PublishedSimilarity(*given, self.siamese, self.seed, world, observed)
+            return PublishedSampler(rho, self.prior, settings, self.seed, world, rho.stopwatch)
+        likelihood = SiameseLikelihood(*given, self.siamese, self.seed, world, observed)
+        return TemperedSampler(likelihood, self.prior, settings, self.seed, world, likelihood.stopwatch)
+
+
+Siamese = SiameseLikelihood | PublishedSimilarity
 
 
 class Keeper(Protocol):
     """Keeps a calibration's progress, so that it can be stopped."""
 
-    def restore(self, similarity: SiameseSimilarity) -> SamplerState | None: ...
+    def restore(self, similarity: Siamese) -> SamplerState | None: ...
 
     def pause(self, state: SamplerState, milestone: bool) -> None: ...
 
@@ -70,15 +90,10 @@ def calibrate(
     keeper: Keeper | None = None,
 ) -> "Calibration":
     """The posterior given `observed`, on every rank of `world`."""
-    settings, model = problem.settings, model.known_in(observed)
-    if discrepancy:
-        model = model.with_discrepancy(observed, problem.runs, settings.discrepancy_rule == "published", world)
-    similarity = problem.similarity(model, world, observed)
-    sampler = Sampler(similarity, len(problem.prior.space), settings, problem.seed, world, similarity.stopwatch)
+    sampler = problem.sampler(observed[None], model, discrepancy, world)
+    similarity, count = sampler.similarity, problem.settings.particles
     state = sampler.run(keeper.restore(similarity), keeper.pause) if keeper else sampler.run()
-    drawn = world.broadcast(
-        {"draws": posterior_draws(state, settings.particles, problem.seed)} if world.leads else None
-    )
+    drawn = world.broadcast({"draws": posterior_draws(state, count, problem.seed)} if world.leads else None)
     return Calibration(problem, observed, similarity, state, drawn["draws"])
 
 
@@ -86,7 +101,7 @@ def calibrate(
 class Calibration:
     problem: Problem
     observed: np.ndarray
-    similarity: SiameseSimilarity
+    similarity: Siamese
     state: SamplerState
     """Whole on the leader alone."""
     draws: np.ndarray
@@ -102,21 +117,26 @@ class Calibration:
         """On the leader: what `summary.json` holds. `truth` (parameter,) is in the unit cube."""
         problem, stages, model = self.problem, self.state.stages, self.similarity.model
         rng, emulated = torch_generator(generator(problem.seed, Purpose.FIT, 2)), emulated or {}
-        notes = model.notes(self.observed, self.similarity.features.preprocessor.arrays, emulated.get("prior"))
+        notes = model.notes(self.observed, self.similarity.preprocessor.arrays, emulated.get("prior"))
         findings = Findings(
             prior=problem.prior,
             draws=self.draws,
-            effective_size=effective_size(final_stage(stages).log_weights),
+            effective_size=self.state.final.effective_size,
             ending=str(self.state.ending),
-            acceptance=len(stages[-1].particles) / stages[-1].proposals,
+            acceptance=stages[-1].acceptance,
             non_finite=sum(stage.rejected_non_finite for stage in stages),
             novelty=model.novelty(self.observed, problem.fitted_runs, rng),
             weight_kept=notes["weight_kept"],
             design=problem.runs.theta,
             failed=problem.failed,
+            missed=self.state.final.missed,
         )
+        parameters, final = describe(self.draws, problem.prior, truth), self.state.final
+        for parameter, unit in zip(problem.prior.space.parameters, final.particles.T, strict=True):
+            if not parameter.choices:
+                parameters[parameter.name]["interval_errors"] = interval_errors(final, parameter.from_unit(unit))
         return {
-            "parameters": describe(self.draws, problem.prior, truth),
+            "parameters": parameters,
             "particles": len(self.draws),
             "effective_sample_size": findings.effective_size,
             "converged": self.state.ending == "converged",

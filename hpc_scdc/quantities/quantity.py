@@ -41,14 +41,13 @@ class ObservationModel(Protocol):
     def weights(self) -> np.ndarray:
         """delta of equation 9, for each value."""
 
-    def known_in(self, observed: np.ndarray) -> ObservationModel:
-        """Without the values that `observed` lacks."""
+    def known_in(self, observations: np.ndarray) -> ObservationModel:
+        """Without the values that any of `observations` lacks."""
 
-    def with_discrepancy(self, observed: np.ndarray, runs: RealRuns, published: bool, world: World) -> ObservationModel:
-        """Allowing for what the simulator gets wrong of `observed` (section 4.3)."""
-
-    def with_misfit(self, observations: np.ndarray) -> ObservationModel:
-        """Allowing for one misfit that suits all these observations."""
+    def with_discrepancy(
+        self, observations: np.ndarray, runs: RealRuns, published: bool, world: World
+    ) -> ObservationModel:
+        """Allowing for what the simulator gets wrong of `observations` (section 4.3), on average."""
 
     def fit_preprocessor(self, runs: RealRuns, settings: SiameseSettings, rng: torch.Generator) -> Arrays: ...
 
@@ -75,15 +74,22 @@ class Preprocessor(Protocol):
     def prepare(self, values: Tensor, rng: torch.Generator | None = None) -> Tensor:
         """On the working scale, with all that is not observed hidden. With `rng`, the errors are added."""
 
-    def image(self, prepared: Tensor) -> Tensor:
-        """The convolutions' input (row, channel, rows, columns)."""
+    def image(self, prepared: Tensor, detail: bool = False) -> Tensor:
+        """The convolutions' input (row, channel, rows, columns); with `detail`, also what pooling would lose."""
+
+    def cells(self, prepared: Tensor) -> Tensor:
+        """The filters' input (row, cell): at most a few thousand values, linear in `prepared`."""
+
+    @property
+    def trust(self) -> Tensor:
+        """(cell,): the discrepancy weight of each of those."""
 
     def products(self, prepared: Tensor) -> Tensor:
-        """The linear path's input (view, row, run): inner products with the real runs, in several views."""
+        """The kernels' input (view, row, run): inner products with the real runs, in several views."""
 
     @property
     def runs(self) -> Tensor:
-        """(view, run, feature): the real runs in those views. The second view is a smooth one."""
+        """(view, run, feature): the real runs in those views."""
 
 
 class Disturbance(Protocol):

@@ -12,15 +12,20 @@ if TYPE_CHECKING:
     import torch
 
 # A fit without one fold still sees nine tenths of the runs, and so errs much as the whole fit does.
-_FOLDS = 10
-HELD_OUT_FOLDS = 2
-"""The first folds, which a misfit's patterns leave out so that they can stand for unseen runs."""
+FOLDS = 10
 
 
 class Source(Protocol):
     """The emulator, or anything like it."""
 
     device: "torch.device"
+
+    @property
+    def is_simulator(self) -> bool:
+        """Whether its draws are as real as the runs."""
+
+    def reference(self, theta: np.ndarray, rng: np.random.Generator, runs: np.ndarray | None = None) -> "torch.Tensor":
+        """As `draw`, with as little noise as it can. Any that is left only slows the sampler."""
 
     def draw(
         self, theta: np.ndarray, rng: np.random.Generator, repeats: int = 1, runs: np.ndarray | None = None
@@ -45,7 +50,7 @@ class RealRuns:
     @property
     def folds(self) -> np.ndarray:
         """Each run's fold, from 0. A block stays whole."""
-        return np.unique(self.blocks, return_inverse=True)[1] % _FOLDS
+        return np.unique(self.blocks, return_inverse=True)[1] % FOLDS
 
     def pieces(self, rows: np.ndarray | slice = slice(None)) -> Iterator[np.ndarray]:
         return map(self.read, in_pieces(self.indices[rows], RUNS_AT_ONCE))

@@ -1,1 +1,1 @@
-"""The Siamese network, its pairs and its training (section 4.2 of the paper)."""
+"""The Siamese network. `likelihood.py` is the default one, and `published/` the paper's."""

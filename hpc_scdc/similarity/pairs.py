@@ -1,106 +1,115 @@
-"""Training the Siamese network on balanced matched and unmatched pairs (section 4.2)."""
+"""The likelihood's pairs: at each point, the source's noise-free values beside some that might be observed."""
 
-import math
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from hpc_scdc.errors import ScdcError
-from hpc_scdc.similarity.network import SiameseNetwork, pair_loss
-from hpc_scdc.study.method import SiameseSettings
-from hpc_scdc.tensors import load_weights, weights_of
-
-_HELD_OUT_SHARE = 0.15
-_STEPS_BETWEEN_REVIEWS = 50
-_PATIENCE = 4
-_GATE_EVIDENCE = 2.5
+from hpc_scdc.parallel.world import RUNS_AT_ONCE, World, concatenate, in_pieces
+from hpc_scdc.progress import log
+from hpc_scdc.quantities.quantity import Preprocessor
+from hpc_scdc.quantities.runs import FOLDS, RealRuns, Source
+from hpc_scdc.randomness import Purpose, generator
+from hpc_scdc.similarity.linear.path import LinearPath
+from hpc_scdc.stopwatch import Stopwatch
+from hpc_scdc.storage.arrays import Arrays
+from hpc_scdc.tensors import torch_generator
 
 
 @dataclass(frozen=True)
-class PairedFields:
-    """K fields at each of J points, as the network sees them. Pairs are made within one such set."""
+class Pairs:
+    """Draw 0 is the noise-free branch, and each later draw makes a pair with it."""
 
     theta: np.ndarray
     """(point, parameter)."""
+    linear: np.ndarray
+    """(point, draw, output), from fits that did not see the point."""
     images: np.ndarray
     """(point, draw, channel, y, x), in half precision."""
-    linear: np.ndarray
-    """(point, draw, output)."""
+    folds: np.ndarray
+    real: np.ndarray
+    """(point,): whether the noisy draws are the simulator's own."""
+    stages: np.ndarray
+    """(point,): the stage that it was drawn for; -1 for a run of the ensemble."""
 
     def __len__(self) -> int:
         return len(self.theta)
 
-    def select(self, points: np.ndarray | slice) -> "PairedFields":
-        return PairedFields(self.theta[points], self.images[points], self.linear[points])
+    def __getitem__(self, points: np.ndarray) -> Self:
+        return type(self)(**{name: each[points] for name, each in vars(self).items()})
+
+    def __add__(self, other: Self) -> Self:
+        return type(self)(**concatenate([vars(self), vars(other)]))
 
 
-def sample_pairs(points: int, draws: int, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Distinct points (count,), and two distinct draws of each (count, 2).
+@dataclass(frozen=True)
+class PairMaker:
+    """Both ways are called on every rank, and give the leader the pairs in which all is finite."""
 
-    A point's two draws are a matched pair. Its first and the next point's second are an unmatched one, so the
-    classes are balanced and every encoded field serves twice.
-    """
-    chosen = rng.choice(points, min(count, points), replace=False)
-    return chosen, rng.permuted(np.tile(np.arange(draws), (len(chosen), 1)), axis=1)[:, :2]
+    source: Source
+    preprocessor: Preprocessor
+    path: LinearPath | None
+    draws: int
+    seed: int
+    world: World
+    stopwatch: Stopwatch
 
+    def of_runs(self, runs: RealRuns) -> Pairs | None:
+        """Each real run beside an emulation of it that never saw it. So the emulator's faults are in the pairs."""
+        folds = runs.folds
+        pieces = [rows for fold in np.unique(folds) for rows in in_pieces(np.flatnonzero(folds == fold), RUNS_AT_ONCE)]
 
-def train_siamese(
-    network: SiameseNetwork, sets: list[PairedFields], steps: int, settings: SiameseSettings, rng: np.random.Generator
-) -> None:
-    """Go on from the network's weights, and stop early by the loss on points held out from the newest set."""
-    held = max(2, round(_HELD_OUT_SHARE * len(sets[-1])))
-    held_out, sets = sets[-1].select(slice(held)), [*sets[:-1], sets[-1].select(slice(held, None))]
-    sets = [draws for draws in sets if len(draws) > 1]
-    if not sets:
-        return
-    optimiser = torch.optim.AdamW(network.parameters(), settings.learning_rate, fused=True)
-    review_seed = rng.integers(2**63)
-    best, least, reviews_since = weights_of(network), math.inf, 0
-    for step in range(steps + 1):
-        if step % _STEPS_BETWEEN_REVIEWS == 0 or step == steps:
-            with torch.no_grad():
-                loss = _loss(network, held_out, len(held_out), np.random.default_rng(review_seed))
-            reviews_since += 1
-            if loss < least:
-                best, least, reviews_since = weights_of(network), float(loss), 0
-            if reviews_since == _PATIENCE or step == steps:
-                break
-        # Every other step is on the newest set, whose pairs are the hardest.
-        draws = sets[-1] if step % 2 else sets[step // 2 % max(len(sets) - 1, 1)]
-        optimiser.zero_grad()
-        _loss(network, draws, settings.batch, rng).backward()
-        torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)
-        optimiser.step()
-    load_weights(network, best)
+        def pair(piece: int) -> Arrays:
+            rows, rng = pieces[piece], generator(self.seed, Purpose.LINEAR_PATH, 2, piece)
+            with self.stopwatch.timing("emulating"):
+                reference = self.source.reference(runs.theta[rows], rng, runs.indices[rows])
+            real = torch.from_numpy(runs.read(runs.indices[rows])).to(reference)
+            labels = {"theta": runs.theta[rows], "folds": folds[rows]}
+            return self._encoded(reference, [real] * self.draws, labels, rng, int(folds[rows[0]]))
 
+        return self._gathered(self.world.share(len(pieces), pair), len(runs), True, -1)
 
-@torch.no_grad()
-def set_gate(network: SiameseNetwork, real: PairedFields) -> None:
-    """Trust the parameter head only as far as it helps on real runs (draw 0) that it was not trained on."""
-    images, linear, theta = _tensors(network, real.images[:, 0], real.linear[:, 0], real.theta)
-    correction = network.encode(images, linear).correction
-    gains = correction * (theta - linear[:, : network.estimates])
-    # Some standard errors are taken off, so that chance alone opens no gate.
-    sure_gain = gains.sum(dim=0) - _GATE_EVIDENCE * gains.square().sum(dim=0).sqrt()
-    network.gate = (sure_gain / correction.square().sum(dim=0).clamp(min=1e-30)).clamp(0, 1)
+    def at(self, theta: np.ndarray, stage: int) -> Pairs | None:
+        pieces = in_pieces(np.arange(len(theta)), RUNS_AT_ONCE)
 
+        def pair(piece: int) -> Arrays:
+            rows, rng = pieces[piece], generator(self.seed, Purpose.PAIRS, stage, piece)
+            with self.stopwatch.timing("emulating"):
+                reference, drawn = (
+                    self.source.reference(theta[rows], rng),
+                    self.source.draw(theta[rows], rng, self.draws),
+                )
+            labels = {"theta": theta[rows], "folds": rows % FOLDS}
+            return self._encoded(reference, list(drawn.unflatten(0, (-1, self.draws)).unbind(1)), labels, rng, None)
 
-def _loss(network: SiameseNetwork, draws: PairedFields, count: int, rng: np.random.Generator) -> Tensor:
-    points, pairs = sample_pairs(len(draws), draws.images.shape[1], count, rng)
-    rows = (np.tile(points, 2), pairs.T.ravel())
-    images, linear, theta = _tensors(network, draws.images[rows], draws.linear[rows], draws.theta[rows[0]])
-    encoding = network.encode(images, linear, on_trust=True)
-    first, second = encoding.embedding.chunk(2)
-    loss = pair_loss(network.logit(first, second), network.logit(first, second.roll(1, 0)))
-    if network.estimates:
-        missed = theta - linear[:, : network.estimates]
-        loss = loss + ((encoding.correction - missed).square().mean(0) / (missed.square().mean(0) + 1e-8)).mean()
-    if not loss.isfinite():
-        raise ScdcError("the Siamese network's loss is not finite. Lower siamese.learning_rate.")
-    return loss
+        return self._gathered(self.world.share(len(pieces), pair), len(theta), self.source.is_simulator, stage)
 
+    def _encoded(
+        self, reference: Tensor, noisy: list[Tensor], labels: Arrays, rng: np.random.Generator, fold: int | None
+    ) -> Arrays:
+        own, errors = self.preprocessor, torch_generator(rng)
+        with self.stopwatch.timing("scoring"):
+            finite = (
+                torch.stack([reference, *noisy], dim=1).flatten(1).sum(dim=1).isfinite()
+                if fold is None
+                else reference.flatten(1).sum(dim=1).isfinite()
+            )
+            prepared = torch.stack(
+                [own.prepare(reference), *(own.prepare(each, errors) for each in noisy)], dim=1
+            ).flatten(0, 1)
+            linear = self.path(prepared, fold) if self.path else prepared.new_empty(len(prepared), 0)
+            seen = {"linear": linear, "images": own.image(prepared, detail=True).half()}
+        arrays = {
+            name: each.unflatten(0, (len(reference), 1 + self.draws)).cpu().numpy() for name, each in seen.items()
+        }
+        return {name: each[finite.cpu().numpy()] for name, each in (arrays | labels).items()}
 
-def _tensors(network: SiameseNetwork, *arrays: np.ndarray) -> list[Tensor]:
-    return [torch.as_tensor(array, device=network.gate.device).float() for array in arrays]
+    def _gathered(self, pieces: list[Arrays], points: int, real: bool, stage: int) -> Pairs | None:
+        if not (arrays := concatenate(pieces)):
+            return None
+        if (count := len(arrays["theta"])) < points:
+            kind = "real runs" if stage < 0 else "points"
+            log(f"at {points - count} of {points} {kind} a field was not finite, so they make no pairs")
+        return Pairs(**arrays, real=np.full(count, real), stages=np.full(count, stage))

@@ -10,7 +10,7 @@ from hpc_scdc.storage.atomic import atomic_path, write_bytes
 
 # A released version must open for ever: raise a number only together with a tested migration.
 VERSIONS = {
-    "calibration-checkpoint": 1,
+    "calibration-checkpoint": 2,
     "emulator": 2,
     "ensemble": 2,
     "evaluation": 1,

@@ -66,7 +66,9 @@ class EvaluationSettings(Section):
 
 
 class SiameseSettings(Section):
-    linear_path: bool = Field(True, description="Use the path fitted to the real runs, and the parameter head.")
+    linear_path: bool = Field(
+        True, description="Encode by filters and kernels fitted to the real runs too, and not by convolutions alone."
+    )
     channels: tuple[PositiveInt, ...] = Field((8, 16, 16), min_length=2, description="Each block's width.")
     kernels: tuple[PositiveInt, ...] = Field((3, 3, 3), description="Each block's kernel size (odd).")
     layers: tuple[PositiveInt, ...] = Field((64, 8), min_length=1, description="The fully connected widths.")
@@ -75,9 +77,11 @@ class SiameseSettings(Section):
     points: int = Field(320, ge=8, description="Latin-hypercube points of the first pairs (J).")
     draws: int = Field(3, ge=2, description="Draws at each point (K).")
     retraining_points: int = Field(192, ge=8, description="Particles that each retraining adds.")
-    steps: int = Field(200, ge=1, description="Updates of the first training, at most.")
+    steps: int = Field(
+        200, ge=1, description="Updates of the first training, at most. The likelihood's head gets five times as many."
+    )
     retraining_steps: int = Field(60, ge=1, description="Updates of each retraining, at most.")
-    batch: int = Field(32, ge=2, description="Matched pairs in an update; there are as many unmatched.")
+    batch: int = Field(32, ge=2, description="Fields in an update; for the published network, matched pairs.")
     learning_rate: float = Field(3e-3, gt=0, description="AdamW's learning rate.")
 
     @model_validator(mode="after")
@@ -97,17 +101,18 @@ class CalibrationSettings(Section):
         "full", description="`published` is equation 9 alone; `full` also counts ice-free cells and misfit."
     )
     sampler: Literal["weighted", "published"] = Field(
-        "weighted", description="`weighted` targets a posterior; `published` is the paper's."
+        "weighted",
+        description="`weighted` samples prior times learned likelihood; `published` is the paper's network and sampler.",
     )
-    adjustment: bool = Field(True, description="Adjust the particles by regression on the features.")
-    acceptance: float = Field(0.2, gt=0, le=1, description="The rate that tempering aims at, at least.")
+    adjustment: bool = Field(True, description="No effect: no particle is shifted after sampling.")
+    acceptance: float = Field(0.2, gt=0, le=1, description="The rate that the Metropolis steps are tuned to, at least.")
     perturbation: float = Field(0.1, gt=0, description="The published proposal's sd, in prior ranges.")
     batch: int = Field(32, ge=1, description="Proposals emulated at once (B). Part of the seeded result.")
     tolerance: float = Field(0.03, ge=0, description="How far converged stages may differ, beyond noise.")
     min_stages: int = Field(3, ge=2, description="Stages before convergence may be declared.")
     max_stages: int = Field(8, ge=1, description="Stop, unconverged, after this many stages.")
     max_proposals: int | None = Field(
-        None, ge=1, description="Stop, unconverged, after this many proposals. By default 100 a particle."
+        None, ge=1, description="Stop, unconverged, within this many emulated proposals. By default 100 a particle."
     )
     checkpoint_seconds: float = Field(30, ge=0, description="Time between checkpoints inside a stage.")
 
@@ -129,13 +134,13 @@ class CalibrationSettings(Section):
 class ValidationSettings(Section):
     full: bool = Field(False, description="Calibrate each target in full, without the short cut.")
     targets: int | None = Field(None, ge=1, description="Use at most this many test runs.")
-    proposals: int = Field(10_000, ge=100, description="The short cut's pool of emulated fields.")
-    particles: int = Field(500, ge=10, description="Effective particles for each target of the short cut.")
+    proposals: int = Field(10_000, ge=100, description="Emulated fields for each target of the short cut, at most.")
+    particles: int = Field(500, ge=10, description="Particles for each target of the short cut.")
     noise: float | None = Field(
         None,
         ge=0,
         description="Sd of the disturbed targets' noise, in the field's units. By default the observation's "
-        "error, or 2 % of the value if it has none.",
+        "error, or a file's default error and margin if it has none.",
     )
     bias: float | None = Field(
         None, ge=0, description="Peak of their local bias, in the field's units; by default 20 % of a typical value."

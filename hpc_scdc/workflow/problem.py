@@ -14,6 +14,7 @@ from hpc_scdc.quantities.map.error import ObservationError
 from hpc_scdc.quantities.map.observation import Observation
 from hpc_scdc.quantities.map.observation_model import MapObservationModel
 from hpc_scdc.study import Study
+from hpc_scdc.study.observation import ObservationSettings
 from hpc_scdc.workflow.steps import train
 
 
@@ -27,7 +28,14 @@ class Trained:
         runs, failed = self.ensemble.runs(self.split.seen, self.split), space.to_unit(self.ensemble.absent_parameters)
         prior = Prior.of(space, study.parameters)
         self.problem = Problem(
-            self.quantity, self.emulator.model, runs, prior, study.siamese, study.calibration, study.seed, failed
+            self.quantity,
+            self.emulator.model,
+            runs,
+            prior,
+            study.siamese,
+            study.calibration,
+            study.seed,
+            failed,
         )
 
     def observation_model(self, observation: Observation | None) -> MapObservationModel:
@@ -35,11 +43,17 @@ class Trained:
             self.study.error, self.quantity.grid, observation.error_map if observation else None
         )
         model = MapObservationModel(self.quantity, self.emulator.known.astype(np.float32), error)
-        return model.known_in(observation.values) if observation else model
+        return model.known_in(observation.values[None]) if observation else model
 
     def validation(self, observation: Observation | None) -> tuple[Validation, MapDisturbance]:
         """Disturbed targets are observed where, and as, the real `observation` is."""
         some_runs = self.ensemble.read(self.split.train[:: 1 + len(self.split.train) // RUNS_AT_ONCE])
-        disturbance = MapDisturbance.of(self.observation_model(observation), self.study.validation, some_runs)
+        method = self.study.calibration
+        like_a_file = ObservationSettings.model_validate({"file": "any"}).stated_error(
+            method.discrepancy is not False and method.discrepancy_rule == "full"
+        )
+        disturbance = MapDisturbance.of(
+            self.observation_model(observation), like_a_file, self.study.validation, some_runs
+        )
         exact = MapObservationModel(self.quantity, self.emulator.known.astype(np.float32), ObservationError())
         return Validation(self.problem, exact, disturbance, self.study.validation), disturbance

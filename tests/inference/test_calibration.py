@@ -1,4 +1,4 @@
-"""The Siamese similarity with its linear path, on toy simulators that stand in for the emulator."""
+"""The Siamese likelihood, on toy simulators that stand in for the emulator."""
 
 from dataclasses import dataclass, replace
 
@@ -7,16 +7,17 @@ import pytest
 import torch
 
 from benchmarks.toys import Toy
-from hpc_scdc.inference.shortcut import make_pools, pool_posterior
+from hpc_scdc.inference.calibration import Problem
+from hpc_scdc.inference.validation import Validation
 from hpc_scdc.io.grid import Grid
 from hpc_scdc.parallel.world import World
+from hpc_scdc.parameters.prior import Prior
+from hpc_scdc.parameters.space import Parameter, ParameterSpace
 from hpc_scdc.quantities.map.error import ObservationError
 from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.quantities.map.observation_model import MapObservationModel
 from hpc_scdc.quantities.runs import RealRuns
-from hpc_scdc.similarity.bridge import Bridge
-from hpc_scdc.similarity.siamese import SiameseSimilarity
-from hpc_scdc.study.method import CalibrationSettings, SiameseSettings
+from hpc_scdc.study.method import CalibrationSettings, SiameseSettings, ValidationSettings
 
 TOY = Toy(active=2, inert=1, shape=(12, 10), hidden_sd=0.03)
 TRUTH = np.array([[0.4, 0.6, 0.5]])
@@ -27,11 +28,16 @@ PRIOR_SD = 12**-0.5
 
 @dataclass
 class Source:
+    """It stands in for an emulator, whose noise-free values are those for one seed."""
+
     simulate: object
-    device = torch.device("cpu")
+    device, is_simulator = torch.device("cpu"), False
 
     def draw(self, theta, rng, repeats=1, runs=None):
         return torch.from_numpy(self.simulate(np.repeat(theta, repeats, axis=0), rng))
+
+    def reference(self, theta, rng, runs=None):
+        return torch.cat([self.draw(row[None], np.random.default_rng(0)) for row in theta])
 
 
 def calibrator(observing=PLAIN, simulate=TOY.run, emulate=None, parameters=3):
@@ -39,10 +45,12 @@ def calibrator(observing=PLAIN, simulate=TOY.run, emulate=None, parameters=3):
     theta = rng.random((100, parameters))
     fields = simulate(theta, rng)
     runs = RealRuns(np.arange(100), theta, np.arange(100), lambda indices: fields[indices])
-    similarity = SiameseSimilarity(Source(emulate or simulate), runs, observing, SETTINGS, 0, World())
-    similarity.train(0, None)
-    [pool] = make_pools([similarity], 3000, 500, lambda: None)
-    return lambda observed: pool_posterior(similarity, pool, observed, CalibrationSettings(), 600, rng)
+    prior = Prior(ParameterSpace(tuple(Parameter(str(i), 0, 1) for i in range(parameters))))
+    problem = Problem(observing.quantity, Source(emulate or simulate), runs, prior, SETTINGS, CalibrationSettings(), 0)
+    posterior = Validation(problem, observing, None, ValidationSettings(particles=600)).short_cut(
+        "clean", fields[:1], World()
+    )
+    return lambda observed: posterior(observed, rng)
 
 
 def posterior(observed, *arguments, **named):
@@ -149,26 +157,3 @@ def test_one_parameter_or_thirty(parameters):
     mean, sd = toy.exact_moments(field)
     assert abs(draws[:, 0].mean() - mean[0]) < sd[0]
     assert ((draws >= 0) & (draws <= 1)).all()
-
-
-@pytest.mark.parametrize("own_scatter", [0, 0.06, 0.1])
-def test_the_bridge_supplies_just_the_scatter_that_the_draws_lack(own_scatter):
-    rng = np.random.default_rng(0)
-    theta = rng.random((1500, 1))
-    curve = np.sin(9 * theta)
-    emulated = curve[:, None] + own_scatter * rng.standard_normal((1500, 4, 1))
-    bridge = Bridge.fit(curve + 0.3 + 0.1 * rng.standard_normal((1500, 1)), emulated, theta, np.arange(1500) % 10)
-    errors = bridge.cross(emulated[:, 0], theta, rng) - curve
-    assert [errors.mean(), errors.std()] == pytest.approx([0.3, 0.1], abs=0.012)
-
-
-@pytest.mark.parametrize(("fresh_error", "crossed_error"), [(0.0, 0.05), (0.1, 0.1)])
-def test_draws_that_are_steadier_than_the_held_out_ones_are_topped_up_and_others_left(fresh_error, crossed_error):
-    rng = np.random.default_rng(0)
-    theta, points = rng.random((2, 2000, 1))
-    real = theta + 0.05 * rng.standard_normal(theta.shape)
-    # The held-out draws are the runs themselves, so the bridge has nothing of its own to add.
-    bridge = Bridge.fit(real, real[:, None].repeat(3, axis=1), theta, np.arange(2000) % 10)
-    fresh = points + fresh_error * rng.standard_normal(points.shape)
-    crossed = bridge.topped_up(real, theta, fresh, points, rng).cross(fresh, points, rng)
-    assert (crossed - points).std() == pytest.approx(crossed_error, rel=0.1)

@@ -16,7 +16,7 @@ from hpc_scdc.parallel import mpi
 from hpc_scdc.parallel.group import process_group
 from hpc_scdc.parallel.ranks import find_neighbours
 from hpc_scdc.parallel.world import World
-from hpc_scdc.similarity.siamese import SiameseSimilarity
+from hpc_scdc.similarity.likelihood import SiameseLikelihood
 from hpc_scdc.study import load_study
 from hpc_scdc.tensors import weights_of
 from hpc_scdc.workflow.steps import calibrate, evaluate, ingest, train, validate
@@ -163,9 +163,9 @@ def test_the_posterior_is_that_of_one_process(world, alone, without, ranks):
 
 def test_a_calibration_stopped_inside_a_stage_resumes_on_fewer_ranks(world, alone, without):
     study = without(calibrate)
-    with stops(), counted(SiameseSimilarity, "score", signal_at=1 if world.rank == 1 else None):
+    with stops(), counted(SiameseLikelihood, "score", signal_at=1 if world.rank == 1 else None):
         calibrate.run(study, world)
-    with counted(SiameseSimilarity, "train") as trainings:
+    with counted(SiameseLikelihood, "train") as trainings:
         on_first(world.size - 1, world, lambda part: calibrate.run(study, part))
     assert 0 not in [stage for _, stage, _ in trainings]
     assert posterior(study) == posterior(alone)

@@ -10,8 +10,8 @@ from torch import nn
 from hpc_scdc.errors import ScdcError
 from hpc_scdc.quantities.map.discrepancy import best_runs, discrepancy_weights
 from hpc_scdc.quantities.map.error import ObservationError
-from hpc_scdc.similarity.network import SiameseNetwork, SpatialAttention, pair_loss
-from hpc_scdc.similarity.pairs import PairedFields, sample_pairs, train_siamese
+from hpc_scdc.similarity.published.network import SiameseNetwork, SpatialAttention, pair_loss
+from hpc_scdc.similarity.published.pairs import sample_pairs, train_siamese
 from hpc_scdc.study.method import SiameseSettings
 from hpc_scdc.study.presets import PRESETS
 
@@ -19,7 +19,7 @@ PLAIN = SiameseSettings(linear_path=False, channels=(4, 8), kernels=(3, 3), laye
 
 
 def test_the_head_is_linear_in_the_absolute_difference_and_the_product():
-    network = SiameseNetwork(0, 1, PLAIN)
+    network = SiameseNetwork(PLAIN)
     with torch.no_grad():
         network.compare.weight.copy_(torch.tensor([[-1.0, -2.0, 0.5, 0.25]]))
         network.compare.bias.fill_(3)
@@ -43,7 +43,7 @@ def test_spatial_attention_scales_all_channels_by_one_map():
 
 
 def test_the_paper_preset_builds_the_published_network():
-    layers = list(SiameseNetwork(0, 10, SiameseSettings(**PRESETS["paper"]["siamese"])).convolutional)
+    layers = list(SiameseNetwork(SiameseSettings(**PRESETS["paper"]["siamese"])).convolutional)
     convolutions = [(layer.out_channels, layer.kernel_size[0]) for layer in layers if isinstance(layer, nn.Conv2d)]
     assert convolutions == [(64, 7), (128, 5), *[(256, 3)] * 4]
     assert [type(layer) for layer in layers[4:9]] == [
@@ -69,24 +69,24 @@ def ramps(rng, points):
     images = (
         (theta[:, :, None, None, None] - 0.5) * np.linspace(-2, 2, 8) + 1 + 0.05 * rng.normal(size=(points, 3, 1, 8, 8))
     )
-    return PairedFields(theta, np.float16(images), np.empty((points, 3, 0), np.float32))
+    return np.float16(images)
 
 
 def test_the_published_network_learns_to_tell_pairs_apart():
     rng = np.random.default_rng(0)
     torch.manual_seed(0)
-    network, fresh = SiameseNetwork(0, 1, PLAIN), ramps(rng, 200)
+    network, fresh = SiameseNetwork(PLAIN), ramps(rng, 200)
     train_siamese(network, [ramps(rng, 200)], 200, PLAIN, rng)
-    a, b = (network.encode(torch.from_numpy(fresh.images[:, k]), torch.empty(200, 0)).embedding for k in (0, 1))
+    a, b = (network.encode(torch.from_numpy(fresh[:, k])) for k in (0, 1))
     assert (network.logit(a, b) > 0).float().mean() > 0.85
     assert (network.logit(a, b.roll(1, 0)) < 0).float().mean() > 0.7
 
 
 def test_a_loss_that_is_not_finite_stops_the_retraining():
     draws = ramps(np.random.default_rng(0), 20)
-    draws.images[:] = np.nan
+    draws[:] = np.nan
     with pytest.raises(ScdcError, match="not finite"):
-        train_siamese(SiameseNetwork(0, 1, PLAIN), [draws], 5, PLAIN, np.random.default_rng(0))
+        train_siamese(SiameseNetwork(PLAIN), [draws], 5, PLAIN, np.random.default_rng(0))
 
 
 def test_discrepancy_weights_as_published_and_mended():

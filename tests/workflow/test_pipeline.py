@@ -80,7 +80,8 @@ def test_the_outputs_agree_with_each_other_and_with_the_runs(finished_study):
     with h5py.File(folder / "stages.h5") as stages:
         last = stages[f"stage_{len(stages) - 1}"]
         assert np.isin(posterior["active0"], last["adjusted"][:, 0]).all()
-        assert summary["effective_sample_size"] == pytest.approx(1 / np.square(last["weights"]).sum())
+        np.testing.assert_array_equal(last["adjusted"], last["particles"])
+        assert 10 < summary["effective_sample_size"] <= len(np.unique(last["particles"], axis=0)) + 1e-6
     assert summary["fit"]["posterior"]["unweighted"]["mae"] < summary["fit"]["prior"]["unweighted"]["mae"]
     assert 0 not in train.trained_split(load_study(finished_study)).seen
     validation = read(out / "validation.json")

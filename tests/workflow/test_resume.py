@@ -10,7 +10,7 @@ from hpc_scdc.emulators.diffusion.training import Trainer
 from hpc_scdc.emulators.lowrank import committee, kriging
 from hpc_scdc.errors import InputError, ScdcError
 from hpc_scdc.parallel import stop
-from hpc_scdc.similarity.siamese import SiameseSimilarity
+from hpc_scdc.similarity.likelihood import SiameseLikelihood
 from hpc_scdc.study import load_study
 from hpc_scdc.workflow.pipeline import run_step, steps_left
 from hpc_scdc.workflow.steps import calibrate, evaluate, train, validate
@@ -83,16 +83,16 @@ def test_training_outlasts_a_full_disk_and_a_damaged_checkpoint(whole, without):
 
 def test_a_calibration_stopped_inside_two_stages_scores_no_batch_twice(whole, without):
     study, scored = without(calibrate), []
-    with stops(), counted(SiameseSimilarity, "score", 2) as calls:
+    with stops(), counted(SiameseLikelihood, "score", 2) as calls:
         run_step(study, "calibrate")
     scored += calls
-    with stops(), counted(SiameseSimilarity, "train", 1), counted(SiameseSimilarity, "score") as calls:
+    with stops(), counted(SiameseLikelihood, "train", 1), counted(SiameseLikelihood, "score") as calls:
         run_step(study, "calibrate")
     scored += calls
-    with stops(), counted(SiameseSimilarity, "score", 1) as calls:
+    with stops(), counted(SiameseLikelihood, "score", 1) as calls:
         run_step(study, "calibrate")
     scored += calls
-    with counted(SiameseSimilarity, "score") as calls:
+    with counted(SiameseLikelihood, "score") as calls:
         run_step(study, "calibrate")
     batches = [theta.tobytes() for _, theta, _ in scored + calls]
     assert len(set(batches)) == len(batches)
@@ -101,13 +101,13 @@ def test_a_calibration_stopped_inside_two_stages_scores_no_batch_twice(whole, wi
 
 def test_a_damaged_file_of_fixed_features_is_named_and_its_mend_works(whole, without):
     study = without(calibrate)
-    with stops(), counted(SiameseSimilarity, "score", 1):
+    with stops(), counted(SiameseLikelihood, "score", 1):
         run_step(study, "calibrate")
-    grounding = calibrate.plan(study).scratch / "grounding.safetensors"
-    grounding.write_bytes(b"")
-    with pytest.raises(InputError, match=r"grounding\.safetensors is damaged.*delete it"):
+    encoder = calibrate.plan(study).scratch / "encoder.safetensors"
+    encoder.write_bytes(b"")
+    with pytest.raises(InputError, match=r"encoder\.safetensors is damaged.*delete it"):
         run_step(study, "calibrate")
-    grounding.unlink()
+    encoder.unlink()
     run_step(study, "calibrate")
     assert posterior(study) == posterior(whole)
 
@@ -124,5 +124,5 @@ def test_a_spent_time_budget_exits_with_75_and_evaluate_goes_on(whole, without):
 
 def test_a_step_that_keeps_nothing_does_not_claim_to(without):
     study = without(validate)
-    with stops("start it again"), counted(SiameseSimilarity, "train", 1):
+    with stops("start it again"), counted(SiameseLikelihood, "train", 1):
         run_step(study, "validate")

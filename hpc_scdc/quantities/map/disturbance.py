@@ -9,10 +9,11 @@ import torch
 from hpc_scdc.quantities.map.error import in_cells
 from hpc_scdc.quantities.map.observation_model import MapObservationModel
 from hpc_scdc.study.method import ValidationSettings
+from hpc_scdc.study.observation import StatedError
 from hpc_scdc.tensors import torch_generator
 
-# The defaults: on West Antarctica, some 30 m of noise and a bump of 300 m that is 300 km wide.
-_NOISE_SHARE, _BIAS_SHARE, _BIAS_WIDTH = 0.02, 0.2, 0.085
+# The default bias: on West Antarctica, a bump of some 300 m that is 300 km wide.
+_BIAS_SHARE, _BIAS_WIDTH = 0.2, 0.085
 
 
 @dataclass(frozen=True)
@@ -24,12 +25,19 @@ class MapDisturbance:
     """Its full width at half height along y and x, in cells."""
 
     @classmethod
-    def of(cls, observed_as: MapObservationModel, settings: ValidationSettings, some_runs: np.ndarray) -> Self:
+    def of(
+        cls,
+        observed_as: MapObservationModel,
+        like_a_file: StatedError,
+        settings: ValidationSettings,
+        some_runs: np.ndarray,
+    ) -> Self:
+        """An observation without any error gives way to `like_a_file`, as that is what users have."""
         error, bias = observed_as.error, settings.bias
         if settings.noise is not None:
             error = replace(error, sd=settings.noise, share=0)
         elif error.exact:
-            error = replace(error, share=_NOISE_SHARE)
+            error = replace(error, share=like_a_file.share, margin=like_a_file.margin)
         if bias is None:
             bias = _BIAS_SHARE * float(np.median(some_runs[some_runs > 0])) if (some_runs > 0).any() else 0.0
         widths = in_cells(settings.bias_width, _BIAS_WIDTH, observed_as.quantity.grid)

@@ -11,9 +11,10 @@ from torch import Tensor
 from torch.nn import functional
 
 from hpc_scdc.quantities.map.preprocessor import MISFIT_LENGTHS, MapPreprocessor, misfit_noise, moments
-from hpc_scdc.quantities.runs import HELD_OUT_FOLDS, RealRuns
+from hpc_scdc.quantities.runs import RealRuns
 from hpc_scdc.tensors import principal_scores
 
+_HELD_OUT_FOLDS = 2  # The patterns leave them out, so that they can stand for unseen runs.
 # Only medians and mean squares over whole maps are taken, and these few give them to about a tenth.
 _MOST_RUNS, _HELD_OUT_RUNS, _PATTERNS, _SAMPLES = 256, 48, 48, 8
 
@@ -22,8 +23,8 @@ def size_misfit(
     scaled: MapPreprocessor, fields: Tensor, runs: RealRuns, observations: Tensor, rng: torch.Generator
 ) -> np.ndarray:
     """Standard deviations (length, y, x) on the working scale. `fields` are the real runs, in physical units."""
-    held_out = scaled.prepare(fields[np.flatnonzero(runs.folds < HELD_OUT_FOLDS)[:_HELD_OUT_RUNS]], rng)
-    some = fields[np.flatnonzero(runs.folds >= HELD_OUT_FOLDS)[:_MOST_RUNS]]
+    held_out = scaled.prepare(fields[np.flatnonzero(runs.folds < _HELD_OUT_FOLDS)[:_HELD_OUT_RUNS]], rng)
+    some = fields[np.flatnonzero(runs.folds >= _HELD_OUT_FOLDS)[:_MOST_RUNS]]
     maps = scaled.prepare(some)
     _, spread = moments(maps)
     if len(maps) < 2 or not spread.any():

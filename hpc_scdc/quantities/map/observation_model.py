@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from hpc_scdc.errors import InputError
-from hpc_scdc.parallel.world import World
+from hpc_scdc.parallel.world import World, concatenate
 from hpc_scdc.quantities.map.discrepancy import best_maps, discrepancy_weights
 from hpc_scdc.quantities.map.error import ObservationError
 from hpc_scdc.quantities.map.kind import Map
@@ -32,18 +32,22 @@ class MapObservationModel:
     misfits: np.ndarray | None = None
     """Observations (field, y, x) from which to size the model's own misfit; None to allow for none."""
 
-    def known_in(self, observed: np.ndarray) -> Self:
-        if not (weights := self.weights * np.isfinite(observed)).any():
+    def known_in(self, observations: np.ndarray) -> Self:
+        if not (weights := self.weights * np.isfinite(observations).all(axis=0)).any():
             raise InputError("the observation and the runs know no cell in common. Check it with `scdc check`.")
         return replace(self, weights=weights)
 
-    def with_discrepancy(self, observed: np.ndarray, runs: RealRuns, published: bool, world: World) -> Self:
-        best = world.broadcast(best_maps(self.quantity, runs, observed) if world.leads else None)
-        weights = discrepancy_weights(observed, best["mean"], None if published else best["empty"]) * self.weights
-        return replace(self, weights=weights, misfits=None if published else observed[None])
+    def with_discrepancy(self, observations: np.ndarray, runs: RealRuns, published: bool, world: World) -> Self:
+        def weigh(number: int) -> Arrays:
+            best = best_maps(self.quantity, runs, observations[number])
+            return {
+                "weights": discrepancy_weights(
+                    observations[number], best["mean"], None if published else best["empty"]
+                )[None]
+            }
 
-    def with_misfit(self, observations: np.ndarray) -> Self:
-        return replace(self, misfits=observations)
+        weights = world.broadcast(concatenate(world.share(len(observations), weigh)))["weights"].mean(axis=0)
+        return replace(self, weights=weights * self.weights, misfits=None if published else observations)
 
     def fit_preprocessor(self, runs: RealRuns, settings: SiameseSettings, rng: torch.Generator) -> Arrays:
         fields, start = torch.empty(len(runs), *self.weights.shape), 0

@@ -9,13 +9,14 @@ from torch.nn import functional
 
 from hpc_scdc.quantities.map.error import ObservationError, smooth_fields
 from hpc_scdc.quantities.map.kind import Map
-from hpc_scdc.quantities.map.views import Views
+from hpc_scdc.quantities.map.views import VIEW_CELLS, Views, blur
 from hpc_scdc.storage.arrays import Arrays, unnest
 
 # The misfit's correlation lengths, as shares of the grid's longer side: from single cells to a drainage basin.
 MISFIT_LENGTHS = (0.0, 1 / 64, 1 / 24, 1 / 8)
 # This share of the typical spread is added to each cell's, so that cells which hardly vary are not blown up.
 _SPREAD_FLOOR = 0.3
+_FINEST_DETAIL = 1e-3  # In shares of that spread: it keeps the logarithm finite where a map is flat.
 
 
 class MapPreprocessor:
@@ -30,6 +31,10 @@ class MapPreprocessor:
         self.weights = torch.tensor(weights, device=device)
         self._unknown = self.weights == 0
         self._misfit_scales = np.flatnonzero(arrays["misfit"].any(axis=(1, 2))).tolist()
+        useful = torch.tensor((weights > 0) & arrays.get("varies", True), dtype=torch.float32, device=device)
+        self._block = math.ceil(math.sqrt(max(float(useful.sum()), 1) / VIEW_CELLS))
+        blocks = functional.max_pool2d(useful[None], self._block, ceil_mode=True).flatten()
+        self._cells = (blocks == blocks.max()).nonzero()[:, 0]
         if views := unnest("views", arrays):
             self._views = Views(**{name: torch.as_tensor(array, device=device) for name, array in views.items()})
 
@@ -45,10 +50,22 @@ class MapPreprocessor:
         # What is unknown in the observation, or has no weight, is hidden in every field alike.
         return torch.where(self._unknown | ~maps.isfinite(), self.mean, maps)
 
-    def image(self, prepared: Tensor) -> Tensor:
-        """delta times the maps, scaled and pooled."""
-        scaled = ((prepared - self._centre) * (self._gain * self.weights))[:, None]
-        return functional.avg_pool2d(scaled, int(self.arrays["pool"]), ceil_mode=True).clamp(-10, 10)
+    def image(self, prepared: Tensor, detail: bool = False) -> Tensor:
+        """delta times the maps, scaled and pooled; and the log of their roughness, which pooling hides."""
+        channels = scaled = ((prepared - self._centre) * (self._gain * self.weights))[:, None]
+        if detail:
+            channels = torch.cat([scaled, (scaled - blur(scaled[:, 0], 1)[:, None]).abs()], dim=1)
+        pooled = functional.avg_pool2d(channels, int(self.arrays["pool"]), ceil_mode=True).clamp(-10, 10)
+        pooled[:, 1:] = (pooled[:, 1:] + _FINEST_DETAIL).log()
+        return pooled
+
+    def cells(self, prepared: Tensor) -> Tensor:
+        pooled = functional.avg_pool2d(prepared[:, None], self._block, ceil_mode=True).flatten(1)
+        return pooled.index_select(1, self._cells)
+
+    @property
+    def trust(self) -> Tensor:
+        return self.cells(self.weights[None])[0]
 
     def products(self, prepared: Tensor) -> Tensor:
         return self._views.products(prepared)
@@ -67,7 +84,10 @@ def fit_scaling(maps: Tensor, cells: int, standardise: bool) -> Arrays:
         centre, gain = torch.zeros_like(mean), torch.ones_like(mean) / max(each.nan_to_num().max() for each in maps)
     pool = max(1, round(math.sqrt(mean.numel() / cells))) if cells else 1
     tensors = {"mean": mean, "centre": centre, "gain": gain, "misfit": torch.zeros(len(MISFIT_LENGTHS), *mean.shape)}
-    return {name: tensor.numpy() for name, tensor in tensors.items()} | {"pool": np.array(pool)}
+    return {name: tensor.numpy() for name, tensor in tensors.items()} | {
+        "pool": np.array(pool),
+        "varies": (spread > 0).numpy(),
+    }
 
 
 def misfit_noise(count: int, shape: torch.Size, scale: int, rng: torch.Generator) -> Tensor:

@@ -67,8 +67,8 @@ class Views:
 
 
 def _raw(maps: Tensor, cells: Tensor, offset: Tensor) -> Tensor:
-    smooth = _blur(maps, 1)
-    layers = (maps, smooth, maps, smooth, maps - smooth, smooth - _blur(smooth, 3))
+    smooth = blur(maps, 1)
+    layers = (maps, smooth, maps, smooth, maps - smooth, smooth - blur(smooth, 3))
     raw = torch.stack(
         [layer.flatten(1).gather(1, own.expand(len(maps), -1)) for layer, own in zip(layers, cells, strict=True)]
     )
@@ -76,7 +76,7 @@ def _raw(maps: Tensor, cells: Tensor, offset: Tensor) -> Tensor:
     return raw
 
 
-def _blur(maps: Tensor, reach: int) -> Tensor:
+def blur(maps: Tensor, reach: int) -> Tensor:
     """The mean of nine cells, `reach` apart."""
     padded = functional.pad(maps, (reach,) * 4, mode="replicate")
     rows = padded[:, : -2 * reach] + padded[:, reach:-reach] + padded[:, 2 * reach :]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from hpc_scdc.emulators.lowrank.fitting import sampled_runs
 from hpc_scdc.parallel.world import DRAWS_AT_ONCE
 from hpc_scdc.quantities.map.views import VIEW_CELLS, VIEWS
-from hpc_scdc.similarity.run_features import most_runs
+from hpc_scdc.similarity.linear.path import most_runs
 from hpc_scdc.study import Study
 
 _FLOAT = 4

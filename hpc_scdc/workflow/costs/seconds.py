@@ -14,7 +14,7 @@ from hpc_scdc.emulators.diffusion.denoiser import Denoiser, FirstGuess
 from hpc_scdc.emulators.diffusion.tiling import Tiling
 from hpc_scdc.emulators.lowrank import committee, kriging
 from hpc_scdc.progress import duration
-from hpc_scdc.similarity.run_features import most_runs
+from hpc_scdc.similarity.linear.path import most_runs
 from hpc_scdc.study import Study
 from hpc_scdc.workflow.costs.memory import NetworkBytes, step_bytes
 from hpc_scdc.workflow.pipeline import why_skipped

@@ -6,6 +6,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from hpc_scdc.diagnostics.posterior import in_words
 from hpc_scdc.inference.stages import SamplerState
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.progress import log
@@ -31,14 +32,16 @@ def write_fields(path: Path, quantity: Map, observed: np.ndarray, weights: Any, 
 
 def write_stages(path: Path, state: SamplerState, space: ParameterSpace) -> None:
     with atomic_path(path) as scratch, h5py.File(scratch, "w") as file:
-        file.attrs.update(stamp("stages") | {"parameters": space.names, "stopped_because": state.ending})
+        file.attrs.update(
+            stamp("stages") | {"parameters": space.names, "stopped_because": state.ending} | space.attributes()
+        )
         for number, stage in enumerate(state.stages):
             group = file.create_group(f"stage_{number}")
             group.attrs.update({name: value for name, value in stage.counts().items() if value is not None})
             weights = np.exp(stage.log_weights - stage.log_weights.max(initial=0))
             arrays = {
                 "particles": space.from_unit(stage.particles),
-                "adjusted": space.from_unit(stage.adjusted),
+                "adjusted": space.from_unit(stage.particles),  # Nothing is adjusted, but the format has the name.
                 "weights": weights / max(weights.sum(), 1),
                 "similarities": np.exp(stage.log_similarity),
                 "log_similarities": stage.log_similarity,
@@ -55,9 +58,6 @@ def write_summary(path: Path, summary: dict[str, Any]) -> None:
     log(f"calibrate: {ending} after {stages} stages; effective sample size {size:.0f}")
     width = max(map(len, summary["parameters"]))
     for name, figures in summary["parameters"].items():
-        low, high = figures["intervals"]["90"]
-        truth = "" if figures["truth"] is None else f", truth {figures['truth']:.4g}"
-        interval = f"{figures['median']:.4g} (90 %: {low:.4g} to {high:.4g})"
-        log(f"  {name:{width}}  {interval}{truth} {figures['units']}".rstrip())
+        log(f"  {name:{width}}  {in_words(figures)}")
     for warning in summary["warnings"]:
         log(f"warning: {warning['message']}")

@@ -1,14 +1,17 @@
 """An unfinished calibration on disk: what is fitted once, and what changes as the sampler goes on."""
 
 from pathlib import Path
+from typing import Any
 
+from hpc_scdc.inference.calibration import Siamese
 from hpc_scdc.inference.stages import SamplerState
 from hpc_scdc.parallel.world import World
 from hpc_scdc.progress import log
-from hpc_scdc.similarity.siamese import SiameseSimilarity
-from hpc_scdc.storage.arrays import Checkpoints, nest, read_arrays, unnest, write_arrays
+from hpc_scdc.storage.arrays import Arrays, Checkpoints, nest, read_arrays, unnest, write_arrays
+from hpc_scdc.storage.formats import VERSIONS
 from hpc_scdc.study.method import CalibrationSettings
 from hpc_scdc.workflow.pausing import Pauses, shared_state
+from hpc_scdc.workflow.results.old_checkpoints import upgrade
 
 _KIND = "calibration-checkpoint"
 
@@ -17,19 +20,26 @@ class CalibrationCheckpoints:
     """Implements the calibration's `Keeper`."""
 
     def __init__(self, scratch: Path, settings: CalibrationSettings, world: World) -> None:
-        self._states, self._fixed_file = Checkpoints(scratch, _KIND), scratch / "grounding.safetensors"
-        self._batch, self._world = settings.batch, world
+        self._states, self._scratch, self._settings, self._world = Checkpoints(scratch, _KIND), scratch, settings, world
         self._pause = Pauses("calibrate", settings.checkpoint_seconds, world)
 
-    def restore(self, similarity: SiameseSimilarity) -> SamplerState | None:
-        saved = shared_state(self._world, lambda: self._states.load() if self._fixed_file.exists() else None)
-        self._similarity, self._fixed_saved = similarity, saved is not None
-        if saved is None:
+    def restore(self, similarity: Siamese) -> SamplerState | None:
+        self._similarity, self._fixed_saved, world = similarity, False, self._world
+        if (saved := shared_state(world, self._load)) is None:
             return None
-        fixed = self._world.broadcast(read_arrays(self._fixed_file, _KIND)[0] if self._world.leads else None)
-        similarity.restore(fixed, unnest("matcher", saved[0]))
-        state = SamplerState.restore(unnest("progress", saved[0]), saved[1])
-        log(f"calibrate: going on from stage {len(state.stages)}, proposal {state.batches * self._batch}")
+        (arrays, notes), settings = saved, self._settings
+        fixed = world.broadcast(
+            read_arrays(self._fixed_file(notes["format_version"]), _KIND)[0] if world.leads else None
+        )
+        if notes["format_version"] == 1:
+            state, fixed, network = upgrade(fixed, arrays, notes, settings.sampler == "published", settings.batch)
+        else:
+            state, network = SamplerState.restore(unnest("sampler", arrays), notes), unnest("network", arrays)
+            self._fixed_saved = True
+        if network:
+            similarity.restore(fixed, network)
+        how = "" if network else ", with an earlier release's particles and a new network"
+        log(f"calibrate: going on from stage {len(state.stages)}{how}")
         return state
 
     def pause(self, state: SamplerState, milestone: bool) -> None:
@@ -38,7 +48,15 @@ class CalibrationCheckpoints:
     def _save(self, state: SamplerState) -> None:
         if not self._fixed_saved:
             # It is large and never changes, so it is written once.
-            write_arrays(self._fixed_file, _KIND, self._similarity.features.arrays(), {})
+            write_arrays(self._fixed_file(VERSIONS[_KIND]), _KIND, self._similarity.fixed(), {})
             self._fixed_saved = True
         arrays, notes = state.save()
-        self._states.save(nest("progress", arrays) | nest("matcher", self._similarity.save()), notes)
+        self._states.save(nest("sampler", arrays) | nest("network", self._similarity.save()), notes)
+
+    def _load(self) -> tuple[Arrays, dict[str, Any]] | None:
+        saved = self._states.load()
+        return saved if saved and self._fixed_file(saved[1]["format_version"]).exists() else None
+
+    def _fixed_file(self, version: int) -> Path:
+        """Each version has its own, so that a kill during an upgrade leaves the old pair whole."""
+        return self._scratch / ("grounding.safetensors" if version == 1 else "encoder.safetensors")

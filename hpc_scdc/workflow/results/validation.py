@@ -16,11 +16,11 @@ from hpc_scdc.storage.formats import stamp, write_json
 def write_validation(
     folder: Path, found: dict[str, Any], draws: Arrays, truths: np.ndarray, space: ParameterSpace
 ) -> None:
-    """Each case's `draws`, and the `truths`, are in the unit cube."""
+    """Each case's `draws` are in the unit cube; `truths` are physical."""
     with atomic_path(folder / "validation.h5") as scratch, h5py.File(scratch, "w") as file:
         file.attrs.update(stamp("validation") | {"parameters": space.names} | space.attributes())
-        file["ids"] = found["ids"]
-        file.update({name: space.from_unit(theta) for name, theta in {"truths": truths, **draws}.items()})
+        file["ids"], file["truths"] = found["ids"], truths
+        file.update({name: space.from_unit(theta) for name, theta in draws.items()})
     write_json(folder / "validation.json", "validation", found)
     for case in sorted(draws):
         log(f"validate: {case} targets: error over the prior's sd, contraction, and coverage at 50, 80 and 90 %")

@@ -14,7 +14,7 @@ from hpc_scdc.workflow.steps.observe import ensure_observation, observation_file
 
 _UNCHECKED = (
     "The stages after the first, and the retraining between them. Set validation.full = true to check them.",
-    "Each target's own discrepancy weights and misfit: one misfit, sized on disturbed validation runs, serves all.",
+    "Each target's own discrepancy weights and misfit: the average of several targets' serves all.",
     "Errors of the simulator itself: every target is one of its own runs.",
 )
 
@@ -53,11 +53,13 @@ def _validate(study: Study, scratch: Path, world: World) -> None:
     else:
         draws = validation.by_short_cut(targets, world, partial(Pauses("validate", 0, world), None))
     if world.leads:
-        truths = ensemble.space.to_unit(ensemble.parameters[targets])
-        found = judge(draws, truths, trained.split.blocks[targets], trained.problem.prior, study.seed) | {
+        design = ensemble.space.to_unit(ensemble.parameters)
+        found = judge(
+            draws, design[targets], trained.split.blocks[targets], trained.problem.prior, study.seed, design
+        ) | {
             "procedure": "full" if full else "short cut",
             "unchecked": _UNCHECKED[-1:] if full else _UNCHECKED,
             "disturbance": disturbance.notes(),
             "ids": [ensemble.ids[run] for run in targets],
         }
-        write_validation(study.folder, found, draws, truths, ensemble.space)
+        write_validation(study.folder, found, draws, ensemble.parameters[targets], ensemble.space)

@@ -1,4 +1,4 @@
-"""The linear path's weights: ridge regressions of the parameters on likeness to the real runs, stacked.
+"""Kernel estimates: ridge regressions of the parameters on likeness to the real runs, stacked.
 
 Each view gives two: one on the inner products, one on a Gaussian kernel of them. Everything is fitted once
 without each fold of runs and once with all, and every choice for a fold is made without that fold's runs.
@@ -12,7 +12,7 @@ from torch import Tensor
 from hpc_scdc.storage.arrays import Arrays
 
 KERNELS = 2
-_SHARPNESS = 0.6
+_SHARPNESS = 0.6  # Runs have mean square length 1, so typical pairs are about half alike.
 _PENALTIES = torch.logspace(-8, 1.5, 20, dtype=torch.float64, device="cpu")
 
 
