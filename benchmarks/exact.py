@@ -162,13 +162,8 @@ def with_priors(seed, runs=300, factorial=False, **overrides):
         ).draws
 
     count = 1_000_000
-    prior = np.column_stack(
-        [
-            stats.truncnorm.rvs(-3, 7, 0.3, 0.1, count, random_state=rng),
-            rng.random(count),
-            rng.choice(3, count, p=weights),
-        ]
-    )
+    first = stats.truncnorm.rvs(-3, 7, 0.3, 0.1, count, random_state=rng)
+    prior = np.column_stack([first, rng.random(count), rng.choice(3, count, p=weights)])
     shares = softmax(case.log_likelihood(prior, observed))
     mean = shares @ prior[:, :2]
     sd, ours = np.sqrt(shares @ (prior[:, :2] - mean) ** 2), draws[["p0", "p1"]].to_numpy()

@@ -33,7 +33,7 @@ from hpc_scdc.quantities.map.observation_model import MapObservationModel
 from hpc_scdc.quantities.runs import RealRuns
 from hpc_scdc.study import load_study
 from hpc_scdc.study.method import CalibrationSettings, SiameseSettings, ValidationSettings
-from hpc_scdc.workflow.problem import Trained
+from hpc_scdc.workflow.problem import TrainedStudy
 
 NAMES = ("position", "tilt", "roughness", "grain")
 SHAPE, ERROR, RUNS = (24, 24), 10.0, 300
@@ -134,7 +134,7 @@ def main():
             )
             for step in ("ingest", "train"):
                 hpc_scdc.run(study, step)
-            problem = replace(Trained(load_study(study), World()).problem, siamese=problem.siamese)
+            problem = replace(TrainedStudy(load_study(study), World()).problem, siamese=problem.siamese)
         rows["ours"] = figures(first_stages(problem, targets), truths)
         rows["ours, untrained"] = figures(first_stages(untrained(problem), targets), truths)
         if arguments.retrained:

@@ -30,7 +30,7 @@ from hpc_scdc.storage.arrays import nest, read_arrays, unnest, write_arrays
 from hpc_scdc.study import load_study
 from hpc_scdc.tensors import torch_generator
 from hpc_scdc.workflow.pipeline import run_step
-from hpc_scdc.workflow.problem import Trained
+from hpc_scdc.workflow.problem import TrainedStudy
 
 NOISY_COPIES = 3
 PARTICLES = 400
@@ -39,7 +39,7 @@ PARTICLES = 400
 class Case:
     def __init__(self, study, fresh, name):
         self.name, self.runs, self.cache = name, Runs(study), study.folder / "peers"
-        self.validation = Trained(study, World()).validation(None)[0]
+        self.validation = TrainedStudy(study, World()).validation(None)[0]
         self.problem, self.targets = self.validation.problem, fresh.read(range(len(fresh)))
         if name == "disturbed":
             apply = self.validation.disturbance.apply

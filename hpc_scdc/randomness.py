@@ -22,7 +22,7 @@ class Purpose(IntEnum):
     SIAMESE = 12
     PROPOSALS = 13
     PROPOSAL_FIT = 14
-    RESCORING = 15
+    SCORING = 15
     POSTERIOR = 17
     FIT = 18
     VALIDATION = 19

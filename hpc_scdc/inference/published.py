@@ -62,7 +62,7 @@ class PublishedSampler(Sampler[Similarity]):
 
         def rescore(batch: int) -> Arrays:
             return {
-                "scores": self.similarity.score(batches[batch], generator(self.seed, Purpose.RESCORING, number, batch))
+                "scores": self.similarity.score(batches[batch], generator(self.seed, Purpose.SCORING, number, batch))
             }
 
         if (scores := concatenate(self.world.share(len(batches), rescore)).get("scores")) is not None:
@@ -112,7 +112,7 @@ class PublishedSampler(Sampler[Similarity]):
         """How many batches to score next: about what is missing, so that little is thrown away."""
         settings, ranks, done = self.settings, self.world.size, int(current["batches"])
         accepted = len(current["kept/indices"])
-        if len(current["non_finite"]) == done * settings.batch >= settings.particles:
+        if (current["non_finite"] < settings.particles).sum() == settings.particles:
             raise ScdcError(NOTHING_FINITE)
         wanted = (settings.particles - accepted) * (done / max(accepted, 1) if done else 1 / settings.batch)
         turns = min(math.ceil(max(wanted, 0) / ranks), _BATCHES_A_ROUND)

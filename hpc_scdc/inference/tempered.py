@@ -114,7 +114,7 @@ class TemperedSampler(Sampler[Likelihood]):
     def _scored(self, guided: Arrays, number: int, budget: int) -> Arrays:
         """As many of the guided particles as the budget allows, each emulated and scored."""
         points = guided["guided/points"][:budget]
-        batches, rngs = in_pieces(points, self.settings.batch), partial(generator, self.seed, Purpose.RESCORING, number)
+        batches, rngs = in_pieces(points, self.settings.batch), partial(generator, self.seed, Purpose.SCORING, number)
         scored = self.world.share(len(batches), lambda batch: {"logs": self._likelihoods(batches[batch], rngs(batch))})
         logs = self.world.broadcast(concatenate(scored))["logs"]
         if (lost := np.isinf(logs[:, 1])).all():

@@ -59,4 +59,7 @@ class RealRuns:
         """Whole blocks chosen at random, so that time and memory stop growing with the ensemble."""
         order = rng.permutation(self.blocks.max() + 1)[self.blocks]
         rows = np.sort(np.argsort(order, kind="stable")[:count])
+        if len(self) > count and len(np.unique(self.blocks[rows])) < FOLDS // 2:
+            # So large a block would leave no folds, and all are thinned instead.
+            rows = np.sort(rng.permutation(len(self))[:count])
         return RealRuns(self.indices[rows], self.theta[rows], self.blocks[rows], self.read)

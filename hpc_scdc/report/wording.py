@@ -15,6 +15,7 @@ _MOST_QUOTED = 4  # What one sentence holds.
 _GRAVE = {
     "observation_unlike_ensemble": "the observation is unlike every run",
     "not_converged": "the sampler did not converge",
+    "mode_missed": "the sampler may have lost a mode",
     "weights_discard_map": "most of the observed map was discounted",
     "mass_where_runs_failed": "the posterior lies where runs failed",
 }

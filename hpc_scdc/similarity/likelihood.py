@@ -154,42 +154,42 @@ class SiameseLikelihood:
         self._load(self.world.broadcast(trained))
 
     def _trained(self, pairs: Pairs, stage: int, particles: np.ndarray | None) -> Arrays:
-        inputs, weights = self._inputs(pairs.theta), np.zeros(len(pairs))
-        left = np.zeros((len(pairs), self.settings.draws, inputs.shape[1]))
+        inputs, nearness = self._inputs(pairs.theta), np.zeros(len(pairs))
+        missed = np.zeros((len(pairs), self.settings.draws, inputs.shape[1]))
         # An emulator's draws have faults of their own, so each kind is weighted and explained by itself.
         for rows in (pairs.real == kind for kind in np.unique(pairs.real)):
-            weights[rows] = _nearness(inputs[rows], None if particles is None else self._inputs(particles))
-            left[rows] = unexplained(pairs.linear[rows, 1:], inputs[rows], pairs.folds[rows]) / UNIFORM_SD
+            nearness[rows] = _nearness(inputs[rows], None if particles is None else self._inputs(particles))
+            missed[rows] = unexplained(pairs.linear[rows, 1:], inputs[rows], pairs.folds[rows]) / UNIFORM_SD
         if not self.weights:
             self._build(pairs.images.shape[2:])
             self.convolutions.standardise(pairs)
         steps = self.settings.retraining_steps if self.weights else self.settings.steps
         self.convolutions.learn(
-            pairs, left, weights, steps, self.settings, generator(self.seed, Purpose.SIAMESE, stage, 1)
+            pairs, missed, nearness, steps, self.settings, generator(self.seed, Purpose.SIAMESE, stage, 1)
         )
 
-        real, inputs, weights, left = pairs[pairs.real], inputs[pairs.real], weights[pairs.real], left[pairs.real]
+        real, inputs, nearness, missed = pairs[pairs.real], inputs[pairs.real], nearness[pairs.real], missed[pairs.real]
         learned = self.convolutions.held_out(real)
-        slopes = (left * learned[:, 1:]).sum(axis=(0, 1)) / (np.square(learned[:, 1:]).sum(axis=(0, 1)) + 1e-30)
-        used = gains(left, left - slopes.clip(min=0) * learned[:, 1:], weights) | self.weights.get("used", False)
+        slopes = (missed * learned[:, 1:]).sum(axis=(0, 1)) / (np.square(learned[:, 1:]).sum(axis=(0, 1)) + 1e-30)
+        used = gains(missed, missed - slopes.clip(min=0) * learned[:, 1:], nearness) | self.weights.get("used", False)
         features = np.concatenate([real.linear, learned[..., used]], axis=-1).astype(np.float64)
         follows = np.concatenate([self.path.arrays["targets"] if self.path else np.arange(0), np.flatnonzero(used)])
         own = np.vstack([np.arange(inputs.shape[1])[:, None] == follows, np.eye(len(follows), dtype=bool)])
 
         head_steps = _HEAD_STEPS * self.settings.steps
 
-        def density(given: np.ndarray, weights: np.ndarray) -> tuple[Density, np.ndarray]:
+        def density(given: np.ndarray, nearness: np.ndarray) -> tuple[Density, np.ndarray]:
             # The same random numbers at every stage, so that stages differ by what was learned, and not by chance.
             rng = generator(self.seed, Purpose.SIAMESE)
-            return Density.fit(given, features[:, 1:], own[: given.shape[1]], real.folds, weights, head_steps, rng)
+            return Density.fit(given, features[:, 1:], own[: given.shape[1]], real.folds, nearness, head_steps, rng)
 
         both = np.hstack([inputs, features[:, 0]])
         head, scores = density(both, np.ones(len(real)))
         if particles is not None:
             # It learns from fewer pairs in effect, and so must prove itself on those left out.
-            near, near_scores = density(both, weights)
-            head = near if beyond_chance((near_scores - scores)[..., None], weights)[0] else head
-        heads = nest("head", head.arrays) | nest("guide", density(inputs, weights)[0].arrays)
+            near, near_scores = density(both, nearness)
+            head = near if beyond_chance((near_scores - scores)[..., None], nearness)[0] else head
+        heads = nest("head", head.arrays) | nest("guide", density(inputs, nearness)[0].arrays)
         return heads | nest("convolutions", weights_of(self.convolutions)) | {"used": used}
 
     def _load(self, weights: Arrays) -> None:
@@ -224,7 +224,7 @@ class SiameseLikelihood:
 
 
 def _nearness(points: np.ndarray, particles: np.ndarray | None) -> np.ndarray:
-    """Weights (point,) that sum to 1. They depend on the parameters alone, and so leave p(features | theta) as it is."""
+    """Shares (point,) of the training. They depend on theta alone, and so leave p(features | theta) as it is."""
     even = np.full(len(points), 1 / len(points))
     if particles is None:
         return even

@@ -102,7 +102,7 @@ class CalibrationSettings(Section):
     )
     sampler: Literal["weighted", "published"] = Field(
         "weighted",
-        description="`weighted` samples prior times learned likelihood; `published` is the paper's network and sampler.",
+        description="`weighted` samples prior times learned likelihood; `published` is the paper's, network and all.",
     )
     adjustment: bool = Field(True, description="No effect: no particle is shifted after sampling.")
     acceptance: float = Field(0.2, gt=0, le=1, description="The rate that the Metropolis steps are tuned to, at least.")

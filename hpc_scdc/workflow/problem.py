@@ -18,7 +18,7 @@ from hpc_scdc.study.observation import ObservationSettings
 from hpc_scdc.workflow.steps import train
 
 
-class Trained:
+class TrainedStudy:
     """A study whose emulator is up to date, loaded on this rank's device."""
 
     def __init__(self, study: Study, world: World) -> None:

@@ -106,10 +106,21 @@ def test_an_unfinished_training_ends_with_the_released_emulator(study):
     np.testing.assert_allclose(draws_of(study.with_name("training")), NUMBERS["fields"], rtol=1e-3, atol=0.1)
 
 
-def test_an_unfinished_published_calibration_ends_with_the_released_draws(study, out):
-    assert "going on from" in scdc("calibrate", study, *GIVEN["published-stopped"])
-    resumed = outputs.calibration(out / "calibrations/published-stopped", 40, domes.SHAPE)
-    np.testing.assert_allclose(resumed, pd.read_csv(out / "calibrations/published/posterior.csv"), rtol=1e-3)
+def test_an_unfinished_published_calibration_ends_with_the_released_draws(unpacked, study, out):
+    shutil.unpack_archive(ARCHIVE.with_name("08ee703-published.zip"), unpacked)
+    given = sets(json.loads((unpacked / "overrides.json").read_text()))
+    assert "going on from stage 1" in scdc("calibrate", study, *given)
+    resumed = outputs.calibration(out / "calibrations/network", 40, domes.SHAPE)
+    np.testing.assert_allclose(resumed, pd.read_csv(unpacked / "posterior.csv"), rtol=1e-3)
+
+
+def test_the_published_sampler_on_the_released_linear_path_keeps_its_finished_stage(study, out):
+    assert "going on from stage 1" in scdc("calibrate", study, *GIVEN["published-stopped"])
+    domes.assert_within_prior(outputs.calibration(out / "calibrations/published-stopped", 40, domes.SHAPE), 40)
+    folders = (out / "calibrations" / name for name in ("published", "published-stopped"))
+    released, resumed = (h5py.File(folder / "stages.h5") for folder in folders)
+    with released, resumed:
+        np.testing.assert_allclose(resumed["stage_0/adjusted"], released["stage_0/adjusted"])
 
 
 @pytest.mark.parametrize("name", ["early", "late"])

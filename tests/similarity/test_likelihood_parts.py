@@ -57,3 +57,11 @@ def test_the_filters_are_nearly_as_good_as_generalised_least_squares(length):
     [own] = found["filters"][-1].T
     assert found["complete"]
     assert (own @ covariance @ own) / (own @ pattern) ** 2 * (pattern @ np.linalg.solve(covariance, pattern)) < 1.06
+
+
+def test_uneven_folds_of_an_exact_observation_still_give_the_patterns_amplitude():
+    rng, pattern = np.random.default_rng(0), np.hanning(60)
+    theta, errors = rng.normal(size=(40, 1)), 0.01 * rng.normal(size=(40, 1, 60))
+    maps = (torch.from_numpy(each).float() for each in (theta * pattern, errors))
+    found = fit_filters(*maps, theta, torch.ones(60), np.arange(40) // 5, 6, torch.Generator().manual_seed(0))
+    assert np.abs(pattern @ found["filters"][..., 0].T) == pytest.approx(1 / theta.std(), rel=0.01)

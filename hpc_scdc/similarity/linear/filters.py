@@ -54,7 +54,8 @@ def fit_filters(
     scale = _own_errors(errors, rng) + rounding
     signal, errors = signal / scale, errors / scale
 
-    width = max(1, min(_ERROR_DIRECTIONS, errors.shape[1], len(references) * (FOLDS - 1) // (2 * FOLDS) * 2))
+    fewest = min(int((folds % FOLDS != fold).sum()) for fold in range(FOLDS))
+    width = max(1, min(_ERROR_DIRECTIONS, errors.shape[1], fewest))
     axes = [_directions(errors[owners != fold], width, rng) for fold in range(FOLDS + 1)]
     # Measured where they were not found, as a sample's own leading directions always look large.
     along = torch.cat([errors[owners == fold] @ axes[fold] for fold in range(FOLDS)]).square().mean(dim=0)

@@ -51,12 +51,12 @@ def run(study: Study, world: World) -> None:
 def _calibrate(study: Study, scratch: Path, world: World) -> None:
     from hpc_scdc.inference.calibration import calibrate
     from hpc_scdc.parallel.devices import describe
-    from hpc_scdc.workflow.problem import Trained
+    from hpc_scdc.workflow.problem import TrainedStudy
     from hpc_scdc.workflow.results.calibration import write_fields, write_stages, write_summary
     from hpc_scdc.workflow.results.checkpoints import CalibrationCheckpoints
 
     start, waited, talked = time.perf_counter(), world.seconds_waiting, world.seconds_communicating
-    trained, keeper = Trained(study, world), CalibrationCheckpoints(scratch, study.calibration, world)
+    trained, keeper = TrainedStudy(study, world), CalibrationCheckpoints(scratch, study.calibration, world)
     log(f"calibrate: {describe(world, trained.problem.source.device)}")
     # The leader has written the observation by the time that it shares this.
     observation = read_observation(world.decide(lambda: str(observation_file(study))))

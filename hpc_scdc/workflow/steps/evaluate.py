@@ -28,10 +28,10 @@ def run(study: Study, world: World) -> None:
 
 def _evaluate(study: Study, scratch: Path, world: World) -> None:
     from hpc_scdc.diagnostics.evaluation import Evaluation
-    from hpc_scdc.workflow.problem import Trained
+    from hpc_scdc.workflow.problem import TrainedStudy
     from hpc_scdc.workflow.results.evaluation import write_evaluation
 
-    trained, draws = Trained(study, world), study.evaluation.draws
+    trained, draws = TrainedStudy(study, world), study.evaluation.draws
     ensemble, quantity, split = trained.ensemble, trained.quantity, trained.split
     seen, test = ensemble.runs(split.train, split), ensemble.runs(split.test, split)
     baseline = world.broadcast(quantity.baseline(seen.pieces()) if world.leads else None)

@@ -37,11 +37,11 @@ def run(study: Study, world: World) -> None:
 
 def _validate(study: Study, scratch: Path, world: World) -> None:
     from hpc_scdc.diagnostics.coverage import judge
-    from hpc_scdc.workflow.problem import Trained
+    from hpc_scdc.workflow.problem import TrainedStudy
     from hpc_scdc.workflow.results.validation import write_validation
 
     world.decide(lambda: study.observes_a_file and ensure_observation(study).inputs)
-    trained, full = Trained(study, world), study.validation.full
+    trained, full = TrainedStudy(study, world), study.validation.full
     validation, disturbance = trained.validation(
         read_observation(observation_file(study)) if study.observes_a_file else None
     )
