@@ -68,7 +68,7 @@ def missed_mass(points: np.ndarray, scouts: np.ndarray, log_ratios: np.ndarray, 
 def interval_errors(stage: Stage, values: np.ndarray) -> dict[str, list[float]]:
     """The Monte Carlo standard error of each interval's ends, from how much the islands differ.
 
-    `values` (particle,) are one parameter's. It is never less than that of so many independent draws.
+    `values` (particle,) are one parameter's. A lone island is taken for independent draws.
     """
     ends = np.array([[0.5 - level / 200, 0.5 + level / 200] for level in LEVELS])
     weights, labels = softmax(stage.log_weights), islands(len(values))
@@ -79,6 +79,5 @@ def interval_errors(stage: Stage, values: np.ndarray) -> dict[str, list[float]]:
     # A share below a fixed value is smooth in the data, which a quantile is not.
     below = (values[:, None, None] <= quantiles(ends)) - ends
     sums = np.stack([np.tensordot(weights[labels == label], below[labels == label], 1) for label in np.unique(labels)])
-    between = sums.var(axis=0) * len(sums) ** 2 / max(len(sums) - 1, 1)
-    sd = np.sqrt(np.maximum(between, ends * (1 - ends) / stage.effective_size))
+    sd = np.sqrt(len(sums) * sums.var(axis=0, ddof=1) if labels.any() else ends * (1 - ends) / stage.effective_size)
     return dict(zip(map(str, LEVELS), ((quantiles(ends + sd) - quantiles(ends - sd)) / 2).tolist(), strict=True))
