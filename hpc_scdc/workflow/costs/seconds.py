@@ -23,7 +23,7 @@ from hpc_scdc.workflow.pipeline import why_skipped
 _TIMED_CELLS = {"patches": 20_000, "single cells": 2500}
 _TIMED_MEMBER_STEPS = 25  # With the next, a trial of under a second.
 _TIMED_RUNS = 150
-_FIELDS_A_PARTICLE = 30  # Over a whole calibration of the built-in ice sheet.
+_FIELDS_A_PARTICLE = 15  # Over a whole calibration of the built-in ice sheet.
 _BACKWARD_OVER_FORWARD = 2
 # Passes over all pairs of runs that a fit makes, and passes over a map's cells that drawing and scoring make.
 _PASSES_A_FIT = 40
