@@ -6,11 +6,11 @@ The study's own low-rank path is kept, and the U-Net is trained again where a pa
 """
 
 import argparse
+import copy
 
 import numpy as np
 import pandas as pd
 
-from benchmarks.departures import changed
 from hpc_scdc import load_emulator
 from hpc_scdc.emulators.diffusion.blocks import AdaGN
 from hpc_scdc.emulators.diffusion.training import Trainer
@@ -22,6 +22,12 @@ from hpc_scdc.parallel.world import World
 from hpc_scdc.quantities.map.scores import draw_sums, pooled_scores
 from hpc_scdc.study import load_study
 from hpc_scdc.workflow.steps.train import trained_split
+
+
+def changed(model, **attributes):
+    other = copy.copy(model)
+    vars(other).update(attributes)
+    return other
 
 
 class Ablation:

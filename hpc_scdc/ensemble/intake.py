@@ -37,7 +37,7 @@ def read_runs(runs: Sequence[Run], layout: Layout) -> Iterator[tuple[Run, Readin
         waiting = list(together)
         try:
             with open_container(path) as container:
-                source = StoredMap(container, layout.settings, "ensemble", layout.stacked_runs)
+                source = StoredMap(container, layout.settings, "ensemble", layout.stacked_runs, layout.settings.signed)
                 layout.refuse_off_grid(source)
                 while waiting:
                     outcome, values = _read_run(source, waiting[0], layout)
@@ -108,7 +108,7 @@ def judge(outcomes: dict[Run, Reading], settings: EnsembleSettings) -> Verdict:
         left_out |= _ended_early({run: outcome.step for run, outcome in read.items()})
     usable = [run for run in read if run.id not in left_out]
     remarks = [f"{len(left_out)} runs are left out:{_itemised(left_out)}"] if left_out else []
-    if negative := sum(read[run].negative_cells for run in usable):
+    if (negative := sum(read[run].negative_cells for run in usable)) and not settings.signed:
         remarks.append(f"{negative:,} cells below zero are read as 0, no ice")
     return Verdict(usable, left_out, read[usable[0]].step, remarks)
 

@@ -15,7 +15,7 @@ from hpc_scdc.io.gridded.opening import open_container
 from hpc_scdc.io.regrid.crs import stated_projection, with_cf_projection
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.simulators.icesheet.geometry import Geometry, synthetic_geometry
-from hpc_scdc.simulators.icesheet.model import REFERENCE, IceSheet, prepare
+from hpc_scdc.simulators.icesheet.model import REFERENCE, YEARS, IceSheet, prepare
 from hpc_scdc.simulators.runs import RunFailed, Values
 from hpc_scdc.storage.atomic import atomic_path
 from hpc_scdc.storage.formats import stamp
@@ -30,27 +30,41 @@ _MAPS = {
     "accumulation": ("metres of ice a year", 0.001, 30.0),
 }
 
+_GIVEN = {
+    "thickness": (("y", "x"), {"units": "m", "standard_name": "land_ice_thickness"}),
+    "speed": (("y", "x"), {"units": "m year-1", "long_name": "depth-averaged speed"}),
+    "thinning": (("y", "x"), {"units": "m year-1", "long_name": "loss of thickness over the last 50 years"}),
+    "volume": (("time",), {"units": "km3", "long_name": "ice volume"}),
+    "sea_level": (("time",), {"units": "m", "long_name": "sea level above the present"}),
+}
+
 
 @dataclass(frozen=True)
 class BuiltIn:
     sheet: IceSheet
     grid: Grid
+    every_quantity: bool = False
+    """Whether a run's file holds more than the thickness."""
 
     @classmethod
-    def set_up(cls, settings: SimulatorSettings, geometry: Geometry, projection: dict[str, Any]) -> Self:
+    def set_up(
+        cls, settings: SimulatorSettings, geometry: Geometry, projection: dict[str, Any], every_quantity: bool = False
+    ) -> Self:
         """Fit the model to its geometry. This also compiles it, once, for all workers."""
         grid = with_cf_projection(Grid(geometry.y, geometry.x, "m", projection))
-        return cls(prepare(geometry, geometry.box(settings.region_x, settings.region_y)), grid)
+        return cls(prepare(geometry, geometry.box(settings.region_x, settings.region_y)), grid, every_quantity)
 
     def run(self, run_id: int, values: Values, target: Path) -> None:
-        thickness, outcomes = self.sheet.run({name: float(value) for name, value in values.items()})
-        if not np.isfinite([thickness.sum(), *outcomes.values()]).all():
+        result = self.sheet.run({name: float(value) for name, value in values.items()})
+        if not np.isfinite([result.thickness.sum(), *result.outcomes.values()]).all():
             raise RunFailed("the model overflowed; its parameters are far outside their usual ranges")
-        attributes = {"units": "m", "standard_name": "land_ice_thickness"}
-        run = self.grid.dataset({"thickness": (("y", "x"), thickness, attributes)})
-        run.attrs |= stamp("simulation") | {_OUTCOME + name: value for name, value in outcomes.items()}
+        names = list(_GIVEN) if self.every_quantity else ["thickness"]
+        run = self.grid.dataset({name: (_GIVEN[name][0], getattr(result, name), _GIVEN[name][1]) for name in names})
+        if self.every_quantity:
+            run.coords["time"] = ("time", YEARS, {"units": "years", "long_name": "time from the present"})
+        run.attrs |= stamp("simulation") | {_OUTCOME + name: value for name, value in result.outcomes.items()}
         with atomic_path(target) as scratch:
-            run.to_netcdf(scratch, engine="netcdf4", encoding={"thickness": {"zlib": True}})
+            run.to_netcdf(scratch, engine="netcdf4", encoding={name: {"zlib": True} for name in names})
 
     def outcomes(self, run_id: int, target: Path) -> dict[str, float]:
         with reading(target), netCDF4.Dataset(target) as run:

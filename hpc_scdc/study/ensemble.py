@@ -15,18 +15,26 @@ class Window(Section):
     @field_validator("x", "y")
     @classmethod
     def _check_order(cls, bounds: tuple[float, float] | None) -> tuple[float, float] | None:
-        if bounds and bounds[0] > bounds[1]:
-            raise ValueError(f"the range is reversed; write [{bounds[1]:.10g}, {bounds[0]:.10g}]")
-        return bounds
+        return rising(bounds)
 
 
-class EnsembleSettings(MapSettings):
+def rising(bounds: tuple[float, float] | None) -> tuple[float, float] | None:
+    if bounds and bounds[0] > bounds[1]:
+        raise ValueError(f"the range is reversed; write [{bounds[1]:.10g}, {bounds[0]:.10g}]")
+    return bounds
+
+
+class RunMapSettings(MapSettings):
+    """How one map is read from the runs."""
+
     files: str | None = Field(
         None,
         description="The run files. `{id}` joins a file to its table row, and `*` matches any text. "
         "Without `{id}`, one file that holds all runs.",
     )
-    table: str | None = Field(None, description="The parameter table, one row a run.")
+    signed: bool = Field(
+        False, description='Negative values are real, and 0 is not "no ice". Masked cells are then unknown by default.'
+    )
     transform: Literal["none", "log1p"] = Field("none", description="The scale that the networks and scores work on.")
     window: Window | None = Field(
         None, description="Crops the domain, in the runs' coordinates (cell numbers from 0 if none)."
@@ -34,6 +42,10 @@ class EnsembleSettings(MapSettings):
     coarsen: int = Field(1, ge=1, description="Averages blocks of this many cells a side.")
     skip_bad_runs: bool = Field(False, description="Go on without unreadable, truncated or off-grid runs.")
     same_time: bool = Field(True, description="Leave out runs that end before the others.")
+
+
+class EnsembleSettings(RunMapSettings):
+    table: str | None = Field(None, description="The parameter table, one row a run.")
     id_column: str | None = Field(None, description='The table\'s column of run ids; by default "id".')
     first_id: int | None = Field(
         None, ge=0, description="Number the table's rows from this id, instead of reading ids."
@@ -46,3 +58,10 @@ class EnsembleSettings(MapSettings):
         if self.id_column is not None and self.first_id is not None:
             raise ValueError("give `id_column` or `first_id`, not both")
         return self
+
+    def for_map(self, keys: RunMapSettings) -> Self:
+        """The table's keys of this section, with those of one map."""
+        own = {name: getattr(keys, name) for name in RunMapSettings.model_fields}
+        if keys.signed and "missing" not in keys.model_fields_set:
+            own["missing"] = "unknown"
+        return self.model_copy(update=own | {"skip_bad_runs": keys.skip_bad_runs or self.skip_bad_runs})

@@ -12,6 +12,7 @@ from pydantic import BaseModel, ValidationError
 
 from hpc_scdc.errors import InputError
 from hpc_scdc.study.parameters import ParameterRange
+from hpc_scdc.study.quantities import KINDS
 from hpc_scdc.study.schema import Study
 from hpc_scdc.text import decode_text
 
@@ -121,10 +122,12 @@ def _merged(first: Any, second: Any) -> Any:
     return first | {key: _merged(first.get(key), value) for key, value in second.items()}
 
 
-def _nearest_key(place: tuple[Any, ...]) -> str:
+def _nearest_key(place: tuple[Any, ...], kind: str | None) -> str:
     """A close key of the same section; else the same key in another section; else the closest of all."""
     section, name = "".join(f"{part}." for part in place[:-1]), str(place[-1]).lower()
     keys = valid_keys(ParameterRange, section) if place[0] == "parameters" else valid_keys()
+    if kind:
+        keys = valid_keys(KINDS[kind], f"quantities.{place[1]}.")
     siblings = [key.removeprefix(section) for key in keys if key.rpartition(".")[0] == section[:-1]]
     guesses = [
         *(section + key for key in difflib.get_close_matches(name, siblings, n=1, cutoff=0.75)),
@@ -136,9 +139,15 @@ def _nearest_key(place: tuple[Any, ...]) -> str:
 
 
 def _describe(fault: Any) -> str:
-    key = ".".join(str(part) for part in fault["loc"])
+    place, kind = fault["loc"], None
+    if place[:1] == ("quantities",) and len(place) > 2:
+        place, kind = (*place[:2], *place[3:]), place[2]
+    key = ".".join(str(part) for part in place)
+    if not key:
+        return str(fault["msg"]).removeprefix("Value error, ")
     if fault["type"] == "extra_forbidden":
-        return f"unknown key `{key}`; did you mean `{_nearest_key(fault['loc'])}`?"
+        of_kind = f" for a {kind}" if kind else ""
+        return f"unknown key `{key}`{of_kind}; did you mean `{_nearest_key(place, kind)}`?"
     if fault["type"] == "model_type":
         example = "{ min = 1.0, max = 4.0 }" if fault["loc"][0] == "parameters" else f"a section, [{key}]"
         return f"`{key}` must be written as {example}"

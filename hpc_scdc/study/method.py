@@ -93,6 +93,9 @@ class SiameseSettings(Section):
 
 class CalibrationSettings(Section):
     name: str = Field("main", description="Names the output folder; calibrations share one emulator.")
+    quantities: tuple[str, ...] | None = Field(
+        None, min_length=1, description="The quantities to calibrate on; by default all that have an observation."
+    )
     particles: int = Field(1000, ge=10, le=1_000_000, description="Particles in a stage, and posterior draws (N).")
     discrepancy: bool | None = Field(
         None, description="Allow for the model's own misfit. By default true for a file, false for a run."

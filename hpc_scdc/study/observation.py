@@ -1,4 +1,4 @@
-"""The `[observation]` section."""
+"""How each kind of quantity is observed: `[observation]`, and a quantity's `observation`."""
 
 import re
 from dataclasses import dataclass
@@ -6,14 +6,15 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from hpc_scdc.study.ensemble import rising
 from hpc_scdc.study.maps import MapSettings
+from hpc_scdc.study.section import Section
 
-ERROR_KEYS = {"error", "correlation", "margin"}
+ERROR_KEYS = {"error", "correlation", "margin", "model_error"}
 """They shape a posterior, and not the map on the model grid."""
 
-
-# A file's error unless one is stated: about that of radar thickness and of satellite speeds.
-_DEFAULT_SHARE = 0.05
+# A real observation's error unless one is stated: about that of radar thickness and of satellite speeds.
+DEFAULT_SHARE = 0.05
 
 
 @dataclass(frozen=True)
@@ -24,23 +25,85 @@ class StatedError:
     share: float = 0.0
     correlation: float | None = None
     margin: int = 0
+    model_error: float = 0.0
 
 
-class ObservationSettings(MapSettings):
-    file: str | None = Field(None, description="The observed map.")
-    run: int | str | None = Field(None, description="Or the id of a run, then kept out of all training.")
-    variable: str | None = Field(None, description="The field's name; by default the ensemble's.")
-    missing: Literal["zero", "unknown"] = Field("unknown", description="What a masked cell means.")
+class Observing(Section):
+    """The keys that every kind of observation has."""
+
+    run: int | str | None = Field(None, description="The id of a run that stands in, then kept out of all training.")
     error: float | str | None = Field(
         None,
-        description="The error's standard deviation: a number in the field's units, a share of the value "
-        '(`"5%"`), or the name of a map in the file. By default 0 for a run, and `"5%"` for a file.',
+        description="The error's standard deviation: a number in the quantity's units, a share of the value "
+        '(`"5%"`), or the name of a map or column in the file. By default 0 for a run, and otherwise `"5%"`.',
     )
+    model_error: float | None = Field(
+        None,
+        ge=0,
+        description="The sd of the simulator's own error, in the quantity's units. Unless it is stated, it is "
+        "inferred for a map or a series, and a scalar has none.",
+    )
+
+    @field_validator("error", mode="before")
+    @classmethod
+    def _check_error(cls, error: Any) -> Any:
+        if isinstance(error, str) and re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", error.strip()):
+            error = float(error)
+        if isinstance(error, str) and error.rstrip().endswith("%"):
+            usable = bool(re.fullmatch(r"(\d+\.?\d*|\.\d+) ?%", error.strip()))
+        else:
+            usable = error != "" and not isinstance(error, bool) and not (isinstance(error, int | float) and error < 0)
+        if not usable:
+            raise ValueError('give a number from 0, a share such as "5%", or the name of a variable')
+        return error
+
+    @property
+    def share(self) -> float | None:
+        """The error as a share of the value, if it was stated so."""
+        if isinstance(self.error, str) and self.error.rstrip().endswith("%"):
+            return float(self.error.rstrip()[:-1]) / 100
+        return None
+
+    @property
+    def error_variable(self) -> str | None:
+        """The name of the file's error map or column, if the error was stated so."""
+        return self.error if isinstance(self.error, str) and self.share is None else None
+
+    @property
+    def sd_and_share(self) -> tuple[float, float]:
+        share = DEFAULT_SHARE if self.error is None and self.run is None else self.share or 0.0
+        return self.error if isinstance(self.error, float) else 0.0, share
+
+    def error_keys(self) -> dict[str, Any]:
+        """As a plan records them. A key that came later counts only where it is given, and so makes nothing stale."""
+        return self.model_dump(
+            mode="json", include=ERROR_KEYS - ({"model_error"} if self.model_error is None else set())
+        )
+
+
+class FileObserving(Observing):
+    file: str | None = Field(None, description="The file of observations.")
+
+    @model_validator(mode="after")
+    def _check_source(self) -> Self:
+        if (self.file is None) == (self.run is None):
+            raise ValueError("give exactly one of `file` and `run`")
+        if self.run is not None and self.error_variable:
+            raise ValueError('a run has no error map; give `error` as a number, or a share such as "5%"')
+        return self
+
+
+class ObservationSettings(MapSettings, FileObserving):
+    file: str | None = Field(
+        None, description="The observed map; or scattered points, with `x` and `y` or `lon` and `lat`."
+    )
+    variable: str | None = Field(None, description="The field's or column's name; by default the runs'.")
+    missing: Literal["zero", "unknown"] = Field("unknown", description="What a masked cell means.")
     correlation: float | None = Field(
         None,
         ge=0,
         description="The error's correlation length in km (in cells if the grid has no coordinates). "
-        "0 makes cells independent. By default a twentieth of the domain's longer side.",
+        "0 makes errors independent. By default a twentieth of the domain's longer side, and 0 for points.",
     )
     margin: int | None = Field(
         None,
@@ -53,41 +116,57 @@ class ObservationSettings(MapSettings):
         0.5, ge=0, le=1, description="A model cell is unknown if less than this share of it is observed."
     )
 
-    @field_validator("error", mode="before")
+    def stated_error(self, doubts_margin: bool) -> StatedError:
+        margin = int(doubts_margin and self.file is not None and 0 not in (self.error, self.share))
+        margin = margin if self.margin is None else self.margin
+        return StatedError(*self.sd_and_share, self.correlation, margin, self.model_error or 0.0)
+
+
+class SeriesObservation(FileObserving):
+    file: str | None = Field(None, description="The observed series: a table with a row a time, or netCDF.")
+    variable: str | None = Field(None, description="Its column or variable, if it is not clear.")
+    time_column: str | None = Field(None, description="Its column of times, if it is not clear.")
+    units: str | None = Field(None, description="Its units, if the file states none or wrong ones.")
+    fill_value: float | None = Field(None, description="A value that marks gaps but is not declared.")
+    period: tuple[float, float] | None = Field(None, description="The first and last time that count, in years.")
+    cumulative: bool = Field(
+        False, description="Both sides count from the first time observed in the period, and errors add up."
+    )
+    correlation: float | None = Field(
+        None, ge=0, description="The errors' correlation time, in years. By default they are independent."
+    )
+
+    @field_validator("period")
     @classmethod
-    def _check_error(cls, error: Any) -> Any:
-        if isinstance(error, str) and re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", error.strip()):
-            error = float(error)
-        if isinstance(error, str) and "%" in error:
-            usable = bool(re.fullmatch(r"(\d+\.?\d*|\.\d+) ?%", error.strip()))
-        else:
-            usable = error != "" and not isinstance(error, bool) and not (isinstance(error, int | float) and error < 0)
-        if not usable:
-            raise ValueError('give a number from 0, a share such as "5%", or the name of a variable')
-        return error
+    def _check_period(cls, period: tuple[float, float] | None) -> tuple[float, float] | None:
+        return rising(period)
+
+
+class ScalarObservation(Observing):
+    value: float | None = Field(None, description="The observed value.")
+    range: tuple[float, float] | None = Field(
+        None, description="Or the bounds that it lies within, each value between them being as likely."
+    )
+    error: float | str | None = Field(
+        None,
+        description='The error\'s standard deviation: a number, or a share of the value. By default `"5%"` of a '
+        "`value`, and otherwise 0.",
+    )
+    units: str | None = Field(None, description="The units of these numbers, if they are not the runs'.")
+
+    @field_validator("range")
+    @classmethod
+    def _check_range(cls, bounds: tuple[float, float] | None) -> tuple[float, float] | None:
+        return rising(bounds)
 
     @model_validator(mode="after")
     def _check_source(self) -> Self:
-        if (self.file is None) == (self.run is None):
-            raise ValueError("give exactly one of `file` and `run`")
-        if self.run is not None and self.error_variable:
-            raise ValueError('a run has no error map; give `error` as a number, or a share such as "5%"')
+        if [self.value, self.range, self.run].count(None) != 2:
+            raise ValueError("give exactly one of `value`, `range` and `run`")
+        if self.error_variable:
+            raise ValueError('give `error` as a number, or a share such as "5%"')
         return self
 
     @property
-    def share(self) -> float | None:
-        """The error as a share of the value, if it was stated so."""
-        if isinstance(self.error, str) and self.error.rstrip().endswith("%"):
-            return float(self.error.rstrip()[:-1]) / 100
-        return None
-
-    @property
-    def error_variable(self) -> str | None:
-        """The name of the file's error map, if the error was stated so."""
-        return self.error if isinstance(self.error, str) and self.share is None else None
-
-    def stated_error(self, doubts_margin: bool) -> StatedError:
-        sd = self.error if isinstance(self.error, float) else 0.0
-        share = _DEFAULT_SHARE if self.error is None and self.file else self.share or 0.0
-        margin = int(doubts_margin and self.file is not None and 0 not in (self.error, self.share))
-        return StatedError(sd, share, self.correlation, margin if self.margin is None else self.margin)
+    def sd_and_share(self) -> tuple[float, float]:
+        return (0.0, 0.0) if self.range and self.error is None else super().sd_and_share

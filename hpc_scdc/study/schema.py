@@ -1,12 +1,12 @@
 """A whole study, and the places in its output folder."""
 
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 from pydantic import Field, PrivateAttr, model_validator
 
 from hpc_scdc.study.dask import DaskSettings
-from hpc_scdc.study.ensemble import EnsembleSettings
+from hpc_scdc.study.ensemble import EnsembleSettings, RunMapSettings
 from hpc_scdc.study.method import (
     CalibrationSettings,
     EmulatorSettings,
@@ -20,8 +20,11 @@ from hpc_scdc.study.observation import ObservationSettings, StatedError
 from hpc_scdc.study.parameters import ParameterRange
 from hpc_scdc.study.presets import PRESETS
 from hpc_scdc.study.projection import ProjectionSettings
+from hpc_scdc.study.quantities import MapQuantity, QuantitySettings, Stated, check_names
 from hpc_scdc.study.section import Section
 from hpc_scdc.study.simulator import SimulatorSettings
+
+_OF_ONE_MAP = RunMapSettings.model_fields.keys() - {"skip_bad_runs"}
 
 
 class Study(Section):
@@ -33,6 +36,7 @@ class Study(Section):
     minutes: float | None = Field(None, gt=0, description="A time budget: then save, and exit with 75.")
     ensemble: EnsembleSettings = EnsembleSettings.model_validate({})
     parameters: dict[str, ParameterRange] = Field(default_factory=dict)
+    quantities: dict[str, QuantitySettings] = Field(default_factory=dict)
     simulator: SimulatorSettings | None = None
     dask: DaskSettings = DaskSettings.model_validate({})
     holdout: HoldoutSettings = HoldoutSettings.model_validate({})
@@ -55,6 +59,31 @@ class Study(Section):
             section = given.get(name, {})
             merged[name] = settings | section if isinstance(section, dict) else section
         return merged
+
+    @model_validator(mode="after")
+    def _check_quantities(self) -> Self:
+        if self.quantities:
+            if self._has_shorthand and not self.runs.variable:
+                raise ValueError("give ensemble.variable, which names that map among the [quantities]")
+            if not self._has_shorthand and (stray := self.ensemble.model_fields_set & _OF_ONE_MAP):
+                raise ValueError(f"ensemble.{min(stray)} belongs to no map; move it to one of the [quantities]")
+            if not self._has_shorthand and self.observation:
+                raise ValueError(
+                    "[observation] belongs to no map; make it the `observation` of one of the [quantities]"
+                )
+            check_names([each.name for each in self.stated_quantities])
+        observed = [each.name for each in self.stated_quantities if each.observation]
+        for name in self.calibration.quantities or ():
+            if name not in observed:
+                fault = "has no `observation`" if name in self.quantities else "is not a quantity"
+                raise ValueError(
+                    f"calibration.quantities names {name!r}, which {fault}; choose from those that are observed: "
+                    f"{', '.join(observed) or '(none)'}"
+                )
+        runs = {str(each.observation.run) for each in self.observed if each.observation}
+        if len(runs - {"None"}) > 1:
+            raise ValueError(f"the quantities observe different runs ({', '.join(sorted(runs - {'None'}))}); give one")
+        return self
 
     @classmethod
     def from_settings(cls, settings: dict[str, Any], file: Path) -> "Study":
@@ -92,28 +121,75 @@ class Study(Section):
         return self.folder / "calibrations" / self.calibration.name
 
     @property
+    def stated_quantities(self) -> list[Stated]:
+        """Maps first, and otherwise in the file's order. Those of the simulator point at what it makes."""
+        stated = []
+        for name, settings in self.quantities.items():
+            if self.simulator is not None and settings.files is None:
+                outcome = settings.kind == "scalar" and settings.time is None
+                files = f"{self.output}/simulations/outcomes.csv" if outcome else self._simulated_files
+                own = {"files": files, "variable": settings.variable or name}
+                settings = settings.model_copy(update=own)
+            stated.append(Stated(name, settings))
+        if self._has_shorthand:
+            keys = {name: getattr(self.runs, name) for name in self.runs.model_fields_set & _OF_ONE_MAP}
+            shorthand = MapQuantity(**keys, observation=self.observation)
+            stated.insert(0, Stated(self.runs.variable or "", shorthand, shorthand=True))
+        return sorted(stated, key=lambda each: each.settings.kind != "map")
+
+    @property
+    def observed(self) -> list[Stated]:
+        """The quantities that the calibration is given."""
+        chosen = self.calibration.quantities
+        return [each for each in self.stated_quantities if each.observation and (not chosen or each.name in chosen)]
+
+    @property
+    def observed_run(self) -> str | None:
+        """The id of the run that stands in for an observation."""
+        runs = (each.observation.run for each in self.observed if each.observation)
+        return next((str(run) for run in runs if run is not None), None)
+
+    @property
     def observes_a_file(self) -> bool:
         return self.observation is not None and self.observation.file is not None
 
     @property
     def allows_discrepancy(self) -> bool:
-        return self.observes_a_file if self.calibration.discrepancy is None else self.calibration.discrepancy
+        return self.infers_error(self.stated_quantities[0])
 
     @property
     def error(self) -> StatedError:
-        full = self.allows_discrepancy and self.calibration.discrepancy_rule == "full"
-        return self.observation.stated_error(full) if self.observation else StatedError()
+        return self.map_error(self.stated_quantities[0])
+
+    def infers_error(self, stated: Stated) -> bool:
+        """Whether the simulator's own error in a quantity is to be found from its observation."""
+        observation, wanted = stated.observation, self.calibration.discrepancy
+        if observation is None or observation.model_error is not None or stated.settings.kind == "scalar":
+            return False
+        return observation.run is None if wanted is None else wanted
+
+    def map_error(self, stated: Stated) -> StatedError:
+        if not isinstance(stated.observation, ObservationSettings):
+            return StatedError()
+        return stated.observation.stated_error(
+            self.infers_error(stated) and self.calibration.discrepancy_rule == "full"
+        )
 
     @property
     def runs(self) -> EnsembleSettings:
         """`[ensemble]`, pointing at what `simulate` makes where it names no files of its own."""
         if self.simulator is None or self.ensemble.files is not None:
             return self.ensemble
-        made = f"{self.output}/simulations"
-        return self.ensemble.model_copy(
-            update={
-                "files": f"{made}/runs/run_{{id}}.nc",
-                "table": self.ensemble.table or f"{made}/parameters.csv",
-                "variable": self.ensemble.variable or "thickness",
-            }
-        )
+        own = {"table": self.ensemble.table or f"{self.output}/simulations/parameters.csv"}
+        if self._has_shorthand:
+            own |= {"files": self._simulated_files, "variable": self.ensemble.variable or "thickness"}
+        return self.ensemble.model_copy(update=own)
+
+    @property
+    def _has_shorthand(self) -> bool:
+        simulated = self.simulator is not None and bool(self.ensemble.variable or self.observation)
+        return not self.quantities or self.ensemble.files is not None or simulated
+
+    @property
+    def _simulated_files(self) -> str:
+        return f"{self.output}/simulations/runs/run_{{id}}.nc"

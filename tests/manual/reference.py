@@ -8,6 +8,7 @@ from pydantic import BaseModel
 
 from hpc_scdc.study import Study
 from hpc_scdc.study.presets import PRESETS
+from hpc_scdc.study.quantities import KINDS
 
 PAGE = Path(__file__).parents[2] / "docs" / "reference.md"
 MARK = "<!-- The rest is written by `python -m tests.manual.reference`. -->\n"
@@ -21,7 +22,10 @@ def sections(model=Study, name=""):
         for kind in (field.annotation, *typing.get_args(field.annotation))
         if isinstance(kind, type) and issubclass(kind, BaseModel)
     }
-    yield name, {key: field for key, field in model.model_fields.items() if key not in inner}
+    if model is Study:
+        inner |= {f"quantities.{kind.upper()}": settings for kind, settings in KINDS.items()}
+    nested = {key.partition(".")[0] for key in inner}
+    yield name, {key: field for key, field in model.model_fields.items() if key not in nested}
     for key, kind in inner.items():
         yield from sections(kind, "parameters.NAME" if key == "parameters" else f"{name}.{key}".lstrip("."))
 

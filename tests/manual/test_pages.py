@@ -13,6 +13,7 @@ import hpc_scdc
 from hpc_scdc.cli import app
 from hpc_scdc.storage.formats import VERSIONS
 from hpc_scdc.study.load import make_study, valid_keys
+from hpc_scdc.study.quantities import KINDS
 from tests.manual import reference
 
 ROOT = Path(__file__).parents[2]
@@ -35,7 +36,8 @@ def test_the_reference_has_every_key_as_the_code_has_it():
     for heading, key in re.findall(r"^### `\[(.*)\]`|^\| `(\w+)` ", stated, re.MULTILINE):
         section = heading or section
         found.add(f"{section}.{key}".strip(".").replace(".NAME", ""))
-    assert found == set(valid_keys())
+    of_kinds = {key for kind, model in KINDS.items() for key in valid_keys(model, f"quantities.{kind.upper()}.")}
+    assert found == {*valid_keys(), *of_kinds, *(f"quantities.{kind.upper()}" for kind in KINDS)} - {"quantities"}
 
 
 def test_the_reference_has_every_command_and_option():

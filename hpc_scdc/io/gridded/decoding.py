@@ -110,7 +110,7 @@ class Extremes:
         self.highest = float(np.fmax.reduce(values, axis=None, initial=self.highest))
         self.negative_cells += int(np.count_nonzero(values < 0))
 
-    def refuse_implausible(self, source: str, section: str, clip_negative: bool) -> None:
+    def refuse_implausible(self, source: str, section: str, clip_negative: bool, signed: bool = False) -> None:
         """Refuse values that no thickness or speed takes. `section` is the study's."""
         if not self.any_known:
             return
@@ -125,10 +125,11 @@ class Extremes:
                 f"{source} has the value {flag:.7g}, which looks like an undeclared fill value. "
                 f"If it is one, set {section}.fill_value = {flag:.7g}."
             )
-        if self.lowest < -max(SLIGHTLY_NEGATIVE * self.highest, _ROUND_OFF) and not clip_negative:
+        if self.lowest < -max(SLIGHTLY_NEGATIVE * self.highest, _ROUND_OFF) and not (clip_negative or signed):
             raise InputError(
                 f"{source} is negative in {self.negative_cells:,} cells, down to "
                 f"{self.lowest:.7g}, but a field must be 0 (no ice) or more. Choose a variable such "
                 f"as thickness or speed; or set {section}.fill_value if that value marks missing "
-                f"cells; or set {section}.clip_negative = true to read them as no ice."
+                f"cells; or set {section}.clip_negative = true to read them as no ice; or, if they are real, "
+                "set ensemble.signed = true."
             )

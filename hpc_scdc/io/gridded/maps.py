@@ -25,9 +25,14 @@ class StoredMap:
     """
 
     def __init__(
-        self, container: Container, settings: MapSettings, section: str, stacked_runs: int | None = None
+        self,
+        container: Container,
+        settings: MapSettings,
+        section: str,
+        stacked_runs: int | None = None,
+        signed: bool = False,
     ) -> None:
-        self.path, self.settings, self.section = container.path, settings, section
+        self.path, self.settings, self.section, self.signed = container.path, settings, section, signed
         with reading(self.path):
             self.variable = variable = _find_variable(container, settings.variable, section)
             self.source = f"{self.path}: '{variable.name}'"
@@ -91,7 +96,7 @@ class MapReader:
         self.extremes = Extremes()
 
     def __call__(self, rows: slice = slice(None), columns: slice = slice(None)) -> np.ndarray:
-        """Values (rows, columns) in float64: never negative, and NaN where unknown."""
+        """Values (rows, columns) in float64: negative only if the map is signed, and NaN where unknown."""
         field = self._field
         settings, roles = field.settings, field.axes.roles
         places: dict[str, int | slice] = {"time": field.step.index, "run": self._run}
@@ -103,14 +108,14 @@ class MapReader:
         fills = () if settings.fill_value is None else (settings.fill_value,)
         values = decode(field.variable, stored.T if roles.index("x") < roles.index("y") else stored, fills)
         self.extremes.update(values)
-        values[values <= 0] = 0.0  # Negative zero too, which would change a digest.
+        values[values == 0 if field.signed else values <= 0] = 0.0  # Negative zero too, which would change a digest.
         if settings.missing == "zero":
             values[np.isnan(values)] = 0.0
         return np.flip(values, tuple(np.flatnonzero(field.descending).tolist()))
 
     def refuse_implausible(self) -> None:
         field = self._field
-        self.extremes.refuse_implausible(field.source, field.section, field.settings.clip_negative)
+        self.extremes.refuse_implausible(field.source, field.section, field.settings.clip_negative, field.signed)
 
 
 def _find_variable(container: Container, name: str | None, section: str) -> Variable:

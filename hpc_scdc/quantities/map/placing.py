@@ -15,6 +15,7 @@ from hpc_scdc.io.gridded.opening import open_container
 from hpc_scdc.io.regrid.averaging import NoOverlap, Reader, regrid, reproject
 from hpc_scdc.io.regrid.crs import transform_between
 from hpc_scdc.io.units import are_stated, conversion_factor
+from hpc_scdc.quantities.map.kind import to_working
 from hpc_scdc.quantities.map.observation import Observation
 from hpc_scdc.study.observation import ObservationSettings
 
@@ -33,6 +34,7 @@ class Destination:
     """`Layout.notes()`: how the run files hold their maps. Empty for a store made from arrays."""
     typical: Callable[[], np.ndarray]
     """Gives the mean (y, x) of some runs."""
+    signed: bool = False
 
     @property
     def file_grid(self) -> Grid:
@@ -43,7 +45,7 @@ def place_observation(path: Path, settings: ObservationSettings, target: Destina
     """The observation in the file `path`, and remarks on what was done to it."""
     remarks: list[str] = []
     with open_container(path) as container:
-        field = _field(container, settings, settings.variable or target.variable)
+        field = _field(container, settings, settings.variable or target.variable, target.signed)
         values = _place(field, target, settings.min_coverage, remarks)
         if np.isnan(values).all():
             raise _wholly_unknown(field)
@@ -58,8 +60,8 @@ def place_observation(path: Path, settings: ObservationSettings, target: Destina
     return Observation(values, error_map), remarks
 
 
-def _field(container: Container, settings: ObservationSettings, variable: str) -> StoredMap:
-    return StoredMap(container, settings.model_copy(update={"variable": variable}), "observation")
+def _field(container: Container, settings: ObservationSettings, variable: str, signed: bool = False) -> StoredMap:
+    return StoredMap(container, settings.model_copy(update={"variable": variable}), "observation", signed=signed)
 
 
 def _wholly_unknown(field: StoredMap) -> InputError:
@@ -199,7 +201,7 @@ def _correlation(first: np.ndarray, second: np.ndarray) -> float:
     known = ~np.isnan(first + second)
     if known.sum() < 16 or not np.ptp(first[known]) or not np.ptp(second[known]):
         return 0.0
-    return float(np.corrcoef(np.log1p(first[known]), np.log1p(second[known]))[0, 1])
+    return float(np.corrcoef(*(to_working(each[known], "log1p") for each in (first, second)))[0, 1])
 
 
 def _filled(error: np.ndarray, values: np.ndarray, remarks: list[str]) -> np.ndarray:

@@ -20,6 +20,7 @@ from hpc_scdc.simulators.icesheet.constants import DRAFT, ICE_WEIGHT, Field
 MAX_DIFFUSIVITY = 5e8  # m2 yr-1; sets the explicit step, and only the fastest streams near it
 STEP_PER_METRE = 2.5e-4  # years between linearisations, for each metre of grid spacing
 GROUNDING_RANGE = 100.0  # m above flotation over which a cell goes from afloat to fully grounded
+THINNEST = 100.0  # m; thinner ice only partly fills its cell, and moves as if it were so thick
 
 # Plain Python numbers would promote the loops to double precision.
 _f = np.float32
@@ -58,11 +59,30 @@ def flow(thickness: Field, conditions: Conditions, spacing: float, years: float)
     """
     steps = math.ceil(years / (STEP_PER_METRE * spacing))
     substeps = math.ceil(years / steps * 4.4 * MAX_DIFFUSIVITY / spacing**2)
-    flat = Conditions(*(np.require(field, np.float32, ["C", "W"]).ravel() for field in conditions))
     cells = thickness.flatten()
-    gained = _flow(cells, flat, thickness.shape[1], spacing, years / steps, steps, substeps)
+    gained = _flow(cells, _flattened(conditions), thickness.shape[1], spacing, years / steps, steps, substeps)
     thickness[...] = cells.reshape(thickness.shape)
     return float(gained) * spacing**2
+
+
+def speed(thickness: Field, conditions: Conditions, spacing: float) -> Field:
+    """The depth-averaged speed (y, x; m yr-1): 0 where there is no ice."""
+    flat, width, step = _flattened(conditions), thickness.shape[1], _f(spacing)
+    cells = _Cells(thickness.flatten(), *np.empty((2, thickness.size), np.float32))
+    _float_or_ground(cells, flat.bed)
+    squares = np.zeros(thickness.size, np.float32)
+    for stride, cross_slope in zip((1, width), _slopes(cells.surface, width, step), strict=True):
+        faces = np.zeros((2, thickness.size), np.float32)
+        _linearise(faces, cells, flat, cross_slope, stride, step, _ONE)
+        flux = step * (faces[0] + faces[1] * (cells.thickness - np.roll(cells.thickness, -stride)))
+        if stride == 1:
+            flux[width - 1 :: width] = 0
+        squares += np.square((flux + np.roll(flux, stride)) / 2)
+    return np.asarray(np.sqrt(squares).reshape(thickness.shape) / np.maximum(thickness, THINNEST) * (thickness > 0))
+
+
+def _flattened(conditions: Conditions) -> Conditions:
+    return Conditions(*(np.require(field, np.float32, ["C", "W"]).ravel() for field in conditions))
 
 
 @compiled

@@ -10,7 +10,7 @@ from scipy.ndimage import binary_dilation
 
 from hpc_scdc.simulators.icesheet import earth, shelves
 from hpc_scdc.simulators.icesheet.constants import DRAFT, OCEAN_AREA, Field
-from hpc_scdc.simulators.icesheet.flow import Conditions, flow
+from hpc_scdc.simulators.icesheet.flow import Conditions, flow, speed
 from hpc_scdc.simulators.icesheet.geometry import Geometry, above_flotation, surface_of
 
 REFERENCE = {
@@ -31,6 +31,7 @@ INTERVAL = 50.0  # years for which the slow conditions are held
 HISTORY = 4000.0  # years from the start to the present
 FUTURE = 200.0  # years after the present
 FUTURE_MELT = 4.0  # how many times stronger the ocean melts then
+YEARS = np.arange(-1000, FUTURE + 1, INTERVAL)  # of the series, from the present
 FITTING = 3000.0  # years spent fitting the sliding
 THERMAL_LAG = 1000.0  # years that the base takes to follow the surface
 SEA_LEVEL_AIR = -14.0  # degrees Celsius today
@@ -47,10 +48,14 @@ class Climate(NamedTuple):
 
 
 class Result(NamedTuple):
-    """One run: its present-day thickness (y, x; m), and numbers to project."""
+    """One run: present-day maps (y, x), numbers to project, and series at `YEARS`."""
 
-    thickness: Field
+    thickness: Field  # m
     outcomes: dict[str, float]
+    speed: Field  # m yr-1
+    thinning: Field  # m yr-1 over the last interval; negative where the ice thickens
+    volume: Field  # km3
+    sea_level: Field  # m above the present
 
 
 @dataclass
@@ -77,14 +82,28 @@ class IceSheet:
         """Simulate one row of parameters, in the units of the paper's supplement A."""
         values = REFERENCE | {name: float(value) for name, value in parameters.items()}
         sliding, state = self.sliding(values), self.start(values)
+        volumes, stored = [], []
+
+        def advance(climate: Climate) -> None:
+            self.advance(state, values, sliding, climate)
+            volumes.append(float(state.thickness.sum(dtype=np.float64)) * self.geometry.spacing**2 / 1e9)
+            stored.append(self.sea_level_equivalent(state))
+
         for year in np.arange(INTERVAL / 2, HISTORY, INTERVAL):
-            self.advance(state, values, sliding, past_climate(year / HISTORY))
-        present, stored = state.thickness.copy(), self.sea_level_equivalent(state)
+            before = state.thickness.copy()
+            advance(past_climate(year / HISTORY))
+        present, now = state.thickness.copy(), len(volumes) - 1
+        conditions = self._conditions(state, state.bed, values, sliding, self.geometry.accumulation, 1.0)
         for _ in range(round(FUTURE / INTERVAL)):
-            self.advance(state, values, sliding, Climate(melt=FUTURE_MELT))
-        volume = float(present.sum(dtype=np.float64)) * self.geometry.spacing**2
-        rise = stored - self.sea_level_equivalent(state)
-        return Result(present, {"ice_volume_km3": volume / 1e9, "sea_level_rise_m": rise})
+            advance(Climate(melt=FUTURE_MELT))
+        return Result(
+            present,
+            {"ice_volume_km3": volumes[now], "sea_level_rise_m": stored[now] - stored[-1]},
+            speed(present, conditions, self.geometry.spacing),
+            (before - present) / np.float32(INTERVAL),
+            np.array(volumes[-len(YEARS) :]),
+            stored[now] - np.array(stored[-len(YEARS) :]),
+        )
 
     def start(self, values: Mapping[str, float]) -> State:
         """Today's ice, on a bed and at a temperature that are in balance with it."""

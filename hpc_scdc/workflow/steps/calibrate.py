@@ -10,7 +10,6 @@ from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.progress import log
 from hpc_scdc.quantities.map.observation import read_observation
 from hpc_scdc.study import Study
-from hpc_scdc.study.observation import ERROR_KEYS
 from hpc_scdc.workflow.plan import Plan, perform
 from hpc_scdc.workflow.results.posterior import write_posterior
 from hpc_scdc.workflow.steps import train
@@ -26,9 +25,9 @@ def method_settings(study: Study) -> dict[str, Any]:
     return {
         "the emulator": train.description(study)["digest"],
         "seed": study.seed,
-        "calibration": study.calibration.model_dump(mode="json", exclude={"name", "checkpoint_seconds"}),
+        "calibration": study.calibration.model_dump(mode="json", exclude={"name", "checkpoint_seconds", "quantities"}),
         "siamese": study.siamese.model_dump(mode="json"),
-        "observation": observation and observation.model_dump(mode="json", include=ERROR_KEYS),
+        "observation": observation and observation.error_keys(),
     } | ({"the prior": prior} if prior else {})
 
 

@@ -73,6 +73,7 @@ def _identity(study: Study) -> dict[str, Any]:
     return settings.model_dump(mode="json", include={"coarsen", "shape", "region_x", "region_y"}) | {
         "geometry": None if settings.geometry is None else content_digest(study.resolve(settings.geometry)),
         "revision": _BUILT_IN_REVISION,
+        **({"gives": "every quantity"} if study.quantities else {}),
     }
 
 
@@ -88,7 +89,7 @@ def _checked_simulator(study: Study) -> Callable[[], Simulator]:
 
     check_space(space, study.file)
     path = None if settings.geometry is None else study.resolve(settings.geometry)
-    return partial(BuiltIn.set_up, settings, *load_geometry(settings, path))
+    return partial(BuiltIn.set_up, settings, *load_geometry(settings, path), bool(study.quantities))
 
 
 def _simulate(study: Study, simulator: Simulator) -> None:

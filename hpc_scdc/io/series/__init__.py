@@ -1,0 +1,1 @@
+"""Series, scalars and scattered points: from tables and netCDF to plain arrays."""

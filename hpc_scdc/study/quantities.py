@@ -1,0 +1,110 @@
+"""The `[quantities]` section: one entry for each thing that the runs give."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+from pydantic import Discriminator, Field, Tag
+
+from hpc_scdc.errors import InputError
+from hpc_scdc.study.ensemble import RunMapSettings
+from hpc_scdc.study.observation import ObservationSettings, Observing, ScalarObservation, SeriesObservation
+from hpc_scdc.study.section import Section
+
+TAKEN_NAMES = ("run", "draw", "parameter", "parameters", "y", "x", "mapping", "error")
+"""By other variables of the stored files."""
+
+
+class MapQuantity(RunMapSettings):
+    kind: Literal["map"] = Field("map", description="What the quantity is.")
+    observation: ObservationSettings | None = None
+
+
+class TabledQuantity(Section):
+    """The keys that series and scalars share."""
+
+    files: str | None = Field(
+        None,
+        description="A table or netCDF file of all runs; or with `{id}`, a file a run. A scalar is by default a "
+        "column of the parameter table.",
+    )
+    variable: str | None = Field(
+        None, description="The column or variable. By default the only one that it could be, or the quantity's name."
+    )
+    units: str | None = Field(None, description="Its units, if the files state none or wrong ones.")
+    id_column: str | None = Field(None, description='The table\'s column of run ids; by default "id".')
+    time_column: str | None = Field(None, description="The table's column of times, if it is not clear.")
+    fill_value: float | None = Field(None, description="A value that marks gaps but is not declared.")
+    skip_bad_runs: bool = Field(False, description="Go on without the runs whose file cannot be read.")
+
+
+class SeriesQuantity(TabledQuantity):
+    kind: Literal["series"] = Field(description="What the quantity is.")
+    observation: SeriesObservation | None = None
+
+
+class ScalarQuantity(TabledQuantity):
+    kind: Literal["scalar"] = Field(description="What the quantity is.")
+    time: float | None = Field(None, description="Takes the scalar from a series, at this time in years.")
+    observation: ScalarObservation | None = None
+
+
+KINDS = {"map": MapQuantity, "series": SeriesQuantity, "scalar": ScalarQuantity}
+
+
+def _kind(given: Any) -> Any:
+    return given.get("kind", "map") if isinstance(given, dict) else getattr(given, "kind", "map")
+
+
+QuantitySettings = Annotated[
+    Annotated[MapQuantity, Tag("map")]
+    | Annotated[SeriesQuantity, Tag("series")]
+    | Annotated[ScalarQuantity, Tag("scalar")],
+    Discriminator(_kind, custom_error_type="kind", custom_error_message='`kind` must be "map", "series" or "scalar"'),
+]
+
+
+def check_names(names: list[str]) -> None:
+    """Each becomes a variable's name and part of a file's, where letter case may not count."""
+    folded = [name.casefold() for name in names]
+    for name in names:
+        if not re.fullmatch(r"[^\W_][\w .+-]{0,59}", name) or name.endswith((" ", ".")):
+            raise ValueError(f"{name!r} cannot name a quantity; use up to 60 letters, digits, spaces and _.+-")
+        stem, _, suffix = name.rpartition("_")
+        derived = suffix in ("prior", "time", "y", "x", "mapping") and stem in names
+        if name in (*TAKEN_NAMES, "time") or derived or folded.count(name.casefold()) > 1:
+            raise ValueError(f"the name {name!r} is taken in the stored files; give that quantity another")
+
+
+@dataclass(frozen=True)
+class Stated:
+    """A quantity as the study states it, in `[quantities]` or by the shorthand of `[ensemble]` and `[observation]`."""
+
+    name: str
+    """Empty for a lone shorthand map whose variable is not stated."""
+    settings: MapQuantity | SeriesQuantity | ScalarQuantity
+    shorthand: bool = False
+
+    @property
+    def observation(self) -> Observing | None:
+        return self.settings.observation
+
+    def worded(self, text: str) -> str:
+        """A reader's message, which names the shorthand's keys, with this quantity's name and keys."""
+        if self.shorthand:
+            return text
+        section, own = f"quantities.{self.name}", "|".join(type(self.settings).model_fields)
+        text = re.sub(rf"(?<![\w/.-])ensemble(?=\.({own})\b)", lambda _: section, text)
+        observed = "|".join({*ObservationSettings.model_fields, *SeriesObservation.model_fields, "value", "range"})
+        text = re.sub(rf"(?<![\w/.-])observation(?=\.({observed})\b)", lambda _: f"{section}.observation", text)
+        return f"{self.name}: {text}"
+
+    @contextmanager
+    def named(self) -> Iterator[None]:
+        """Bad input inside names this quantity."""
+        try:
+            yield
+        except InputError as error:
+            raise InputError(self.worded(str(error))) from error.__cause__
