@@ -11,6 +11,7 @@ from hpc_scdc.io.grid import DEGREES, INDEX, Grid
 from hpc_scdc.io.gridded.containers import Container, Variable
 from hpc_scdc.io.gridded.decoding import decode
 from hpc_scdc.io.gridded.meshgrid import mesh_axes
+from hpc_scdc.io.ids import plain_id
 from hpc_scdc.io.units import axis_units, conversion_factor
 
 # cf-xarray's patterns miss "easting", "age" and "member", and match "year" as both T and Y.
@@ -33,7 +34,7 @@ _STANDARD_NAMES = {
 }
 _AXIS_LETTERS = {"X": "x", "Y": "y", "T": "time", "Z": "level", "E": "run"}
 _TIME_UNITS = r".+ since .+|(k|kilo)?(a|yrs?|years?)( b\.?p\.?)?|days?|s|seconds?"
-_LARGEST_KM = 40_000  # Round the Earth: larger coordinates can only be metres.
+LARGEST_KM = 40_000  # Round the Earth: larger coordinates can only be metres.
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,33 @@ def find_axes(
         if found and role in ("y", "x", "time", "run"):
             coordinates[role] = found
     return Axes(tuple(roles), coordinates, assumed)
+
+
+def axis_of(container: Container, variable: Variable, role: str) -> tuple[int, Variable | None] | None:
+    """The place of the dimension that is "time" or "run" in a variable that is no map, and its coordinate."""
+    found = []
+    for place, dim in enumerate(variable.dims):
+        own = _own_coordinate(container, variable, place)
+        vector = own or _loose_coordinate(container, variable, place, role)
+        if role == "run":
+            vector = _id_vector(container, variable, place) or vector
+        if vector is not variable and role in (_role(dim, own), _role(dim, vector)):
+            found.append((place, vector))
+    return found[0] if len(found) == 1 else None
+
+
+def is_coordinate(variable: Variable) -> bool:
+    """Whether it says where or when, rather than how much."""
+    name = variable.name.rpartition("/")[2]
+    return name in variable.dims or _role_of_name(name) in ("x", "y", "time", "run")
+
+
+def read_labels(vector: Variable) -> list[str]:
+    """A vector of ids or other text."""
+    labels = vector.read()
+    if labels.ndim == 2:  # Classic netCDF stores text as rows of characters.
+        return [plain_id(row.tobytes().rstrip(b"\0")) for row in labels]
+    return [plain_id(label) for label in labels.tolist()]
 
 
 def _role_of_name(name: str) -> str:
@@ -257,7 +285,7 @@ def _with_units(container: Container, vectors: list[Variable], y: np.ndarray, x:
             return Grid(y, x, DEGREES)
         if all(np.array_equal(axis, np.arange(axis.size)) for axis in (y, x)):
             return Grid(y, x, INDEX)
-        return Grid(y, x, "m" if max(np.abs(y).max(), np.abs(x).max()) > _LARGEST_KM else "")
+        return Grid(y, x, "m" if max(np.abs(y).max(), np.abs(x).max()) > LARGEST_KM else "")
     if y_units and y_units == x_units:
         return Grid(y, x, y_units)
     y_metres, x_metres = (conversion_factor(text, "m") for text in texts)

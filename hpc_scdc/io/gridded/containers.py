@@ -55,8 +55,11 @@ class Container:
         """Names of the variables that could be fields."""
         return [n for n, v in self.variables.items() if len(v.shape) >= 2 and v.is_numeric]
 
-    def find(self, name: str, key: str) -> Variable:
-        """The variable `name`, in any letter case or group. `key` is the study key that names it."""
+    def find(self, name: str, key: str, offered: list[str] | None = None) -> Variable:
+        """The variable `name`, in any letter case or group.
+
+        `key` is the study key that names it, and `offered` what it could name instead: by default the maps.
+        """
         if self.anonymous and len(self.maps()) == 1:
             return self.variables[self.maps()[0]]
         wanted = name.strip("/")
@@ -69,9 +72,10 @@ class Container:
                 raise InputError(
                     f"{self.path}: '{name}' could be any of {listing(found)}. Set {key} to the exact name."
                 )
+        kind, offered = ("maps", self.maps()) if offered is None else ("variables", offered)
         raise InputError(
-            f"{self.path}: there is no variable '{name}'. Set {key} to one of its maps: "
-            f"{listing(self.maps(), 20) or '(it has none)'}."
+            f"{self.path}: there is no variable '{name}'. Set {key} to one of its {kind}: "
+            f"{listing(offered, 20) or '(it has none)'}."
         )
 
     def beside(self, variable: Variable, name: str) -> Variable | None:

@@ -9,7 +9,7 @@ from hpc_scdc.errors import InputError
 from hpc_scdc.io.gridded.containers import Variable
 
 _DEFAULT_FLOAT_FILL = (9.9692e36, 9.9693e36)  # netCDF's, also once it has been printed short.
-_FLAGS = (-99.0, -99.9, -999.0, -999.9, -9999.0, -9999.9, -99999.0, -32767.0, -32768.0)  # Customary for "missing".
+FLAGS = (-99.0, -99.9, -999.0, -999.9, -9999.0, -9999.9, -99999.0, -32767.0, -32768.0)  # Customary for "missing".
 _ABSURD = 1e19  # Just under 1e20, the smallest of the customary huge fill values.
 _ROUND_OFF = 1e-3  # So little below zero passes even in a map without ice, which has no maximum to judge by.
 SLIGHTLY_NEGATIVE = 0.01
@@ -120,7 +120,7 @@ class Extremes:
                 f"{source} has infinite values. If they mark missing cells, set {section}.fill_value = {extreme}."
             )
         flag = extreme if abs(extreme) >= _ABSURD else self.lowest
-        if abs(flag) >= _ABSURD or (round(flag, 2) in _FLAGS and not clip_negative):
+        if abs(flag) >= _ABSURD or (round(flag, 2) in FLAGS and not clip_negative):
             raise InputError(
                 f"{source} has the value {flag:.7g}, which looks like an undeclared fill value. "
                 f"If it is one, set {section}.fill_value = {flag:.7g}."

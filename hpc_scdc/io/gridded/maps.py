@@ -8,11 +8,11 @@ import numpy as np
 from hpc_scdc.errors import InputError
 from hpc_scdc.io import limits
 from hpc_scdc.io.grid import INDEX
-from hpc_scdc.io.gridded.axes import find_axes, read_grid
+from hpc_scdc.io.gridded.axes import find_axes, read_grid, read_labels
 from hpc_scdc.io.gridded.containers import Container, Variable, reading
 from hpc_scdc.io.gridded.decoding import Extremes, decode
 from hpc_scdc.io.gridded.times import TimeStep, choose_step
-from hpc_scdc.io.ids import listing, plain_id
+from hpc_scdc.io.ids import listing
 from hpc_scdc.io.regrid.crs import stated_projection
 from hpc_scdc.study.maps import MapSettings
 
@@ -62,10 +62,7 @@ class StoredMap:
         if "run" not in self.axes.coordinates:
             return [str(place) for place in range(count)]
         with reading(self.path):
-            labels = self.axes.coordinates["run"].read()
-        if labels.ndim == 2:  # Classic netCDF stores text as rows of characters.
-            return [plain_id(row.tobytes().rstrip(b"\0")) for row in labels]
-        return [plain_id(label) for label in labels.tolist()]
+            return read_labels(self.axes.coordinates["run"])
 
     def reader(self, run: int = 0) -> "MapReader":
         """Gives pieces of one map; `run` is its place in a stacked file."""

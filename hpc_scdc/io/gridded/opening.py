@@ -1,6 +1,7 @@
 """Open a gridded file with the opener that its content calls for."""
 
 import threading
+import zipfile
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
@@ -8,6 +9,7 @@ from pathlib import Path
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.gridded.containers import Container, reading
 from hpc_scdc.io.gridded.formats import geotiff, hdf5, netcdf3, npy, zarr
+from hpc_scdc.text import decode_text
 
 # By the bytes that a file starts with.
 _OPENERS = {
@@ -28,6 +30,22 @@ def open_container(path: Path) -> Iterator[Container]:
         with reading(path):
             container = stack.enter_context(_open_by_content(path))
         yield container
+
+
+def is_table(path: Path) -> bool:
+    """Whether it is text or a workbook. If not, `open_container` opens it or says why it cannot."""
+    if not path.is_file():
+        return False
+    with reading(path):
+        with path.open("rb") as file:
+            start = file.read(2048)
+        if start.startswith(b"PK\x03\x04"):
+            with zipfile.ZipFile(path) as archive:
+                return "xl/workbook.xml" in archive.namelist()
+        if not start or start.startswith((b"version https:", *(mark for marks in _OPENERS for mark in marks))):
+            return False
+        with _LIBRARY_LOCK:
+            return "\0" not in decode_text(start) and not hdf5.is_hdf5(path)
 
 
 def _open_by_content(path: Path) -> AbstractContextManager[Container]:

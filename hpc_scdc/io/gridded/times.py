@@ -14,7 +14,7 @@ from hpc_scdc.io.gridded.decoding import decode
 # cftime refuses "years since 1-1-1" and "ka BP", and pint's year ignores the calendar.
 _DAYS_IN_UNIT = {"s|secs?|seconds?": 1 / 86400, "min.*": 1 / 1440, "h|hrs?|hours?": 1 / 24, "d|days?": 1.0}
 _YEARS_IN_UNIT = {"(common_|model )?(a|y|yrs?|years?)": 1.0, "k(ilo)?(a|yrs?|years?)": 1e3, "months?": 1 / 12}
-_SAME_STEP = 0.01  # Of the usual gap: room for a model to overshoot an output time, yet far from the next.
+SAME_STEP = 0.01  # Of the usual gap: room for a model to overshoot an output time, yet far from the next.
 
 
 class NoOutput(InputError):
@@ -52,10 +52,10 @@ def choose_step(
         record = _at_index(np.arange(length), index, source, section)
         return TimeStep(record, f"step {record + 1} of {length}")
     times = decode(axis, axis.read().ravel()) if length else np.empty(0)
-    records = _without_repeats(times) if length != 1 else np.array([0])
-    clock = _Clock(axis.text("units"), axis.text("calendar").lower())
+    records = without_repeats(times) if length != 1 else np.array([0])
+    clock = Clock(axis.text("units"), axis.text("calendar").lower())
     gaps = np.abs(np.diff(times[records]))
-    slack = _SAME_STEP * float(np.median(gaps)) if gaps.size else 0.0
+    slack = SAME_STEP * float(np.median(gaps)) if gaps.size else 0.0
     if time is None or not records.size:
         record = _at_index(records, index, source, section)
     elif (found := _matching(times[records], clock.readings(time, source, section), slack)) is not None:
@@ -75,7 +75,7 @@ def choose_step(
     )
 
 
-def _without_repeats(times: np.ndarray) -> np.ndarray:
+def without_repeats(times: np.ndarray) -> np.ndarray:
     """Records in order of time, without those that were never written or were done again."""
     written = np.flatnonzero(np.isfinite(times))
     steps = np.diff(times[written])
@@ -100,32 +100,36 @@ def _matching(times: np.ndarray, readings: list[float], slack: float) -> int | N
     for wanted in readings:
         distance = np.abs(times - wanted)
         # 50 (years) must not pass for the first step of an axis in seconds.
-        if distance.min() <= min(slack, _SAME_STEP * abs(wanted)) + FLOAT32_ROUNDING * abs(wanted):
+        if distance.min() <= min(slack, SAME_STEP * abs(wanted)) + FLOAT32_ROUNDING * abs(wanted):
             return int(distance.argmin())
     return None
 
 
-def _days_in_year(calendar: str) -> float:
+def days_in_year(calendar: str) -> float:
     """The mean over 400 years, after which leap years repeat."""
     try:
         start = cftime.datetime(2000, 1, 1, calendar=calendar or "standard")
     except ValueError:  # such as "none"
-        return _days_in_year("standard")
+        return days_in_year("standard")
     return float((start.replace(year=2400) - start).days / 400)
 
 
 @dataclass(frozen=True)
-class _Clock:
+class Clock:
     units: str
     calendar: str
 
     @property
     def years_per_unit(self) -> float:
         """1 for units that are not known."""
+        return self.known_years_per_unit or 1.0
+
+    @property
+    def known_years_per_unit(self) -> float | None:
         unit = re.split(r" since | b\.?p", self.units.lower())[0].strip()
-        days = _days_in_year(self.calendar)
+        days = days_in_year(self.calendar)
         sizes = _YEARS_IN_UNIT | {name: size / days for name, size in _DAYS_IN_UNIT.items()}
-        return next((size for name, size in sizes.items() if re.fullmatch(name, unit)), 1.0)
+        return next((size for name, size in sizes.items() if re.fullmatch(name, unit)), None)
 
     @property
     def epoch(self) -> float:

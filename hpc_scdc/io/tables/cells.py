@@ -6,7 +6,7 @@ import re
 import warnings
 import zipfile
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -19,14 +19,15 @@ from hpc_scdc.io.tables.numbers import is_number
 from hpc_scdc.text import decode_text
 
 NO_VALUE = re.compile(r"|[-+]?(nan|inf(inity)?)|#?n/?a|null|none|missing|\?|-+|#\w+.*[!?]", re.IGNORECASE)
-_DELIMITERS = ("\t", ";", "|", ",", " ")
-_COMMENT = re.compile(r"\s*(#|%|!|//)+(?!N/A|\w+(/0)?[!?])")
-_RULE = re.compile(r":?[-=_+]{2,}:?|```\w*")
-_SUMMARY = re.compile(r"(total|sum|mean|average|median|min(imum)?|max(imum)?|std|sd)[.:]?", re.IGNORECASE)
-_UNITS = re.compile(
+DELIMITERS = ("\t", ";", "|", ",", " ")
+COMMENT = re.compile(r"\s*(#|%|!|//)+(?!N/A|\w+(/0)?[!?])")
+RULE = re.compile(r":?[-=_+]{2,}:?|```\w*")
+SUMMARY = re.compile(r"(total|sum|mean|average|median|min(imum)?|max(imum)?|std|sd)[.:]?", re.IGNORECASE)
+UNITS = re.compile(
     r"[\[(](\D.*|1(/.*)?)[\])]|-|%|units?|(1|k?m|k?a|yr|years?|s|K|°C|degrees?|[kM]?Pa|kg|W)([ /^*-].*)?"
 )
-_SAMPLE_ROWS = 300  # Enough to get past a long preamble, and few enough to try every delimiter on.
+SAMPLE_ROWS = 300  # Enough to get past a long preamble, and few enough to try every delimiter on.
+WORKBOOK = b"PK\x03\x04"
 _MEND_SIZE = "Keep one row a run, and the parameters' columns alone."
 
 
@@ -45,39 +46,50 @@ class Row:
         return max((place + 1 for place, cell in enumerate(self.cells) if cell), default=0)
 
 
+HeaderFinder = Callable[[list[Row], bool], tuple[Row, list[Row]] | None]
+
+
 def read_cells(path: Path, sheet: str | None = None) -> tuple[Row, list[Row]]:
     """The header and the rows below it, without comments and empty rows."""
-    if not path.is_file():
-        raise InputError(f"{path}: no such table. Paths in a study are relative to the study file.")
-    limits.refuse_above(limits.TABLE_BYTES, path.stat().st_size, "bytes", path, _MEND_SIZE)
     with reading(path):
-        content = path.read_bytes()
-        if content.startswith(b"PK\x03\x04"):
+        content = table_bytes(path, _MEND_SIZE)
+        if content.startswith(WORKBOOK):
             rows, aligned = _workbook_rows(path, content, sheet), False
         else:
             rows, aligned = _text_rows(path, content)
-    found = _find_header(rows, aligned)
+    found = find_header(rows, aligned)
     if found is None:
-        raise InputError(
-            f"{path}: found no row of column names with rows of numbers below it. Give each column a "
-            "name, and separate the cells by commas, semicolons, tabs or spaces."
-        )
+        raise no_header(path)
     header, body = found
-    while body[1:] and _is_footer(body[-1], header, body[0]):
+    while body[1:] and is_footer(body[-1], header, body[0]):
         body.pop()
-    _refuse_ragged(path, header, body, aligned)
+    refuse_ragged(path, header, body, aligned)
     return header, body
 
 
-def _is_footer(row: Row, header: Row, first: Row) -> bool:
+def table_bytes(path: Path, mend: str) -> bytes:
+    if not path.is_file():
+        raise InputError(f"{path}: no such table. Paths in a study are relative to the study file.")
+    limits.refuse_above(limits.TABLE_BYTES, path.stat().st_size, "bytes", path, mend)
+    return path.read_bytes()
+
+
+def no_header(path: Path) -> InputError:
+    return InputError(
+        f"{path}: found no row of column names with rows of numbers below it. Give each column a "
+        "name, and separate the cells by commas, semicolons, tabs or spaces."
+    )
+
+
+def is_footer(row: Row, header: Row, first: Row) -> bool:
     """One cell of prose under a table of several columns, or a summary such as "Total" under numbers."""
     column, label = next((column, cell) for column, cell in enumerate(row.cells) if cell)
-    if _SUMMARY.fullmatch(label):
+    if SUMMARY.fullmatch(label):
         return is_number(first.cell(column))
     return row.width == 1 < header.width and " " in label and not re.match(r"[-+.\d]", label)
 
 
-def _refuse_ragged(path: Path, header: Row, body: list[Row], aligned: bool) -> None:
+def refuse_ragged(path: Path, header: Row, body: list[Row], aligned: bool) -> None:
     width = header.width
     usual = Counter(len(row.cells) for row in body).most_common(1)[0][0]
     for row in body:
@@ -89,26 +101,31 @@ def _refuse_ragged(path: Path, header: Row, body: list[Row], aligned: bool) -> N
             )
 
 
-def _text_rows(path: Path, content: bytes) -> tuple[list[Row], bool]:
+def text_lines(path: Path, content: bytes, most: int, mend: str) -> list[str]:
     text = decode_text(content)
     if "\0" in text:
         raise InputError(f"{path}: this is neither text nor an .xlsx workbook. Save it as one of them.")
-    # Rows that are empty or comments are allowed for; `_bounded` counts exactly.
-    limits.refuse_above(3 * limits.RUNS, text.count("\n"), "lines", path, _MEND_SIZE)
+    limits.refuse_above(most, text.count("\n"), "lines", path, mend)
     lines = text.split("\n")
-    widest = max(len(re.findall(r"[^,;\t]+", line)) for line in lines[:_SAMPLE_ROWS])
-    limits.refuse_above(limits.TABLE_COLUMNS, widest, "columns", path, _MEND_SIZE)
-    delimiter = max(_DELIMITERS, key=lambda delimiter: _fit(lines, delimiter))
-    return _bounded(path, _split(lines, delimiter)), delimiter == " "
+    widest = max(len(re.findall(r"[^,;\t]+", line)) for line in lines[:SAMPLE_ROWS])
+    limits.refuse_above(limits.TABLE_COLUMNS, widest, "columns", path, mend)
+    return lines
 
 
-def _fit(lines: list[str], delimiter: str) -> tuple[bool, float]:
+def _text_rows(path: Path, content: bytes) -> tuple[list[Row], bool]:
+    # Rows that are empty or comments are allowed for; `_bounded` counts exactly.
+    lines = text_lines(path, content, 3 * limits.RUNS, _MEND_SIZE)
+    delimiter = max(DELIMITERS, key=lambda delimiter: delimiter_fit(lines, delimiter, find_header))
+    return _bounded(path, split_rows(lines, delimiter)), delimiter == " "
+
+
+def delimiter_fit(lines: list[str], delimiter: str, find: HeaderFinder) -> tuple[bool, float]:
     """How well a delimiter suits the first lines: whether it gives a header, and the share of numbers."""
     try:
-        rows = list(islice(_split(lines, delimiter), _SAMPLE_ROWS))
+        rows = list(islice(split_rows(lines, delimiter), SAMPLE_ROWS))
     except csv.Error:
         return False, 0.0
-    found = _find_header(rows, delimiter == " ")
+    found = find(rows, delimiter == " ")
     if found is None:
         return False, 0.0
     header, body = found
@@ -118,7 +135,7 @@ def _fit(lines: list[str], delimiter: str) -> tuple[bool, float]:
     return True, share if header.width > 1 else share / 1000
 
 
-def _split(lines: list[str], delimiter: str) -> Iterator[Row]:
+def split_rows(lines: list[str], delimiter: str) -> Iterator[Row]:
     def parse(source: Iterable[str]) -> list[str]:
         if delimiter == " ":
             source = (re.sub(r"[\t\u00a0]", " ", line).strip() for line in source)
@@ -134,9 +151,9 @@ def _split(lines: list[str], delimiter: str) -> Iterator[Row]:
             yield line + "\n"
 
     for number, line in remaining:
-        mark = _COMMENT.match(line)
+        mark = COMMENT.match(line)
         cells = parse([line[mark.end() :]] if mark else onwards(line))
-        if any(cell and not _RULE.fullmatch(cell) for cell in cells):
+        if any(cell and not RULE.fullmatch(cell) for cell in cells):
             yield Row(number, cells, comment=bool(mark))
 
 
@@ -146,12 +163,13 @@ def _bounded(path: Path, rows: Iterable[Row]) -> list[Row]:
         kept.append(row)
         if len(row.cells) > limits.TABLE_COLUMNS:
             limits.refuse_above(limits.TABLE_COLUMNS, row.width, "columns", path, _MEND_SIZE)
-        if len(kept) > limits.RUNS + _SAMPLE_ROWS:
+        if len(kept) > limits.RUNS + SAMPLE_ROWS:
             limits.refuse_above(limits.RUNS, len(kept), "rows or more", path, _MEND_SIZE)
     return kept
 
 
-def _workbook_rows(path: Path, content: bytes, sheet: str | None) -> list[Row]:
+def workbook_sheets(path: Path, content: bytes, sheet: str | None) -> tuple[dict[str, list[Row]], list[str]]:
+    """The rows of `sheet`, or else of every sheet; and the names of all."""
     import openpyxl
 
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
@@ -165,11 +183,15 @@ def _workbook_rows(path: Path, content: bytes, sheet: str | None) -> list[Row]:
             if page.title.casefold() == (sheet or page.title).casefold():
                 page.reset_dimensions()
                 sheets[page.title] = _bounded(path, _sheet_rows(page.iter_rows(values_only=True)))
-    tables = [name for name, rows in sheets.items() if _find_header(rows, aligned=False)]
+    return sheets, book.sheetnames
+
+
+def _workbook_rows(path: Path, content: bytes, sheet: str | None) -> list[Row]:
+    sheets, names = workbook_sheets(path, content, sheet)
+    tables = [name for name, rows in sheets.items() if find_header(rows, aligned=False)]
     if len(tables) > 1 or not sheets:
         raise InputError(
-            f"{path}: it is not clear which sheet to read. Set ensemble.sheet to one of "
-            f"{listing(tables or book.sheetnames)}."
+            f"{path}: it is not clear which sheet to read. Set ensemble.sheet to one of {listing(tables or names)}."
         )
     return sheets[tables[0]] if tables else []
 
@@ -178,7 +200,7 @@ def _sheet_rows(rows: Iterable[tuple[object, ...]]) -> Iterator[Row]:
     for number, values in enumerate(rows, start=1):
         cells = ["" if value is None else _cell_text(value) for value in values]
         if any(cells):
-            mark = _COMMENT.match(cells[0])
+            mark = COMMENT.match(cells[0])
             yield Row(number, [cells[0][mark.end() if mark else 0 :].strip(), *cells[1:]], bool(mark))
 
 
@@ -188,17 +210,24 @@ def _cell_text(value: object) -> str:
     return f"{text}0" if isinstance(value, float) and re.fullmatch(r"-?\d+\.\d{3}", text) else text
 
 
-def _find_header(rows: list[Row], aligned: bool) -> tuple[Row, list[Row]] | None:
-    """The header, and the rows of values."""
-    with_numbers = [row for row in rows[:_SAMPLE_ROWS] if not row.comment and any(map(is_number, row.cells))]
+def usual_shape(rows: list[Row]) -> tuple[int, list[int]]:
+    """The width of the rows of values, and which of their columns hold numbers."""
+    with_numbers = [row for row in rows[:SAMPLE_ROWS] if not row.comment and any(map(is_number, row.cells))]
     if not with_numbers:
-        return None
+        return 0, []
     later = with_numbers[len(with_numbers) // 2 :]
     width = Counter(row.width for row in later).most_common(1)[0][0]
-    numeric = [c for c in range(width) if 2 * sum(is_number(row.cell(c)) for row in later) >= len(later)]
+    return width, [c for c in range(width) if 2 * sum(is_number(row.cell(c)) for row in later) >= len(later)]
+
+
+def find_header(rows: list[Row], aligned: bool) -> tuple[Row, list[Row]] | None:
+    """The header, and the rows of values."""
+    width, numeric = usual_shape(rows)
+    if not width:
+        return None
     above: list[int] = []
-    for place, row in enumerate(rows[:_SAMPLE_ROWS]):
-        if _names_columns(row, numeric, width, aligned):
+    for place, row in enumerate(rows[:SAMPLE_ROWS]):
+        if names_columns(row, numeric, width, aligned):
             above.append(place)
         elif above and not row.comment and any(is_number(row.cell(column)) for column in numeric):
             # A comment is the header only if nothing else can be, as with numpy's savetxt.
@@ -225,10 +254,10 @@ def _is_units(row: Row, numeric: list[int]) -> bool:
     words = [cell for cell in cells if cell != "1" and not NO_VALUE.fullmatch(cell)]
     if not words or any(map(is_number, words)):
         return False
-    return 2 * sum(bool(_UNITS.fullmatch(cell)) for cell in cells) > len(cells)
+    return 2 * sum(bool(UNITS.fullmatch(cell)) for cell in cells) > len(cells)
 
 
-def _names_columns(row: Row, numeric: list[int], width: int, aligned: bool) -> bool:
+def names_columns(row: Row, numeric: list[int], width: int, aligned: bool) -> bool:
     """Whether `row` can be the header of a table with numbers in the columns `numeric`."""
     if row.width < width or (aligned and row.width != width):
         return False

@@ -26,7 +26,7 @@ from hpc_scdc.storage.atomic import write_bytes
 if TYPE_CHECKING:
     import pandas as pd
 
-_ID_LIKE = re.compile(
+ID_LIKE = re.compile(
     r"(run|member|ens(emble)?([ _.]?member)?|reali[sz]ation|exp(eriment)?|sample|sim(ulation)?|case)"
     r"([ _.-]?(id|no|nr|num|number|name))?|index|unnamed: 0|",
     re.IGNORECASE,
@@ -92,7 +92,7 @@ def read_table(
     header, rows = read_cells(path, sheet)
     limits.refuse_above(limits.RUNS, len(rows), "rows", path, "Use fewer.")
     width = max(row.width for row in (header, *rows))
-    titles = [_unescaped(header.cell(column)) for column in range(width)]
+    titles = [unescaped(header.cell(column)) for column in range(width)]
     columns = {c: cells for c in range(width) if any(cells := [row.cell(c) for row in rows]) or titles[c]}
     wanted = [_find_column(path, titles, name, "a parameter") for name in names or ()]
     others = {column: cells for column, cells in columns.items() if column not in wanted}
@@ -141,13 +141,13 @@ def read_parameter_rows(path: Path | str, space: ParameterSpace) -> Table:
     return table
 
 
-def _folded(name: str) -> str:
+def folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def _find_column(path: Path, titles: list[str], name: str, purpose: str) -> int:
     found = [place for place, title in enumerate(titles) if title == name]
-    found = found or [place for place, title in enumerate(titles) if _folded(title) == _folded(name)]
+    found = found or [place for place, title in enumerate(titles) if folded(title) == folded(name)]
     if len(found) > 1:
         raise InputError(f"{path}: {len(found)} columns are named '{name}'. Rename or remove all but one.")
     if not found:
@@ -162,12 +162,12 @@ def _find_column(path: Path, titles: list[str], name: str, purpose: str) -> int:
 def _id_column(path: Path, titles: list[str], columns: dict[int, list[str]], stated: str | None) -> int | None:
     if stated is not None:
         return _find_column(path, titles, stated, "ensemble.id_column")
-    if any(_folded(titles[column]) == "id" for column in columns):
+    if any(folded(titles[column]) == "id" for column in columns):
         return _find_column(path, titles, "id", "the ids")
     likely = [
         column
         for column, cells in columns.items()
-        if _ID_LIKE.fullmatch(titles[column])
+        if ID_LIKE.fullmatch(titles[column])
         and (len(set(cells)) > len(cells) / 2)
         and not any(is_number(cell) and not plain_id(cell).isdigit() for cell in cells)
     ]
@@ -181,7 +181,7 @@ def _id_column(path: Path, titles: list[str], columns: dict[int, list[str]], sta
 
 
 def _ids(path: Path, rows: list[Row], column: int) -> list[str]:
-    ids = [plain_id(_unescaped(row.cell(column))) for row in rows]
+    ids = [plain_id(unescaped(row.cell(column))) for row in rows]
     seen: dict[str, int] = {}
     for row, run_id in zip(rows, ids, strict=True):
         if not run_id:
@@ -212,12 +212,12 @@ def _why_not_a_parameter(title: str, cells: list[str]) -> str:
         return "constant"
     if distinct == {0, 1} and len(numbers) > 3:
         return "boolean"
-    return "an id" if _folded(title) == "id" or (_ID_LIKE.fullmatch(title) and all(map(str.isdigit, cells))) else ""
+    return "an id" if folded(title) == "id" or (ID_LIKE.fullmatch(title) and all(map(str.isdigit, cells))) else ""
 
 
 def _few_labels(cells: list[str]) -> tuple[Label, ...]:
     """The labels of a text or boolean column in which every row has one, and they repeat; else none."""
-    distinct = sorted({_unescaped(cell) for cell in cells}, key=natural_order)
+    distinct = sorted({unescaped(cell) for cell in cells}, key=natural_order)
     # "none" is as good a label as "weertman".
     if any(not cell.isprintable() or (NO_VALUE.fullmatch(cell) and cell.lower() != "none") for cell in distinct):
         return ()
@@ -235,7 +235,7 @@ def _plain_label(cell: str) -> Label:
 def _indices(table: Table, column: int, cells: list[str], labels: Sequence[Label], decimal: str | None) -> list[int]:
     found = {}
     for cell in dict.fromkeys(cells):
-        row, text = cells.index(cell), _unescaped(cell)
+        row, text = cells.index(cell), unescaped(cell)
         spelt = text in labels or not is_number(cell)
         if (index := find_label(labels, text if spelt else _value(table, row, column, cell, decimal))) is None:
             fault = f"is {text[:40]!r}, which is not one" if cell else "is empty, and must be one"
@@ -292,5 +292,5 @@ def _escaped(cell: Any) -> Any:
     return f"'{cell}" if _FORMULA.match(cell) else cell
 
 
-def _unescaped(cell: str) -> str:
+def unescaped(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell

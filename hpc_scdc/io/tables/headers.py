@@ -1,0 +1,71 @@
+"""Headers of tables of outputs, whose titles may be numbers (times or run ids) and may state units."""
+
+import re
+
+from hpc_scdc.io.tables.cells import NO_VALUE, SAMPLE_ROWS, UNITS, Row, find_header, names_columns, usual_shape
+from hpc_scdc.io.tables.numbers import is_number
+from hpc_scdc.io.tables.table import ID_LIKE
+
+TIME_LIKE = re.compile(
+    r"((decimal|dec|model|calendar|sim)[ _.-]?)?(t|time|years?|yrs?|dates?|datetime|timestamp)([ _.-]?dec(imal)?)?"
+    r"|(time|t|age)([ _](?P<units>k?(a|yrs?|years?)([ _]?bp)?|days?|s|seconds))?",
+    re.IGNORECASE,
+)
+_WITH_UNITS = re.compile(r"(.*\S)\s*(?:\(([^()]*)\)|\[([^\[\]]*)\])", re.DOTALL)
+_MORE_UNITS = re.compile(r"([GM]t|[cm]m|k?m\^?[23]|ky?r|days?)([ /^*-].*)?")
+
+
+def split_title(title: str) -> tuple[str, str]:
+    """The name and the units in "Mass (Gt)" or "Mass [Gt]"."""
+    match = _WITH_UNITS.fullmatch(title)
+    return (match[1], (match[2] or match[3] or "").strip()) if match else (title, "")
+
+
+def find_titles(rows: list[Row], aligned: bool) -> tuple[Row, list[Row]] | None:
+    """The header and the rows of values, as `find_header` gives them."""
+    rows = rows[:SAMPLE_ROWS]
+    if (place := _numbered_header(rows, aligned)) is not None:
+        body = [row for row in rows[place + 1 :] if not row.comment]
+        return rows[place], body[_all_units(body[0]) :]
+    if (found := find_header(rows, aligned)) is None:
+        return None
+    header, body = found
+    place = rows.index(header)
+    above = rows[place - 1]
+    if place and above.width == header.width and not above.comment and _all_units(header):
+        return above, body
+    return header, body[1:] if body[1:] and _all_units(body[0]) else body
+
+
+def units_row(rows: list[Row], header: Row, first: Row) -> list[str]:
+    """The units that stand between the header and the first row of values, if any do."""
+    between = [row for row in rows if header.line < row.line < first.line and row.cells != header.cells]
+    stated = [row for row in between if not row.comment or (row.width == header.width and _all_units(row))]
+    return [cell[1:-1] if re.fullmatch(r"[\[(].*[\])]", cell) else cell for row in stated[:1] for cell in row.cells]
+
+
+def _all_units(row: Row) -> bool:
+    cells = [cell for cell in row.cells if cell != "1" and not NO_VALUE.fullmatch(cell)]
+    spelt = (UNITS.fullmatch(cell) or _MORE_UNITS.fullmatch(cell) for cell in cells)
+    return bool(cells) and all(spelt) and not any(map(is_number, cells))
+
+
+def _numbered_header(rows: list[Row], aligned: bool) -> int | None:
+    """The place of a header such as "id, 2009, 2010" or "time, 0, 1"."""
+    width, numeric = usual_shape(rows)
+    named_above = False
+    for place, row in enumerate(rows if numeric else ()):
+        if row.width < width or not any(not later.comment for later in rows[place + 1 :]):
+            continue
+        if not any(map(is_number, row.cells)):
+            named_above |= not row.comment and names_columns(row, numeric, width, aligned)
+            continue
+        corner = split_title(row.cells[0])[0]
+        if corner and (corner.lower() == "id" or ID_LIKE.fullmatch(corner) or TIME_LIKE.fullmatch(corner)):
+            # "Run 3 of 9" is a title, and "year, mass" may stand below it.
+            if sum(map(is_number, row.cells)) > 1 or find_header(rows, aligned) is None:
+                return place
+        elif not row.comment:
+            labels = not re.search(r"\d", corner) and find_header(rows[: place + 3], aligned) is None
+            return place if labels and not named_above else None
+    return None
