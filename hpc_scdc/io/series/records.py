@@ -31,3 +31,46 @@ class Readings:
     sd: np.ndarray | None
     """(reading,), if the error is a column."""
     remarks: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """Numbers as one file has them, in float64 and not finite in gaps."""
+
+    name: str
+    values: np.ndarray
+    units: str
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """What the files hold of one run. Its `values` (step,) may have gaps, and its `time` is None for a scalar."""
+
+    time: np.ndarray | None
+    values: np.ndarray
+    units: str
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """What the study says of the numbers to read. `section` is "ensemble" or "observation", for messages."""
+
+    section: str
+    variable: str | None
+    hint: str
+    """The name to look for if no `variable` is stated."""
+    units: str | None = None
+    fill_value: float | None = None
+    time_column: str | None = None
+    error: str | None = None
+    """The column or variable of errors."""
+    remarks: list[str] = field(default_factory=list)
+    """The readers add to it. They name no file, so that a thousand files give one remark."""
+
+    def remark(self, text: str) -> None:
+        if text not in self.remarks:
+            self.remarks.append(text)
+
+    @property
+    def fill_values(self) -> tuple[float, ...]:
+        return () if self.fill_value is None else (self.fill_value,)
