@@ -68,6 +68,8 @@ def _row_keys(columns: Columns, ids: int | None, table: Table, request: Request,
     if columns.lines == table.lines and columns.path.samefile(table.path) and table.id_column is None:
         return list(map(id_key, table.ids))
     if ids is not None:
+        if not columns.titles[ids] and table.id_column != "":
+            request.remark("the run ids of the values are taken from the column without a name")
         places = [f"line {line}" for line in columns.lines]
         return distinct_keys(columns.path, list(map(unescaped, _ids(columns, ids))), places, mend)
     if table.id_column is not None:

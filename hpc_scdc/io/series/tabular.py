@@ -18,7 +18,8 @@ def time_column(columns: Columns, request: Request) -> int | None:
     key = f"{request.section}.time_column"
     if request.time_column is not None:
         return columns.find(request.time_column, key)
-    taken = [columns.look_for(name, key) for name in (request.variable, request.error) if name]
+    stated = {"variable": request.variable, "error": request.error}
+    taken = [columns.look_for(name, f"{request.section}.{own}") for own, name in stated.items() if name]
     free = [column for column in range(len(columns.titles)) if column not in taken]
     found = [column for column in free if TIME_LIKE.fullmatch(columns.name(column))]
     found = found or [column for column in free if is_date(columns.cells[column][0])]
@@ -43,6 +44,11 @@ def column_years(columns: Columns, column: int, request: Request) -> np.ndarray:
     if columns.holds_numbers(column) and not (packed and re.search("date|mmdd", columns.titles[column], re.I)):
         suffix = match["units"] if (match := TIME_LIKE.fullmatch(name)) else None
         source = f"{columns.path}, column '{columns.titles[column]}'"
+        if name.lower() in ("date", "dates") and not columns.units[column] and re.match(r"[2-6]\d{4}\b", cells[0]):
+            raise InputError(
+                f"{source}: {cells[0]} looks like a spreadsheet's count of days. Save the column as dates; or, if "
+                "these are years, name it `year`."
+            )
         years = axis_years(columns.numbers(column), columns.units[column] or suffix or "", "", source, request)
     else:
         years = date_years(cells, lambda row: f"{columns.path}, line {columns.lines[row]}")

@@ -191,18 +191,19 @@ def _gather(
     """The cells of the rows of values, end to end and padded to one width, and the rows' lines."""
     width = max(len(header.cells), len(first.cells))
     probe = next((place for place, cell in enumerate(first.cells) if is_number(cell)), 0)
-    title = header.cell(probe)
+    title, untitled = header.cell(probe), width > len(header.cells)
     flat: list[str] = []
     lines: list[int] = []
     odd: list[Row] = []
     for line, cells in rows:
         if line < first.line:
             continue
-        if len(cells) != width or not cells[probe][-1:].isdigit() or cells[probe] == title:
+        ragged = len(cells) != width or (untitled and cells[-1])
+        if ragged or not cells[probe][-1:].isdigit() or cells[probe] == title:
             row = Row(line, [cell.strip() for cell in cells])
             if row.cells == header.cells or not any(cell and not text.RULE.fullmatch(cell) for cell in row.cells):
                 continue
-            if len(cells) != width:
+            if ragged:
                 odd.append(row)
             cells = (cells + [""] * width)[:width]
         flat += cells
@@ -224,5 +225,5 @@ def _is_footer(row: Row, header: Row, first: Row) -> bool:
     if not row.width:
         return True
     words = [cell for cell in row.cells if cell]
-    prose = len(words) > 1 and not any(is_number(cell) or NO_VALUE.fullmatch(cell) for cell in words)
-    return text.is_footer(row, header, first) or bool(text.SUMMARY.fullmatch(words[0])) or prose
+    prose = words[1:] and not words[0][0].isdigit() and not any(is_number(w) or NO_VALUE.fullmatch(w) for w in words)
+    return text.is_footer(row, header, first) or bool(text.SUMMARY.fullmatch(words[0]) or prose)

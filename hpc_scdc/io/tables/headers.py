@@ -11,7 +11,7 @@ TIME_LIKE = re.compile(
     r"|(time|t|age)([ _](?P<units>k?(a|yrs?|years?)([ _]?bp)?|days?|s|seconds))?",
     re.IGNORECASE,
 )
-_WITH_UNITS = re.compile(r"(.*\S)\s*(?:\(([^()]*)\)|\[([^\[\]]*)\])", re.DOTALL)
+_WITH_UNITS = re.compile(r"(.*\S)\s*(?:[(\uff08]([^()]*)[)\uff09]|\[([^\[\]]*)\])", re.DOTALL)
 _MORE_UNITS = re.compile(r"([GM]t|[cm]m|k?m\^?[23]|ky?r|days?)([ /^*-].*)?")
 
 
@@ -55,13 +55,14 @@ def _numbered_header(rows: list[Row], aligned: bool) -> int | None:
     width, numeric = usual_shape(rows)
     named_above = False
     for place, row in enumerate(rows if numeric else ()):
-        if row.width < width or not any(not later.comment for later in rows[place + 1 :]):
+        below = next((later for later in rows[place + 1 :] if not later.comment), None)
+        if below is None or row.width < min(width, max(below.width, 2)):
             continue
         if not any(map(is_number, row.cells)):
             named_above |= not row.comment and names_columns(row, numeric, width, aligned)
             continue
         corner = split_title(row.cells[0])[0]
-        if corner and (corner.lower() == "id" or ID_LIKE.fullmatch(corner) or TIME_LIKE.fullmatch(corner)):
+        if "id" in map(str.lower, row.cells) or (corner and (ID_LIKE.fullmatch(corner) or TIME_LIKE.fullmatch(corner))):
             # "Run 3 of 9" is a title, and "year, mass" may stand below it.
             if sum(map(is_number, row.cells)) > 1 or find_header(rows, aligned) is None:
                 return place
