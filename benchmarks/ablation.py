@@ -19,7 +19,7 @@ from hpc_scdc.ensemble.store import Ensemble
 from hpc_scdc.ensemble.stream import RunStream
 from hpc_scdc.parallel.devices import claim
 from hpc_scdc.parallel.world import World
-from hpc_scdc.quantities.map.scores import draw_sums, pooled_scores
+from hpc_scdc.quantities.scores import draw_sums, pooled_scores
 from hpc_scdc.study import load_study
 from hpc_scdc.workflow.steps.train import trained_split
 
@@ -34,7 +34,7 @@ class Ablation:
     def __init__(self, study):
         self.study, self.ensemble, self.split = study, Ensemble.open(study.ensemble_store), trained_split(study)
         self.theta = self.ensemble.space.to_unit(self.ensemble.parameters)
-        self.whole = load_emulator(study.folder).model
+        self.whole = load_emulator(study.folder).first.model
 
     def untrained(self, **changes):
         whole, settings = self.whole, self.whole.settings.model_copy(update=changes)
@@ -52,7 +52,7 @@ class Ablation:
 
     def trained(self, model):
         trainer = Trainer(model, self.theta, self.study.training, self.study.seed, World())
-        stream = RunStream(self.ensemble.read, self.study.training.cache_mb << 20)
+        stream = RunStream(self.ensemble.first.read, self.study.training.cache_mb << 20)
         trainer.review(self.split.validation, stream)
         for runs, fields in stream.batches(trainer.remaining_batches(self.split.train)):
             trainer.update(runs, fields)
@@ -67,7 +67,7 @@ class Ablation:
         each = []
         for run in self.split.test:
             draws = model.draw(self.theta[[run]], np.random.default_rng(run), self.study.evaluation.draws)
-            each.append(draw_sums(*map(model.scaling.to_working, (draws.numpy(), self.ensemble.read([run])[0]))))
+            each.append(draw_sums(*map(model.scaling.to_working, (draws.numpy(), self.ensemble.first.read([run])[0]))))
         pooled = pooled_scores({name: np.array([sums[name] for sums in each]) for name in each[0]})
         row = {key: pooled[key] for key in ("mae", "crps", "spread_over_error")}
         return row | {"mask_error": 1 - pooled["binary_accuracy"]}

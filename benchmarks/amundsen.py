@@ -18,7 +18,7 @@ from benchmarks.peers import gp_mcmc
 from hpc_scdc import load_posterior
 from hpc_scdc.parameters.prior import UNIFORM_SD
 from hpc_scdc.quantities.map.error import ObservationError
-from hpc_scdc.quantities.map.scores import field_sums, pooled_scores
+from hpc_scdc.quantities.scores import field_sums, pooled_scores
 from hpc_scdc.study import load_study
 
 PLOTTED = ("OCFAC", "CALV", "CRH", "TAU")
@@ -29,7 +29,7 @@ def by_gp_mcmc(runs, target, stated):
     peer, seconds = fitted_peer(runs)
     start = time.process_time()
     error = ObservationError(stated["error_sd"], 0, tuple(stated["correlation_cells"]), stated["margin_cells"])
-    noisy = error.added_to(torch.from_numpy(runs.ensemble.read(runs.seen)), torch.Generator().manual_seed(0))
+    noisy = error.added_to(torch.from_numpy(runs.ensemble.first.read(runs.seen)), torch.Generator().manual_seed(0))
     given = (len(runs.split.train), runs.split.blocks[runs.seen], np.isfinite(target), runs.flat(noisy))
     draws = gp_mcmc.posteriors(peer, *given, target[None], np.random.default_rng(0))[0]
     seconds += time.process_time() - start

@@ -16,7 +16,7 @@ from benchmarks.peers import pca_gp
 from hpc_scdc.ensemble.split import split_runs
 from hpc_scdc.ensemble.store import Ensemble
 from hpc_scdc.quantities.map.ice_bit import to_working
-from hpc_scdc.quantities.map.scores import field_sums, pooled_scores
+from hpc_scdc.quantities.scores import field_sums, pooled_scores
 from hpc_scdc.study import load_study
 
 
@@ -35,7 +35,7 @@ class Runs:
         return to_working(np.asarray(fields), self.study.ensemble.transform).reshape(len(fields), -1)
 
     def read(self, indices):
-        return self.flat(self.ensemble.read(indices))
+        return self.flat(self.ensemble.first.read(indices))
 
 
 def fitted_peer(runs):

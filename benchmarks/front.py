@@ -7,6 +7,7 @@ that of the posterior mean over the prior's sd.
 """
 
 import argparse
+import copy
 import tempfile
 from dataclasses import replace
 
@@ -17,37 +18,24 @@ from scipy.ndimage import gaussian_filter
 from scipy.stats import qmc
 
 import hpc_scdc
+from benchmarks import lone
 from benchmarks.peers import ridge
-from hpc_scdc.inference.calibration import Problem
 from hpc_scdc.inference.sampler import posterior_draws
-from hpc_scdc.inference.validation import Validation
 from hpc_scdc.io.grid import Grid
 from hpc_scdc.parallel.devices import claim
 from hpc_scdc.parallel.world import World
-from hpc_scdc.parameters.prior import UNIFORM_SD, Prior
-from hpc_scdc.parameters.space import Parameter, ParameterSpace
+from hpc_scdc.parameters.prior import UNIFORM_SD
 from hpc_scdc.progress import silenced
 from hpc_scdc.quantities.map.error import ObservationError
 from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.quantities.map.observation_model import MapObservationModel
-from hpc_scdc.quantities.runs import RealRuns
 from hpc_scdc.study import load_study
-from hpc_scdc.study.method import CalibrationSettings, SiameseSettings, ValidationSettings
+from hpc_scdc.study.method import SiameseSettings
 from hpc_scdc.workflow.problem import TrainedStudy
 
 NAMES = ("position", "tilt", "roughness", "grain")
 SHAPE, ERROR, RUNS = (24, 24), 10.0, 300
 MODEL = MapObservationModel(Map("h", "m", Grid.of_shape(SHAPE)), np.ones(SHAPE, np.float32), ObservationError(ERROR))
-
-
-class Front:
-    device, is_simulator = torch.device("cpu"), True
-
-    def draw(self, theta, rng, repeats=1, runs=None):
-        return torch.from_numpy(simulate(np.repeat(theta, repeats, axis=0), rng))
-
-    def reference(self, theta, rng, runs=None):
-        return torch.cat([self.draw(row[None], np.random.default_rng(0)) for row in theta])
 
 
 def simulate(theta, rng):
@@ -64,21 +52,13 @@ def observe(fields, rng):
     ).numpy()
 
 
-def problem_of(theta, fields, **settings):
-    prior, places = Prior(ParameterSpace(tuple(Parameter(name, 0, 1) for name in NAMES))), np.arange(len(theta))
-    runs = RealRuns(places, theta, places, fields.__getitem__)
-    return Problem(MODEL.quantity, Front(), runs, prior, SiameseSettings(**settings), CalibrationSettings(), 0)
-
-
 def untrained(problem):
     """No weight is trained by gradients; the linear path and the head's regression remain."""
     return replace(problem, siamese=problem.siamese.model_copy(update={"steps": 0, "retraining_steps": 0}))
 
 
 def first_stages(problem, targets, particles=300):
-    posterior = Validation(problem, MODEL, None, ValidationSettings(particles=particles)).short_cut(
-        "clean", targets[:1], World()
-    )
+    posterior = lone.short_cut(problem, MODEL, particles, targets[0])
     return np.stack([posterior(target, np.random.default_rng(number)) for number, target in enumerate(targets)])
 
 
@@ -96,13 +76,13 @@ def retraining(problem, centres, rng, nearby=20):
     """A network is retrained on one target, and judged on fresh ones that are drawn from that target's posterior."""
     draws, truths = {"first stage": [], "retrained": []}, []
     for centre in centres:
-        sampler = problem.sampler(centre[None], MODEL, False, World())
+        sampler = problem.sampler({lone.NAME: centre[None]}, {lone.NAME: MODEL}, World())
         sampler.similarity.train(0, None)
-        networks = {"first stage": sampler.similarity.observing(centre, World())}
+        networks = {"first stage": replace(sampler, similarity=copy.deepcopy(sampler.similarity))}
         theta = posterior_draws(sampler.run(), nearby, 0)
-        networks["retrained"], targets = sampler.similarity, observe(simulate(theta, rng), rng)
+        networks["retrained"], targets = sampler, observe(simulate(theta, rng), rng)
         for name, network in networks.items():
-            posterior = Validation(problem, MODEL, None, ValidationSettings(particles=300)).tempered(network)
+            posterior = lone.short_cut(problem, MODEL, 300, sampler=network)
             draws[name] += [posterior(target, rng) for target in targets]
         truths.append(theta)
     return {f"nearby targets, {name}": figures(np.stack(each), np.concatenate(truths)) for name, each in draws.items()}
@@ -121,7 +101,10 @@ def main():
     fields, targets = simulate(theta, rng), observe(simulate(truths, rng), rng)
     copies = np.stack([observe(fields, rng).reshape(RUNS, -1) for _ in range(4)])
     peer = ridge.posteriors(copies[1:], theta, np.arange(RUNS), copies[0], targets.reshape(len(targets), -1))
-    rows, problem = {"ridge": figures(peer, truths)}, problem_of(theta, fields)
+    rows, problem = (
+        {"ridge": figures(peer, truths)},
+        lone.problem_of(MODEL.quantity, lone.Source(simulate, True), theta, fields, SiameseSettings()),
+    )
     with silenced(), tempfile.TemporaryDirectory() as folder:
         if arguments.emulated:
             stated = {

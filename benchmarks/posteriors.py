@@ -39,61 +39,65 @@ PARTICLES = 400
 class Case:
     def __init__(self, study, fresh, name):
         self.name, self.runs, self.cache = name, Runs(study), study.folder / "peers"
-        self.validation = TrainedStudy(study, World()).validation(None)[0]
-        self.problem, self.targets = self.validation.problem, fresh.read(range(len(fresh)))
-        if name == "disturbed":
-            apply = self.validation.disturbance.apply
-            self.targets = np.stack([apply(each, np.random.default_rng(i)) for i, each in enumerate(self.targets)])
+        self.validation, self.quantity = TrainedStudy(study, World()).validation(), fresh.first.quantity.name
+        self.problem, self.model = self.validation.problem, self.validation.told(name)[self.quantity]
+        self.observed = [
+            self.validation.observed(name, {self.quantity: each}, np.random.default_rng(i))
+            for i, each in enumerate(fresh.first.read(range(len(fresh))))
+        ]
+        self.targets = np.stack([each[self.quantity] for each in self.observed])
 
     @cached_property
-    def likelihood(self):
-        told, path = self.validation.told(self.name), self.cache / f"network_{self.name}.safetensors"
-        network = self.problem.sampler(self.targets[:TARGETS_FOR_DISCREPANCY], *told, World()).similarity
+    def sampler(self):
+        path, some = self.cache / f"network_{self.name}.safetensors", self.targets[:TARGETS_FOR_DISCREPANCY]
+        sampler = self.problem.sampler({self.quantity: some}, {self.quantity: self.model}, World())
+        network = sampler.similarity
         if path.exists():
             saved = read_arrays(path, "part")[0]
             network.restore(unnest("fixed", saved), unnest("saved", saved))
         else:
             network.train(0, None)
             write_arrays(path, "part", nest("fixed", network.fixed()) | nest("saved", network.save()), {})
-        return network
+        return sampler
 
     @cached_property
     def features(self):
         """The real runs' parameters, and our features of them (run, feature) and of the targets."""
-        real = self.likelihood.pairs[self.likelihood.pairs.real]
-        return real.theta, self.likelihood.features(real)[:, 1], self.likelihood.encode(torch.from_numpy(self.targets))
+        network = self.sampler.similarity
+        real, targets = network.points.real, network.encode({self.quantity: torch.from_numpy(self.targets)})
+        return network.points.theta[real], network.features(real)[:, 1], targets
 
     @cached_property
     def maps(self):
         """Flat: which cells are used, copies of the runs to learn from, the runs as targets look, and the targets."""
         runs, generator = self.runs, torch.Generator().manual_seed(0)
-        fields, error = runs.ensemble.read(runs.seen), self.validation.told(self.name)[0].error
+        fields, error = runs.ensemble.first.read(runs.seen), self.model.error
         used = (np.nanstd(fields, axis=0) > 0).ravel()
         copies = [
             error.added_to(torch.from_numpy(fields), generator) for _ in range(1 if error.exact else NOISY_COPIES)
         ]
-        seen = [self.validation.target(self.name, run) for run in runs.seen]
+        seen = [self.validation.target(self.name, run)[self.quantity] for run in runs.seen]
         *copies, seen, targets = (np.nan_to_num(runs.flat(maps)[:, used]) for maps in (*copies, seen, self.targets))
         return used, np.stack(copies), seen, targets
 
 
 def ours(case, count):
     settings = case.validation.settings.model_copy(update={"particles": PARTICLES})
-    posterior = replace(case.validation, settings=settings).tempered(case.likelihood)
-    return np.stack([posterior(each, np.random.default_rng(i)) for i, each in enumerate(case.targets[:count])])
+    posterior = replace(case.validation, settings=settings).short_cut(case.sampler)
+    return np.stack([posterior(each, np.random.default_rng(i)) for i, each in enumerate(case.observed[:count])])
 
 
 def without_emulator(case, count):
     """The guide alone."""
     settings = case.problem.settings.model_copy(update={"particles": PARTICLES})
-    networks = (case.likelihood.observing(each, World()) for each in case.targets[:count])
+    networks = (case.sampler.similarity.observing(each, World()) for each in case.observed[:count])
     samplers = (TemperedSampler(each, case.problem.prior, settings, i, World()) for i, each in enumerate(networks))
     return np.stack([sampler.theta(sampler.guided(0)["points"]) for sampler in samplers])
 
 
 def full(case, count):
     told = case.validation.told(case.name)
-    return np.stack([calibrate(case.problem, each, *told, World()).draws for each in case.targets[:count]])
+    return np.stack([calibrate(case.problem, each, told, World()).draws for each in case.observed[:count]])
 
 
 def by_ridge(case, count):
@@ -133,11 +137,13 @@ def by_abc_on_real_runs(case, count):
 def by_pyabc(case, count):
     from benchmarks.peers import abc_smc
 
-    network, rng = case.likelihood, np.random.default_rng(0)
+    network, rng = case.sampler.similarity, np.random.default_rng(0)
 
     def simulate(theta):
-        fields = network.model.error.added_to(case.problem.source.draw(theta[None], rng), torch_generator(rng))
-        return network.encode(fields)[0]
+        fields = case.model.error.added_to(
+            case.problem.source.draw(theta[None], rng)[case.quantity], torch_generator(rng)
+        )
+        return network.encode({case.quantity: fields})[0]
 
     theta, _, targets = case.features
     return np.stack([abc_smc.posterior(simulate, each, theta.shape[1], rng) for each in targets[:count]])

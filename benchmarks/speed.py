@@ -88,7 +88,7 @@ def paper_seconds(model, batches):
 def share_waiting(study, model):
     """Of some training steps' time by the clock, from an empty cache that holds a tenth of the runs."""
     ensemble = Ensemble.open(study.ensemble_store)
-    stream = RunStream(ensemble.read, int(CACHED_SHARE * ensemble.fields.nbytes))
+    stream = RunStream(ensemble.first.read, int(CACHED_SHARE * len(ensemble) * ensemble.first.read([0]).nbytes))
     theta = ensemble.space.to_unit(ensemble.parameters)
     trainer = Trainer(model, theta, TrainingSettings(steps=TRAINING_STEPS), 0, World())
     start = time.perf_counter()
@@ -105,7 +105,7 @@ def main():
     claim(World())
     torch.set_num_threads(1)
     study = load_study(arguments.study)
-    saved = load_emulator(study.folder).model
+    saved = load_emulator(study.folder).first.model
     ceiling = convolution_rate()
     print(json.dumps({"grid": saved.tiling.shape, "convolution_gflops": ceiling / 1e9}))
     model, best = rates(saved, EmulatorSettings(), ceiling)

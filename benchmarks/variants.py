@@ -50,7 +50,7 @@ def coarse(fields):
 
 def measure(source, variant, overrides):
     ensemble = Ensemble.open(source.ensemble_store)
-    fields = ENSEMBLES[variant](coarse(ensemble.read(range(min(RUNS, len(ensemble))))))
+    fields = ENSEMBLES[variant](coarse(ensemble.first.read(range(min(RUNS, len(ensemble))))))
     theta = pd.DataFrame(ensemble.space.to_unit(ensemble.parameters[: len(fields)]), columns=ensemble.space.names)
     settings = {"holdout.block": source.holdout.block, "ensemble.transform": source.ensemble.transform}
     seen = SEEN.get(variant, USUALLY_SEEN) / len(fields)

@@ -30,6 +30,8 @@ class Purpose(IntEnum):
     TEMPERING = 21
     FILTERS = 22
     REFERENCE = 23
+    PREDICTION = 24
+    SENSITIVITY = 25
 
 
 def generator(seed: int, stream: Purpose, *index: int) -> np.random.Generator:

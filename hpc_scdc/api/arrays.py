@@ -1,5 +1,6 @@
 """Start a study from arrays in memory, by writing the files that any other study starts from."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -10,21 +11,26 @@ import tomli_w
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from hpc_scdc.api.inputs import as_numbers, scalar_keys, times_of
 from hpc_scdc.ensemble.store import stored_name
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.tables.table import write_csv
+from hpc_scdc.quantities.series.kind import Series
 from hpc_scdc.storage.atomic import atomic_path, write_bytes
 from hpc_scdc.study.load import make_study
+from hpc_scdc.study.quantities import check_names
 
 _HEADER = "# Written by hpc_scdc.create_study. Paths are relative to this file.\n"
-_FILES = ("study.toml", "runs.nc", "parameters.csv", "observed.nc")
+Files = dict[str, xr.Dataset | pd.DataFrame]
+Contents = tuple[dict[str, Any], Files, int]
+"""Settings, the files that they name, and the number of runs."""
 
 
 def create_study(
     folder: Path | str,
-    fields: xr.DataArray | ArrayLike,
+    fields: xr.DataArray | ArrayLike | Mapping[Any, Any],
     parameters: pd.DataFrame | Mapping[str, ArrayLike],
-    observation: xr.DataArray | ArrayLike | None = None,
+    observation: xr.DataArray | ArrayLike | Mapping[Any, Any] | None = None,
     overrides: Mapping[str, Any] | None = None,
 ) -> Path:
     """Write a study and its data into `folder`, and return the study file, for `run`.
@@ -33,33 +39,112 @@ def create_study(
     (y, x). 0 is no ice and NaN is unknown. A DataArray keeps its name, units, coordinates and projection.
     The runs get the ids 0, 1, 2 and so on. `overrides` maps any study key, `"section.key"`, to its value.
     A column of labels is calibrated if `overrides["parameters"]` gives its `choices`.
+
+    For several quantities, `fields` is a dict or a Dataset of maps (run, y, x), series (run, time) and scalars (run,),
+    and `observation` a dict of some of them. A series has its times as a DataFrame's columns, a Series' index or a
+    coordinate. A scalar may be observed as `(low, high)`, and a map as a DataFrame of points.
     """
     folder = Path(folder)
+    settings, files, count = (
+        _several(fields, observation) if isinstance(fields, Mapping) else _one_map(fields, observation)
+    )
+    table = _as_table(parameters, count)
+    make_study(settings, folder / "study.toml", overrides)
+    text = _as_toml(settings)
+    _refuse_other_study(folder, ["study.toml", "parameters.csv", *files])
+    # The study file comes first: it marks the rest as files that a later call may replace.
+    write_bytes(folder / "study.toml", text.encode())
+    write_csv(folder / "parameters.csv", table)
+    for name, content in files.items():
+        if isinstance(content, pd.DataFrame):
+            write_csv(folder / name, content)
+        else:
+            with atomic_path(folder / name) as scratch:
+                content.to_netcdf(scratch, engine="netcdf4")
+    return folder / "study.toml"
+
+
+def _one_map(fields: Any, observation: Any) -> Contents:
     runs = _as_dataset(fields, ("run", "y", "x"), "fields")
-    table = _as_table(parameters, runs.sizes["run"])
     variable = next(str(name) for name, values in runs.data_vars.items() if values.ndim == 3)
     settings: dict[str, Any] = {
         "output": "out",
         "ensemble": {"files": "runs.nc", "variable": variable, "table": "parameters.csv", "missing": "unknown"},
     }
-    files = {"runs.nc": runs.assign_coords(run=np.arange(len(table)))}
-    if observation is not None:
+    files: Files = {"runs.nc": runs.assign_coords(run=np.arange(runs.sizes["run"]))}
+    if isinstance(observation, pd.DataFrame) and any(
+        re.match(r"(?i)(y|lat(itude)?)\b", str(each)) for each in observation
+    ):
+        files["observed.csv"] = observation
+    elif observation is not None:
         files["observed.nc"] = _observed(observation, runs, variable)
-        settings["observation"] = {"file": "observed.nc"}
-    make_study(settings, folder / "study.toml", overrides)
-    text = _as_toml(settings)
-    _refuse_other_study(folder)
-    # The study file comes first: it marks the rest as files that a later call may replace.
-    write_bytes(folder / "study.toml", text.encode())
-    write_csv(folder / "parameters.csv", table)
-    for name, dataset in files.items():
-        with atomic_path(folder / name) as scratch:
-            dataset.to_netcdf(scratch, engine="netcdf4")
-    return folder / "study.toml"
+    if observation is not None:
+        settings["observation"] = {"file": list(files)[-1]}
+    return settings, files, runs.sizes["run"]
+
+
+def _several(fields: Mapping[Any, Any], observation: Any) -> Contents:
+    observation = {} if observation is None else observation
+    if not fields or not isinstance(observation, Mapping) or observation.keys() - fields.keys():
+        raise InputError(
+            f"`fields` has {', '.join(map(repr, fields)) or 'nothing'}. Give `observation` as a dict of some of those."
+        )
+    try:
+        check_names(list(map(str, fields)))
+    except ValueError as error:
+        raise InputError(f"`fields`: {error}.") from None
+    quantities: dict[str, Any] = {}
+    files: Files = {}
+    counts = {}
+    for name, values in fields.items():
+        make = _map_entry if np.ndim(values) >= 3 else _series_entry
+        quantities[name], own, counts[name] = make(name, values, observation.get(name))
+        files |= own
+    if len(set(counts.values())) > 1:
+        raise InputError(f"the `fields` differ in their number of runs: {counts}. Fill what a run lacks with NaN.")
+    return {"output": "out", "ensemble": {"table": "parameters.csv"}, "quantities": quantities}, files, counts[name]
+
+
+def _map_entry(name: str, values: Any, observed: Any) -> Contents:
+    values = values if isinstance(values, xr.DataArray) else xr.DataArray(as_numbers(values, name))
+    settings, files, count = _one_map(values.rename(name), observed)
+    renamed = {file: f"_{name}.".join(file.split(".")) for file in files}
+    entry = {"files": renamed["runs.nc"], "variable": name, "missing": "unknown"}
+    observation = {"observation": {"file": renamed[settings["observation"]["file"]]}} if observed is not None else {}
+    return entry | observation, {renamed[file]: content for file, content in files.items()}, count
+
+
+def _series_entry(name: str, values: Any, observed: Any) -> Contents:
+    if isinstance(values, xr.DataArray) and "run" in values.dims:
+        values = values.transpose("run", ...)
+    if not (numbers := as_numbers(values, name, np.float64)).ndim:
+        raise InputError(f"`fields[{name!r}]` is one number. Give one for each run.")
+    times = times_of(values, name) if numbers.ndim == 2 else None
+    runs = Series(name, getattr(values, "attrs", {}).get("units", ""), times).variable(("run",), numbers)
+    files: Files = {f"runs_{name}.nc": runs.assign_coords(run=np.arange(len(numbers)))}
+    entry: dict[str, Any] = {
+        "kind": "scalar" if times is None else "series",
+        "files": f"runs_{name}.nc",
+        "variable": name,
+    }
+    if observed is not None and times is None:
+        entry["observation"] = scalar_keys(name, observed)
+    elif observed is not None and times is not None:
+        own = times_of(observed, f"observation[{name!r}]") if isinstance(observed, pd.Series | xr.DataArray) else times
+        if (read := as_numbers(observed, "observation", np.float64)).shape != own.shape:
+            raise InputError(
+                f"`observation[{name!r}]` has shape {read.shape}, and the runs {numbers.shape[1]} times. Mark the "
+                "times that are not observed with NaN, or give a pandas Series with its times."
+            )
+        files[f"observed_{name}.nc"] = Series(name, getattr(observed, "attrs", {}).get("units", ""), own).variable(
+            (), read
+        )
+        entry["observation"] = {"file": f"observed_{name}.nc", "variable": name}
+    return entry, files, len(numbers)
 
 
 def _as_dataset(values: xr.DataArray | ArrayLike, dimensions: tuple[str, ...], argument: str) -> xr.Dataset:
-    array = values if isinstance(values, xr.DataArray) else xr.DataArray(_as_numbers(values, argument))
+    array = values if isinstance(values, xr.DataArray) else xr.DataArray(as_numbers(values, argument))
     if array.ndim != len(dimensions) or not array.size:
         raise InputError(f"`{argument}` has shape {array.shape}. Give it as ({', '.join(dimensions)}).")
     if set(array.dims) != set(dimensions):
@@ -73,17 +158,10 @@ def _as_dataset(values: xr.DataArray | ArrayLike, dimensions: tuple[str, ...], a
     return array.to_dataset(name=stored_name(str(array.name or "field"))).reset_coords()
 
 
-def _as_numbers(values: ArrayLike, argument: str) -> np.ndarray:
-    try:
-        return np.ma.filled(np.ma.asarray(values, dtype=np.float32), np.nan)
-    except (TypeError, ValueError):
-        raise InputError(f"`{argument}` is not an array of numbers. Give maps of one shape.") from None
-
-
 def _observed(observation: xr.DataArray | ArrayLike, runs: xr.Dataset, variable: str) -> xr.Dataset:
     if isinstance(observation, xr.DataArray) and all(name in observation.coords for name in observation.dims):
         return _as_dataset(observation.rename(variable), ("y", "x"), "observation")
-    values, first = _as_numbers(observation, "observation"), runs.isel(run=0)
+    values, first = as_numbers(observation, "observation"), runs.isel(run=0)
     if values.shape != first[variable].shape:
         raise InputError(
             f"`observation` has shape {values.shape}, and the runs {first[variable].shape}. Give it on their "
@@ -110,10 +188,10 @@ def _as_toml(settings: dict[str, Any]) -> str:
         raise InputError(f"`overrides`: {error}. Give plain numbers, text, lists and dicts.") from None
 
 
-def _refuse_other_study(folder: Path) -> None:
+def _refuse_other_study(folder: Path, names: list[str]) -> None:
     study = folder / "study.toml"
     if study.is_file() and study.read_bytes().startswith(_HEADER.encode()):
         return
-    for path in (folder / name for name in _FILES):
+    for path in (folder / name for name in names):
         if path.exists():
             raise InputError(f"{path} exists, and create_study did not write it. Choose another folder.")

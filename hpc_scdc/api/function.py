@@ -1,39 +1,47 @@
-"""Calibrate any callable from parameters to fields. It takes the emulator's place, and no file is written."""
+"""Calibrate any callable from parameters to maps, series and numbers. No file is written."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
+import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.stats import qmc
 
+from hpc_scdc.api.calls import LONE_MAP, Function, FunctionSource, rows
+from hpc_scdc.api.inputs import as_numbers, scalar_keys, times_of
 from hpc_scdc.api.studies import Posterior
+from hpc_scdc.emulators.series import SeriesModel
 from hpc_scdc.errors import InputError
+from hpc_scdc.forecast.predictions import Forecast
 from hpc_scdc.inference.calibration import Problem, calibrate
 from hpc_scdc.io.grid import Grid
 from hpc_scdc.parallel import devices
 from hpc_scdc.parallel.world import World
 from hpc_scdc.parameters.prior import Prior
-from hpc_scdc.parameters.space import Parameter, ParameterSpace
-from hpc_scdc.quantities.map.error import ObservationError
+from hpc_scdc.parameters.space import ParameterSpace
+from hpc_scdc.quantities.kinds import AnyQuantity
 from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.quantities.map.observation_model import MapObservationModel
-from hpc_scdc.quantities.runs import RealRuns
+from hpc_scdc.quantities.quantity import ObservationModel
+from hpc_scdc.quantities.series.kind import Series, predictions_dataset
+from hpc_scdc.quantities.series.observation_model import SeriesObservationModel
+from hpc_scdc.quantities.series.readings import stated_number, within_period
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.study import Study
 from hpc_scdc.study.load import make_study
+from hpc_scdc.study.observation import ScalarObservation, SeriesObservation
+from hpc_scdc.study.quantities import Stated
 
-Function = Callable[[dict[str, Any], np.random.Generator], ArrayLike]
-_FEWEST_RUNS = 20  # Two for each fold.
+Ranges = Mapping[str, tuple[float, float] | Mapping[str, Any]]
+_KINDS = ("scalar", "series", "map")
+_IN_MEMORY = {"file": "the observation"}
 
 
 def calibrate_function(
     function: Function,
-    parameters: Mapping[str, tuple[float, float] | Mapping[str, Any]],
-    observation: ArrayLike,
+    parameters: Ranges,
+    observation: ArrayLike | Mapping[str, Any],
     runs: int = 300,
     overrides: Mapping[str, Any] | None = None,
 ) -> Posterior:
@@ -44,67 +52,45 @@ def calibrate_function(
     `prior`, `choices` and `weights`. `observation` is (y, x), NaN where unknown.
     The similarity is first fitted to `runs` calls; the sampler makes some 10 more a
     particle. `overrides` sets study keys, such as `"observation.error"` (by default 5 %) and `"seed"`.
+
+    Or the function gives a dict of maps, series and numbers, and `observation` is a dict of some of them, in which
+    a number may be a range `(low, high)`. Their keys are then such as `"quantities.NAME.observation.error"`, and
+    the posterior has `predictions`. A pandas Series has its times in its index; an array's are 0, 1, 2 and so on.
     """
-    study, observed, world = _study(parameters, overrides), _checked(observation), World()
-    space, known = ParameterSpace.of(study.parameters), np.isfinite(observed)
+    samples: Mapping[str, Any] = {LONE_MAP: observation}
+    settings: dict[str, Any] = {"observation": dict(_IN_MEMORY)}
+    if isinstance(observation, Mapping):
+        samples = _first_call(function, parameters, observation)
+        settings = {"quantities": {name: _entry(name, each, observation) for name, each in samples.items()}}
+    given = observation if isinstance(observation, Mapping) else samples
+    study, world = _study(parameters, settings, overrides), World()
+    space, quantities = ParameterSpace.of(study.parameters), {}
+    for stated in study.stated_quantities:
+        name = LONE_MAP if stated.shorthand else stated.name
+        quantities[name] = _quantity(study, stated, name, samples[name])
+    observed, models = {}, {}
+    for stated in study.observed:
+        name = LONE_MAP if stated.shorthand else stated.name
+        with stated.named():
+            models[name], observed[name] = _observed(study, stated, quantities[name], given.get(name))
+    # A map that is not observed would only cost time.
+    quantities = {name: each for name, each in quantities.items() if each.is_forecast or name in observed}
+    known = {name: np.isfinite(observed[name]) for name, each in quantities.items() if isinstance(each, Map)}
+    source = FunctionSource(function, space, quantities, known, devices.claim(world), study.seed)
+    real, failed = source.first_runs(runs)
     prior = Prior.of(space, study.parameters)
-    quantity = Map("field", "", Grid.of_shape(observed.shape), study.ensemble.transform)
-    source = _Source(function, space, known, devices.claim(world), study.seed)
-    real, failed = _first_runs(source, runs, study.seed)
-    problem = Problem(quantity, source, real, prior, study.siamese, study.calibration, study.seed, failed)
-    model = MapObservationModel(
-        quantity, known.astype(np.float32), ObservationError.stated(study.error, quantity.grid, None)
+    problem = Problem(quantities, source, real, prior, study.siamese, study.calibration, study.seed, failed)
+    found = calibrate(problem, observed, models, world)
+    forecast, series = Forecast.of(found), [each for each in quantities.values() if isinstance(each, Series)]
+    emulators = {each.name: SeriesModel.fit(space, real.of(each.name)) for each in series}
+    return Posterior(
+        space.table(found.draws),
+        forecast.summary(found.summary(None, forecast.averages()), emulators, {}),
+        predictions_dataset(series, forecast.prior, forecast.posterior) if series else None,
     )
-    found = calibrate(problem, observed, model, study.allows_discrepancy, world)
-    return Posterior(space.table(found.draws), found.summary())
 
 
-@dataclass
-class _Source:
-    """The function as a `Source`."""
-
-    function: Function
-    space: ParameterSpace
-    known: np.ndarray
-    device: torch.device
-    seed: int
-    is_simulator = True
-
-    def reference(self, theta: np.ndarray, rng: np.random.Generator, runs: np.ndarray | None = None) -> torch.Tensor:
-        """Always with the same random numbers, so that it depends on the parameters alone."""
-        fields = torch.cat([self.draw(row[None], generator(self.seed, Purpose.REFERENCE)) for row in theta])
-        # A failure may be those numbers' fault.
-        if (failed := ~fields.flatten(1).isfinite().all(dim=1)).any():
-            fields[failed] = self.draw(theta[failed.cpu().numpy()], rng)
-        return fields
-
-    def draw(
-        self, theta: np.ndarray, rng: np.random.Generator, repeats: int = 1, runs: np.ndarray | None = None
-    ) -> torch.Tensor:
-        columns = np.repeat(np.asarray(theta, dtype=np.float64), repeats, axis=0).T
-        rows = zip(*map(Parameter.shown, self.space.parameters, columns), strict=True)
-        fields = [self._call(dict(zip(self.space.names, row, strict=True)), rng) for row in rows]
-        return torch.from_numpy(np.stack(fields)).to(self.device)
-
-    def _call(self, values: dict[str, Any], rng: np.random.Generator) -> np.ndarray:
-        field = np.asarray(self.function(values, rng), dtype=np.float32)
-        if field.shape != self.known.shape:
-            raise InputError(
-                f"the function gave shape {field.shape} for {values}. Return one field of the observation's "
-                f"shape, {self.known.shape}."
-            )
-        field = np.where(self.known, field, 0)
-        if (field < 0).any():
-            raise InputError(
-                f"the function gave {field.min():g} for {values}, but nothing lies below 0, no ice. "
-                "Clip the field at 0, or add a constant to it and to the observation."
-            )
-        return field
-
-
-def _study(
-    parameters: Mapping[str, tuple[float, float] | Mapping[str, Any]], overrides: Mapping[str, Any] | None
-) -> Study:
+def _study(parameters: Ranges, settings: dict[str, Any], overrides: Mapping[str, Any] | None) -> Study:
     """A study without files, so that settings are checked and defaulted as they are everywhere else."""
     if not parameters:
         raise InputError("`parameters` is empty. Give each parameter's name and its (min, max).")
@@ -112,39 +98,68 @@ def _study(
         name: {"min": stated[0], "max": stated[1]} if isinstance(stated, tuple | list) and len(stated) == 2 else stated
         for name, stated in parameters.items()
     }
-    settings = {
-        "output": ".",
-        "parameters": ranges,
-        "observation": {"file": "the observation"},
-        "calibration": {"discrepancy": False},
-    }
-    study = make_study(settings, Path("calibrate_function"), overrides)
-    if study.observation and study.observation.error_variable:
-        raise InputError('calibrate_function: give observation.error as a number, or a share such as "5%".')
-    return study
+    settings |= {"output": ".", "parameters": ranges, "calibration": {"discrepancy": False}}
+    return make_study(settings, Path("calibrate_function"), overrides)
 
 
-def _checked(observation: ArrayLike) -> np.ndarray:
-    observed = np.ma.filled(np.ma.asarray(observation, dtype=np.float32), np.nan)
-    if observed.ndim != 2:
-        raise InputError(f"`observation` has shape {observed.shape}. Give one map, (y, x).")
-    if (observed < 0).any() or np.isinf(observed).any() or not (observed > 0).any():
-        raise InputError("`observation` must have values above 0, and none that is negative or infinite.")
-    return observed
-
-
-def _first_runs(source: _Source, count: int, seed: int) -> tuple[RealRuns, np.ndarray]:
-    """The function on a Latin hypercube, and the points (row, parameter) where it was not finite."""
-    if count < _FEWEST_RUNS:
-        raise InputError(f"runs = {count} is too few to learn from. Give at least {_FEWEST_RUNS}.")
-    rng = generator(seed, Purpose.EMULATION)
-    theta = Prior(source.space).from_quantiles(qmc.LatinHypercube(len(source.space), rng=rng).random(count))
-    fields = source.draw(theta, rng).cpu().numpy()
-    finite = np.isfinite(fields).all(axis=(1, 2))
-    if finite.sum() < _FEWEST_RUNS:
+def _first_call(function: Function, parameters: Ranges, observation: Mapping[str, Any]) -> Mapping[str, Any]:
+    """It shows what the function gives."""
+    space = ParameterSpace.of(_study(parameters, {}, None).parameters)
+    given = function(rows(space, np.full((1, len(space)), 0.5))[0], generator(0, Purpose.REFERENCE))
+    if not isinstance(given, Mapping):
+        raise InputError("`observation` is a dict, but the function gives none. Return a dict with the same names.")
+    if not observation or observation.keys() - given.keys():
         raise InputError(
-            f"only {finite.sum()} of {count} calls of the function gave a finite field. Narrow the ranges to "
-            "where it works, or raise `runs`."
+            f"`observation` has {', '.join(map(repr, observation)) or 'nothing'}, and the function gives "
+            f"{', '.join(map(repr, given))}. Observe one or more of those."
         )
-    kept = np.flatnonzero(finite)
-    return RealRuns(kept, theta[kept], np.arange(len(kept)), fields.__getitem__), theta[~finite]
+    return given
+
+
+def _entry(name: str, sample: Any, observation: Mapping[str, Any]) -> dict[str, Any]:
+    if np.ndim(sample) >= len(_KINDS):
+        raise InputError(f"the function gave {name} of shape {np.shape(sample)}. Give a number, a series or a map.")
+    kind = _KINDS[np.ndim(sample)]
+    if name not in observation:
+        return {"kind": kind}
+    return {"kind": kind, "observation": scalar_keys(name, observation[name]) if kind == "scalar" else dict(_IN_MEMORY)}
+
+
+def _quantity(study: Study, stated: Stated, name: str, sample: Any) -> AnyQuantity:
+    units = stated.settings.units or ""
+    if stated.settings.kind != "map":
+        return Series(name, units, times_of(sample, name) if stated.settings.kind == "series" else None)
+    if len(shape := np.shape(sample)) != 2:
+        raise InputError(f"`observation` has shape {shape}. Give one map, (y, x).")
+    keys = study.map_keys(stated)
+    return Map(name, units, Grid.of_shape(shape), keys.transform, keys.signed)
+
+
+def _observed(study: Study, stated: Stated, quantity: AnyQuantity, given: Any) -> tuple[ObservationModel, np.ndarray]:
+    settings, infers = stated.observation, study.infers_error(stated)
+    if settings is None or settings.error_variable or settings.run is not None:
+        raise InputError('calibrate_function: give observation.error as a number, or a share such as "5%".')
+    if isinstance(quantity, Map):
+        values = as_numbers(given, "observation")
+        if values.shape != quantity.shape:
+            raise InputError(f"`observation` has shape {values.shape}. Give it as the function does, {quantity.shape}.")
+        usable = np.isfinite(values).any() if quantity.signed else (values > 0).any() and not (values < 0).any()
+        if np.isinf(values).any() or not usable:
+            raise InputError("`observation` must have values above 0, and none that is negative or infinite.")
+        return MapObservationModel.of(quantity, np.isfinite(values), study.map_error(stated), infers, None), values
+    if isinstance(settings, ScalarObservation):
+        return SeriesObservationModel.of(quantity, stated_number(quantity, settings, None), settings, infers)
+    assert isinstance(settings, SeriesObservation) and quantity.time is not None
+    values, own = as_numbers(given, "observation", np.float64), quantity.time
+    times = times_of(given, "`observation`") if isinstance(given, pd.Series) or hasattr(given, "coords") else own
+    if values.shape != times.shape:
+        raise InputError(
+            f"`observation` has shape {values.shape}, and the function's series {own.shape}. Mark the times that "
+            "are not observed with NaN, or give a pandas Series with its times."
+        )
+    if not (inside := (times >= own[0]) & (times <= own[-1])).all():
+        raise InputError(
+            f"`observation` has the time {times[~inside][0]:g}, beyond the function's "
+            f"{own[0]:g} to {own[-1]:g}. Leave it out."
+        )
+    return SeriesObservationModel.of(quantity, within_period(times, values, settings), settings, infers)

@@ -6,13 +6,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
+import xarray as xr
 
 from hpc_scdc.parallel import stop
 from hpc_scdc.parallel.world import World
 from hpc_scdc.storage.formats import read_json
 from hpc_scdc.study import load_study
 from hpc_scdc.workflow.pipeline import run_step, run_study
-from hpc_scdc.workflow.results.posterior import read_posterior
+from hpc_scdc.workflow.results.posterior import read_posterior, read_predictions, read_run_weights
 from hpc_scdc.workflow.steps import project
 
 if TYPE_CHECKING:
@@ -27,6 +28,10 @@ class Posterior:
     """Equally weighted draws in physical units or as labels, one column a parameter."""
     summary: dict[str, Any]
     """As in `summary.json`: `parameters`, `converged`, `effective_sample_size`, `warnings` and more."""
+    predictions: xr.Dataset | None = None
+    """As in `predictions.nc`: every series and scalar, row for row with `draws`. None if there are none."""
+    run_weights: "pd.Series[float] | None" = None
+    """By id, as in `run_weights.csv`. None for a function, and for a calibration made before there were any."""
 
 
 def run(study: Path | str, step: str | None = None, overrides: Mapping[str, Any] | None = None) -> Path:
@@ -59,7 +64,8 @@ def load_posterior(folder: Path | str) -> Posterior:
     """The posterior in a folder `calibrations/<name>`; for an output folder, the one named "main"."""
     folder = _inner(Path(folder), "calibrations/main")
     draws, space = read_posterior(folder)
-    return Posterior(space.labelled(draws), read_json(folder / "summary.json", "summary"))
+    summary = read_json(folder / "summary.json", "summary")
+    return Posterior(space.labelled(draws), summary, read_predictions(folder), read_run_weights(folder))
 
 
 def _inner(folder: Path, name: str) -> Path:

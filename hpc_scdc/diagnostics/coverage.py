@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.stats import norm
 
+from hpc_scdc.diagnostics.forecasts import assess_forecast
 from hpc_scdc.diagnostics.posterior import contraction
 from hpc_scdc.diagnostics.targets import made_continuous, target_weights
 from hpc_scdc.intervals import LEVELS
@@ -29,13 +30,30 @@ _FEWEST_BLOCKS = 4  # With fewer, no test could fail.
 
 
 def judge(
-    draws: Arrays, truths: np.ndarray, blocks: np.ndarray, prior: Prior, seed: int, design: np.ndarray | None = None
+    draws: Arrays,
+    truths: np.ndarray,
+    blocks: np.ndarray,
+    prior: Prior,
+    seed: int,
+    design: np.ndarray | None = None,
+    spreads: Arrays | None = None,
 ) -> dict[str, Any]:
-    """`assess` for each case's draws, and the verdict on them all."""
+    """`assess` for each case's draws, and the verdict on them all.
+
+    `draws` may hold forecasts' checks too, as `case/quantity`. `spreads` then gives each one's sd over the runs.
+    """
     cases, names = {}, prior.space.names
-    for case in sorted(draws):
+    for case in sorted(name for name in draws if "/" not in name):
         found = assess(draws[case], truths, blocks, generator(seed, Purpose.VALIDATION, 3), prior, design)
         cases[case] = found | {"parameters": dict(zip(names, found["parameters"], strict=True))}
+        if spreads:
+            weights = target_weights(truths, truths if design is None else design, prior).prod(axis=1)
+            given = (weights, found["effective_blocks"], len(spreads))
+            forecasts = {n: assess_forecast(draws[f"{case}/{n}"], spread, *given) for n, spread in spreads.items()}
+            cases[case]["forecasts"] = forecasts
+            if narrow := [name for name, each in forecasts.items() if each["too_narrow"]]:
+                faults = [*found["faults"], f"too sure of {', '.join(narrow)}"]
+                cases[case] |= {"faults": faults, "verdict": "fails"}
     return {**verdict(cases), **cases}
 
 
@@ -132,6 +150,9 @@ def verdict(cases: Mapping[str, dict[str, Any]]) -> dict[str, str]:
     )
     found = f"The 90 % intervals held the truth {figures}."
     first = next(iter(cases.values()))
+    held = [f["coverage"]["90"] for case in cases.values() for f in case.get("forecasts", {}).values() if f["targets"]]
+    if held:
+        found += f" Those of the forecasts held it {np.mean(held):.0%} of the time."
     if first["weighted_for"]:
         found += (
             f" The design does not follow the prior of {', '.join(first['weighted_for'])}, so the "

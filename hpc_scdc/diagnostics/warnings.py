@@ -1,7 +1,8 @@
 """What may be wrong with a posterior. A new warning is one more check in `warnings`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -42,10 +43,9 @@ class Findings:
     acceptance: float
     """In the last stage."""
     non_finite: int
-    novelty: float
-    """The observation's distance from what the ensemble makes, over the largest such distance of a run."""
-    weight_kept: float
-    """The mean weight of the known cells that have ice."""
+    observations: Mapping[str, Mapping[str, Any]]
+    """By quantity. `novelty` is its distance from what the ensemble makes, over the largest such distance of a run;
+    `weight_kept` is the mean weight of the known cells that have ice."""
     design: np.ndarray
     """(run, parameter): the runs that were learned from."""
     failed: np.ndarray
@@ -56,25 +56,31 @@ class Findings:
 
 def warnings(found: Findings) -> list[dict[str, str]]:
     """Each has a fixed `code`, and a `message` that names the mend."""
-    checks = (_observation, _sampling, _bounds, _design, _information)
+    checks = (_observations, _sampling, _bounds, _design, _information)
     return [{"code": code, "message": message} for check in checks for code, message in check(found)]
 
 
 Found = Iterator[tuple[str, str]]
 
 
-def _observation(found: Findings) -> Found:
-    if found.novelty > _UNLIKE:
+def _observations(found: Findings) -> Found:
+    for name, notes in found.observations.items():
+        for code, message in _observation(notes["novelty"], notes["weight_kept"]):
+            yield code, f"{name}: {message}" if len(found.observations) > 1 else message
+
+
+def _observation(novelty: float, weight_kept: float) -> Found:
+    if novelty > _UNLIKE:
         yield (
             "observation_unlike_ensemble",
-            f"The observation is unlike anything that the ensemble makes: {found.novelty:.1f} times as far from "
+            f"The observation is unlike anything that the ensemble makes: {novelty:.1f} times as far from "
             "the runs as the most unusual run. Check its variable, units and orientation with `scdc check`; then "
             "raise observation.error, or add runs over wider ranges.",
         )
-    if found.weight_kept < 0.5:
+    if weight_kept < 0.5:
         yield (
             "weights_discard_map",
-            f"The discrepancy weights keep only {found.weight_kept:.0%} of the ice-covered map. Check the "
+            f"The discrepancy weights keep only {weight_kept:.0%} of the ice-covered map. Check the "
             "observation's units and grid, or crop to where the model is apt with ensemble.window. No check on "
             "the model's own runs can vouch for intervals that rest on so little of the map.",
         )

@@ -19,7 +19,7 @@ from hpc_scdc.tensors import load_weights, mixed_precision, seeded_initialisatio
 
 
 class Model:
-    """Implements the calibration's `Source`."""
+    """The emulator of one map: a `Source`, and a `Part` of the joint emulator."""
 
     is_simulator = False
 
@@ -67,9 +67,32 @@ class Model:
         rows = self.inputs(theta)
         return self.combine(self._sample(rows, self.first_guess(rows, runs), rng), None, None)
 
+    @property
+    def missed_runs(self) -> np.ndarray:
+        return self.path.runs[self.path.missed_runs].cpu().numpy() if self.path else np.arange(0)
+
+    @torch.no_grad()
+    def distances(self, theta: np.ndarray, runs: np.ndarray | None) -> np.ndarray:
+        if not self.path:
+            return np.empty((len(theta), 0))
+        known = self.path.missed_latents
+        guessed = self.path.coefficients(self.inputs(theta), runs)[:, -known.shape[1] :]
+        return (torch.cdist(guessed, known).square() / (known.var(dim=0).sum() + 1e-30)).cpu().numpy()
+
+    @torch.no_grad()
+    def mixed(
+        self, theta: np.ndarray, rng: np.random.Generator, runs: np.ndarray | None, mixtures: np.ndarray
+    ) -> Tensor:
+        return self.combine(*self.draw_parts(theta, rng, mixtures.shape[1], runs, mixtures), self.spread)
+
     @torch.no_grad()
     def draw_parts(
-        self, theta: np.ndarray, rng: np.random.Generator, repeats: int, runs: np.ndarray | None = None
+        self,
+        theta: np.ndarray,
+        rng: np.random.Generator,
+        repeats: int,
+        runs: np.ndarray | None = None,
+        mixtures: np.ndarray | None = None,
     ) -> tuple[Tensor, Tensor | None]:
         """What `draw` adds up: the diffusion's Y* (pass, 2, *tiled), and the errors' coefficients for each draw."""
         rows = self.inputs(theta)
@@ -82,6 +105,8 @@ class Model:
         clean = self._sample(rows.repeat_interleave(passes, 0), first_guess, rng)
         if not (self.path and self.spread and coefficients is not None):
             return clean.repeat_interleave(repeats // passes, 0), None
+        if mixtures is not None:
+            return clean, (torch.from_numpy(mixtures).to(self.path.misses) @ self.path.misses).flatten(0, 1)
         return clean, self.path.errors(coefficients, repeats, rng, runs).flatten(0, 1)
 
     def combine(self, clean: Tensor, errors: Tensor | None, spread: tuple[float, float] | None) -> Tensor:
@@ -100,7 +125,7 @@ class Model:
             "spread": self.spread,
             **({"space": self.space.to_json()} if self.space else {}),
         }
-        return arrays, notes | {"settings": self.settings.model_dump(mode="json"), "scaling": vars(self.scaling)}
+        return arrays, notes | {"settings": self.settings.model_dump(mode="json"), "scaling": self.scaling.notes()}
 
     @classmethod
     def restore(cls, arrays: Arrays, notes: dict[str, Any], device: torch.device) -> Self:

@@ -58,10 +58,9 @@ def fit_spread(
 
 
 def _sums(draws: torch.Tensor, truth: np.ndarray, model: Model) -> list[float]:
-    values = model.scaling.to_working(draws.cpu().numpy()[:, truth > 0])
-    errors = values.mean(axis=0) - model.scaling.to_working(truth[truth > 0])
-    ice = (draws > 0).sum(dim=0).cpu().numpy()
-    known = np.isfinite(truth)
+    working, truth = model.scaling.to_working(draws.cpu().numpy()), model.scaling.to_working(truth)
+    values, ice, known = working[:, truth > 0], (working > 0).sum(axis=0), np.isfinite(truth)
+    errors = values.mean(axis=0) - truth[truth > 0]
     return [
         values.var(axis=0, ddof=1).sum(dtype=np.float64) * (1 + 1 / _DRAWS),
         np.square(errors).sum(dtype=np.float64),

@@ -1,7 +1,7 @@
 """A trained emulator in its user's terms, and its folder, which holds all that is needed to load it."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -11,27 +11,61 @@ import torch
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from hpc_scdc.emulators.joint import JointModel
 from hpc_scdc.emulators.model import Model
+from hpc_scdc.emulators.series import SeriesModel
 from hpc_scdc.errors import InputError, ScdcError
-from hpc_scdc.io.grid import Grid
 from hpc_scdc.parallel.world import DRAWS_AT_ONCE
 from hpc_scdc.parameters.labels import find_label, listed
 from hpc_scdc.parameters.space import Parameter, ParameterSpace
+from hpc_scdc.quantities.kinds import AnyQuantity, from_json, is_plain
 from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.randomness import Purpose, generator
-from hpc_scdc.storage.arrays import checksum, read_arrays, write_arrays
-from hpc_scdc.storage.formats import read_json, stamp, write_json
+from hpc_scdc.storage.arrays import Arrays, checksum, nest, read_arrays, unnest, write_arrays
+from hpc_scdc.storage.formats import fingerprint, read_json, stamp, write_json
+
+
+@dataclass(frozen=True)
+class Emulated:
+    """One quantity and its emulator."""
+
+    quantity: AnyQuantity
+    model: Model | SeriesModel
+    known: np.ndarray
+    """In the quantity's shape: what some training run knows."""
+    training: dict[str, Any] = field(default_factory=dict)
+    """How its training went."""
+
+    def save(self) -> tuple[Arrays, dict[str, Any]]:
+        arrays, notes = self.model.save()
+        return arrays | {"known": self.known}, self.quantity.to_json() | {"model": notes, "training": self.training}
+
+    @classmethod
+    def restore(cls, arrays: Arrays, entry: dict[str, Any], space: ParameterSpace, device: torch.device) -> Self:
+        quantity, known = from_json(entry), arrays["known"]
+        if not isinstance(quantity, Map):
+            model = SeriesModel(space, **{each.name: arrays[each.name] for each in fields(SeriesModel)[1:]})
+            return cls(quantity, model, known, entry["training"])
+        mapped = Model.restore(arrays, entry["model"], device)
+        return cls(replace(quantity, transform=mapped.scaling.transform), mapped, known, entry["training"])
 
 
 @dataclass(frozen=True)
 class Emulator:
-    """Draws fields for parameter values. Get one from `load_emulator`; `names` and `draw` are its public part."""
+    """Draws values for parameters. Get one from `load_emulator`; `names` and `draw` are its public part."""
 
-    model: Model
     space: ParameterSpace
-    quantity: Map
-    known: np.ndarray
-    """(y, x): the cells that some training run knows."""
+    parts: dict[str, Emulated]
+    """By name, in the ensemble's order."""
+    device: torch.device
+
+    @property
+    def joint(self) -> JointModel:
+        return JointModel({name: part.model for name, part in self.parts.items()}, self.device)
+
+    @property
+    def first(self) -> Emulated:
+        return next(iter(self.parts.values()))
 
     @property
     def names(self) -> list[str]:
@@ -40,14 +74,22 @@ class Emulator:
 
     def draw(
         self, parameters: pd.DataFrame | Mapping[str, ArrayLike] | np.ndarray, draws: int = 1, seed: int = 0
-    ) -> xr.DataArray:
-        """Fields (run, draw, y, x) in physical units, for rows of parameters in theirs; a choice by its label."""
+    ) -> xr.DataArray | xr.Dataset:
+        """Values (run, draw, ...) in physical units, for rows of parameters in theirs; a choice by its label.
+
+        For several quantities it gives a Dataset, in which the errors of one draw belong together.
+        """
         values = self.rows(parameters)
-        fields = np.empty((len(values), draws, *self.quantity.grid.shape), dtype=np.float32)
-        for row, start, some in self.stream(values, draws, seed):
-            fields[row, start : start + len(some)] = some
-        dataset = self.dataset(fields, values)
-        return dataset.set_coords(set(dataset.data_vars) & {"mapping"})[self.quantity.name]
+        found = {
+            name: np.empty((len(values), draws, *part.quantity.shape), part.quantity.dtype)
+            for name, part in self.parts.items()
+        }
+        for row, start, drawn in self.stream(values, draws, seed):
+            for name, some in drawn.items():
+                found[name][row, start : start + len(some)] = some
+        dataset = self.dataset(found, values)
+        dataset = dataset.set_coords(set(dataset.data_vars) - {*self.parts, "parameters"})
+        return dataset if len(self.parts) > 1 else dataset[self.first.quantity.name]
 
     def rows(self, parameters: pd.DataFrame | Mapping[str, ArrayLike] | np.ndarray) -> np.ndarray:
         """(row, parameter) in physical units, checked against their ranges. A label becomes its index."""
@@ -70,40 +112,44 @@ class Emulator:
                 )
         return values
 
-    def stream(self, values: np.ndarray, draws: int, seed: int) -> Iterator[tuple[int, int, np.ndarray]]:
-        """(row, first draw, fields) a few draws at a time. Cells that no run knows are NaN."""
+    def stream(self, values: np.ndarray, draws: int, seed: int) -> Iterator[tuple[int, int, Arrays]]:
+        """(row, first draw, each quantity's values) a few draws at a time. Cells that no run knows are NaN."""
+        joint = self.joint
         for row, theta in enumerate(self.space.to_unit(values)):
             for start in range(0, draws, DRAWS_AT_ONCE):
                 rng = generator(seed, Purpose.EMULATION, row, start)
-                fields = self.model.draw(theta[None], rng, min(DRAWS_AT_ONCE, draws - start)).cpu().numpy()
-                if not np.isfinite(fields).all():
+                drawn = joint.draw(theta[None], rng, min(DRAWS_AT_ONCE, draws - start))
+                if not all(each.isfinite().all() for each in drawn.values()):
                     raise ScdcError(f"the emulator gave a field that is not finite for row {row + 1}. Train it again.")
-                yield row, start, np.where(self.known, fields, np.nan)
+                yield row, start, {n: np.where(self.parts[n].known, v.cpu().numpy(), np.nan) for n, v in drawn.items()}
 
-    def dataset(self, fields: Any, values: np.ndarray) -> xr.Dataset:
-        """A CF dataset of `fields` (run, draw, y, x), with the parameters that they were drawn for."""
-        name = self.quantity.name
-        dataset = self.quantity.dataset({name: (("run", "draw"), fields, None, f"emulated {name}")})
+    def dataset(self, drawn: Mapping[str, Any], values: np.ndarray) -> xr.Dataset:
+        """A CF dataset of each quantity's draws (run, draw, ...), with the parameters that they were drawn for."""
+        parts = [
+            part.quantity.variable(("run", "draw"), drawn[name], f"emulated {name}", own_axes=place > 0)
+            for place, (name, part) in enumerate(self.parts.items())
+        ]
+        dataset = xr.merge(parts, compat="override")
         dataset["parameters"] = ("run", "parameter"), values, self.space.attributes()
-        coordinates = {"run": np.arange(len(values)), "draw": np.arange(fields.shape[1]), "parameter": self.names}
+        coordinates = {axis: np.arange(dataset.sizes[axis]) for axis in ("run", "draw")} | {"parameter": self.names}
         return dataset.assign_coords(coordinates).assign_attrs(stamp("fields"))
 
     def save(self, folder: Path, training: dict[str, Any]) -> None:
-        arrays, notes = self.model.save()
-        arrays["known"] = self.known
-        if self.space.has_choices:  # Within the digest, so that no posterior outlives the labels that it shows.
+        """`training` is what holds for all quantities. The first of them lies at the top of both files."""
+        (arrays, first), *others = (part.save() for part in self.parts.values())
+        quantities = [part.quantity for part in self.parts.values()]
+        for place, (own, _) in enumerate(others, 1):
+            arrays |= nest(f"quantity{place}", own)
+        # Within the digest, so that no posterior outlives the labels or the names that it shows.
+        if self.space.has_choices:
             arrays["labels"] = np.frombuffer(self.space.attributes()["choices"].encode(), np.uint8)
+        if not is_plain(quantities):
+            arrays["quantities"] = np.frombuffer(fingerprint([q.to_json() for q in quantities]).encode(), np.uint8)
         write_arrays(folder / "weights.safetensors", "emulator", arrays, {})
-        described: dict[str, Any] = {
-            "variable": self.quantity.name,
-            "units": self.quantity.units,
-            "digest": checksum(arrays)[:32],
-            "model": notes,
-        }
-        described |= {"prior": self.space.to_json(), "training": training, "grid": self.quantity.grid.to_json()}
-        write_json(
-            folder / "emulator.json", "emulator", stamp("emulator", plain=not self.space.has_choices) | described
-        )
+        described = first | {"digest": checksum(arrays)[:32], "prior": self.space.to_json()}
+        described |= {"training": first["training"] | training} | ({"others": [e for _, e in others]} if others else {})
+        plain = is_plain(quantities) and not self.space.has_choices
+        write_json(folder / "emulator.json", "emulator", stamp("emulator", plain) | described)
 
     @classmethod
     def load(cls, folder: Path, device: torch.device) -> Self:
@@ -111,11 +157,14 @@ class Emulator:
         arrays, _ = read_arrays(folder / "weights.safetensors", "emulator")
         if checksum(arrays)[:32] != described["digest"]:
             raise InputError(f"{folder}: its two files come from different emulators. Copy the folder whole.")
-        model = Model.restore(arrays, described["model"], device)
-        quantity = Map(
-            described["variable"], described["units"], Grid.from_json(described["grid"]), model.scaling.transform
-        )
-        return cls(model, ParameterSpace.from_json(described["prior"]), quantity, arrays["known"])
+        space = ParameterSpace.from_json(described["prior"])
+        parts = {
+            entry["variable"]: Emulated.restore(
+                unnest(f"quantity{place}", arrays) if place else arrays, entry, space, device
+            )
+            for place, entry in enumerate([described, *described.get("others", ())])
+        }
+        return cls(space, parts, device)
 
 
 def _numbers(parameter: Parameter, given: np.ndarray) -> np.ndarray:

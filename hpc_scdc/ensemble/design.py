@@ -1,7 +1,7 @@
 """The ensemble's design: the study's table of runs, and the space that its columns span."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -29,11 +29,15 @@ class Design:
 
 
 def read_design(
-    path: Path, settings: EnsembleSettings, stated: Mapping[str, ParameterRange], propose: bool = False
+    path: Path,
+    settings: EnsembleSettings,
+    stated: Mapping[str, ParameterRange],
+    propose: bool = False,
+    outputs: Collection[str] = (),
 ) -> Design:
     """`stated` is the study's `[parameters]`; if it is empty, the table's columns of numbers give the ranges.
 
-    With `propose`, the columns that look like choices become choices too.
+    With `propose`, the columns that look like choices become choices too. `outputs` are columns that the runs gave.
     """
     read = partial(
         read_table,
@@ -47,6 +51,7 @@ def read_design(
     space = ParameterSpace.of(stated)
     choices = proposed_choices(read()) if propose else space.choices
     table = read(choices=choices)
+    table = _without(table, outputs, bool(stated))
     aside = listing([f"{name} ({reason})" for name, reason in table.set_aside.items()], 40)
     if not table.names:
         raise InputError(
@@ -70,6 +75,14 @@ def read_design(
         else:
             remarks += _scale_remarks(parameter, column, bool(stated))
     return Design(table, space, remarks)
+
+
+def _without(table: Table, outputs: Collection[str], stated: bool) -> Table:
+    """A quantity's column is neither set aside nor, unless it is listed, a parameter."""
+    folded = {name.strip().casefold() for name in outputs}
+    kept = [place for place, name in enumerate(table.names) if stated or name.casefold() not in folded]
+    aside = {name: reason for name, reason in table.set_aside.items() if name.casefold() not in folded}
+    return replace(table, names=[table.names[place] for place in kept], values=table.values[:, kept], set_aside=aside)
 
 
 def _refuse_unused_labels(path: Path, parameter: Parameter, column: np.ndarray) -> None:

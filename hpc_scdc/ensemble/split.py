@@ -27,6 +27,16 @@ class Split:
         """The runs that anything may be fitted to or tuned on."""
         return np.sort(np.concatenate([self.train, self.validation]))
 
+    def among(self, present: np.ndarray, name: str) -> "Split":
+        """With just the runs that have the quantity `name`, as `present` (run,) marks them."""
+        train, validation, test = (part[present[part]] for part in (self.train, self.validation, self.test))
+        if (count := len(np.unique(self.blocks[train]))) < _FEWEST_TRAINING_BLOCKS:
+            raise InputError(
+                f"{name}: only {present.sum()} runs have it, which leaves {count} blocks to train on, and at least "
+                f"{_FEWEST_TRAINING_BLOCKS} are needed. Add runs, or leave the quantity out."
+            )
+        return Split(train, validation, test, self.blocks)
+
     def to_json(self) -> dict[str, list[int]]:
         return {name: indices.tolist() for name, indices in vars(self).items()}
 

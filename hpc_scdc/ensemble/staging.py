@@ -8,7 +8,7 @@ from pathlib import Path
 from hpc_scdc.ensemble.intake import Reading, read_runs
 from hpc_scdc.ensemble.join import Run
 from hpc_scdc.ensemble.layout import Layout
-from hpc_scdc.ensemble.store import encode_field
+from hpc_scdc.ensemble.store import encode_chunk
 from hpc_scdc.io.gridded.times import TimeStep
 from hpc_scdc.storage.atomic import write_bytes
 
@@ -38,7 +38,7 @@ class Staging:
         outcomes = []
         for run, outcome, values in read_runs(runs, self.layout):
             if values is not None:
-                write_bytes(self.chunk(run), encode_field(values))
+                write_bytes(self.chunk(run), encode_chunk(values))
                 # Needs no atomic write: JSON that is cut short does not parse.
                 self.chunk(run).with_suffix(".json").write_text(json.dumps(asdict(outcome)))
             outcomes.append((run, outcome))

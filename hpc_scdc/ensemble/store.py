@@ -1,4 +1,4 @@
-"""The ingested ensemble: a Zarr store with one chunk a run, which xarray opens too."""
+"""The ingested ensemble: a Zarr store which xarray opens too. A map has one chunk a run, and a series one in all."""
 
 from __future__ import annotations
 
@@ -7,50 +7,90 @@ import json
 import os
 import re
 import shutil
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numcodecs import Zstd
 
 from hpc_scdc.ensemble.split import Split
 from hpc_scdc.errors import InputError
-from hpc_scdc.io.grid import Grid
 from hpc_scdc.io.ids import id_key, listing
 from hpc_scdc.parameters.space import ParameterSpace
+from hpc_scdc.quantities.kinds import AnyQuantity, from_json, is_plain
 from hpc_scdc.quantities.map.kind import Map
-from hpc_scdc.quantities.runs import RealRuns
+from hpc_scdc.quantities.runs import JointRuns
 from hpc_scdc.storage.atomic import explain_full_disk, remove
 from hpc_scdc.storage.formats import check_stamp, stamp
-
-if TYPE_CHECKING:
-    import dask.array
+from hpc_scdc.study.quantities import TAKEN_NAMES
 
 # The checksum makes a damaged chunk an error, and not a wrong map.
 _CODEC = Zstd(level=3, checksum=True)
-_DTYPE = np.dtype("<f4")
-_TAKEN_NAMES = ("run", "draw", "parameter", "parameters", "y", "x", "mapping", "error")
+
+
+@dataclass(frozen=True, eq=False)
+class Stored:
+    """One quantity of all runs, in physical units. NaN is unknown, and so is all of a run that lacks it."""
+
+    store: Path
+    quantity: AnyQuantity
+    present: np.ndarray
+    """(run,): which runs have it."""
+    notes: dict[str, Any] = field(default_factory=dict)
+    """How the runs were read, and which were left out."""
+
+    @property
+    def by_run(self) -> bool:
+        return isinstance(self.quantity, Map)
+
+    @property
+    def chunk_names(self) -> list[str]:
+        return [f"{run}{'.0' * len(self.quantity.shape)}" for run in range(len(self.present) if self.by_run else 1)]
+
+    def read(self, indices: Iterable[int] | np.ndarray) -> np.ndarray:
+        """The values (len(indices), ...) of the runs at these places."""
+        from dask.local import get_sync
+
+        if not self.by_run:
+            return self._whole[np.fromiter(indices, int)]
+        # Slicing a Dask array would cost time in proportion to all runs; this graph has just the wanted.
+        keys = [("run", range(len(self.present))[run]) for run in indices]
+        if not keys:
+            return np.empty((0, *self.quantity.shape), self.quantity.dtype)
+        return np.concatenate(get_sync({key: (partial(self.chunk, f"{key[1]}.0.0"),) for key in keys}, keys))
+
+    def chunk(self, name: str, folder: Path | None = None) -> np.ndarray:
+        """Zarr itself would give fill values for a lost chunk, and takes a millisecond more."""
+        try:
+            content = _CODEC.decode(((folder or self.store / self.quantity.name) / name).read_bytes())
+            shape = (1 if self.by_run else len(self.present), *self.quantity.shape)
+            return np.frombuffer(bytearray(content), self.quantity.dtype).reshape(shape)
+        except (OSError, RuntimeError, ValueError) as error:
+            raise _not_whole(self.store) from error
+
+    @cached_property
+    def _whole(self) -> np.ndarray:
+        return self.chunk(self.chunk_names[0])
 
 
 @dataclass(frozen=True, eq=False)
 class Ensemble:
-    """Runs in natural id order. Parameters and fields are in physical units."""
+    """Runs in natural id order: all that have any quantity."""
 
     path: Path
     ids: list[str]
     parameters: np.ndarray
-    """(run, parameter), float64. A label is its index."""
+    """(run, parameter), in physical units and float64. A label is its index."""
     space: ParameterSpace
-    quantity: Map
+    arrays: dict[str, Stored]
+    """By name, maps first."""
     absent_parameters: np.ndarray
     """(row, parameter): the rows of the table that have no usable run."""
-    notes: dict[str, Any] = field(default_factory=dict)
-    """How the runs were read, and which were left out."""
     digest: str = ""
-    """A hash of the fields, ids, parameters, their ranges and the grid."""
+    """A hash of the values, ids, parameters, their ranges, the grids and the times."""
 
     @classmethod
     def open(cls, path: Path | str) -> Ensemble:
@@ -61,26 +101,32 @@ class Ensemble:
             attrs = json.loads((path / ".zattrs").read_bytes())
             check_stamp(path, "ensemble", attrs)
             contents = json.loads(attrs["contents"])
-            space = ParameterSpace.from_json(contents["prior"])
-            ensemble = cls(
-                path,
-                contents["ids"],
-                np.array(contents["parameters"], dtype=np.float64),
-                space,
-                Map(contents["variable"], contents["units"], Grid.from_json(contents["grid"])),
-                np.array(contents["absent_parameters"], dtype=np.float64).reshape(-1, len(space)),
-                contents["notes"],
-                attrs["digest"],
+            space, runs = ParameterSpace.from_json(contents["prior"]), np.arange(len(contents["ids"]))
+            arrays = {
+                entry["variable"]: Stored(
+                    path, from_json(entry), ~np.isin(runs, entry.get("lacking", ())), entry["notes"]
+                )
+                for entry in (contents, *contents.get("others", ()))
+            }
+            whole = all({each.name for each in (path / n).iterdir()} >= set(a.chunk_names) for n, a in arrays.items())
+            parameters, absent = (
+                np.array(contents[key], dtype=np.float64).reshape(-1, len(space))
+                for key in ("parameters", "absent_parameters")
             )
-            present = {chunk.name for chunk in (path / ensemble.quantity.name).iterdir()}
+            ensemble = cls(path, contents["ids"], parameters, space, arrays, absent, attrs["digest"])
         except (OSError, ValueError, KeyError) as error:
             raise _not_whole(path) from error
-        if not all(_chunk_name(run) in present for run in range(len(ensemble))):
+        if not whole:
             raise _not_whole(path)
         return ensemble
 
     def __len__(self) -> int:
         return len(self.ids)
+
+    @property
+    def first(self) -> Stored:
+        """The quantity whose files have the plain names. Its notes hold those of the table too."""
+        return next(iter(self.arrays.values()))
 
     def index(self, run_id: int | str) -> int:
         """The place of a run, whatever the zero padding of its id."""
@@ -88,52 +134,31 @@ class Ensemble:
             raise InputError(f"{self.path} has no run '{run_id}'. Choose one of its ids: {listing(self.ids)}.")
         return place
 
-    @cached_property
-    def fields(self) -> dask.array.Array:
-        """Lazy (run, y, x) in float32, one run a chunk: 0 is no ice, and NaN is unknown."""
-        import dask.array
-
-        name = f"ensemble-{self.digest}"
-        graph = {(name, run, 0, 0): (self._loader(run),) for run in range(len(self))}
-        chunks = ((1,) * len(self), *((size,) for size in self.quantity.grid.shape))
-        return dask.array.Array(graph, name, chunks, meta=np.empty((0, 0, 0), _DTYPE))
-
-    def read(self, indices: Iterable[int] | np.ndarray) -> np.ndarray:
-        """The fields (len(indices), y, x) of the runs at these places."""
-        from dask.local import get_sync
-
-        # Slicing `fields` would cost time in proportion to all runs; this graph has just the wanted.
-        keys = [("run", range(len(self))[run]) for run in indices]
-        if not keys:
-            return np.empty((0, *self.quantity.grid.shape), _DTYPE)
-        return np.concatenate(get_sync({key: (self._loader(key[1]),) for key in keys}, keys))
-
-    def runs(self, places: np.ndarray, split: Split) -> RealRuns:
-        return RealRuns(places, self.space.to_unit(self.parameters[places]), split.blocks[places], self.read)
+    def runs(self, places: np.ndarray, split: Split) -> JointRuns:
+        readers = {name: each.read for name, each in self.arrays.items()}
+        present = {name: each.present[places] for name, each in self.arrays.items()}
+        return JointRuns(places, self.space.to_unit(self.parameters[places]), split.blocks[places], readers, present)
 
     @cached_property
     def _places(self) -> dict[str, int]:
         return {id_key(run_id): place for place, run_id in enumerate(self.ids)}
 
-    def _loader(self, run: int) -> partial[np.ndarray]:
-        return partial(_load_chunk, self.path / self.quantity.name / _chunk_name(run), self.quantity.grid.shape)
-
 
 def stored_name(variable: str) -> str:
     """A name for the field that Zarr and netCDF both take, and that no other variable has."""
     name = re.sub(r"[^\w .+-]", "_", variable.strip("/").rpartition("/")[2]).strip(" .+-") or "field"
-    return f"{name}_field" if name in _TAKEN_NAMES else name
+    return f"{name}_field" if name in TAKEN_NAMES else name
 
 
-def encode_field(values: np.ndarray) -> bytes:
-    """One run's field (y, x) as a chunk of the store."""
+def encode_chunk(values: np.ndarray, dtype: np.dtype = Map.dtype) -> bytes:
+    """One run's map (y, x), or all runs' series."""
     # NaN has many bit patterns, and the digest must see one.
     values = np.where(np.isnan(values), np.nan, values)
-    return bytes(_CODEC.encode(np.ascontiguousarray(values, dtype=_DTYPE)))
+    return bytes(_CODEC.encode(np.ascontiguousarray(values, dtype=dtype)))
 
 
-def assemble(draft: Ensemble, chunks: Iterable[bytes | Path]) -> Ensemble:
-    """Write the store that `draft` describes, from each run's encoded field or a file that holds it.
+def assemble(draft: Ensemble, chunks: Mapping[str, Iterable[bytes | Path]]) -> Ensemble:
+    """Write the store that `draft` describes, from each quantity's encoded chunks or files that hold them.
 
     The store is built under another name, so that only a whole one ever stands at its path.
     """
@@ -144,21 +169,23 @@ def assemble(draft: Ensemble, chunks: Iterable[bytes | Path]) -> Ensemble:
     remove(building)
     remove(old)
     contents = _contents(draft)
-    digest = hashlib.sha256()
+    digest, quantities = hashlib.sha256(), [each.quantity for each in draft.arrays.values()]
     digest.update(
-        json.dumps([contents[key] for key in ("ids", "parameters", "prior", "grid", "variable", "units")]).encode()
+        json.dumps([contents.get(key) for key in ("ids", "parameters", "prior", "grid", "variable", "units")]).encode()
     )
+    if not is_plain(quantities):
+        digest.update(json.dumps([each.to_json() for each in quantities]).encode())
     with explain_full_disk(path):
-        (building / "chunks").mkdir(parents=True)
-        for run, chunk in enumerate(chunks):
-            placed = building / "chunks" / _chunk_name(run)
-            _place(chunk, placed)
-            digest.update(_load_chunk(placed, draft.quantity.grid.shape).tobytes())
-        attrs = stamp("ensemble", plain=not draft.space.has_choices)
+        for name, stored in draft.arrays.items():
+            (folder := building / "chunks" / name).mkdir(parents=True)
+            for chunk_name, chunk in zip(stored.chunk_names, chunks[name], strict=True):
+                _place(chunk, folder / chunk_name)
+                digest.update(stored.chunk(chunk_name, folder).tobytes())
+        attrs = stamp("ensemble", plain=is_plain(quantities) and not draft.space.has_choices)
         attrs |= {"digest": digest.hexdigest()[:32], "contents": json.dumps(contents)}
         _write_metadata(building / "store", draft, attrs)
-        for placed in (building / "chunks").iterdir():
-            placed.rename(building / "store" / draft.quantity.name / placed.name)
+        for placed in (building / "chunks").glob("*/*"):
+            placed.rename(building / "store" / placed.parent.name / placed.name)
         if path.exists():
             path.rename(old)
         (building / "store").rename(path)
@@ -168,15 +195,18 @@ def assemble(draft: Ensemble, chunks: Iterable[bytes | Path]) -> Ensemble:
 
 
 def _contents(draft: Ensemble) -> dict[str, Any]:
+    def entry(stored: Stored) -> dict[str, Any]:
+        lacking = np.flatnonzero(~stored.present).tolist()
+        return stored.quantity.to_json() | {"notes": stored.notes} | ({"lacking": lacking} if lacking else {})
+
+    first, *others = map(entry, draft.arrays.values())
     return {
         "ids": draft.ids,
         "parameters": draft.parameters.tolist(),
         "prior": draft.space.to_json(),
-        "grid": draft.quantity.grid.to_json(),
-        "variable": draft.quantity.name,
-        "units": draft.quantity.units,
         "absent_parameters": draft.absent_parameters.tolist(),
-        "notes": draft.notes,
+        **first,
+        **({"others": others} if others else {}),
     }
 
 
@@ -191,31 +221,24 @@ def _place(chunk: bytes | Path, destination: Path) -> None:
 
 
 def _write_metadata(path: Path, draft: Ensemble, attrs: dict[str, Any]) -> None:
-    """Everything but the fields' chunks. Format 2, because its text arrays are standard."""
+    """Everything but the chunks. Format 2, because its text arrays are standard."""
     import dask.array
+    import xarray as xr
 
-    shape = draft.quantity.grid.shape
-    template: Any = dask.array.empty((len(draft), *shape), dtype=_DTYPE, chunks=-1)
-    dataset = draft.quantity.dataset({draft.quantity.name: (("run",), template, None, "")})
+    parts, encoding = [], {}
+    for place, (name, stored) in enumerate(draft.arrays.items()):
+        quantity = stored.quantity
+        template: Any = dask.array.empty((len(draft), *quantity.shape), dtype=quantity.dtype, chunks=-1)
+        parts.append(quantity.variable(("run",), template, own_axes=place > 0))
+        chunks = (1 if stored.by_run else len(draft), *quantity.shape)
+        encoding[name] = {"chunks": chunks, "compressors": [_CODEC], "_FillValue": np.nan}
+    dataset = xr.merge(parts, compat="override")
     dataset["parameters"] = ("run", "parameter"), draft.parameters, draft.space.attributes()
     numbered = all(re.fullmatch(r"[0-9]{1,18}", run) for run in draft.ids)
     dataset = dataset.assign_coords(
         run=np.array(draft.ids, dtype=np.int64 if numbered else str), parameter=np.array(draft.space.names)
     )
-    encoding = {draft.quantity.name: {"chunks": (1, *shape), "compressors": [_CODEC], "_FillValue": np.nan}}
     dataset.assign_attrs(attrs).to_zarr(path, zarr_format=2, compute=False, encoding=encoding, consolidated=True)
-
-
-def _chunk_name(run: int) -> str:
-    return f"{run}.0.0"
-
-
-def _load_chunk(path: Path, shape: tuple[int, int]) -> np.ndarray:
-    """(1, y, x). Zarr itself would give fill values for a lost chunk, and takes a millisecond more."""
-    try:
-        return np.frombuffer(bytearray(_CODEC.decode(path.read_bytes())), _DTYPE).reshape(1, *shape)
-    except (OSError, RuntimeError, ValueError) as error:
-        raise _not_whole(path.parents[1]) from error
 
 
 def _not_whole(path: Path) -> InputError:

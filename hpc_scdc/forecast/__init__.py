@@ -1,1 +1,1 @@
-"""From a posterior to outcomes, and to a few rows that stand for it. Arrays in, arrays out."""
+"""From a posterior to forecasts, what they depend on, and runs that stand for it. Arrays in, arrays out."""

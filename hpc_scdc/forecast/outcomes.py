@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from hpc_scdc.parameters.prior import Prior
+from hpc_scdc.quantities.runs import RealRuns
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.storage.arrays import Arrays
 
@@ -28,31 +29,39 @@ class Outcomes:
         self, posterior: np.ndarray, prior: Prior, rows: int, seed: int
     ) -> tuple[dict[str, Any], Arrays, np.ndarray]:
         """The figures, each outcome for each draw of `posterior` (physical), and `rows` draws for the next runs."""
+        import torch
+
+        from hpc_scdc.emulators.joint import JointModel
+        from hpc_scdc.emulators.series import SeriesModel
         from hpc_scdc.forecast import summary
-        from hpc_scdc.forecast.process import OutcomeProcess
         from hpc_scdc.forecast.selection import representatives
 
-        rng, count = generator(seed, Purpose.PROJECTION, 1), len(posterior)
+        rng, count, places = generator(seed, Purpose.PROJECTION, 1), len(posterior), np.arange(len(self.theta))
         theta = np.tile(prior.space.to_unit(posterior), (-(-_FEWEST_DRAWS // count), 1))
-        runs, before, after = map(prior.space.inputs, (self.theta, prior.sample(len(theta), rng), theta))
+        models = {
+            name: SeriesModel.fit(
+                prior.space, RealRuns(places, self.theta, self.blocks, self.blocks, values.__getitem__)
+            )
+            for name, values in zip(self.names, self.values.T, strict=True)
+        }
+        before, after = (
+            JointModel(models, torch.device("cpu")).draw(each, rng) for each in (prior.sample(len(theta), rng), theta)
+        )
         described, columns, guesses = {}, {}, np.empty((count, len(self.names)))
         warnings: list[dict[str, str]] = []
-        for place, name in enumerate(self.names):
-            process = OutcomeProcess.fit(runs, self.values[:, place], self.blocks)
-            guess = process.predict(after)
-            draws = {
-                "prior": process.predict(before) + process.errors(before, rng),
-                "posterior": guess + process.errors(after, rng),
-                "posterior_without_error": guess,
-            }
-            described[name] = summary.describe(process, draws, None if self.truth is None else float(self.truth[place]))
-            warnings += summary.warnings(name, process, draws["posterior"])
+        for place, (name, model) in enumerate(models.items()):
+            guess, fit = model.at_the_end(theta), (self.values[:, place], model.misses)
+            draws = {"prior": before[name].numpy(), "posterior": after[name].numpy(), "posterior_without_error": guess}
+            described[name] = summary.describe(*fit, draws, None if self.truth is None else float(self.truth[place]))
+            warnings += summary.warnings(name, *fit, draws["posterior"], "run the model on next_runs.csv")
             columns[name], guesses[:, place] = draws["posterior"][:count], guess[:count]
         # The outcomes together count as much as the parameters together.
         owners = prior.space.owners
         emphasis = np.r_[1 / np.bincount(owners)[owners] / len(prior.space), [1 / len(self.names)] * len(self.names)]
         labels = [column for column, owner in enumerate(owners) if prior.space.parameters[owner].choices]
-        chosen = posterior[representatives(np.hstack([after[:count], guesses]), emphasis, rows, rng, labels)]
+        chosen = posterior[
+            representatives(np.hstack([prior.space.inputs(theta[:count]), guesses]), emphasis, rows, rng, labels)
+        ]
         return (
             {"runs": len(self.theta), "rows": len(chosen), "outcomes": described, "warnings": warnings},
             columns,

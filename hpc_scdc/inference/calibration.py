@@ -1,8 +1,10 @@
 """The one place where a calibration is put together: `calibrate`, `validate` and `calibrate_function` come here."""
 
+import copy
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -17,8 +19,9 @@ from hpc_scdc.inference.stages import SamplerState
 from hpc_scdc.inference.tempered import TemperedSampler
 from hpc_scdc.parallel.world import World, in_pieces
 from hpc_scdc.parameters.prior import Prior
+from hpc_scdc.quantities.measured import MeasuredSource, Models, OneOf, measured_runs
 from hpc_scdc.quantities.quantity import ObservationModel, Quantity
-from hpc_scdc.quantities.runs import RealRuns, Source
+from hpc_scdc.quantities.runs import JointRuns, JointSource, RealRuns
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.similarity.likelihood import SiameseLikelihood
 from hpc_scdc.similarity.linear.path import most_runs
@@ -32,13 +35,19 @@ _MOST_EMULATED = {"posterior": 1000, "prior": 256}
 _DRAWS_IN_A_SUM = 128
 
 
+Observed = Mapping[str, np.ndarray]
+"""By quantity, as its observation model measures it."""
+Emulated = dict[str, dict[str, Arrays]]
+"""By quantity: its `averages` under the "posterior" and the "prior"."""
+
+
 @dataclass(frozen=True)
 class Problem:
-    """All that a calibration is given but the observation."""
+    """All that a calibration is given but the observations."""
 
-    quantity: Quantity
-    source: Source
-    runs: RealRuns
+    quantities: Mapping[str, Quantity]
+    source: JointSource
+    runs: JointRuns
     prior: Prior
     siamese: SiameseSettings
     settings: CalibrationSettings
@@ -46,27 +55,30 @@ class Problem:
     failed: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     """(row, parameter) in the unit cube: where the simulator gave no run."""
 
-    @cached_property
-    def fitted_runs(self) -> RealRuns:
-        """As many of the runs as the linear path can afford."""
-        count = most_runs(self.runs.read(self.runs.indices[:1]).nbytes)
-        return self.runs.at_most(count, generator(self.seed, Purpose.LINEAR_PATH))
+    @property
+    def forecasts(self) -> list[str]:
+        return [name for name, quantity in self.quantities.items() if quantity.is_forecast]
 
-    def sampler(
-        self, observations: np.ndarray, model: ObservationModel, discrepancy: bool, world: World
-    ) -> Sampler[Any]:
+    def sampler(self, observations: Observed, models: Models, world: World) -> Sampler[Any]:
         """The study's kind of sampler, with its Siamese network still to train.
 
-        It samples for the first of `observations`, and its network suits them all.
+        `observations` are stacked. It samples for the first of them, and its network suits them all.
         """
-        settings, model, observed = self.settings, model.known_in(observations), observations[0]
-        if discrepancy:
-            model = model.with_discrepancy(observations, self.runs, settings.discrepancy_rule == "published", world)
-        given = (self.source, self.fitted_runs, self.prior, model)
+        settings, runs = self.settings, measured_runs(self.runs, models)
+        models = {name: model.known_in(observations[name]) for name, model in models.items()}
+        for name, model in models.items():
+            if model.infers_discrepancy:
+                published = settings.discrepancy_rule == "published"
+                models[name] = model.with_discrepancy(observations[name], runs.of(name), published, world)
+        source, observed = MeasuredSource(self.source, models), {name: observations[name][0] for name in models}
+        # As many of the runs as the linear path can afford.
+        count = most_runs(max(read(runs.indices[:1]).nbytes for read in runs.readers.values()))
+        runs, given = runs.at_most(count, generator(self.seed, Purpose.LINEAR_PATH)), (self.siamese, self.seed, world)
         if settings.sampler == "published":
-            rho = PublishedSimilarity(*given, self.siamese, self.seed, world, observed)
+            ((name, model),) = models.items()
+            rho = PublishedSimilarity(OneOf(source, name), runs.of(name), self.prior, model, *given, observed[name])
             return PublishedSampler(rho, self.prior, settings, self.seed, world, rho.stopwatch)
-        likelihood = SiameseLikelihood(*given, self.siamese, self.seed, world, observed)
+        likelihood = SiameseLikelihood(source, runs, self.prior, models, *given, observed)
         return TemperedSampler(likelihood, self.prior, settings, self.seed, world, likelihood.stopwatch)
 
 
@@ -82,15 +94,10 @@ class Keeper(Protocol):
 
 
 def calibrate(
-    problem: Problem,
-    observed: np.ndarray,
-    model: ObservationModel,
-    discrepancy: bool,
-    world: World,
-    keeper: Keeper | None = None,
+    problem: Problem, observed: Observed, models: Models, world: World, keeper: Keeper | None = None
 ) -> "Calibration":
     """The posterior given `observed`, on every rank of `world`."""
-    sampler = problem.sampler(observed[None], model, discrepancy, world)
+    sampler = problem.sampler({name: each[None] for name, each in observed.items()}, models, world)
     similarity, count = sampler.similarity, problem.settings.particles
     state = sampler.run(keeper.restore(similarity), keeper.pause) if keeper else sampler.run()
     drawn = world.broadcast({"draws": posterior_draws(state, count, problem.seed)} if world.leads else None)
@@ -100,24 +107,40 @@ def calibrate(
 @dataclass(frozen=True)
 class Calibration:
     problem: Problem
-    observed: np.ndarray
+    observed: Observed
     similarity: Siamese
     state: SamplerState
     """Whole on the leader alone."""
     draws: np.ndarray
     """Equally weighted (draw, parameter), in the unit cube."""
 
-    def emulated(self) -> dict[str, Arrays]:
-        """Called on every rank. On the leader: averages under the posterior, as in section 5, and under the prior."""
-        prior = self.problem.prior.sample(len(self.draws), generator(self.problem.seed, Purpose.FIT))
-        points = enumerate({"posterior": self.draws, "prior": prior}.items())
-        return {name: self._averages(theta[: _MOST_EMULATED[name]], number) for number, (name, theta) in points}
+    def seen(self, name: str) -> tuple[ObservationModel, RealRuns, Arrays]:
+        """An observed quantity's model with its discrepancy, the runs that were fitted, and what was fitted to them."""
+        own = self.similarity.encoders[name] if isinstance(self.similarity, SiameseLikelihood) else self.similarity
+        return own.model, own.runs, own.preprocessor.arrays
 
-    def summary(self, truth: np.ndarray | None = None, emulated: dict[str, Arrays] | None = None) -> dict[str, Any]:
-        """On the leader: what `summary.json` holds. `truth` (parameter,) is in the unit cube."""
-        problem, stages, model = self.problem, self.state.stages, self.similarity.model
-        rng, emulated = torch_generator(generator(problem.seed, Purpose.FIT, 2)), emulated or {}
-        notes = model.notes(self.observed, self.similarity.preprocessor.arrays, emulated.get("prior"))
+    def emulated(self) -> Emulated:
+        """Called on every rank. On the leader: section 5's averages of the quantities that are not forecast."""
+        prior = self.problem.prior.sample(len(self.draws), generator(self.problem.seed, Purpose.FIT))
+        names = [name for name in self.problem.quantities if name not in self.problem.forecasts]
+        emulated: Emulated = {name: {} for name in names}
+        for number, (case, theta) in enumerate({"posterior": self.draws, "prior": prior}.items() if names else ()):
+            for name, averages in self._averages(names, theta[: _MOST_EMULATED[case]], number).items():
+                emulated[name][case] = averages
+        return emulated
+
+    def summary(self, truth: np.ndarray | None = None, emulated: Emulated | None = None) -> dict[str, Any]:
+        """On the leader: what `summary.json` holds of the posterior. `truth` (parameter,) is in the unit cube."""
+        problem, stages = self.problem, self.state.stages
+        rng = torch_generator(generator(problem.seed, Purpose.FIT, 2))
+        quantities: dict[str, dict[str, Any]] = {}
+        for name, observed in self.observed.items():
+            (model, runs, fitted), averages = self.seen(name), (emulated or {}).get(name, {})
+            notes = model.notes(observed, fitted, averages.get("prior")) | {
+                "novelty": model.novelty(observed, runs, rng)
+            }
+            fit = {case: model.fit_scores(observed, each) for case, each in averages.items()}
+            quantities[name] = {"observation": notes, "fit": fit}
         findings = Findings(
             prior=problem.prior,
             draws=self.draws,
@@ -125,8 +148,7 @@ class Calibration:
             ending=str(self.state.ending),
             acceptance=stages[-1].acceptance,
             non_finite=sum(stage.rejected_non_finite for stage in stages),
-            novelty=model.novelty(self.observed, problem.fitted_runs, rng),
-            weight_kept=notes["weight_kept"],
+            observations={name: each["observation"] for name, each in quantities.items()},
             design=problem.runs.theta,
             failed=problem.failed,
             missed=self.state.final.missed,
@@ -144,22 +166,23 @@ class Calibration:
             "proposals": sum(stage.proposals for stage in stages),
             "stages": [stage.counts() for stage in stages],
             "warnings": warnings(findings),
-            "observation": notes | {"novelty": findings.novelty},
-            "fit": {name: model.fit_scores(self.observed, averages) for name, averages in emulated.items()},
+            **copy.deepcopy(next(iter(quantities.values()))),
+            "quantities": quantities,
         }
 
-    def _averages(self, theta: np.ndarray, number: int) -> Arrays:
-        problem = self.problem
+    def _averages(self, names: list[str], theta: np.ndarray, number: int) -> dict[str, Arrays]:
+        problem, averages = self.problem, {}
 
-        def sums(piece: int) -> Arrays:
-            rng = generator(problem.seed, Purpose.FIT, number, piece)
+        def sums(name: str, piece: int) -> Arrays:
+            rng, source = generator(problem.seed, Purpose.FIT, number, piece), OneOf(problem.source, name)
             batches = in_pieces(in_pieces(theta, _DRAWS_IN_A_SUM)[piece], problem.settings.batch)
             with self.similarity.stopwatch.timing("emulating"):
-                return problem.quantity.summarise(problem.source.draw(rows, rng).cpu().numpy() for rows in batches)
+                return problem.quantities[name].summarise(source.draw(rows, rng).cpu().numpy() for rows in batches)
 
-        if not (pieces := self.similarity.world.share(math.ceil(len(theta) / _DRAWS_IN_A_SUM), sums)):
-            return {}
-        total = {name: np.sum([piece[name] for piece in pieces], axis=0) for name in pieces[0]}
-        if not all(np.isfinite(each).all() for each in total.values()):
-            raise ScdcError("the emulator gives fields that are not finite. Train it again.")
-        return problem.quantity.averages(total)
+        for name in names:
+            if pieces := self.similarity.world.share(math.ceil(len(theta) / _DRAWS_IN_A_SUM), partial(sums, name)):
+                total = {key: np.sum([piece[key] for piece in pieces], axis=0) for key in pieces[0]}
+                if not all(np.isfinite(each).all() for each in total.values()):
+                    raise ScdcError("the emulator gives fields that are not finite. Train it again.")
+                averages[name] = problem.quantities[name].averages(total)
+        return averages

@@ -16,7 +16,7 @@ from hpc_scdc.inference.convergence import island_size, missed_mass
 from hpc_scdc.inference.sampler import NOTHING_FINITE, Sampler, Similarity
 from hpc_scdc.inference.stages import SamplerState, Stage
 from hpc_scdc.inference.tempering import Likelihoods, Population
-from hpc_scdc.inference.weights import effective_size
+from hpc_scdc.inference.weights import effective_size, resample
 from hpc_scdc.parallel.world import concatenate, in_pieces
 from hpc_scdc.progress import track
 from hpc_scdc.randomness import Purpose, generator
@@ -55,12 +55,12 @@ class TemperedSampler(Sampler[Likelihood]):
         with self.stopwatch.timing("guiding"):
             state.current = {f"guided/{name}": each for name, each in self.guided(number).items()}
 
-    def first_stage(self) -> Stage:
-        """With a trained network, on one rank. It ends as soon as weights can do the rest."""
+    def first_draws(self, rng: np.random.Generator) -> np.ndarray:
+        """On every rank: draws from one stage with a trained network. It ends as soon as weights can do the rest."""
         self.begin(state := SamplerState(), 0, None)
         stage = self.collect(state, 0, lambda: None, _within_reach)
-        assert stage is not None
-        return stage
+        drawn = {"theta": stage.particles[resample(stage.log_weights, self.settings.particles, rng)]} if stage else None
+        return self.world.broadcast(drawn)["theta"]
 
     def guided(self, number: int) -> Arrays:
         """On every rank: normal scores (particle, parameter) that follow prior times guide, and its log evidence."""

@@ -1,20 +1,24 @@
 """Posteriors for runs whose truth is known: as they are, and disturbed like a real observation."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 
+from hpc_scdc.diagnostics.forecasts import against_truth
 from hpc_scdc.errors import ScdcError
-from hpc_scdc.inference.calibration import Problem, calibrate
+from hpc_scdc.inference.calibration import Observed, Problem, Siamese, calibrate
+from hpc_scdc.inference.predictive import Predictive
 from hpc_scdc.inference.sampler import NOTHING_FINITE, Sampler
 from hpc_scdc.inference.tempered import TemperedSampler
 from hpc_scdc.inference.weights import resample
 from hpc_scdc.parallel.world import World, concatenate
 from hpc_scdc.progress import log, silenced, track
-from hpc_scdc.quantities.quantity import Disturbance, ObservationModel
+from hpc_scdc.quantities.measured import Models, measured
+from hpc_scdc.quantities.quantity import Disturbance
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.similarity.likelihood import SiameseLikelihood
 from hpc_scdc.similarity.published.similarity import PublishedSimilarity
@@ -23,49 +27,59 @@ from hpc_scdc.study.method import ValidationSettings
 
 CASES = ("clean", "disturbed")
 TARGETS_FOR_DISCREPANCY = 8  # Only their mean weights and median misfit are used.
-Posterior = Callable[[np.ndarray, np.random.Generator], np.ndarray]
-"""From an observation to draws (draw, parameter), on one rank alone."""
+Posterior = Callable[[Observed, np.random.Generator], np.ndarray]
+"""From observations to draws (draw, parameter), on one rank alone."""
+_FORECAST_DRAWS = 200  # They place the truth to a few per cent.
 
 
 @dataclass(frozen=True)
 class Validation:
+    """Its results hold each case's draws (run, draw, parameter), and under `case/quantity` its forecasts' checks."""
+
     problem: Problem
-    exact: ObservationModel
+    exact: Models
     """How the clean targets are observed."""
-    disturbance: Disturbance
+    disturbances: Mapping[str, Disturbance]
     settings: ValidationSettings
 
-    def target(self, case: str, run: int) -> np.ndarray:
+    def told(self, case: str) -> Models:
+        """How the calibration takes the targets to be observed."""
+        return self.exact if case == "clean" else {name: each.stated for name, each in self.disturbances.items()}
+
+    def target(self, case: str, run: int) -> Observed:
         """A run as it is observed in one of the `CASES`."""
-        values = self.problem.runs.read(np.array([run]))[0]
-        return (
-            values
-            if case == "clean"
-            else self.disturbance.apply(values, generator(self.problem.seed, Purpose.VALIDATION, 1, run))
-        )
+        values = {name: self.problem.runs.readers[name](np.array([run]))[0] for name in self.exact}
+        return self.observed(case, values, generator(self.problem.seed, Purpose.VALIDATION, 1, run))
+
+    def observed(self, case: str, values: Arrays, rng: np.random.Generator) -> Observed:
+        read = {name: measured(model, values[name][None])[0] for name, model in self.told(case).items()}
+        return read if case == "clean" else {name: self.disturbances[name].apply(read[name], rng) for name in read}
 
     def in_full(self, run: int) -> Arrays:
-        """Draws (1, draw, parameter) for each case, by whole calibrations on this rank alone."""
-        with silenced():
-            return {
-                case: calibrate(self.problem, self.target(case, run), *self.told(case), _alone()).draws[None]
-                for case in CASES
-            }
+        """By whole calibrations on this rank alone."""
+        found, rng = Arrays(), generator(self.problem.seed, Purpose.VALIDATION, 2, run)
+        for case in CASES:
+            with silenced():
+                done = calibrate(self.problem, self.target(case, run), self.told(case), _alone())
+            found |= self._checked(case, run, done.draws, self.predictive(done.similarity), rng)
+        return found
 
     def by_short_cut(self, runs: np.ndarray, world: World, pause: Callable[[], None]) -> Arrays:
-        """Draws (run, draw, parameter) for each case, on the leader."""
-        posteriors = {}
+        """On the leader."""
+        ready = {}
         for case in CASES:
             log(f"validate: training the network for {case} targets")
-            posteriors[case] = self.short_cut(
-                case, np.stack([self.target(case, run) for run in runs[:TARGETS_FOR_DISCREPANCY]]), world
-            )
+            sampler = self.trained(case, [self.target(case, run) for run in runs[:TARGETS_FOR_DISCREPANCY]], world)
+            ready[case] = self.short_cut(sampler), self.predictive(sampler.similarity)
             pause()
 
         def draw(number: int) -> Arrays:
-            rng = generator(self.problem.seed, Purpose.VALIDATION, 2, runs[number])
+            run, found = runs[number], Arrays()
+            rng = generator(self.problem.seed, Purpose.VALIDATION, 2, run)
             with silenced():
-                return {case: posteriors[case](self.target(case, runs[number]), rng)[None] for case in CASES}
+                for case, (posterior, predictive) in ready.items():
+                    found |= self._checked(case, run, posterior(self.target(case, run), rng), predictive, rng)
+            return found
 
         draws = []
         with track("validate", len(runs)) as show:
@@ -75,32 +89,41 @@ class Validation:
                 pause()
         return concatenate(draws)
 
-    def short_cut(self, case: str, targets: np.ndarray, world: World) -> Posterior:
-        """The calibration's first stage, with one network for all targets of a case.
+    def trained(self, case: str, targets: Sequence[Observed], world: World) -> Sampler[Any]:
+        """With one network for all targets of a case.
 
         Its discrepancy is learned from some `targets` as they are observed: nothing else tells it of their bias.
         """
-        sampler = self.problem.sampler(targets, *self.told(case), world)
+        stacked = {name: np.stack([each[name] for each in targets]) for name in targets[0]}
+        sampler = self.problem.sampler(stacked, self.told(case), world)
         sampler.similarity.train(0, None)
-        if isinstance(sampler.similarity, SiameseLikelihood):
-            return self.tempered(sampler.similarity)
-        return self._pooled(sampler)
+        return sampler
 
-    def tempered(self, likelihood: SiameseLikelihood) -> Posterior:
-        """The default sampler's first stage, with a network that is already trained."""
-        count = self.settings.particles
-        settings = self.problem.settings.model_copy(
-            update={"particles": count, "max_proposals": self.settings.proposals}
-        )
+    def short_cut(self, sampler: Sampler[Any]) -> Posterior:
+        """The calibration's first stage, with a network that is already trained."""
+        if not isinstance(likelihood := sampler.similarity, SiameseLikelihood):
+            return self._pooled(sampler)
+        sizes = {"particles": self.settings.particles, "max_proposals": self.settings.proposals}
+        settings = self.problem.settings.model_copy(update=sizes)
 
-        def posterior(observed: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        def posterior(observed: Observed, rng: np.random.Generator) -> np.ndarray:
             alone, seed = _alone(), int(rng.integers(2**63))
-            stage = TemperedSampler(
-                likelihood.observing(observed, alone), self.problem.prior, settings, seed, alone
-            ).first_stage()
-            return stage.particles[resample(stage.log_weights, count, rng)]
+            network = likelihood.observing(observed, alone)
+            return TemperedSampler(network, self.problem.prior, settings, seed, alone).first_draws(rng)
 
         return posterior
+
+    def predictive(self, similarity: Siamese) -> Predictive:
+        return Predictive.given(self.problem.source.only(self.problem.forecasts), similarity, similarity.world)
+
+    def _checked(
+        self, case: str, run: int, theta: np.ndarray, predictive: Predictive, rng: np.random.Generator
+    ) -> Arrays:
+        found = {case: theta[None]}
+        drawn = predictive.draw(theta[:_FORECAST_DRAWS], self.target(case, run), rng) if self.problem.forecasts else {}
+        for name, draws in drawn.items():
+            found[f"{case}/{name}"] = against_truth(draws, self.problem.runs.readers[name](np.array([run]))[0])[None]
+        return found
 
     def _pooled(self, sampler: Sampler[PublishedSimilarity]) -> Posterior:
         """The published first stage proposes from the prior, so that one pool of fields serves every target."""
@@ -112,21 +135,15 @@ class Validation:
 
         pool = world.broadcast(concatenate(world.share(math.ceil(self.settings.proposals / size), encode)))
 
-        def posterior(observed: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        def posterior(observed: Observed, rng: np.random.Generator) -> np.ndarray:
             scores = rho.compare(
-                torch.as_tensor(pool["encoded"], device=rho.source.device), rho.encode_observed(observed)
+                torch.as_tensor(pool["encoded"], device=rho.source.device), rho.encode_observed(*observed.values())
             )
             if not (finite := np.isfinite(scores)).any():
                 raise ScdcError(NOTHING_FINITE)
             return pool["theta"][finite][resample(scores[finite].astype(np.float64), self.settings.particles, rng)]
 
         return posterior
-
-    def told(self, case: str) -> tuple[ObservationModel, bool]:
-        """How the calibration takes the targets to be observed, and whether it allows for discrepancy."""
-        if case == "clean":
-            return self.exact, False
-        return self.disturbance.stated, self.problem.settings.discrepancy is not False
 
 
 def _alone() -> World:

@@ -20,6 +20,16 @@ if TYPE_CHECKING:
 class Quantity(Protocol):
     """Anything that a run gives. Values are in physical units, NaN where unknown, with runs or draws first."""
 
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def is_forecast(self) -> bool:
+        """Whether it is small enough to keep for every draw of the posterior."""
+
+    def describe(self) -> dict[str, Any]:
+        """For a summary. A forecast's has the `time` that it is summed up at."""
+
     def working(self, values: np.ndarray) -> np.ndarray:
         """On the scale that networks and scores work on."""
 
@@ -35,11 +45,24 @@ class Quantity(Protocol):
 
 
 class ObservationModel(Protocol):
-    """How a quantity becomes an observation: where it is known, with what error, and with what weight."""
+    """How a quantity becomes an observation: where it is known, with what error, and with what weight.
+
+    But for `measure` and `fit_scores`, all here works on measured values.
+    """
 
     @property
-    def weights(self) -> np.ndarray:
-        """delta of equation 9, for each value."""
+    def is_picture(self) -> bool:
+        """Whether its preprocessor is a `PicturePreprocessor`."""
+
+    @property
+    def infers_discrepancy(self) -> bool: ...
+
+    @property
+    def reach(self) -> float:
+        """For a range, the distance from its middle, which stands for the observation, to its ends; otherwise 0."""
+
+    def measure(self, values: Tensor) -> Tensor:
+        """What an instrument without error would read of the quantity's values: at its own times, or points."""
 
     def known_in(self, observations: np.ndarray) -> ObservationModel:
         """Without the values that any of `observations` lacks."""
@@ -51,7 +74,8 @@ class ObservationModel(Protocol):
 
     def fit_preprocessor(self, runs: RealRuns, settings: SiameseSettings, rng: torch.Generator) -> Arrays: ...
 
-    def preprocessor(self, fitted: Arrays, device: torch.device) -> Preprocessor: ...
+    def preprocessor(self, fitted: Arrays, device: torch.device) -> Any:
+        """A `Preprocessor`, or a `PicturePreprocessor`."""
 
     def novelty(self, observed: np.ndarray, runs: RealRuns, rng: torch.Generator) -> float:
         """The observation's distance to its nearest run, over the largest of a run, with error added, to another."""
@@ -63,16 +87,20 @@ class ObservationModel(Protocol):
 
 
 class Preprocessor(Protocol):
-    """From physical values to the Siamese network's inputs."""
+    """From measured values to the Siamese network's inputs."""
 
     arrays: Arrays
+
+    def prepare(self, values: Tensor, rng: torch.Generator | None = None) -> Tensor:
+        """On the working scale, with all that is not observed hidden. With `rng`, the errors are added."""
+
+
+class PicturePreprocessor(Preprocessor, Protocol):
+    """For values so many and so ordered that kernels and convolutions have something to find."""
 
     @property
     def exact(self) -> bool:
         """Whether there is no error to add."""
-
-    def prepare(self, values: Tensor, rng: torch.Generator | None = None) -> Tensor:
-        """On the working scale, with all that is not observed hidden. With `rng`, the errors are added."""
 
     def image(self, prepared: Tensor, detail: bool = False) -> Tensor:
         """The convolutions' input (row, channel, rows, columns); with `detail`, also what pooling would lose."""
@@ -99,4 +127,7 @@ class Disturbance(Protocol):
     def stated(self) -> ObservationModel:
         """The part of it that the calibration is told."""
 
-    def apply(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray: ...
+    def apply(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """From one run's measured values to an observation."""
+
+    def notes(self) -> dict[str, Any]: ...

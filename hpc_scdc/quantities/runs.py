@@ -1,7 +1,7 @@
-"""The two sources of a quantity's values: the simulator's real runs, and an emulator."""
+"""The two sources of the quantities' values: the simulator's real runs, and an emulator."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
@@ -13,12 +13,16 @@ if TYPE_CHECKING:
 
 # A fit without one fold still sees nine tenths of the runs, and so errs much as the whole fit does.
 FOLDS = 10
+Values = dict[str, "torch.Tensor"]
+Read = Callable[[np.ndarray], np.ndarray]
+"""From runs' places in the ensemble to their physical values (run, ...)."""
 
 
 class Source(Protocol):
-    """The emulator, or anything like it."""
+    """The emulator of one quantity, or anything like it."""
 
-    device: "torch.device"
+    @property
+    def device(self) -> "torch.device": ...
 
     @property
     def is_simulator(self) -> bool:
@@ -33,33 +37,86 @@ class Source(Protocol):
         """Physical values (row * repeats, ...). `runs` names real runs at `theta`, to be drawn as if unseen."""
 
 
+class JointSource(Protocol):
+    """The same for several quantities at once, by name. The errors of one draw belong together."""
+
+    @property
+    def device(self) -> "torch.device": ...
+
+    @property
+    def is_simulator(self) -> bool: ...
+
+    def only(self, names: Iterable[str]) -> "JointSource": ...
+
+    def reference(self, theta: np.ndarray, rng: np.random.Generator, runs: np.ndarray | None = None) -> Values: ...
+
+    def draw(
+        self, theta: np.ndarray, rng: np.random.Generator, repeats: int = 1, runs: np.ndarray | None = None
+    ) -> Values: ...
+
+
 @dataclass(frozen=True)
 class RealRuns:
-    """The simulator's own runs that may be learned from: never a test run, nor the observed one."""
+    """The simulator's own runs of one quantity that may be learned from: never a test run, nor the observed one."""
 
     indices: np.ndarray
     theta: np.ndarray
     """(run, parameter) in the unit cube."""
     blocks: np.ndarray
-    read: Callable[[np.ndarray], np.ndarray]
-    """From some of `indices` to physical values (run, ...)."""
+    folds: np.ndarray
+    """From 0. A block stays whole, and a run has the same fold in every quantity."""
+    read: Read
 
     def __len__(self) -> int:
         return len(self.indices)
 
-    @property
-    def folds(self) -> np.ndarray:
-        """Each run's fold, from 0. A block stays whole."""
-        return np.unique(self.blocks, return_inverse=True)[1] % FOLDS
-
     def pieces(self, rows: np.ndarray | slice = slice(None)) -> Iterator[np.ndarray]:
         return map(self.read, in_pieces(self.indices[rows], RUNS_AT_ONCE))
 
-    def at_most(self, count: int, rng: np.random.Generator) -> "RealRuns":
+
+@dataclass(frozen=True)
+class JointRuns:
+    """The same runs with all their quantities, of which a run may lack some."""
+
+    indices: np.ndarray
+    theta: np.ndarray
+    blocks: np.ndarray
+    readers: Mapping[str, Read]
+    present: Mapping[str, np.ndarray]
+    """By quantity, (run,): which runs have it."""
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    def __getitem__(self, rows: np.ndarray) -> "JointRuns":
+        present = {name: each[rows] for name, each in self.present.items()}
+        return JointRuns(self.indices[rows], self.theta[rows], self.blocks[rows], self.readers, present)
+
+    @property
+    def folds(self) -> np.ndarray:
+        return np.unique(self.blocks, return_inverse=True)[1] % FOLDS
+
+    @property
+    def complete(self) -> np.ndarray:
+        """(run,): which runs have every quantity."""
+        return np.logical_and.reduce(list(self.present.values()))
+
+    def of(self, name: str) -> RealRuns:
+        rows = self.present[name]
+        return RealRuns(self.indices[rows], self.theta[rows], self.blocks[rows], self.folds[rows], self.readers[name])
+
+    def only(self, readers: Mapping[str, Read]) -> "JointRuns":
+        """With just these quantities, read in these ways, and the runs that have any of them."""
+        present = {name: self.present[name] for name in readers}
+        return replace(self, readers=readers, present=present)[np.logical_or.reduce(list(present.values()))]
+
+    def at_most(self, count: int, rng: np.random.Generator) -> "JointRuns":
         """Whole blocks chosen at random, so that time and memory stop growing with the ensemble."""
         order = rng.permutation(self.blocks.max() + 1)[self.blocks]
-        rows = np.sort(np.argsort(order, kind="stable")[:count])
+        # A quantity that few runs have must not lose them.
+        scarcity = np.min([np.where(each, each.sum(), np.inf) for each in self.present.values()], axis=0)
+        rows = np.sort(np.lexsort((order, scarcity > count // 2))[:count])
         if len(self) > count and len(np.unique(self.blocks[rows])) < FOLDS // 2:
             # So large a block would leave no folds, and all are thinned instead.
             rows = np.sort(rng.permutation(len(self))[:count])
-        return RealRuns(self.indices[rows], self.theta[rows], self.blocks[rows], self.read)
+        return self[rows]

@@ -56,7 +56,7 @@ def warnings(results: Results) -> list[str]:
         found += [warning["message"] for warning in results.projection["warnings"]]
     if _emulator_is_poor(results):
         found.append("The emulator does no better on the test runs than a baseline. Add runs, or train longer.")
-    if results.ensemble and (columns := results.ensemble.notes.get("labels_set_aside")):
+    if results.ensemble and (columns := results.ensemble.first.notes.get("labels_set_aside")):
         found.append(
             f"The table's labels in {_listed(columns)} are left out, so any effect that they have counts as noise. "
             "`scdc check` shows how to list them as choices."

@@ -15,6 +15,7 @@ from scipy.special import gammaln
 from torch import Tensor
 from torch.nn import functional
 
+from hpc_scdc.similarity.ranges import log_chance_inside
 from hpc_scdc.similarity.ridge import fit_ridge
 from hpc_scdc.similarity.selection import beyond_chance
 from hpc_scdc.storage.arrays import Arrays
@@ -32,6 +33,7 @@ _FREEDOM = (2.5, 1e5)
 # In nats, over all the pairs. Tails that gain less are chance, and would flatten a posterior at a bound.
 _EVIDENCE_FOR_TAILS = 8.0
 _MOST_LOG_WIDTH = 3.0  # Twenty times either way, so that no far point can look certain.
+_NO_RANGES = np.empty(0)
 
 
 @dataclass(frozen=True)
@@ -40,17 +42,30 @@ class Density:
 
     arrays: Arrays
 
-    def __call__(self, given: np.ndarray, features: np.ndarray) -> np.ndarray:
-        """The log density (row,), for `given` (row, input) and `features` (row or 1, feature)."""
+    def __call__(self, given: np.ndarray, features: np.ndarray, reaches: np.ndarray = _NO_RANGES) -> np.ndarray:
+        """The log density (row,), for `given` (row, input) and `features` (row or 1, feature).
+
+        The last features are known only to within `reaches` (range,) either way, and are integrated over that.
+        """
         own = self.arrays
         errors = (features - own["slopes"][0] - given @ own["slopes"][1:]) / own["unit"]
         shift = log_width = np.zeros((1, errors.shape[1]))
         if "layer0" in own:
             inputs = torch.from_numpy((given - own["centre"]) / own["scale"]).float()
             shift, log_width = (each.mean(dim=0).numpy() for each in _networks(inputs, _tensors(own)))
-        distances = np.square((errors - shift) * np.exp(-log_width) @ own["whiten"]).sum(axis=1)
-        constant = np.linalg.slogdet(own["whiten"])[1] - np.log(own["unit"]).sum()
-        return _log_student(distances, float(own["freedom"]), errors.shape[1]) - log_width.sum(axis=1) + constant
+        scaled, size = (errors - shift) * np.exp(-log_width), errors.shape[1] - len(reaches)
+        # The matrix is triangular, so that its first rows and columns are those of the first features alone.
+        whiten, log_width, unit = own["whiten"][:size, :size], log_width + 0 * errors, own["unit"]
+        whitened = scaled[:, :size] @ whiten
+        constant = np.linalg.slogdet(whiten)[1] - np.log(unit[:size]).sum()
+        logs = _log_student(np.square(whitened).sum(axis=1), float(own["freedom"]), size)
+        logs = logs - log_width[:, :size].sum(axis=1) + constant
+        if not len(reaches):
+            return logs
+        half, factor = reaches / unit[size:] * np.exp(-log_width[:, size:]), np.linalg.inv(own["whiten"]).T
+        return logs + log_chance_inside(
+            scaled[:, size:] - half, scaled[:, size:] + half, whitened, factor, float(own["freedom"])
+        )
 
     @classmethod
     def fit(

@@ -1,36 +1,38 @@
 """The Siamese network as a likelihood.
 
-One encoder sees the observation and the emulator's noise-free values at theta. The head is the density of the
-first branch's features given the second's. That is p(observation | theta) wherever the pairs' points came from,
-so retraining near the particles sharpens it and biases nothing.
+Each quantity's encoder sees its observation and the emulator's noise-free values at theta. One head is the density
+of all the first branch's features given the second's, so that errors which quantities share count once.
+That is p(observations | theta) wherever the pairs' points came from, so retraining near the particles sharpens it
+and biases nothing.
 """
 
 import copy
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
 import torch
 from scipy.special import softmax
 from scipy.stats import qmc
-from torch import Tensor
 
 from hpc_scdc.errors import ScdcError
 from hpc_scdc.parallel.devices import idle_cores
 from hpc_scdc.parallel.world import World
-from hpc_scdc.parameters.prior import UNIFORM_SD, Prior
-from hpc_scdc.quantities.quantity import ObservationModel, Preprocessor
-from hpc_scdc.quantities.runs import RealRuns, Source
+from hpc_scdc.parameters.prior import Prior
+from hpc_scdc.quantities.measured import Models, OneOf, all_finite
+from hpc_scdc.quantities.runs import JointRuns, JointSource, Values
 from hpc_scdc.randomness import Purpose, generator
-from hpc_scdc.similarity.convolutions import Convolutions
 from hpc_scdc.similarity.density import MEMBERS, Density
-from hpc_scdc.similarity.linear.path import LinearPath, PathFit
+from hpc_scdc.similarity.encoders import Encoder, PictureEncoder, ValueEncoder
+from hpc_scdc.similarity.linear.filters import most_patterns
+from hpc_scdc.similarity.linear.reduction import Reduction
 from hpc_scdc.similarity.pairs import PairMaker, Pairs
-from hpc_scdc.similarity.selection import beyond_chance, choose_linear, gains, unexplained
+from hpc_scdc.similarity.selection import beyond_chance
 from hpc_scdc.stopwatch import Stopwatch
 from hpc_scdc.storage.arrays import Arrays, nest, unnest
 from hpc_scdc.study.method import SiameseSettings
-from hpc_scdc.tensors import load_weights, seeded_initialisation, torch_generator, weights_of
+from hpc_scdc.tensors import torch_generator
 
 # Retraining leaves this share of the weight on all pairs alike, so that the likelihood stays right far away.
 _EVEN_SHARE = 0.2
@@ -42,22 +44,27 @@ _HEAD_STEPS = 5
 
 @dataclass
 class SiameseLikelihood:
-    """Implements the sampler's `Likelihood`. Every rank has one; only the leader's holds the pairs."""
+    """Implements the sampler's `Likelihood`, on measured values. Only the leader's holds the pairs."""
 
-    source: Source
-    runs: RealRuns
+    source: JointSource
+    runs: JointRuns
     prior: Prior
-    model: ObservationModel
+    models: Models
     settings: SiameseSettings
     seed: int
     world: World
-    observed: np.ndarray | None = None
+    observed: Mapping[str, np.ndarray]
     stopwatch: Stopwatch = field(default_factory=Stopwatch)
-    pairs: Pairs | None = None
-    preprocessor: Preprocessor = field(init=False)
-    path: LinearPath | None = field(init=False, default=None)
+    pairs: dict[str, Pairs] = field(default_factory=dict)
     weights: Arrays = field(init=False, default_factory=dict)
-    """Of the convolutions, the head and the guide; `used` marks the convolutions' outputs that are features."""
+    """Of the encoders, the head and the guide."""
+
+    def __post_init__(self) -> None:
+        self.encoders: dict[str, Encoder] = {}
+        # The head wants the ranges last.
+        for number, (name, model) in enumerate(sorted(self.models.items(), key=lambda each: each[1].reach > 0)):
+            given = (OneOf(self.source, name), self.runs.of(name), self.prior.space, model, self.settings)
+            self.encoders[name] = (PictureEncoder if model.is_picture else ValueEncoder)(*given, self.seed + number)
 
     def train(self, stage: int, particles: np.ndarray | None) -> None:
         """Steps 1 and 7: the ranks emulate the pairs, and the leader trains and hands out the weights."""
@@ -65,165 +72,182 @@ class SiameseLikelihood:
             self._start()
         if particles is not None:
             theta = generator(self.seed, Purpose.SIAMESE, stage).permutation(np.unique(particles, axis=0))
-            pairs = self._maker(self.path).at(theta[: self.settings.retraining_points], stage)
-            if self.pairs and pairs:
-                self.pairs += pairs
+            for name, pairs in self._maker().at(theta[: self.settings.retraining_points], stage).items():
+                self.pairs[name] += pairs
             self._learn(stage, particles)
 
     def score(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Steps 3 and 4: log p(the observation's features | theta)."""
+        """Steps 3 and 4: log p(the observations' features | theta)."""
         with self.stopwatch.timing("emulating"):
             values = self.source.reference(theta, rng)
         with self.stopwatch.timing("scoring"):
-            scores = self._head(np.hstack([self._inputs(theta), self.encode(values)]), self._target)
-            return np.where(values.flatten(1).sum(dim=1).isfinite().cpu().numpy(), scores, np.nan)
+            scores = self._head(np.hstack([self._inputs(theta), self.encode(values)]), self.target, self.reaches)
+            return np.where(all_finite(values.values(), len(theta)), scores, np.nan)
 
     def guide(self, theta: np.ndarray) -> np.ndarray:
         """The same density given the parameters alone. It is wider, and needs no emulator."""
-        return self._guide(self._inputs(theta), self._target)
+        return self._guide(self._inputs(theta), self.target, self.reaches)
 
     def scouts(self) -> tuple[np.ndarray, np.ndarray]:
-        assert self.pairs is not None
-        first = self.pairs[self.pairs.stages == 0]
-        if not len(first):
-            return first.theta, np.empty(0)
-        references = np.hstack([self._inputs(first.theta), self.features(first)[:, 0]])
-        return first.theta, self._head(references, self._target)
+        theta = self.points.theta[first := self.points.stages == 0]
+        if not len(theta):
+            return theta, np.empty(0)
+        references = np.hstack([self._inputs(theta), self.features(first)[:, 0]])
+        return theta, self._head(references, self.target, self.reaches)
 
-    @torch.no_grad()
-    def encode(self, values: Tensor) -> np.ndarray:
-        """Either branch: features (row, feature) of physical values."""
-        prepared = self.preprocessor.prepare(values)
-        parts = [self.path(prepared) if self.path else prepared.new_empty(len(prepared), 0)]
-        if (used := self.weights["used"]).any():
-            parts.append(
-                self.convolutions(self.preprocessor.image(prepared, detail=True))[:, np.flatnonzero(used).tolist()]
-            )
-        return torch.cat(parts, dim=1).cpu().numpy().astype(np.float64)
+    def encode(self, values: Values) -> np.ndarray:
+        """Either branch: features (row, feature) of measured values."""
+        joined = np.hstack([encoder(values[name]) for name, encoder in self.encoders.items()])
+        values_end = joined.shape[1] - len(self.reaches)
+        return np.hstack([self._reduction(joined[:, :values_end]), joined[:, values_end:]])
 
-    def observing(self, observed: np.ndarray, world: World) -> Self:
-        """The same network for another observation."""
+    def features(self, points: np.ndarray) -> np.ndarray:
+        """(point, draw, feature) of some of the pairs, from parts of the network that did not learn from the point."""
+        return self._reduced(self._joined(points)[0], self.points.folds[points], self._reduction)
+
+    @property
+    def points(self) -> Pairs:
+        """Any quantity's pairs, for what all of them share."""
+        return next(iter(self.pairs.values()))
+
+    @property
+    def reaches(self) -> np.ndarray:
+        """Of the last features, which are those of ranges."""
+        return np.array([each.model.reach for each in self.encoders.values() if each.model.reach])
+
+    def observing(self, observed: Mapping[str, np.ndarray], world: World) -> Self:
+        """The same network for other observations."""
         other = copy.copy(self)
         other.observed, other.world = observed, world
-        other._load(self.weights)
+        other._load_heads(self.weights)
+        return other
+
+    def only(self, names: Iterable[str]) -> Self:
+        """On every rank: the same encoders of some quantities alone, under a head of their own."""
+        other, names = copy.copy(self), set(names)
+        other.encoders = {name: each for name, each in self.encoders.items() if name in names}
+        other.models = {name: each.model for name, each in other.encoders.items()}
+        other.source, other.pairs = self.source.only(other.models), {n: p for n, p in self.pairs.items() if n in names}
+        with self.stopwatch.timing("retraining"), idle_cores(self.world):
+            heads = other._heads(None) if other.pairs else None
+        other._load_heads(self.world.broadcast(heads))
         return other
 
     def fixed(self) -> Arrays:
         """What is fitted once."""
-        return nest("preprocessor", self.preprocessor.arrays) | nest("path", self.path.arrays if self.path else {})
+        return _numbered(each.fixed() for each in self.encoders.values())
 
     def save(self) -> Arrays:
-        return nest("weights", self.weights) | nest("pairs", vars(self.pairs) if self.pairs else {})
+        return nest("weights", self.weights) | nest("pairs", _numbered(map(vars, self.pairs.values())))
 
     def restore(self, fixed: Arrays, saved: Arrays) -> None:
-        self.preprocessor = self.model.preprocessor(unnest("preprocessor", fixed), self.source.device)
-        self.path = LinearPath(unnest("path", fixed), self.preprocessor) if self.settings.linear_path else None
-        self.pairs = Pairs(**unnest("pairs", saved)) if self.world.leads else None
-        self._load(unnest("weights", saved))
+        for number, (name, encoder) in enumerate(self.encoders.items()):
+            encoder.restore(unnest(str(number), fixed))
+            encoder.load(unnest(f"weights/{number}", saved))
+            if self.world.leads:
+                self.pairs[name] = Pairs(**unnest(f"pairs/{number}", saved))
+        self._load_heads(unnest("weights", saved))
 
     def _start(self) -> None:
-        world, rng = self.world, generator(self.seed, Purpose.SIAMESE, 0)
-        with self.stopwatch.timing("retraining"), idle_cores(world):
-            errors = torch_generator(generator(self.seed, Purpose.LINEAR_PATH, 0))
-            fitted = self.model.fit_preprocessor(self.runs, self.settings, errors) if world.leads else None
-        self.preprocessor, path = self.model.preprocessor(world.broadcast(fitted), self.source.device), None
-        if self.settings.linear_path:
-            with self.stopwatch.timing("fitting"):
-                path = PathFit(self.preprocessor, self.source, self.runs, self.prior.space, self.seed, world).run()
-        theta = self.prior.from_quantiles(
-            qmc.LatinHypercube(len(self.prior.space), rng=rng).random(self.settings.points)
-        )
-        of_runs, drawn, kept = self._maker(path).of_runs(self.runs), self._maker(path).at(theta, 0), None
-        if of_runs is not None and drawn is not None:
-            self.pairs = pairs = of_runs + drawn
-            if len(np.unique((real := pairs[pairs.real]).folds)) < min(MEMBERS, len(np.unique(self.runs.folds))):
+        for encoder in self.encoders.values():
+            encoder.start(self.world, self.stopwatch)
+        design = qmc.LatinHypercube(len(self.prior.space), rng=generator(self.seed, Purpose.SIAMESE, 0))
+        of_runs = self._maker().of_runs(self.runs)
+        drawn = self._maker().at(self.prior.from_quantiles(design.random(self.settings.points)), 0)
+        if pairs := {name: of_runs[name] + drawn[name] for name in drawn}:
+            first = next(iter(pairs.values()))
+            if len(np.unique(first.folds[first.real])) < min(MEMBERS, len(np.unique(self.runs.folds))):
                 raise ScdcError("hardly any emulated field is finite. Check the emulator with `scdc evaluate`.")
-            if path:
-                with self.stopwatch.timing("retraining"):
-                    arguments = (path.arrays["targets"], self._inputs(real.theta), real.folds, self.source.is_simulator)
-                    outputs = choose_linear(real.linear, *arguments)
-                self.pairs, kept = replace(pairs, linear=pairs.linear[..., outputs]), path.keeping(outputs)
-        self.path = LinearPath(world.broadcast(kept), self.preprocessor) if path else None
+        for name, encoder in self.encoders.items():
+            with self.stopwatch.timing("retraining"):
+                if settled := encoder.settle(pairs.get(name), self.world):
+                    self.pairs[name] = settled
         self._learn(0, None)
 
     def _learn(self, stage: int, particles: np.ndarray | None) -> None:
         trained = None
         if self.pairs:
             with self.stopwatch.timing("retraining"), idle_cores(self.world):
-                trained = self._trained(self.pairs, stage, particles)
-        self._load(self.world.broadcast(trained))
+                nearness, learned = self._nearness(particles), []
+                for name, encoder in self.encoders.items():
+                    learned.append(encoder.learn(self.pairs[name], nearness, stage))
+                    encoder.load(learned[-1])
+                trained = _numbered(learned) | self._heads(particles)
+        weights = self.world.broadcast(trained)
+        for number, encoder in enumerate(self.encoders.values()):
+            encoder.load(unnest(str(number), weights))
+        self._load_heads(weights)
 
-    def _trained(self, pairs: Pairs, stage: int, particles: np.ndarray | None) -> Arrays:
-        inputs, nearness = self._inputs(pairs.theta), np.zeros(len(pairs))
-        missed = np.zeros((len(pairs), self.settings.draws, inputs.shape[1]))
-        # An emulator's draws have faults of their own, so each kind is weighted and explained by itself.
-        for rows in (pairs.real == kind for kind in np.unique(pairs.real)):
-            nearness[rows] = _nearness(inputs[rows], None if particles is None else self._inputs(particles))
-            missed[rows] = unexplained(pairs.linear[rows, 1:], inputs[rows], pairs.folds[rows]) / UNIFORM_SD
-        if not self.weights:
-            self._build(pairs.images.shape[2:])
-            self.convolutions.standardise(pairs)
-        steps = self.settings.retraining_steps if self.weights else self.settings.steps
-        self.convolutions.learn(
-            pairs, missed, nearness, steps, self.settings, generator(self.seed, Purpose.SIAMESE, stage, 1)
+    def _heads(self, particles: np.ndarray | None) -> Arrays:
+        """The head and the guide, from the real pairs alone."""
+        real = self.points.real
+        inputs, folds, nearness = (
+            self._inputs(self.points.theta[real]),
+            self.points.folds[real],
+            self._nearness(particles)[real],
         )
-
-        real, inputs, nearness, missed = pairs[pairs.real], inputs[pairs.real], nearness[pairs.real], missed[pairs.real]
-        learned = self.convolutions.held_out(real)
-        slopes = (missed * learned[:, 1:]).sum(axis=(0, 1)) / (np.square(learned[:, 1:]).sum(axis=(0, 1)) + 1e-30)
-        used = gains(missed, missed - slopes.clip(min=0) * learned[:, 1:], nearness) | self.weights.get("used", False)
-        features = np.concatenate([real.linear, learned[..., used]], axis=-1).astype(np.float64)
-        follows = np.concatenate([self.path.arrays["targets"] if self.path else np.arange(0), np.flatnonzero(used)])
+        (joined, follows), reduction = self._joined(real), Reduction({})
+        values_end = joined.shape[-1] - len(self.reaches)
+        if len(self.encoders) > 1 and values_end > most_patterns(inputs.shape[1]):
+            rng = torch_generator(generator(self.seed, Purpose.FILTERS, 1))
+            reduction = Reduction.fit(joined[..., :values_end], inputs, folds, rng)
+        features = self._reduced(joined, folds, reduction)
+        follows = np.full(features.shape[-1], -1) if reduction.arrays else follows
         own = np.vstack([np.arange(inputs.shape[1])[:, None] == follows, np.eye(len(follows), dtype=bool)])
-
-        head_steps = _HEAD_STEPS * self.settings.steps
 
         def density(given: np.ndarray, nearness: np.ndarray) -> tuple[Density, np.ndarray]:
             # The same random numbers at every stage, so that stages differ by what was learned, and not by chance.
-            rng = generator(self.seed, Purpose.SIAMESE)
-            return Density.fit(given, features[:, 1:], own[: given.shape[1]], real.folds, nearness, head_steps, rng)
+            rng, steps = generator(self.seed, Purpose.SIAMESE), _HEAD_STEPS * self.settings.steps
+            return Density.fit(given, features[:, 1:], own[: given.shape[1]], folds, nearness, steps, rng)
 
         both = np.hstack([inputs, features[:, 0]])
-        head, scores = density(both, np.ones(len(real)))
+        head, scores = density(both, np.ones(len(inputs)))
         if particles is not None:
             # It learns from fewer pairs in effect, and so must prove itself on those left out.
             near, near_scores = density(both, nearness)
             head = near if beyond_chance((near_scores - scores)[..., None], nearness)[0] else head
         heads = nest("head", head.arrays) | nest("guide", density(inputs, nearness)[0].arrays)
-        return heads | nest("convolutions", weights_of(self.convolutions)) | {"used": used}
+        return heads | nest("reduction", reduction.arrays)
 
-    def _load(self, weights: Arrays) -> None:
-        self.weights, self._head, self._guide = (
-            weights,
-            Density(unnest("head", weights)),
-            Density(unnest("guide", weights)),
-        )
-        self._build(weights["convolutions/centre"].shape)
-        load_weights(self.convolutions, unnest("convolutions", weights))
-        if self.observed is not None:
-            self._target = self.encode(torch.as_tensor(self.observed[None], device=self.source.device))
+    def _load_heads(self, weights: Arrays) -> None:
+        self.weights, self._reduction = weights, Reduction(unnest("reduction", weights))
+        self._head, self._guide = Density(unnest("head", weights)), Density(unnest("guide", weights))
+        self.target = self.encode({name: torch.as_tensor(self.observed[name][None]) for name in self.encoders})
 
-    def _build(self, shape: tuple[int, ...]) -> None:
-        with seeded_initialisation(generator(self.seed, Purpose.SIAMESE)):
-            convolutions = Convolutions(shape, len(self.prior.space.owners), self.settings)
-        self.convolutions = convolutions.to(self.source.device)
+    def _joined(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Every encoder's features (point, draw, feature), and the input that each follows."""
+        parts = {name: encoder.features(self.pairs[name][points]) for name, encoder in self.encoders.items()}
+        follows = [self.encoders[name].follows(part.shape[-1]) for name, part in parts.items()]
+        return np.concatenate(list(parts.values()), axis=-1), np.concatenate(follows)
 
-    def features(self, pairs: Pairs) -> np.ndarray:
-        """(point, draw, feature), from parts of the encoder that did not learn from the point."""
-        if not (used := self.weights["used"]).any():
-            return pairs.linear
-        return np.concatenate([pairs.linear, self.convolutions.held_out(pairs)[..., used]], axis=-1)
+    def _reduced(self, joined: np.ndarray, folds: np.ndarray, reduction: Reduction) -> np.ndarray:
+        values, ranges = np.split(joined, [joined.shape[-1] - len(self.reaches)], axis=-1)
+        return np.concatenate([reduction.held_out(values, folds), ranges], axis=-1)
 
-    def _maker(self, path: LinearPath | None) -> PairMaker:
-        return PairMaker(
-            self.source, self.preprocessor, path, self.settings.draws, self.seed, self.world, self.stopwatch
-        )
+    def _nearness(self, particles: np.ndarray | None) -> np.ndarray:
+        """(point,): real pairs and drawn ones each have a whole share."""
+        points, nearness = self.points, np.zeros(len(self.points))
+        for rows in (points.real == kind for kind in np.unique(points.real)):
+            nearness[rows] = _shares(
+                self._inputs(points.theta[rows]), None if particles is None else self._inputs(particles)
+            )
+        return nearness
+
+    def _maker(self) -> PairMaker:
+        looks = {name: encoder.look for name, encoder in self.encoders.items()}
+        # Features that were fitted to real maps answer differently to emulated ones. A series has no such features.
+        real = self.source.is_simulator or not any(model.is_picture for model in self.models.values())
+        return PairMaker(self.source, looks, real, self.settings.draws, self.seed, self.world, self.stopwatch)
 
     def _inputs(self, theta: np.ndarray) -> np.ndarray:
         return self.prior.space.inputs(theta)
 
 
-def _nearness(points: np.ndarray, particles: np.ndarray | None) -> np.ndarray:
+def _numbered(parts: Iterable[Arrays]) -> Arrays:
+    return {name: each for number, part in enumerate(parts) for name, each in nest(str(number), part).items()}
+
+
+def _shares(points: np.ndarray, particles: np.ndarray | None) -> np.ndarray:
     """Shares (point,) of the training. They depend on theta alone, and so leave p(features | theta) as it is."""
     even = np.full(len(points), 1 / len(points))
     if particles is None:

@@ -1,5 +1,6 @@
 """The likelihood's pairs: at each point, the source's noise-free values beside some that might be observed."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Self
 
@@ -9,18 +10,20 @@ from torch import Tensor
 
 from hpc_scdc.parallel.world import RUNS_AT_ONCE, World, concatenate, in_pieces
 from hpc_scdc.progress import log
-from hpc_scdc.quantities.quantity import Preprocessor
-from hpc_scdc.quantities.runs import FOLDS, RealRuns, Source
+from hpc_scdc.quantities.measured import all_finite
+from hpc_scdc.quantities.runs import FOLDS, JointRuns, JointSource, Values
 from hpc_scdc.randomness import Purpose, generator
-from hpc_scdc.similarity.linear.path import LinearPath
 from hpc_scdc.stopwatch import Stopwatch
-from hpc_scdc.storage.arrays import Arrays
+from hpc_scdc.storage.arrays import Arrays, nest, unnest
 from hpc_scdc.tensors import torch_generator
+
+Look = Callable[[Tensor, list[Tensor], torch.Generator, int | None], Arrays]
+"""From a quantity's noise-free values and others to add error to, to `Pairs.linear` and `.images`, for a fold."""
 
 
 @dataclass(frozen=True)
 class Pairs:
-    """Draw 0 is the noise-free branch, and each later draw makes a pair with it."""
+    """Of one quantity. Draw 0 is the noise-free branch, and each later draw makes a pair with it."""
 
     theta: np.ndarray
     """(point, parameter)."""
@@ -29,8 +32,10 @@ class Pairs:
     images: np.ndarray
     """(point, draw, channel, y, x), in half precision."""
     folds: np.ndarray
+    runs: np.ndarray
+    """(point,): its place in the ensemble, or -1."""
     real: np.ndarray
-    """(point,): whether the noisy draws are the simulator's own."""
+    """(point,): whether the noisy draws are as good as the simulator's own."""
     stages: np.ndarray
     """(point,): the stage that it was drawn for; -1 for a run of the ensemble."""
 
@@ -46,32 +51,42 @@ class Pairs:
 
 @dataclass(frozen=True)
 class PairMaker:
-    """Both ways are called on every rank, and give the leader the pairs in which all is finite."""
+    """Both ways are called on every rank. They give the leader each quantity's pairs, at the same points."""
 
-    source: Source
-    preprocessor: Preprocessor
-    path: LinearPath | None
+    source: JointSource
+    looks: Mapping[str, Look]
+    drawn_are_real: bool
     draws: int
     seed: int
     world: World
     stopwatch: Stopwatch
 
-    def of_runs(self, runs: RealRuns) -> Pairs | None:
-        """Each real run beside an emulation of it that never saw it. So the emulator's faults are in the pairs."""
-        folds = runs.folds
-        pieces = [rows for fold in np.unique(folds) for rows in in_pieces(np.flatnonzero(folds == fold), RUNS_AT_ONCE)]
+    def of_runs(self, runs: JointRuns) -> dict[str, Pairs]:
+        """Each real run beside an emulation of it that never saw it. So the emulator's faults are in the pairs.
+
+        Runs that lack a quantity are passed over, unless that loses most runs of one. Then draws fill the gaps.
+        """
+        folds, used = runs.folds, runs.complete
+        if 2 * used.sum() < min(each.sum() for each in runs.present.values()):
+            used = np.ones(len(runs), bool)
+        groups = (np.flatnonzero(used & (folds == fold)) for fold in np.unique(folds))
+        pieces = [rows for group in groups for rows in in_pieces(group, RUNS_AT_ONCE)]
 
         def pair(piece: int) -> Arrays:
-            rows, rng = pieces[piece], generator(self.seed, Purpose.LINEAR_PATH, 2, piece)
+            some, rng = runs[pieces[piece]], generator(self.seed, Purpose.LINEAR_PATH, 2, piece)
             with self.stopwatch.timing("emulating"):
-                reference = self.source.reference(runs.theta[rows], rng, runs.indices[rows])
-            real = torch.from_numpy(runs.read(runs.indices[rows])).to(reference)
-            labels = {"theta": runs.theta[rows], "folds": folds[rows]}
-            return self._encoded(reference, [real] * self.draws, labels, rng, int(folds[rows[0]]))
+                reference = self.source.reference(some.theta, rng, some.indices)
+                filling = None if some.complete.all() else self.source.draw(some.theta, rng, 1, some.indices)
+            real = {name: torch.from_numpy(some.readers[name](some.indices)).to(reference[name]) for name in reference}
+            for name, values in (filling or {}).items():
+                real[name][~some.present[name]] = values[~some.present[name]]
+            labels = {"theta": some.theta, "folds": folds[pieces[piece]], "runs": some.indices}
+            seen = self._seen(reference, [real] * self.draws, rng, int(labels["folds"][0])) | labels
+            return {name: each[all_finite(reference.values(), len(some))] for name, each in seen.items()}
 
-        return self._gathered(self.world.share(len(pieces), pair), len(runs), True, -1)
+        return self._gathered(self.world.share(len(pieces), pair), used.sum(), True, -1)
 
-    def at(self, theta: np.ndarray, stage: int) -> Pairs | None:
+    def at(self, theta: np.ndarray, stage: int) -> dict[str, Pairs]:
         pieces = in_pieces(np.arange(len(theta)), RUNS_AT_ONCE)
 
         def pair(piece: int) -> Arrays:
@@ -81,35 +96,26 @@ class PairMaker:
                     self.source.reference(theta[rows], rng),
                     self.source.draw(theta[rows], rng, self.draws),
                 )
-            labels = {"theta": theta[rows], "folds": rows % FOLDS}
-            return self._encoded(reference, list(drawn.unflatten(0, (-1, self.draws)).unbind(1)), labels, rng, None)
+            draws = [{name: each[draw :: self.draws] for name, each in drawn.items()} for draw in range(self.draws)]
+            labels = {"theta": theta[rows], "folds": rows % FOLDS, "runs": np.full(len(rows), -1)}
+            finite = all_finite([*reference.values(), *drawn.values()], len(rows))
+            return {name: each[finite] for name, each in (self._seen(reference, draws, rng, None) | labels).items()}
 
-        return self._gathered(self.world.share(len(pieces), pair), len(theta), self.source.is_simulator, stage)
+        return self._gathered(self.world.share(len(pieces), pair), len(theta), self.drawn_are_real, stage)
 
-    def _encoded(
-        self, reference: Tensor, noisy: list[Tensor], labels: Arrays, rng: np.random.Generator, fold: int | None
-    ) -> Arrays:
-        own, errors = self.preprocessor, torch_generator(rng)
+    def _seen(self, reference: Values, draws: list[Values], rng: np.random.Generator, fold: int | None) -> Arrays:
+        errors, seen = torch_generator(rng), Arrays()
         with self.stopwatch.timing("scoring"):
-            finite = (
-                torch.stack([reference, *noisy], dim=1).flatten(1).sum(dim=1).isfinite()
-                if fold is None
-                else reference.flatten(1).sum(dim=1).isfinite()
-            )
-            prepared = torch.stack(
-                [own.prepare(reference), *(own.prepare(each, errors) for each in noisy)], dim=1
-            ).flatten(0, 1)
-            linear = self.path(prepared, fold) if self.path else prepared.new_empty(len(prepared), 0)
-            seen = {"linear": linear, "images": own.image(prepared, detail=True).half()}
-        arrays = {
-            name: each.unflatten(0, (len(reference), 1 + self.draws)).cpu().numpy() for name, each in seen.items()
-        }
-        return {name: each[finite.cpu().numpy()] for name, each in (arrays | labels).items()}
+            for number, (name, look) in enumerate(self.looks.items()):
+                seen |= nest(str(number), look(reference[name], [each[name] for each in draws], errors, fold))
+        return seen
 
-    def _gathered(self, pieces: list[Arrays], points: int, real: bool, stage: int) -> Pairs | None:
+    def _gathered(self, pieces: list[Arrays], points: int, real: bool, stage: int) -> dict[str, Pairs]:
         if not (arrays := concatenate(pieces)):
-            return None
+            return {}
         if (count := len(arrays["theta"])) < points:
             kind = "real runs" if stage < 0 else "points"
             log(f"at {points - count} of {points} {kind} a field was not finite, so they make no pairs")
-        return Pairs(**arrays, real=np.full(count, real), stages=np.full(count, stage))
+        shared = {name: arrays[name] for name in ("theta", "folds", "runs")}
+        shared |= {"real": np.full(count, real), "stages": np.full(count, stage)}
+        return {name: Pairs(**shared, **unnest(str(number), arrays)) for number, name in enumerate(self.looks)}

@@ -18,6 +18,7 @@ VERSIONS = {
     "observation": 1,
     "part": 1,
     "posterior": 2,
+    "predictions": 1,
     "projection": 1,
     "simulation": 1,
     "stages": 1,
@@ -26,12 +27,12 @@ VERSIONS = {
     "training-checkpoint": 1,
     "validation": 1,
 }
-# Without choices or a stated prior these keep their first version, so that earlier releases still read them.
+# With one unsigned map, and no choices or stated prior, these keep their first version for earlier releases.
 _PLAIN_VERSIONS = {"emulator": 1, "ensemble": 1, "posterior": 1}
 
 
 def stamp(kind: str, plain: bool = True) -> dict[str, Any]:
-    """The two keys, or attributes, that mark a stored file. It is `plain` if it holds no choice or stated prior."""
+    """The two keys, or attributes, that mark a stored file. It is `plain` if its first version can hold it."""
     version = _PLAIN_VERSIONS.get(kind, VERSIONS[kind]) if plain else VERSIONS[kind]
     return {"format": f"hpc_scdc/{kind}", "format_version": version}
 

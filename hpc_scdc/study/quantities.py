@@ -51,7 +51,7 @@ class ScalarQuantity(TabledQuantity):
     observation: ScalarObservation | None = None
 
 
-KINDS = {"map": MapQuantity, "series": SeriesQuantity, "scalar": ScalarQuantity}
+KINDS: dict[str, type[Section]] = {"map": MapQuantity, "series": SeriesQuantity, "scalar": ScalarQuantity}
 
 
 def _kind(given: Any) -> Any:
@@ -90,6 +90,11 @@ class Stated:
     @property
     def observation(self) -> Observing | None:
         return self.settings.observation
+
+    def reading_keys(self) -> dict[str, Any]:
+        """Those that shape what is read of the runs, where they differ from their defaults."""
+        keys = self.settings.model_dump(mode="json", exclude={"observation", "transform"}, exclude_defaults=True)
+        return keys if self.settings.fill_value is None else keys | {"fill_value": repr(self.settings.fill_value)}
 
     def worded(self, text: str) -> str:
         """A reader's message, which names the shorthand's keys, with this quantity's name and keys."""

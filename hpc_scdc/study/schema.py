@@ -1,5 +1,6 @@
 """A whole study, and the places in its output folder."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -80,6 +81,13 @@ class Study(Section):
                     f"calibration.quantities names {name!r}, which {fault}; choose from those that are observed: "
                     f"{', '.join(observed) or '(none)'}"
                 )
+        if self.calibration.sampler == "published" and [each.settings.kind for each in self.observed] not in (
+            [],
+            ["map"],
+        ):
+            raise ValueError(
+                'the published sampler takes one map; name it in calibration.quantities, or use sampler = "weighted"'
+            )
         runs = {str(each.observation.run) for each in self.observed if each.observation}
         if len(runs - {"None"}) > 1:
             raise ValueError(f"the quantities observe different runs ({', '.join(sorted(runs - {'None'}))}); give one")
@@ -127,7 +135,7 @@ class Study(Section):
         for name, settings in self.quantities.items():
             if self.simulator is not None and settings.files is None:
                 outcome = settings.kind == "scalar" and settings.time is None
-                files = f"{self.output}/simulations/outcomes.csv" if outcome else self._simulated_files
+                files = f"{self.output}/simulations/outcomes.csv" if outcome else self.simulated_files
                 own = {"files": files, "variable": settings.variable or name}
                 settings = settings.model_copy(update=own)
             stated.append(Stated(name, settings))
@@ -136,6 +144,10 @@ class Study(Section):
             shorthand = MapQuantity(**keys, observation=self.observation)
             stated.insert(0, Stated(self.runs.variable or "", shorthand, shorthand=True))
         return sorted(stated, key=lambda each: each.settings.kind != "map")
+
+    @property
+    def has_map(self) -> bool:
+        return self.stated_quantities[0].settings.kind == "map"
 
     @property
     def observed(self) -> list[Stated]:
@@ -149,18 +161,6 @@ class Study(Section):
         runs = (each.observation.run for each in self.observed if each.observation)
         return next((str(run) for run in runs if run is not None), None)
 
-    @property
-    def observes_a_file(self) -> bool:
-        return self.observation is not None and self.observation.file is not None
-
-    @property
-    def allows_discrepancy(self) -> bool:
-        return self.infers_error(self.stated_quantities[0])
-
-    @property
-    def error(self) -> StatedError:
-        return self.map_error(self.stated_quantities[0])
-
     def infers_error(self, stated: Stated) -> bool:
         """Whether the simulator's own error in a quantity is to be found from its observation."""
         observation, wanted = stated.observation, self.calibration.discrepancy
@@ -168,12 +168,18 @@ class Study(Section):
             return False
         return observation.run is None if wanted is None else wanted
 
-    def map_error(self, stated: Stated) -> StatedError:
+    def map_error(self, stated: Stated, points: bool = False) -> StatedError:
         if not isinstance(stated.observation, ObservationSettings):
             return StatedError()
-        return stated.observation.stated_error(
-            self.infers_error(stated) and self.calibration.discrepancy_rule == "full"
-        )
+        has_margin = not (points or self.map_keys(stated).signed)
+        full = self.infers_error(stated) and self.calibration.discrepancy_rule == "full"
+        error = stated.observation.stated_error(full and has_margin)
+        return replace(error, margin=0) if self.map_keys(stated).signed else error
+
+    def map_keys(self, stated: Stated) -> EnsembleSettings:
+        """How a map is read from the runs, with the table's keys."""
+        assert isinstance(stated.settings, MapQuantity)
+        return self.runs.for_map(stated.settings)
 
     @property
     def runs(self) -> EnsembleSettings:
@@ -182,7 +188,7 @@ class Study(Section):
             return self.ensemble
         own = {"table": self.ensemble.table or f"{self.output}/simulations/parameters.csv"}
         if self._has_shorthand:
-            own |= {"files": self._simulated_files, "variable": self.ensemble.variable or "thickness"}
+            own |= {"files": self.simulated_files, "variable": self.ensemble.variable or "thickness"}
         return self.ensemble.model_copy(update=own)
 
     @property
@@ -191,5 +197,5 @@ class Study(Section):
         return not self.quantities or self.ensemble.files is not None or simulated
 
     @property
-    def _simulated_files(self) -> str:
+    def simulated_files(self) -> str:
         return f"{self.output}/simulations/runs/run_{{id}}.nc"

@@ -30,8 +30,9 @@ def why_skipped(study: Study, step: str) -> str | None:
         return "the study has no [simulator]"
     if step in ("evaluate", "validate") and not study.holdout.test:
         return "holdout.test is 0"
-    if step == "calibrate" and study.observation is None:
-        return "the study has no [observation]"
+    # Without any observation, validate takes the first map for one.
+    if not study.observed and (step == "calibrate" or (step == "validate" and not study.has_map)):
+        return "no quantity has an observation" if study.quantities else "the study has no [observation]"
     return None
 
 

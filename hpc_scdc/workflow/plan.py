@@ -43,6 +43,8 @@ class Plan:
     outputs: tuple[Path, ...]
     costly: bool = False
     """Stale results and progress are moved to `superseded/`, and come back if their settings do."""
+    extras: tuple[Path, ...] = ()
+    """Outputs that it need not have. They are set aside and brought back with the others."""
     notes: dict[str, Any] = field(default_factory=dict)
     """Recorded, but without effect on staleness."""
 
@@ -192,7 +194,7 @@ def _new_record(plan: Plan) -> dict[str, Any]:
 
 def _belongings(plan: Plan) -> list[Path]:
     # The record moves last, so that a move cut short is taken up again.
-    return [*plan.outputs, plan.scratch, plan.record_file]
+    return [*plan.outputs, *plan.extras, plan.scratch, plan.record_file]
 
 
 def _set_aside(plan: Plan) -> None:

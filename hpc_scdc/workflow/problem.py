@@ -1,59 +1,106 @@
 """From a study and its stored results to the plain values that `inference` is given."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from hpc_scdc.emulators.trained import Emulator
 from hpc_scdc.ensemble.store import Ensemble
-from hpc_scdc.inference.calibration import Problem
+from hpc_scdc.inference.calibration import Observed, Problem
 from hpc_scdc.inference.validation import Validation
 from hpc_scdc.parallel import devices
 from hpc_scdc.parallel.world import RUNS_AT_ONCE, World
 from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.quantities.map.disturbance import MapDisturbance
-from hpc_scdc.quantities.map.error import ObservationError
-from hpc_scdc.quantities.map.observation import Observation
+from hpc_scdc.quantities.map.kind import Map
+from hpc_scdc.quantities.map.observation import Observation, read_observation
 from hpc_scdc.quantities.map.observation_model import MapObservationModel
+from hpc_scdc.quantities.measured import Models, measured
+from hpc_scdc.quantities.quantity import Disturbance, ObservationModel
+from hpc_scdc.quantities.series.observation_model import SeriesDisturbance, SeriesObservationModel
 from hpc_scdc.study import Study
-from hpc_scdc.study.observation import ObservationSettings
+from hpc_scdc.study.method import ValidationSettings
+from hpc_scdc.study.observation import ObservationSettings, ScalarObservation, SeriesObservation, StatedError
 from hpc_scdc.workflow.steps import train
+from hpc_scdc.workflow.steps.observe import StudyQuantity, paired
 
 
 class TrainedStudy:
-    """A study whose emulator is up to date, loaded on this rank's device."""
+    """A study whose emulator is up to date, loaded on this rank's device. Its observed maps' files are written."""
 
     def __init__(self, study: Study, world: World) -> None:
         self.study, self.ensemble, self.split = study, Ensemble.open(study.ensemble_store), train.trained_split(study)
-        self.emulator = Emulator.load(study.emulator_folder, devices.claim(world))
-        self.quantity, space = self.emulator.quantity, self.ensemble.space
-        runs, failed = self.ensemble.runs(self.split.seen, self.split), space.to_unit(self.ensemble.absent_parameters)
-        prior = Prior.of(space, study.parameters)
+        self.emulator, space = Emulator.load(study.emulator_folder, devices.claim(world)), self.ensemble.space
         self.problem = Problem(
-            self.quantity,
-            self.emulator.model,
-            runs,
-            prior,
+            {name: part.quantity for name, part in self.emulator.parts.items()},
+            self.emulator.joint,
+            self.ensemble.runs(self.split.seen, self.split),
+            Prior.of(space, study.parameters),
             study.siamese,
             study.calibration,
             study.seed,
-            failed,
+            space.to_unit(self.ensemble.absent_parameters),
         )
 
-    def observation_model(self, observation: Observation | None) -> MapObservationModel:
-        error = ObservationError.stated(
-            self.study.error, self.quantity.grid, observation.error_map if observation else None
-        )
-        model = MapObservationModel(self.quantity, self.emulator.known.astype(np.float32), error)
-        return model.known_in(observation.values[None]) if observation else model
+    def observations(self) -> tuple[Observed, Models]:
+        observed: dict[str, np.ndarray] = {}
+        models: dict[str, ObservationModel] = {}
+        for each in paired(self.study, self.ensemble, self.study.observed):
+            if isinstance(each.stored.quantity, Map):
+                observation = read_observation(each.file)
+                models[each.name], observed[each.name] = self._map_model(each, observation), observation.values
+            else:
+                models[each.name], observed[each.name] = self._series_model(each)
+        return observed, models
 
-    def validation(self, observation: Observation | None) -> tuple[Validation, MapDisturbance]:
-        """Disturbed targets are observed where, and as, the real `observation` is."""
-        some_runs = self.ensemble.read(self.split.train[:: 1 + len(self.split.train) // RUNS_AT_ONCE])
-        method = self.study.calibration
+    def validation(self) -> Validation:
+        """Disturbed targets are observed where, and as, the real observations are. Without any, as the first map."""
+        exact: dict[str, ObservationModel] = {}
+        disturbances: dict[str, Disturbance] = {}
+        for each in paired(self.study, self.ensemble, self.study.observed or self.study.stated_quantities[:1]):
+            runs = self.split.train[each.stored.present[self.split.train]]
+            some_runs, observation = each.stored.read(runs[:: 1 + len(runs) // RUNS_AT_ONCE]), each.stated.observation
+            infers = (
+                self.study.calibration.discrepancy is not False and getattr(observation, "model_error", None) is None
+            )
+            if isinstance(each.stored.quantity, Map):
+                exact[each.name], disturbances[each.name] = self._map_cases(each, some_runs, infers)
+            else:
+                model = self._series_model(each)[0]
+                model = replace(model, infers_discrepancy=infers and each.stored.quantity.kind == "series")
+                exact[each.name] = model.exactly()
+                disturbances[each.name] = SeriesDisturbance.of(model, measured(model, some_runs))
+        return Validation(self.problem, exact, disturbances, self.study.validation)
+
+    def _map_cases(
+        self, own: StudyQuantity, some_runs: np.ndarray, infers: bool
+    ) -> tuple[ObservationModel, Disturbance]:
+        study, part = self.study, self.emulator.parts[own.name]
+        assert isinstance(part.quantity, Map)
+        observation = read_observation(own.file) if getattr(own.stated.observation, "file", None) else None
+        model = replace(self._map_model(own, observation), infers_discrepancy=infers)
         like_a_file = ObservationSettings.model_validate({"file": "any"}).stated_error(
-            method.discrepancy is not False and method.discrepancy_rule == "full"
+            infers and study.calibration.discrepancy_rule == "full"
         )
-        disturbance = MapDisturbance.of(
-            self.observation_model(observation), like_a_file, self.study.validation, some_runs
+        # The sizes under [validation] are in the first map's units.
+        settings = study.validation if own.stored is self.ensemble.first else ValidationSettings.model_validate({})
+        points = observation if observation and observation.points is not None else None
+        exact = MapObservationModel.of(
+            part.quantity, part.known, StatedError(), False, points and replace(points, error_map=None)
         )
-        exact = MapObservationModel(self.quantity, self.emulator.known.astype(np.float32), ObservationError())
-        return Validation(self.problem, exact, disturbance, self.study.validation), disturbance
+        return exact, MapDisturbance.of(model, like_a_file, settings, some_runs)
+
+    def _map_model(self, own: StudyQuantity, observation: Observation | None) -> MapObservationModel:
+        part, stated = self.emulator.parts[own.name], own.stated
+        assert isinstance(part.quantity, Map)
+        error = self.study.map_error(stated, points=observation is not None and observation.points is not None)
+        with stated.named():
+            return MapObservationModel.of(
+                part.quantity, part.known, error, self.study.infers_error(stated), observation
+            )
+
+    def _series_model(self, own: StudyQuantity) -> tuple[SeriesObservationModel, np.ndarray]:
+        quantity, settings, readings = own.stored.quantity, own.stated.observation, own.readings()
+        assert not isinstance(quantity, Map) and isinstance(settings, SeriesObservation | ScalarObservation)
+        with own.stated.named():
+            return SeriesObservationModel.of(quantity, readings, settings, self.study.infers_error(own.stated))

@@ -5,7 +5,7 @@ from hpc_scdc.diagnostics.posterior import describe
 from hpc_scdc.diagnostics.warnings import Findings, warnings
 from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.parameters.space import Parameter, ParameterSpace
-from hpc_scdc.quantities.map.scores import draw_sums, pooled_scores
+from hpc_scdc.quantities.scores import draw_sums, pooled_scores
 
 
 def test_the_papers_scores_on_a_map_worked_by_hand():
@@ -46,8 +46,7 @@ HEALTHY = {
     "ending": "converged",
     "acceptance": 0.2,
     "non_finite": 0,
-    "novelty": 0.7,
-    "weight_kept": 0.9,
+    "observations": {"h": {"novelty": 0.7, "weight_kept": 0.9}},
     "design": DESIGN,
     "failed": RNG.random((10, 2)),
 }
@@ -57,8 +56,8 @@ HEALTHY = {
     ("change", "codes"),
     [
         ({}, []),
-        ({"novelty": 3}, ["observation_unlike_ensemble"]),
-        ({"weight_kept": 0.2}, ["weights_discard_map"]),
+        ({"observations": {"h": {"novelty": 3, "weight_kept": 0.9}}}, ["observation_unlike_ensemble"]),
+        ({"observations": {"h": {"novelty": 0.7, "weight_kept": 0.2}}}, ["weights_discard_map"]),
         ({"ending": "stage limit"}, ["not_converged"]),
         ({"acceptance": 1e-4}, ["low_acceptance"]),
         ({"effective_size": 20}, ["small_effective_sample"]),

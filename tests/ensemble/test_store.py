@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from hpc_scdc.ensemble.store import Ensemble, assemble, encode_field
+from hpc_scdc.ensemble.store import Ensemble, Stored, assemble, encode_chunk
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.grid import Grid
 from hpc_scdc.parameters.space import Parameter, ParameterSpace
@@ -18,16 +18,21 @@ PARAMETERS = np.array([[1.0], [2.0], [3.0]])
 
 def store(path, fields=FIELDS, parameters=PARAMETERS, prior=PRIOR):
     ids, absent = ["2", "9", "10"], np.empty((0, 1))
-    draft = Ensemble(path / "e.zarr", ids, parameters[::-1], prior, Map("thickness", "m", GRID), absent)
-    return assemble(draft, map(encode_field, fields[::-1]))
+    arrays = {"thickness": Stored(path / "e.zarr", Map("thickness", "m", GRID), np.ones(3, bool))}
+    draft = Ensemble(path / "e.zarr", ids, parameters[::-1], prior, arrays, absent)
+    return assemble(draft, {"thickness": map(encode_chunk, fields[::-1])})
 
 
 def test_runs_come_back_by_every_route(tmp_path):
     ensemble = Ensemble.open(store(tmp_path).path)
     assert (ensemble.ids, ensemble.index("0010"), ensemble.index(9)) == (["2", "9", "10"], 2, 1)
-    assert (ensemble.quantity.grid, ensemble.quantity.grid.spacing_km, ensemble.space) == (GRID, (2, 3), PRIOR)
-    np.testing.assert_array_equal(ensemble.read([2, 0, 2]), FIELDS[[0, 2, 0]])
-    np.testing.assert_array_equal(ensemble.fields.compute(), FIELDS[::-1])
+    assert (ensemble.first.quantity.grid, ensemble.first.quantity.grid.spacing_km, ensemble.space) == (
+        GRID,
+        (2, 3),
+        PRIOR,
+    )
+    np.testing.assert_array_equal(ensemble.first.read([2, 0, 2]), FIELDS[[0, 2, 0]])
+    np.testing.assert_array_equal(ensemble.first.read(range(3)), FIELDS[::-1])
     opened = xr.open_zarr(ensemble.path)
     np.testing.assert_array_equal(opened.thickness.sel(run=[10, 9, 2]), FIELDS)
     assert opened.parameters.sel(run=2, parameter="ydyn.beta/q") == 3
@@ -59,7 +64,7 @@ def test_a_damaged_chunk_is_not_read_as_a_map(tmp_path):
     content[-6] ^= 1
     chunk.write_bytes(content)
     with pytest.raises(InputError, match="damaged"):
-        ensemble.read([2])
+        ensemble.first.read([2])
 
 
 def test_a_newer_format_is_refused(tmp_path):

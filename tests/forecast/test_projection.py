@@ -4,13 +4,22 @@ import numpy as np
 import pytest
 from scipy.stats import norm, qmc
 
+from hpc_scdc.emulators.joint import JointModel
+from hpc_scdc.emulators.series import SeriesModel
 from hpc_scdc.forecast.outcomes import Outcomes
-from hpc_scdc.forecast.process import OutcomeProcess
 from hpc_scdc.forecast.selection import representatives
 from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.parameters.space import Parameter, ParameterSpace
+from hpc_scdc.quantities.runs import RealRuns
 from hpc_scdc.simulators.builtin import BuiltIn, load_geometry
 from hpc_scdc.study.simulator import BUILT_IN_PARAMETERS, SimulatorSettings
+
+
+def fitted(theta, values, blocks):
+    """The fit, and a function that draws from it."""
+    space = ParameterSpace(tuple(Parameter(str(i), 0, 1) for i in range(theta.shape[1])))
+    model = SeriesModel.fit(space, RealRuns(np.arange(len(theta)), theta, blocks, blocks, values.__getitem__))
+    return model, lambda points, rng: JointModel({"y": model}, "cpu").draw(points, rng)["y"].numpy()
 
 
 def test_the_built_in_ice_sheet_gives_the_sea_level_that_is_projected():
@@ -23,31 +32,31 @@ def test_the_built_in_ice_sheet_gives_the_sea_level_that_is_projected():
         return np.array([sheet.run(row)[1]["sea_level_rise_m"] for row in rows])
 
     design = qmc.LatinHypercube(len(prior), rng=rng).random(120)
-    response = OutcomeProcess.fit(design, rise(design), np.arange(len(design)))
+    _, draw = fitted(design, actual := rise(design), np.arange(len(design)))
     posterior = rng.random((50, len(prior)))
     posterior[:, :4] = rng.normal([0.3, 0.3, 0.7, 0.5], 0.05, (50, 4))
     true, repeated = rise(posterior), np.repeat(posterior, 100, axis=0)
-    draws = (response.predict(repeated) + response.errors(repeated, rng)).reshape(50, 100)
+    draws = draw(repeated, rng).reshape(50, 100)
     low, high = np.quantile(draws, [0.05, 0.95], axis=1)
     assert ((low <= true) & (true <= high)).mean() >= 0.75
     assert abs(np.median(draws) - np.median(true)) < 0.5 * draws.std()
-    assert draws.std() < response.actual.std()
+    assert draws.std() < actual.std()
 
 
 def test_the_error_is_that_of_the_region():
     rng = np.random.default_rng(0)
     theta = rng.random((300, 1))
     actual = 5 * theta[:, 0] + np.where(theta[:, 0] > 0.5, 0.5, 0.05) * rng.standard_normal(300)
-    response = OutcomeProcess.fit(theta, actual, np.arange(300))
-    sds = [response.errors(np.full((2000, 1), place), rng).std() for place in (0.2, 0.8)]
+    _, draw = fitted(theta, actual, np.arange(300))
+    sds = [draw(np.full((2000, 1), place), rng).std() for place in (0.2, 0.8)]
     assert sds == pytest.approx([0.05, 0.5], rel=0.35)
 
 
 def test_twins_in_a_block_do_not_flatter_the_error():
     rng = np.random.default_rng(0)
     theta, actual = np.repeat(rng.random((40, 2)), 2, axis=0), np.repeat(rng.standard_normal(40), 2)
-    response = OutcomeProcess.fit(theta, actual, np.arange(80) // 2)
-    assert (response.actual - response.held_out).std() > 0.8 * actual.std()
+    model, _ = fitted(theta, actual, np.arange(80) // 2)
+    assert model.misses.std() > 0.8 * actual.std()
 
 
 def test_a_few_rows_keep_the_posteriors_quantiles_and_correlation():

@@ -1,23 +1,17 @@
 """The Siamese likelihood, on toy simulators that stand in for the emulator."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pytest
-import torch
 
+from benchmarks import lone
 from benchmarks.toys import Toy
-from hpc_scdc.inference.calibration import Problem
-from hpc_scdc.inference.validation import Validation
 from hpc_scdc.io.grid import Grid
-from hpc_scdc.parallel.world import World
-from hpc_scdc.parameters.prior import Prior
-from hpc_scdc.parameters.space import Parameter, ParameterSpace
 from hpc_scdc.quantities.map.error import ObservationError
 from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.quantities.map.observation_model import MapObservationModel
-from hpc_scdc.quantities.runs import RealRuns
-from hpc_scdc.study.method import CalibrationSettings, SiameseSettings, ValidationSettings
+from hpc_scdc.study.method import SiameseSettings
 
 TOY = Toy(active=2, inert=1, shape=(12, 10), hidden_sd=0.03)
 TRUTH = np.array([[0.4, 0.6, 0.5]])
@@ -26,30 +20,12 @@ PLAIN = MapObservationModel(Map("h", "m", Grid.of_shape(TOY.shape)), np.ones(TOY
 PRIOR_SD = 12**-0.5
 
 
-@dataclass
-class Source:
-    """It stands in for an emulator, whose noise-free values are those for one seed."""
-
-    simulate: object
-    device, is_simulator = torch.device("cpu"), False
-
-    def draw(self, theta, rng, repeats=1, runs=None):
-        return torch.from_numpy(self.simulate(np.repeat(theta, repeats, axis=0), rng))
-
-    def reference(self, theta, rng, runs=None):
-        return torch.cat([self.draw(row[None], np.random.default_rng(0)) for row in theta])
-
-
 def calibrator(observing=PLAIN, simulate=TOY.run, emulate=None, parameters=3):
     rng = np.random.default_rng(0)
     theta = rng.random((100, parameters))
     fields = simulate(theta, rng)
-    runs = RealRuns(np.arange(100), theta, np.arange(100), lambda indices: fields[indices])
-    prior = Prior(ParameterSpace(tuple(Parameter(str(i), 0, 1) for i in range(parameters))))
-    problem = Problem(observing.quantity, Source(emulate or simulate), runs, prior, SETTINGS, CalibrationSettings(), 0)
-    posterior = Validation(problem, observing, None, ValidationSettings(particles=600)).short_cut(
-        "clean", fields[:1], World()
-    )
+    problem = lone.problem_of(observing.quantity, lone.Source(emulate or simulate, False), theta, fields, SETTINGS)
+    posterior = lone.short_cut(problem, observing, 600, fields[0])
     return lambda observed: posterior(observed, rng)
 
 

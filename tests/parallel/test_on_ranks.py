@@ -105,14 +105,14 @@ def test_shared_work_comes_back_once_and_in_order(world, count):
 
 def trainer_for(study, world):
     ensemble = Ensemble.open(study.ensemble_store)
-    model = Emulator.load(study.emulator_folder, torch.device("cpu")).model
+    model = Emulator.load(study.emulator_folder, torch.device("cpu")).first.model
     # Five runs in pieces of two: the ranks' shares, and their numbers of pieces, differ.
     settings = study.training.model_copy(update={"batch": 5, "micro_batch": 2, "schedule": "constant"})
     trainer = Trainer(model, ensemble.space.to_unit(ensemble.parameters), settings, 0, world)
 
     def step():
         runs = next(trainer.remaining_batches(np.arange(40)))
-        trainer.update(runs, ensemble.read(runs))
+        trainer.update(runs, ensemble.first.read(runs))
 
     return trainer, step
 

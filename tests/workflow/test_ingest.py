@@ -74,7 +74,7 @@ def run(folder, **keys):
 
 def assert_holds(ensemble, numbers):
     np.testing.assert_array_equal(ensemble.parameters[:, 0], 10 * np.array(numbers))
-    np.testing.assert_allclose(ensemble.read(range(len(ensemble))), [ICE + n for n in numbers], rtol=1e-6)
+    np.testing.assert_allclose(ensemble.first.read(range(len(ensemble))), [ICE + n for n in numbers], rtol=1e-6)
 
 
 def contents(store):
@@ -184,11 +184,14 @@ def test_one_long_run_does_not_push_out_the_others(folder):
 def test_window_and_coarsening_apply_to_runs_and_observation(folder):
     run_data(7).to_netcdf(folder / "observed.nc")
     ensemble = run(folder, window={"x": [1000, 5000]}, coarsen=2, observation__file="observed.nc")
-    assert (ensemble.quantity.grid.y.tolist(), ensemble.quantity.grid.x.tolist()) == ([500, 2500], [1500, 3500])
-    np.testing.assert_array_equal(ensemble.read([0])[0], [[4.5, 6.5], [16.5, 18.5]])
+    assert (ensemble.first.quantity.grid.y.tolist(), ensemble.first.quantity.grid.x.tolist()) == (
+        [500, 2500],
+        [1500, 3500],
+    )
+    np.testing.assert_array_equal(ensemble.first.read([0])[0], [[4.5, 6.5], [16.5, 18.5]])
     observed = read_observation(folder / "out/calibrations/main/observation.nc")
     np.testing.assert_array_equal(observed.values, [[11.5, 13.5], [23.5, 25.5]])
-    np.testing.assert_array_equal(run(folder, window={"y": [1000, 2000]}).read([0])[0], ICE[1:3])
+    np.testing.assert_array_equal(run(folder, window={"y": [1000, 2000]}).first.read([0])[0], ICE[1:3])
     with pytest.raises(InputError, match="keeps 0 cells"):
         run(folder, window={"x": [100, 500]}, coarsen=1, observation__file="observed.nc")
 

@@ -23,16 +23,19 @@ def matern(first: Tensor, second: Tensor) -> Tensor:
     return _kernel_and_slope(torch.cdist(first, second))[0]
 
 
-def fit_process(theta: np.ndarray, targets: np.ndarray, blocks: np.ndarray) -> Arrays:
-    """One kernel for `targets` (run, pattern), by marginal likelihood.
+def fit_process(
+    theta: np.ndarray, targets: np.ndarray, blocks: np.ndarray, shortest: np.ndarray | None = None
+) -> Arrays:
+    """One kernel for `targets` (run, pattern), by marginal likelihood, with no length below `shortest` (parameter,).
 
-    Returns the inverse lengths (parameter,), the weights (run, pattern) on the kernel's columns, and each
-    run's prediction with its whole block left out (run, pattern).
+    Returns the inverse lengths (parameter,), the nugget (1,), the weights (run, pattern) on the kernel's columns,
+    and each run's prediction with its whole block left out (run, pattern).
     """
     points, values = torch.from_numpy(theta - 0.5), torch.from_numpy(targets).double()
     some = slice(_MOST_RUNS_FOR_LENGTHS)
     start = np.append(np.full(theta.shape[1], -1.0), -5.0)
-    bounds = [(-7, 4)] * theta.shape[1] + [(-21, 4)]
+    highest = np.full(theta.shape[1], 4) if shortest is None else -np.log(shortest.clip(min=np.exp(-4)))
+    bounds = [*((-7, each) for each in highest), (-21, 4)]
     options = {"maxfun": _EVALUATIONS, "maxiter": _EVALUATIONS}
     found = minimize(_cost, start, (points[some], values[some]), "L-BFGS-B", True, bounds=bounds, options=options).x
     scaled = points * torch.from_numpy(found[:-1]).exp()
@@ -42,7 +45,29 @@ def fit_process(theta: np.ndarray, targets: np.ndarray, blocks: np.ndarray) -> A
     for block in np.unique(blocks):
         rows = torch.from_numpy(np.flatnonzero(blocks == block))
         held_out[rows] -= torch.linalg.solve(inverse[rows][:, rows], weights[rows])
-    return {"inverse_lengths": np.exp(found[:-1]), "weights": weights.numpy(), "held_out": held_out.numpy()}
+    fitted = {"inverse_lengths": np.exp(found[:-1]), "weights": weights.numpy(), "held_out": held_out.numpy()}
+    return fitted | {"nugget": np.exp(found[-1:])}
+
+
+class Doubt:
+    """A process's variance given its runs, over its variance without any."""
+
+    def __init__(self, theta: np.ndarray, inverse_lengths: np.ndarray, nugget: float) -> None:
+        self._scale, self._nugget = inverse_lengths, nugget
+        self._runs = torch.from_numpy((theta - 0.5) * inverse_lengths)
+        self._factor = _factor(matern(self._runs, self._runs), nugget)
+
+    def at(self, theta: np.ndarray) -> np.ndarray:
+        kernel = matern(self._runs, torch.from_numpy((theta - 0.5) * self._scale))
+        known = torch.linalg.solve_triangular(self._factor, kernel, upper=False).square().sum(dim=0)
+        return (1 - known).clamp(min=0).numpy() + self._nugget
+
+    def held_out(self, blocks: np.ndarray) -> np.ndarray:
+        """(run,): at each run, with its whole block left out."""
+        inverse, variances = torch.cholesky_inverse(self._factor).numpy(), np.empty(len(blocks))
+        for rows in (np.flatnonzero(blocks == block) for block in np.unique(blocks)):
+            variances[rows] = np.linalg.inv(inverse[np.ix_(rows, rows)]).diagonal()
+        return variances
 
 
 def _kernel_and_slope(distances: Tensor) -> tuple[Tensor, Tensor]:

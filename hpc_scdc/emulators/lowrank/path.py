@@ -14,7 +14,7 @@ from hpc_scdc.emulators.lowrank.kriging import matern
 from hpc_scdc.storage.arrays import Arrays, nest, unnest
 
 CHANNELS = ("value", "margin")
-_NEIGHBOURS = 32  # Enough errors to mix, and few enough that they belong to the region.
+NEIGHBOURS = 32  # Enough errors to mix, and few enough that they belong to the region.
 _ANOMALY_LIMIT = 5.0  # Standard deviations: the U-Net has seen nothing further out.
 
 
@@ -102,15 +102,19 @@ class LowRankPath:
 
         They are coherent in space, and large where and when the emulator is unsure, as near a tipping point.
         """
-        latents = self.regression.latents
-        distances = torch.cdist(coefficients[:, -latents:], self.held_out[self.missed_runs, -latents:])
+        distances = torch.cdist(coefficients[:, -self.regression.latents :], self.missed_latents)
         if runs is not None:
             own = self.runs[self.missed_runs] == torch.as_tensor(runs, device=distances.device)[:, None]
             distances = distances.masked_fill(own, torch.inf)
-        count = min(_NEIGHBOURS, len(self.misses) - 1)
+        count = min(NEIGHBOURS, len(self.misses) - 1)
         nearest = distances.topk(count, largest=False).indices
         mixtures = torch.from_numpy(rng.standard_normal((len(nearest), repeats, count), dtype=np.float32))
         return mixtures.to(self.misses) @ self.misses[nearest] / count**0.5
+
+    @property
+    def missed_latents(self) -> Tensor:
+        """(run, latent): where the runs of `misses` lie."""
+        return self.held_out[self.missed_runs, -self.regression.latents :]
 
     def arrays(self) -> Arrays:
         tensors = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}

@@ -169,7 +169,7 @@ def _sheet(path: Path, content: bytes, wanted: Sequence[str]) -> list[Row]:
 
 def _delimiter(lines: list[str]) -> str:
     # Trying each costs more than reading a run's whole file.
-    start = "".join(lines[: text.SAMPLE_ROWS])
+    start = "".join(lines[: text.SAMPLE_ROWS]).replace(", ", ",")
     present = [delimiter for delimiter in text.DELIMITERS if delimiter in start]
     if len(present) == 1 and present[0] in next(filter(None, lines)):
         return present[0]

@@ -45,6 +45,8 @@ def units_row(rows: list[Row], header: Row, first: Row) -> list[str]:
 
 
 def _all_units(row: Row) -> bool:
+    if set(row.cells) <= {"", "-"}:
+        return True
     cells = [cell for cell in row.cells if cell != "1" and not NO_VALUE.fullmatch(cell)]
     spelt = (UNITS.fullmatch(cell) or _MORE_UNITS.fullmatch(cell) for cell in cells)
     return bool(cells) and all(spelt) and not any(map(is_number, cells))

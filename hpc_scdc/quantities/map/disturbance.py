@@ -37,19 +37,22 @@ class MapDisturbance:
         if settings.noise is not None:
             error = replace(error, sd=settings.noise, share=0)
         elif error.exact:
-            error = replace(error, share=like_a_file.share, margin=like_a_file.margin)
+            error = replace(error, share=like_a_file.share, margin=0 if error.signed else like_a_file.margin)
         if bias is None:
-            bias = _BIAS_SHARE * float(np.median(some_runs[some_runs > 0])) if (some_runs > 0).any() else 0.0
+            sizes = np.abs(some_runs)
+            bias = _BIAS_SHARE * float(np.median(sizes[sizes > 0])) if (sizes > 0).any() else 0.0
         widths = in_cells(settings.bias_width, _BIAS_WIDTH, observed_as.quantity.grid)
         return cls(replace(observed_as, error=error), bias, widths)
 
     def apply(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """A map (y, x), disturbed where it has ice and known where the real observation is."""
-        if len(ice := np.argwhere(values > 0)):
+        if len(ice := np.argwhere(np.abs(values) > 0)):
             offsets = (np.moveaxis(np.indices(values.shape), 0, -1) - rng.choice(ice)) / self.widths
             bump = rng.choice([-1, 1]) * self.bias * 0.5 ** (4 * np.square(offsets).sum(axis=-1))
             noisy = self.stated.error.added_to(torch.from_numpy(values)[None], torch_generator(rng))[0].numpy()
-            values = np.maximum(noisy + bump * (values > 0), 0).astype(np.float32)
+            values = np.maximum(noisy + bump * (values != 0), -np.inf if self.stated.error.signed else 0).astype(
+                np.float32
+            )
         return np.where(self.stated.weights > 0, values, np.nan)
 
     def notes(self) -> dict[str, Any]:

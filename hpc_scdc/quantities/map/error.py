@@ -1,6 +1,6 @@
 """Observation error: correlated Gaussian noise and a misplaced margin, added to pairs and proposals alike."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, reduce
 from typing import Self
 
@@ -12,6 +12,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from hpc_scdc.io.grid import Grid
+from hpc_scdc.quantities.map.kind import Map
+from hpc_scdc.quantities.map.observation import Observation
 from hpc_scdc.study.observation import StatedError
 
 # A sum of smooth fields at these multiples of the length has a nearly exponential correlation.
@@ -79,25 +81,43 @@ class ObservationError:
     """The correlation length along y and x, in cells."""
     margin: int = 0
     """How many cells the ice margin may be off."""
+    model_sd: float = 0.0
+    """The simulator's own error, if it is stated. It has the same correlation."""
+    averaging: np.ndarray | float = 1.0
+    """(y, x): what is left of the error in the mean of a cell's points."""
+    signed: bool = False
 
     @classmethod
-    def stated(cls, error: StatedError, grid: Grid, error_map: np.ndarray | None) -> Self:
-        sd = error.sd if error_map is None else np.nan_to_num(error_map)
-        return cls(sd, error.share, in_cells(error.correlation, _DEFAULT_LENGTH, grid), error.margin)
+    def stated(cls, error: StatedError, quantity: Map, observation: Observation | None = None) -> Self:
+        sd = error.sd if observation is None or observation.error_map is None else np.nan_to_num(observation.error_map)
+        lengths = in_cells(error.correlation, _DEFAULT_LENGTH, quantity.grid)
+        stated = cls(sd, error.share, lengths, error.margin, error.model_error, signed=quantity.signed)
+        if observation is None or observation.points is None or error.correlation:
+            return stated
+        return replace(stated, lengths=(0.0, 0.0), averaging=observation.points.clip(min=1) ** np.float32(-0.5))
 
     @property
     def exact(self) -> bool:
-        return not (self.share or np.any(self.sd) or self.margin)
+        return not (self._noisy or self.margin)
+
+    @property
+    def _noisy(self) -> bool:
+        return bool(self.share or np.any(self.sd) or self.model_sd)
 
     def added_to(self, fields: Tensor, rng: torch.Generator) -> Tensor:
         """Fields (field, y, x) in physical units, as they might be observed. The noise leaves no ice as it is."""
         if self.margin:
             fields = move_margins(fields, self.margin, rng)
-        if not (self.share or np.any(self.sd)):
+        if not self._noisy:
             return fields
         noise = rough_fields(len(fields), (fields.shape[1], fields.shape[2]), self.lengths, rng).to(fields)
-        sd = torch.as_tensor(self.sd, dtype=fields.dtype, device=fields.device)
-        return noise.mul_(self.share * fields if self.share else sd * fields.sign()).add_(fields).clamp_(min=0)
+        own, averaging = (torch.as_tensor(each).to(fields) for each in (self.sd, self.averaging))
+        sd = (self.share * fields.abs() if self.share else own) * averaging
+        if self.model_sd:
+            sd = (sd.square() + self.model_sd**2).sqrt()
+        if self.signed:
+            return noise.mul_(sd).add_(fields)
+        return noise.mul_(sd * fields.sign()).add_(fields).clamp_(min=0)
 
 
 @cache

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar
 import numpy as np
 
 from hpc_scdc.io.grid import Grid
-from hpc_scdc.quantities.map.scores import draw_sums, field_sums
+from hpc_scdc.quantities.scores import draw_sums, field_sums
 from hpc_scdc.storage.arrays import Arrays
 
 if TYPE_CHECKING:
@@ -20,11 +20,13 @@ Transform = Literal["none", "log1p"]
 Fields = TypeVar("Fields", np.ndarray, "Tensor")
 
 
-def to_working(fields: Fields, transform: Transform) -> Fields:
-    """Physical values on the scale that networks and scores work on. Zero stays zero."""
+def to_working(fields: Fields, transform: Transform, signed: bool = False) -> Fields:
+    """Physical values on the scale that networks and scores work on. Zero stays zero, and a sign is kept."""
     if transform == "none":
         return fields
-    return np.log1p(fields) if isinstance(fields, np.ndarray) else fields.log1p()
+    if isinstance(fields, np.ndarray):
+        return np.copysign(np.log1p(np.abs(fields)), fields) if signed else np.log1p(fields)
+    return fields.abs().log1p().copysign(fields) if signed else fields.log1p()
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +35,19 @@ class Map:
     units: str
     grid: Grid
     transform: Transform = "none"
+    signed: bool = False
+    """Negative values are real, and 0 is not "no ice"."""
+
+    kind = "map"
+    is_forecast = False
+    dtype = np.dtype("<f4")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.grid.shape
 
     def working(self, values: Fields) -> Fields:
-        return to_working(values, self.transform)
+        return to_working(values, self.transform, self.signed)
 
     def summarise(self, draws: Iterable[np.ndarray]) -> Arrays:
         sums, count = np.zeros((4, *self.grid.shape)), 0
@@ -58,14 +70,14 @@ class Map:
 
     def scores(self, draws: np.ndarray, truth: np.ndarray, nearest: np.ndarray, baseline: Arrays) -> Arrays:
         truth, nearest = self.working(truth), self.working(nearest)
-        mean_field = field_sums(baseline["mean"], baseline["ice"], truth)
+        mean_field = field_sums(baseline["mean"], baseline["ice"], truth, self.signed)
         sums = {
-            "emulator": draw_sums(self.working(draws), truth),
+            "emulator": draw_sums(self.working(draws), truth, self.signed),
             # The CRPS of a single map is its absolute error.
             "mean_field": mean_field | {"crps": mean_field["absolute"]},
-            "nearest_run": draw_sums(np.where(np.isnan(nearest), baseline["mean"], nearest)[None], truth),
+            "nearest_run": draw_sums(np.where(np.isnan(nearest), baseline["mean"], nearest)[None], truth, self.signed),
         }
-        mean = np.where(2 * (draws > 0).sum(axis=0) > len(draws), draws.mean(axis=0), 0)
+        mean = np.where(self.signed | (2 * (draws > 0).sum(axis=0) > len(draws)), draws.mean(axis=0), 0)
         flat = {f"{method}/{name}": np.array([value]) for method in sums for name, value in sums[method].items()}
         return flat | {"emulated": mean[None].astype(np.float32)}
 
@@ -77,5 +89,20 @@ class Map:
             described[name] = ((*dimensions, "y", "x"), values, {k: v for k, v in attributes.items() if v})
         return self.grid.dataset(described)
 
-    def describe(self) -> dict[str, str]:
-        return {"variable": self.name, "units": self.units, "transform": self.transform}
+    def variable(self, leading: tuple[str, ...], values: Any, text: str = "", own_axes: bool = False) -> xr.Dataset:
+        """The quantity under its name. With `own_axes` its axes carry that name too, so that files can be merged."""
+        dataset = self.dataset({self.name: (leading, values, None, text)})
+        if own_axes:
+            dataset = dataset.rename({old: f"{self.name}_{old}" for old in ("y", "x", "mapping") if old in dataset})
+            if self.grid.projection:
+                dataset[self.name].attrs["grid_mapping"] = f"{self.name}_mapping"
+        return dataset
+
+    def describe(self) -> dict[str, Any]:
+        return {"variable": self.name, "units": self.units, "transform": self.transform} | self._sign()
+
+    def to_json(self) -> dict[str, Any]:
+        return {"variable": self.name, "units": self.units, "grid": self.grid.to_json()} | self._sign()
+
+    def _sign(self) -> dict[str, Any]:
+        return {"signed": True} if self.signed else {}

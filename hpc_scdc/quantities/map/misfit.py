@@ -34,7 +34,7 @@ def size_misfit(
     excess = (observed - energies(held_out - scaled.mean).median(dim=0).values).clamp(min=0)
 
     # A misfit may be alike wherever there is ice, or largest where the runs themselves differ most.
-    envelopes = torch.stack([(some > 0).float().mean(dim=0) * spread.square().mean().sqrt(), spread])
+    envelopes = torch.stack([(some.abs() > 0).float().mean(dim=0) * spread.square().mean().sqrt(), spread])
     effects = [
         energies(envelope * misfit_noise(_SAMPLES, spread.shape, scale, rng)).mean(dim=0)
         for scale in range(len(MISFIT_LENGTHS))

@@ -2,15 +2,18 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from hpc_scdc.errors import InputError
 from hpc_scdc.io.gridded.containers import reading
 from hpc_scdc.io.gridded.opening import open_container
 from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.storage.formats import check_stamp, write_netcdf
 
-_ERROR = "error"
+# No quantity can have these names.
+_ERROR, _POINTS, _STENCIL = "error", "_points", "_stencil"
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,12 +26,19 @@ class Observation:
     """The id of the run that stands in for an observation."""
     inputs: str = ""
     """A fingerprint of what it was made from."""
+    points: np.ndarray | None = None
+    """(y, x): for scattered points, how many each cell holds. `values` are then their means."""
+    stencil: np.ndarray | None = None
+    """(9, y, x): the weights on a cell and its neighbours that give the model's mean at those points."""
 
 
 def write_observation(path: Path, observation: Observation, quantity: Map) -> None:
-    variables = {quantity.name: ((), observation.values, None, "")}
+    variables: dict[str, Any] = {quantity.name: ((), observation.values, None, "")}
     if observation.error_map is not None:
         variables[_ERROR] = ((), observation.error_map, None, "standard deviation of the observation's error")
+    if observation.points is not None:
+        variables[_POINTS] = ((), observation.points, "1", "points in the cell")
+        variables[_STENCIL] = (("neighbour",), observation.stencil, "1", "weights of the 3 x 3 cells round it")
     run = {} if observation.run is None else {"run": observation.run}
     dataset = quantity.dataset(variables).assign_attrs(run, variable=quantity.name, inputs=observation.inputs)
     write_netcdf(path, "observation", dataset)
@@ -39,10 +49,10 @@ def read_observation(path: Path | str) -> Observation:
     path = Path(path)
     with open_container(path) as file, reading(path):
         check_stamp(path, "observation", file.attrs)
-        error = file.variables.get(_ERROR)
-        return Observation(
-            file.variables[file.attrs["variable"]].read().astype(np.float32),
-            error.read().astype(np.float32) if error else None,
-            file.attrs.get("run"),
-            file.attrs["inputs"],
+        values, error, points, stencil = (
+            file.variables[name].read().astype(np.float32) if name in file.variables else None
+            for name in (file.attrs["variable"], _ERROR, _POINTS, _STENCIL)
         )
+        if values is None:
+            raise InputError(f"{path} is damaged. Delete it and repeat the step that made it.")
+        return Observation(values, error, file.attrs.get("run"), file.attrs["inputs"], points, stencil)

@@ -5,6 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 import torch
+from torch import Tensor
+from torch.nn import functional
 
 from hpc_scdc.errors import InputError
 from hpc_scdc.parallel.world import World, concatenate
@@ -12,12 +14,15 @@ from hpc_scdc.quantities.map.discrepancy import best_maps, discrepancy_weights
 from hpc_scdc.quantities.map.error import ObservationError
 from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.quantities.map.misfit import size_misfit
+from hpc_scdc.quantities.map.observation import Observation
 from hpc_scdc.quantities.map.preprocessor import MapPreprocessor, fit_scaling
-from hpc_scdc.quantities.map.scores import field_sums, pooled_scores
 from hpc_scdc.quantities.map.views import Views
+from hpc_scdc.quantities.novelty import novelty
 from hpc_scdc.quantities.runs import RealRuns
+from hpc_scdc.quantities.scores import field_sums, pooled_scores
 from hpc_scdc.storage.arrays import Arrays, nest
 from hpc_scdc.study.method import SiameseSettings
+from hpc_scdc.study.observation import StatedError
 
 # So many cells give a distance between maps to about a per cent.
 _CELLS_FOR_NOVELTY = 8000
@@ -29,8 +34,36 @@ class MapObservationModel:
     weights: np.ndarray
     """delta (y, x); 0 where the observation is unknown."""
     error: ObservationError
+    infers_discrepancy: bool = False
+    stencil: np.ndarray | None = None
+    """For scattered points, as in `Observation`."""
     misfits: np.ndarray | None = None
     """Observations (field, y, x) from which to size the model's own misfit; None to allow for none."""
+
+    is_picture = True
+    reach = 0.0
+
+    @classmethod
+    def of(
+        cls, quantity: Map, known: np.ndarray, error: StatedError, infers: bool, observation: Observation | None
+    ) -> Self:
+        """`known` (y, x) marks the cells that the source can give."""
+        stated = ObservationError.stated(error, quantity, observation)
+        model = cls(quantity, known.astype(np.float32), stated, infers, observation.stencil if observation else None)
+        if observation is None:
+            return model
+        readable = model.measure(torch.from_numpy(np.where(known, 1, np.nan)[None])).numpy()
+        return model.known_in(np.concatenate([readable, observation.values[None]]))
+
+    def measure(self, values: Tensor) -> Tensor:
+        if self.stencil is None:
+            return values
+        padded, (rows, columns) = functional.pad(values, (1, 1, 1, 1)), values.shape[1:]
+        measured = torch.zeros_like(values)
+        for place, weights in enumerate(torch.as_tensor(self.stencil).to(values)):
+            top, left = divmod(place, 3)
+            measured += torch.where(weights > 0, weights * padded[:, top : top + rows, left : left + columns], 0)
+        return measured
 
     def known_in(self, observations: np.ndarray) -> Self:
         if not (weights := self.weights * np.isfinite(observations).all(axis=0)).any():
@@ -38,6 +71,9 @@ class MapObservationModel:
         return replace(self, weights=weights)
 
     def with_discrepancy(self, observations: np.ndarray, runs: RealRuns, published: bool, world: World) -> Self:
+        if self.quantity.signed:  # Equation 9 is a ratio of sizes, which says nothing where the sign changes.
+            return replace(self, misfits=None if published else observations)
+
         def weigh(number: int) -> Arrays:
             best = best_maps(self.quantity, runs, observations[number])
             return {
@@ -76,15 +112,11 @@ class MapObservationModel:
             noisy.append(self.error.added_to(fields, rng).flatten(1)[:, cells])
         noisy.append(torch.from_numpy(observed.ravel()[cells])[None])
         first, second = (self.quantity.working(torch.cat(each)).double() for each in (noisy, clean))
-        mean = second.nanmean(dim=0)
-        distances = torch.cdist((first - mean).nan_to_num(), (second - mean).nan_to_num()).numpy()
-        distances[:-1][runs.blocks[:, None] == runs.blocks] = np.inf
-        nearest = distances.min(axis=1)
-        return float(min(nearest[-1] / max(nearest[:-1].max(), 1e-30), 1e6))
+        return novelty(first, second, runs.blocks)
 
     def notes(self, observed: np.ndarray, fitted: Arrays, prior: Arrays | None) -> dict[str, Any]:
         known, misfit = np.isfinite(observed), np.linalg.norm(fitted["misfit"], axis=0)
-        icy = known & ((observed > 0) | (prior is not None and prior["ice"] > 0.5))
+        icy = known & ((observed > 0) | self.quantity.signed | (prior is not None and prior["ice"] > 0.5))
         return self.quantity.describe() | {
             "known_share": float(known.mean()),
             "error_sd": float(np.broadcast_to(self.error.sd, known.shape)[known].mean()),
@@ -92,18 +124,15 @@ class MapObservationModel:
             "correlation_cells": self.error.lengths,
             "margin_cells": self.error.margin,
             "misfit_sd": float(np.sqrt(np.square(misfit[known]).mean())),
+            **({"model_error": self.error.model_sd} if self.error.model_sd else {}),
             "weight_kept": float(self.weights[icy].mean()) if icy.any() else 1.0,
         }
 
     def fit_scores(self, observed: np.ndarray, averages: Arrays) -> dict[str, Any]:
         """The scores of section 5.3: on the maps as they are, and multiplied by the weights."""
-        mean, ice, truth, delta = (
-            averages["working"],
-            averages["ice"] > 0.5,
-            self.quantity.working(observed),
-            self.weights,
-        )
+        mean, ice = self.measure(torch.from_numpy(averages["working"][None]))[0].numpy(), averages["ice"] > 0.5
+        truth, delta, signed = self.quantity.working(observed), self.weights, self.quantity.signed
         return {
-            "unweighted": pooled_scores(field_sums(mean, ice, truth)),
-            "weighted": pooled_scores(field_sums(delta * mean, ice & (delta > 0), delta * truth)),
+            "unweighted": pooled_scores(field_sums(mean, ice, truth, signed)),
+            "weighted": pooled_scores(field_sums(delta * mean, ice & (delta > 0), delta * truth, signed)),
         }

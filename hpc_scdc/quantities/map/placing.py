@@ -14,9 +14,11 @@ from hpc_scdc.io.gridded.maps import StoredMap
 from hpc_scdc.io.gridded.opening import open_container
 from hpc_scdc.io.regrid.averaging import NoOverlap, Reader, regrid, reproject
 from hpc_scdc.io.regrid.crs import transform_between
+from hpc_scdc.io.series.points import holds_points, read_points
 from hpc_scdc.io.units import are_stated, conversion_factor
 from hpc_scdc.quantities.map.kind import to_working
 from hpc_scdc.quantities.map.observation import Observation
+from hpc_scdc.quantities.map.points import gridded_points
 from hpc_scdc.study.observation import ObservationSettings
 
 _CLEARLY_BETTER = 0.1
@@ -44,6 +46,8 @@ class Destination:
 def place_observation(path: Path, settings: ObservationSettings, target: Destination) -> tuple[Observation, list[str]]:
     """The observation in the file `path`, and remarks on what was done to it."""
     remarks: list[str] = []
+    if holds_points(path, settings):
+        return _place_points(path, settings, target)
     with open_container(path) as container:
         field = _field(container, settings, settings.variable or target.variable, target.signed)
         values = _place(field, target, settings.min_coverage, remarks)
@@ -58,6 +62,21 @@ def place_observation(path: Path, settings: ObservationSettings, target: Destina
                 raise InputError(f"{path}: it has no map '{name}'. Set observation.error to a number.")
             error_map = _filled(_place(error, target, 0.0, None), values, remarks)
     return Observation(values, error_map), remarks
+
+
+def _place_points(path: Path, settings: ObservationSettings, target: Destination) -> tuple[Observation, list[str]]:
+    readings = read_points(path, settings, target.variable, target.units, target.grid)
+    if not target.signed and (below := readings.values < 0).any():
+        if not settings.clip_negative:
+            raise InputError(
+                f"{path}: {below.sum():,} points are below 0, down to {readings.values.min():g}. If that is real, set "
+                "ensemble.signed = true; if it marks gaps, set observation.fill_value; or set "
+                "observation.clip_negative."
+            )
+        readings = replace(readings, values=readings.values.clip(min=0))
+    observation = gridded_points(readings, target.grid)
+    cells = np.isfinite(observation.values).sum()
+    return observation, [*readings.remarks, f"{len(readings.values):,} points lie in {cells:,} cells"]
 
 
 def _field(container: Container, settings: ObservationSettings, variable: str, signed: bool = False) -> StoredMap:
@@ -201,7 +220,7 @@ def _correlation(first: np.ndarray, second: np.ndarray) -> float:
     known = ~np.isnan(first + second)
     if known.sum() < 16 or not np.ptp(first[known]) or not np.ptp(second[known]):
         return 0.0
-    return float(np.corrcoef(*(to_working(each[known], "log1p") for each in (first, second)))[0, 1])
+    return float(np.corrcoef(*(to_working(each[known], "log1p", signed=True) for each in (first, second)))[0, 1])
 
 
 def _filled(error: np.ndarray, values: np.ndarray, remarks: list[str]) -> np.ndarray:

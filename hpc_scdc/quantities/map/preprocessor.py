@@ -81,7 +81,10 @@ def fit_scaling(maps: Tensor, cells: int, standardise: bool) -> Arrays:
     if standardise:
         centre, gain = mean, 1 / (spread + _SPREAD_FLOOR * spread.square().mean().sqrt() + 1e-30)
     else:
-        centre, gain = torch.zeros_like(mean), torch.ones_like(mean) / max(each.nan_to_num().max() for each in maps)
+        centre, gain = (
+            torch.zeros_like(mean),
+            torch.ones_like(mean) / max(each.nan_to_num().abs().max() for each in maps),
+        )
     pool = max(1, round(math.sqrt(mean.numel() / cells))) if cells else 1
     tensors = {"mean": mean, "centre": centre, "gain": gain, "misfit": torch.zeros(len(MISFIT_LENGTHS), *mean.shape)}
     return {name: tensor.numpy() for name, tensor in tensors.items()} | {

@@ -45,7 +45,7 @@ class Views:
         useful = varies.flatten().nonzero()[:, 0] if varies.any() else torch.zeros(1, dtype=torch.int64)
         picks = (torch.randperm(len(useful), generator=rng)[:VIEW_CELLS] for _ in VIEWS)
         cells = torch.stack([useful[pick].sort().values for pick in picks])
-        offset = 0.05 * mean.flatten()[useful].mean() + 1e-30
+        offset = 0.05 * mean.flatten()[useful].abs().mean() + 1e-30
         raw = torch.cat([_raw(prepare(piece), cells, offset) for piece in fields.split(_RUNS_AT_ONCE)], dim=1)
         some = torch.randint(len(fields), (_NOISE_SAMPLES,), generator=rng)
         noisy = _raw(prepare(fields[some], rng), cells, offset)

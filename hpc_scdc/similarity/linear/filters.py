@@ -24,6 +24,11 @@ _GAP = 5.0
 _RUNS_AN_INPUT = 5  # With fewer, a regression would take out much of the true errors too.
 
 
+def most_patterns(inputs: int) -> int:
+    """A pattern for each input and its square, and a few for their products."""
+    return 2 * inputs + 4
+
+
 def fit_filters(
     references: Tensor,
     errors: Tensor,

@@ -10,7 +10,7 @@ from torch import Tensor
 from hpc_scdc.parallel.devices import idle_cores
 from hpc_scdc.parallel.world import RUNS_AT_ONCE, World, concatenate, in_pieces
 from hpc_scdc.parameters.space import ParameterSpace
-from hpc_scdc.quantities.quantity import Preprocessor
+from hpc_scdc.quantities.quantity import PicturePreprocessor
 from hpc_scdc.quantities.runs import RealRuns, Source
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.similarity.linear import filters, kernels
@@ -35,7 +35,7 @@ class LinearPath:
     `arrays["targets"]` gives the input column that each output estimates, or -1.
     """
 
-    def __init__(self, arrays: Arrays, preprocessor: Preprocessor) -> None:
+    def __init__(self, arrays: Arrays, preprocessor: PicturePreprocessor) -> None:
         self.arrays, self._preprocessor = arrays, preprocessor
         self._weights, self._filters, self._centre = (
             torch.tensor(arrays[name], device=preprocessor.runs.device) for name in ("weights", "filters", "centre")
@@ -53,7 +53,11 @@ class LinearPath:
                     torch.as_tensor(self.arrays["folds"] == fold, device=prepared.device), torch.inf
                 )
             rows = torch.stack([kernels.kernel_rows(k, products, lengths) for k in range(kernels.KERNELS)], dim=1)
-            parts.append((rows.flatten(0, 1) @ self._weights[-1 if fold is None else fold]).sum(dim=0).float())
+            parts.append(
+                (rows.flatten(0, 1) @ self._weights[-1 if fold is None else min(fold, len(self._weights) - 1)])
+                .sum(dim=0)
+                .float()
+            )
         if self._filters.shape[-1]:
             own = self._filters[-1 if fold is None else fold % filters.FOLDS]
             parts.append((self._preprocessor.cells(prepared) - self._centre) @ own)
@@ -71,7 +75,7 @@ class LinearPath:
 
 @dataclass(frozen=True)
 class PathFit:
-    preprocessor: Preprocessor
+    preprocessor: PicturePreprocessor
     source: Source
     runs: RealRuns
     space: ParameterSpace
@@ -136,8 +140,10 @@ class PathFit:
     def _filters(self, seen: Arrays) -> Arrays:
         finite = seen["finite"] if seen["finite"].sum() > filters.FOLDS else slice(None)
         references, cells = (torch.from_numpy(seen[name][finite]) for name in ("references", "cells"))
-        # A pattern for each input and its square, and a few for their products.
-        count, rng = 2 * len(self.space.owners) + 4, torch_generator(generator(self.seed, Purpose.FILTERS))
+        count, rng = (
+            filters.most_patterns(len(self.space.owners)),
+            torch_generator(generator(self.seed, Purpose.FILTERS)),
+        )
         return filters.fit_filters(
             references,
             cells - references[:, None],

@@ -13,7 +13,7 @@ from hpc_scdc.parallel.devices import idle_cores
 from hpc_scdc.parallel.world import RUNS_AT_ONCE, World, concatenate, in_pieces
 from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.progress import log
-from hpc_scdc.quantities.quantity import ObservationModel, Preprocessor
+from hpc_scdc.quantities.quantity import ObservationModel, PicturePreprocessor
 from hpc_scdc.quantities.runs import RealRuns, Source
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.similarity.published.network import SiameseNetwork
@@ -39,7 +39,7 @@ class PublishedSimilarity:
     world: World
     observed: np.ndarray
     stopwatch: Stopwatch = field(default_factory=Stopwatch)
-    preprocessor: Preprocessor = field(init=False)
+    preprocessor: PicturePreprocessor = field(init=False)
     network: SiameseNetwork | None = field(init=False, default=None)
     _first: np.ndarray | None = field(init=False, default=None)
 

@@ -19,7 +19,7 @@ from hpc_scdc.quantities.map.placing import Destination, place_observation
 from hpc_scdc.report import sketch
 from hpc_scdc.study import Study
 from hpc_scdc.workflow.pipeline import stated_prior
-from hpc_scdc.workflow.steps.ingest import awaits_simulation, prepare
+from hpc_scdc.workflow.steps.ingest import MapFiles, awaits_simulation, prepare
 
 _LABEL_WIDTH = 13
 
@@ -33,7 +33,9 @@ def run(study: Study, png: Path | None = None) -> None:
         if study.parameters:
             _show("Parameters", _parameter_lines(stated))
         return
-    design, join, layout = prepare(study)
+    design, (found, *_) = prepare(study)
+    assert isinstance(found, MapFiles)
+    join, layout = found.join, found.layout
     seen = preview(join, layout)
     _show_runs(design, join, layout, seen)
     _show("Parameters", [*_parameter_lines(Prior.of(design.space, study.parameters)), *design.remarks])

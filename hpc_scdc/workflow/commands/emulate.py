@@ -1,4 +1,4 @@
-"""`scdc emulate`: fields for the parameter rows of a table."""
+"""`scdc emulate`: every quantity for the parameter rows of a table."""
 
 from pathlib import Path
 
@@ -25,20 +25,26 @@ def run(study: Study, table: Path, out: Path, draws: int) -> None:
     _refuse_to_replace(out)
     emulator = Emulator.load(study.emulator_folder, devices.claim(World()))
     rows = read_parameter_rows(table, emulator.space)
-    shape = (len(rows.ids), draws, *emulator.quantity.grid.shape)
     ids = np.array(rows.ids, dtype=np.int64 if all(i.isdecimal() and len(i) < 19 for i in rows.ids) else str)
-    dataset = emulator.dataset(dask.array.empty(shape, dtype=np.float32, chunks=-1), rows.values)
-    encoding = {emulator.quantity.name: {"chunksizes": (1, 1, *shape[2:]), "zlib": True, "complevel": 1}}
+    quantities = {name: part.quantity for name, part in emulator.parts.items()}
+    blank = {n: dask.array.empty((len(ids), draws, *q.shape), dtype=q.dtype, chunks=-1) for n, q in quantities.items()}
+    dataset = emulator.dataset(blank, rows.values)
+    encoding = {
+        name: {"chunksizes": (1, 1, *each.shape), "zlib": True, "complevel": 1}
+        for name, each in quantities.items()
+        if not each.is_forecast
+    }
     with atomic_path(out) as scratch, track("emulate", len(ids)) as show:
         # The header first, and then a few fields at a time, so that the file may be larger than memory.
         dataset.assign_coords(run=ids).to_netcdf(scratch, engine="netcdf4", encoding=encoding, compute=False)
         with netCDF4.Dataset(scratch, "a") as file:
-            for row, start, fields in emulator.stream(rows.values, draws, study.seed):
-                file[emulator.quantity.name][row, start : start + len(fields)] = fields
+            for row, start, drawn in emulator.stream(rows.values, draws, study.seed):
+                for name, values in drawn.items():
+                    file[name][row, start : start + len(values)] = values
                 show(row)
                 if stop.requested():
                     raise stop.stopped("emulate", saved=False)
-    log(f"emulate: wrote {len(ids)} x {draws} fields to {out}")
+    log(f"emulate: wrote {len(ids)} x {draws} {'fields' if len(quantities) == 1 else 'draws'} to {out}")
 
 
 def _refuse_to_replace(out: Path) -> None:

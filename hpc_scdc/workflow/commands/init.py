@@ -25,7 +25,7 @@ from hpc_scdc.io.ids import listing
 from hpc_scdc.parameters.labels import listed
 from hpc_scdc.storage.atomic import write_bytes
 from hpc_scdc.study.load import make_study
-from hpc_scdc.workflow.steps.ingest import prepare
+from hpc_scdc.workflow.steps.ingest import MapFiles, prepare
 
 _HEAVY_TAIL = 50
 """A field whose largest values are this many times its median is better learnt on a log scale."""
@@ -66,7 +66,9 @@ def run(
     settings["ensemble"] = _ensemble(paths, observation, design, variable or known.runs.variable, study_file)
     settings["parameters"] = _ranges(design)
     study = make_study(deepcopy(settings), study_file, given)
-    _, join, layout = prepare(study)
+    (found,) = prepare(study)[1]
+    assert isinstance(found, MapFiles)
+    join, layout = found.join, found.layout
     skipping = study.runs.model_copy(update={"skip_bad_runs": True})
     seen = preview(join, replace(layout, settings=skipping))
     settings["ensemble"]["transform"] = _transform(np.stack(list(seen.fields.values())))

@@ -1,24 +1,74 @@
-"""What a finished calibration leaves behind: stages, draws, fields, and the summary with its warnings."""
+"""What a finished calibration leaves behind: stages, draws, fields, forecasts, and the summary with its warnings."""
 
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
+import pandas as pd
 
 from hpc_scdc.diagnostics.posterior import in_words
+from hpc_scdc.emulators.series import SeriesModel
+from hpc_scdc.forecast.predictions import Forecast
+from hpc_scdc.forecast.run_weights import describe_weights
+from hpc_scdc.inference.calibration import Calibration, Emulated
 from hpc_scdc.inference.stages import SamplerState
+from hpc_scdc.io.tables.table import write_csv
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.progress import log
+from hpc_scdc.quantities.kinds import AnyQuantity
 from hpc_scdc.quantities.map.kind import Map
+from hpc_scdc.quantities.map.observation_model import MapObservationModel
+from hpc_scdc.quantities.series.kind import Series, predictions_dataset
 from hpc_scdc.storage.arrays import Arrays
 from hpc_scdc.storage.atomic import atomic_path
 from hpc_scdc.storage.formats import stamp, write_json, write_netcdf
+from hpc_scdc.workflow.problem import TrainedStudy
+from hpc_scdc.workflow.results.posterior import PREDICTIONS, RUN_WEIGHTS, write_posterior
 
 
-def write_fields(path: Path, quantity: Map, observed: np.ndarray, weights: Any, emulated: dict[str, Arrays]) -> None:
-    posterior = emulated["posterior"]
-    fields = {
+def write_results(
+    folder: Path,
+    map_files: list[str],
+    trained: TrainedStudy,
+    forecast: Forecast,
+    emulated: Emulated,
+    weights: np.ndarray,
+    run: int | None,
+) -> dict[str, Any]:
+    """Write all but the summary, and return that. `run` is the place of the run that stood in for the observations."""
+    found, ensemble, parts = forecast.found, trained.ensemble, trained.emulator.parts
+    write_stages(folder / "stages.h5", found.state, ensemble.space)
+    for file, (name, averages) in zip(map_files, emulated.items(), strict=True):
+        _write_fields(folder / file, parts[name].quantity, found, averages)
+    write_posterior(folder, found.draws, found.problem.prior)
+    write_csv(folder / RUN_WEIGHTS, pd.DataFrame({"id": ensemble.ids, "weight": weights}))
+    series = [each.quantity for each in parts.values() if isinstance(each.quantity, Series)]
+    if series:
+        write_netcdf(
+            folder / PREDICTIONS, "predictions", predictions_dataset(series, forecast.prior, forecast.posterior)
+        )
+
+    truth = None if run is None else ensemble.space.to_unit(ensemble.parameters[run])
+    truths = {
+        n: a.read([run])[0]
+        for n, a in ensemble.arrays.items()
+        if run is not None and a.present[run] and n in forecast.posterior
+    }
+    emulators = {name: each.model for name, each in parts.items() if isinstance(each.model, SeriesModel)}
+    summary = forecast.summary(found.summary(truth, emulated | forecast.averages()), emulators, truths)
+    observed = [each.observation for each in trained.study.observed if each.observation]
+    for entry, settings in zip([summary, *summary["quantities"].values()], [observed[0], *observed], strict=True):
+        entry["observation"]["run"] = None if run is None or settings.run is None else ensemble.ids[run]
+    return summary | {"run_weights": describe_weights(weights)}
+
+
+def _write_fields(path: Path, quantity: AnyQuantity, found: Calibration, emulated: dict[str, Arrays]) -> None:
+    assert isinstance(quantity, Map)
+    posterior, observed, weights = emulated["posterior"], np.full(quantity.shape, np.nan), np.zeros(quantity.shape)
+    if quantity.name in found.observed and isinstance(model := found.seen(quantity.name)[0], MapObservationModel):
+        observed, weights = found.observed[quantity.name], model.weights
+    fields: dict[str, tuple[Any, str | None, str]] = {
         "observation": (observed, None, "the observation on the model grid"),
         "posterior_mean": (posterior["mean"], None, "mean of fields emulated from the posterior"),
         "posterior_sd": (posterior["sd"], None, "their standard deviation"),
@@ -26,6 +76,8 @@ def write_fields(path: Path, quantity: Map, observed: np.ndarray, weights: Any, 
         "prior_mean": (emulated["prior"]["mean"], None, "mean of fields emulated from the prior"),
         "weights": (weights, "1", "discrepancy weights"),
     }
+    if quantity.signed:
+        del fields["ice_probability"]
     variables = {name: ((), np.float32(values), units, text) for name, (values, units, text) in fields.items()}
     write_netcdf(path, "fields", quantity.dataset(variables))
 
@@ -59,5 +111,11 @@ def write_summary(path: Path, summary: dict[str, Any]) -> None:
     width = max(map(len, summary["parameters"]))
     for name, figures in summary["parameters"].items():
         log(f"  {name:{width}}  {in_words(figures)}")
-    for warning in summary["warnings"]:
+    for name, each in summary["forecasts"].items():
+        when = "" if each["time"] is None else f" at {each['time']:g}"
+        before = "{:.4g} to {:.4g}".format(*each["prior"]["intervals"]["90"])
+        log(f"  forecast of {name}{when}: {in_words(each['posterior'] | each)}; before, {before}")
+    weights = summary["run_weights"]
+    log(f"  run_weights.csv has an effective size of {weights['effective_size']:.1f}, of {weights['runs']} runs")
+    for warning in [*summary["warnings"], *weights["warnings"]]:
         log(f"warning: {warning['message']}")

@@ -5,15 +5,18 @@ import re
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from hpc_scdc.errors import InputError
-from hpc_scdc.io.tables.table import write_csv
+from hpc_scdc.io.tables.table import read_table, write_csv
 from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.storage.atomic import atomic_path
 from hpc_scdc.storage.formats import check_stamp, stamp
 from hpc_scdc.version import __version__
+
+PREDICTIONS, RUN_WEIGHTS = "predictions.nc", "run_weights.csv"
 
 
 def write_posterior(folder: Path, theta: np.ndarray, prior: Prior) -> None:
@@ -50,6 +53,28 @@ def read_prior(folder: Path) -> Prior:
     """The prior that the posterior was made with, whatever the study says now."""
     posterior, space = _load(folder)
     return Prior(space, json.loads(posterior.attrs.get("stated_prior", "{}")))
+
+
+def read_predictions(folder: Path) -> xr.Dataset | None:
+    """None for a study without series or scalars."""
+    if not (path := folder / PREDICTIONS).exists():
+        return None
+    try:
+        predictions = xr.load_dataset(path, engine="netcdf4", decode_times=False, decode_timedelta=False)
+    except OSError:
+        raise InputError(f"{path} is damaged. Delete it, and run `scdc calibrate`.") from None
+    check_stamp(path, "predictions", predictions.attrs)
+    return predictions
+
+
+def read_run_weights(folder: Path) -> "pd.Series[float] | None":
+    if not (path := folder / RUN_WEIGHTS).exists():
+        return None
+    table = read_table(path, ["weight"])
+    numbered = all(each.isdecimal() for each in table.ids)
+    return pd.Series(
+        table.values[:, 0], pd.Index([int(each) if numbered else each for each in table.ids], name="id"), name="weight"
+    )
 
 
 def _load(folder: Path) -> tuple[xr.Dataset, ParameterSpace]:

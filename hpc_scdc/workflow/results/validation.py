@@ -17,6 +17,7 @@ def write_validation(
     folder: Path, found: dict[str, Any], draws: Arrays, truths: np.ndarray, space: ParameterSpace
 ) -> None:
     """Each case's `draws` are in the unit cube; `truths` are physical."""
+    draws = {case: theta for case, theta in draws.items() if "/" not in case}
     with atomic_path(folder / "validation.h5") as scratch, h5py.File(scratch, "w") as file:
         file.attrs.update(stamp("validation") | {"parameters": space.names} | space.attributes())
         file["ids"], file["truths"] = found["ids"], truths
@@ -33,6 +34,10 @@ def write_validation(
             if chances := row.get("true_label"):
                 coverage += f"  the true label got {chances['posterior']:.0%}, from {chances['prior']:.0%}"
             log(f"  {name:{width}}  {row['error']:.2f}  {row['contraction']:5.2f}  {coverage}")
+        for name, row in found[case].get("forecasts", {}).items():
+            if row["targets"]:
+                coverage = "  ".join(f"{share:4.0%}" for share in row["coverage"].values())
+                log(f"  forecast of {name}: error {row['error']:.2f} of the runs' sd; coverage {coverage}")
     for line in found["unchecked"]:
         log(f"validate: not checked: {line}")
     log(f"validate: {found['statement']}")

@@ -1,5 +1,6 @@
 """`scdc evaluate`: score the emulator on the test runs, beside two baselines."""
 
+from functools import partial
 from pathlib import Path
 
 from hpc_scdc.errors import InputError
@@ -8,6 +9,7 @@ from hpc_scdc.study import Study
 from hpc_scdc.workflow.pausing import Parts
 from hpc_scdc.workflow.plan import Plan, perform
 from hpc_scdc.workflow.steps import train
+from hpc_scdc.workflow.steps.observe import map_files
 
 
 def plan(study: Study) -> Plan:
@@ -15,7 +17,8 @@ def plan(study: Study) -> Plan:
         "the emulator": train.description(study)["digest"],
         "evaluation": study.evaluation.model_dump(mode="json"),
     }
-    return Plan("evaluate", study.folder, settings, (study.folder / "evaluation.json", study.folder / "evaluation.nc"))
+    outputs = tuple(study.folder / name for name in ("evaluation.json", *map_files(study, "evaluation")))
+    return Plan("evaluate", study.folder, settings, outputs)
 
 
 def run(study: Study, world: World) -> None:
@@ -28,18 +31,25 @@ def run(study: Study, world: World) -> None:
 
 def _evaluate(study: Study, scratch: Path, world: World) -> None:
     from hpc_scdc.diagnostics.evaluation import Evaluation
+    from hpc_scdc.quantities.measured import OneOf
     from hpc_scdc.workflow.problem import TrainedStudy
-    from hpc_scdc.workflow.results.evaluation import write_evaluation
+    from hpc_scdc.workflow.results.evaluation import describe_scores, write_scores
 
-    trained, draws = TrainedStudy(study, world), study.evaluation.draws
-    ensemble, quantity, split = trained.ensemble, trained.quantity, trained.split
-    seen, test = ensemble.runs(split.train, split), ensemble.runs(split.test, split)
-    baseline = world.broadcast(quantity.baseline(seen.pieces()) if world.leads else None)
-    evaluation = Evaluation(trained.emulator.model, ensemble.space, quantity, seen, baseline, draws, study.seed)
-    parts = Parts("evaluate", scratch, world)
-    scores = parts.tracked("run", len(test), lambda number: evaluation.score(test.indices[number], test.theta[number]))
-    effects = world.share(len(ensemble.space), evaluation.effect)
+    trained, draws, parts = TrainedStudy(study, world), study.evaluation.draws, Parts("evaluate", scratch, world)
+    ensemble, split, files, found = trained.ensemble, trained.split, map_files(study, "evaluation"), {}
+    for place, (name, part) in enumerate(trained.emulator.parts.items()):
+        seen, test = (ensemble.runs(each, split).of(name) for each in (split.train, split.test))
+        if not len(test):
+            raise InputError(f"{study.file}: no test run has {name}. Raise holdout.test, and train again.")
+        baseline = world.broadcast(part.quantity.baseline(seen.pieces()) if world.leads else None)
+        source, dear = OneOf(trained.problem.source, name), not len(part.model.missed_runs)
+        evaluation = Evaluation(source, ensemble.space, part.quantity, seen, baseline, draws, study.seed, dear)
+        scores = parts.tracked(f"run{place or ''}", len(test), partial(evaluation.score_of, test))
+        effects = world.share(len(ensemble.space), evaluation.effect)
+        if world.leads:
+            file = study.folder / files[place] if place < len(files) else None
+            found[name] = describe_scores(
+                ensemble, part.quantity, test, concatenate(scores) | concatenate(effects), draws, file
+            )
     if world.leads:
-        write_evaluation(
-            study.folder, ensemble, quantity, split.test, concatenate(scores) | concatenate(effects), draws
-        )
+        write_scores(study.folder / "evaluation.json", found)

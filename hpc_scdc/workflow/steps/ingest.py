@@ -1,75 +1,108 @@
-"""`scdc ingest`: run files and their table to `ensemble.zarr`, and the observation onto its grid."""
+"""`scdc ingest`: run files and their table to `ensemble.zarr`, and the observed maps onto their grids."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from hpc_scdc.ensemble.design import Design, read_design
-from hpc_scdc.ensemble.intake import Reading, Verdict, judge
+from hpc_scdc.ensemble.intake import Reading, judge
 from hpc_scdc.ensemble.join import Join, Run, join_runs
 from hpc_scdc.ensemble.layout import Layout, find_layout
 from hpc_scdc.ensemble.staging import Staging
-from hpc_scdc.ensemble.store import Ensemble, assemble
+from hpc_scdc.ensemble.store import Ensemble, Stored, assemble, encode_chunk
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.files import content_digest, find_files, has_id, stat_digest
 from hpc_scdc.io.ids import natural_order
+from hpc_scdc.io.series.records import RunValues
+from hpc_scdc.io.series.runs import read_run_values
 from hpc_scdc.parallel import stop
 from hpc_scdc.progress import log, track
+from hpc_scdc.quantities.kinds import AnyQuantity
 from hpc_scdc.quantities.map.kind import Map
+from hpc_scdc.quantities.series.kind import Series
 from hpc_scdc.storage.atomic import explain_full_disk
 from hpc_scdc.study import Study
 from hpc_scdc.study.parameters import ParameterRange
+from hpc_scdc.study.quantities import MapQuantity, Stated
 from hpc_scdc.workflow.plan import Plan, perform
-from hpc_scdc.workflow.steps.observe import ensure_observation, observation_inputs
+from hpc_scdc.workflow.steps.observe import ensure_observations, observation_inputs
 
 # A task is long enough to outweigh its scheduling, and short enough for a prompt stop.
 _CELLS_A_TASK = 2_000_000
 _MOST_RUNS_A_TASK = 16
 
 
+@dataclass(frozen=True)
+class MapFiles:
+    """A map's runs, joined to the table but not yet read."""
+
+    join: Join
+    layout: Layout
+
+
+Prepared = tuple[Design, list[MapFiles | RunValues]]
+"""The design, and an entry for each of the study's `stated_quantities`."""
+
+
 def plan(study: Study) -> Plan:
-    settings = {
+    settings: dict[str, Any] = {
         "ensemble": study.runs.as_json(without={"transform"}),
         "parameters": [{"name": name, **stated.without_prior()} for name, stated in _stated_ranges(study).items()],
     }
-    planned = Plan("ingest", study.folder, settings, (study.ensemble_store,))
-    pattern, table = _sources(study)
-    files = _run_files(study.file.parent, pattern)
+    planned, table = Plan("ingest", study.folder, settings, (study.ensemble_store,)), _table(study)
     # Run files are often purged from scratch space; what was ingested from them stays good.
     earlier = (planned.record() or {}).get("settings", {})
-    inputs = {
-        "the run files": stat_digest(files) if files else earlier.get("the run files"),
-        "the table": content_digest(table) if table.is_file() else earlier.get("the table"),
-    }
+    inputs: dict[str, Any] = {"the table": content_digest(table) if table.is_file() else earlier.get("the table")}
+    for place, stated in enumerate(study.stated_quantities):
+        key, files = ("the run files" if stated.shorthand else f"the files of {stated.name}"), _files(study, stated)
+        # Tables are small, and are often written again as they were.
+        digest = content_digest if len(files) == 1 and stated.settings.kind != "map" else None
+        inputs[key] = (digest(files[0]) if digest else stat_digest(files)) if files else earlier.get(key)
+        if not stated.shorthand:
+            inputs.setdefault("quantities", {})[stated.name] = stated.reading_keys() | {"place": place}
     return replace(planned, settings=settings | inputs)
 
 
 def run(study: Study) -> None:
-    if study.observation is not None:
+    if study.observed:
         observation_inputs(study)  # A wrong path is told now, and not after the runs are read.
     planned = plan(study)
     # Likewise a fault in the table, before the record of a finished ingest is replaced.
     prepared = None if planned.state() == "done" else prepare(study)
     perform(planned, lambda: _ingest(study, planned.scratch, *(prepared or prepare(study))))
-    if study.observation is not None:
-        ensure_observation(study)
+    ensure_observations(study)
 
 
-def prepare(study: Study) -> tuple[Design, Join, Layout]:
-    """Read the table and a few headers, and join rows to runs. Changes nothing."""
-    pattern, table = _sources(study)
+def prepare(study: Study) -> Prepared:
+    """Read the tables and a few headers, and join rows to runs. Changes nothing."""
+    table = _table(study)
     if awaits_simulation(study):
         raise InputError(f"{study.folder} has no runs yet. Run `scdc simulate` or `scdc run` first.")
-    design = read_design(table, study.runs, _stated_ranges(study))
-    join = join_runs(study.file.parent, pattern, design.table, study.runs)
-    return design, join, find_layout(join, study.runs)
+    in_table = [each for each in study.stated_quantities if _files(study, each) in ([], [table])]
+    outputs = [each.settings.variable or each.name for each in in_table if each.settings.kind == "scalar"]
+    design = read_design(table, study.runs, _stated_ranges(study), outputs=outputs)
+    return design, [_prepared(study, stated, design) for stated in study.stated_quantities]
+
+
+def _prepared(study: Study, stated: Stated, design: Design) -> MapFiles | RunValues:
+    own = stated.settings
+    with stated.named():
+        if own.files is None and own.kind != "scalar":
+            raise InputError(f"there are no runs to read. Give ensemble.files in {study.file}.")
+        if not isinstance(own, MapQuantity):
+            return read_run_values(study.file.parent, stated.name, own, design.table, study.runs)
+        settings = study.map_keys(stated)
+        join = join_runs(study.file.parent, str(own.files), design.table, settings)
+        layout = find_layout(join, settings)
+        return MapFiles(join, layout if stated.shorthand else replace(layout, variable=stated.name))
 
 
 def awaits_simulation(study: Study) -> bool:
     """Whether the study's runs are its simulator's, and there are none yet."""
     simulated = study.simulator is not None and study.ensemble.files is None
-    return simulated and not _run_files(study.file.parent, _sources(study)[0])
+    return simulated and not _run_files(study.file.parent, study.simulated_files)
 
 
 def _stated_ranges(study: Study) -> dict[str, ParameterRange]:
@@ -79,14 +112,17 @@ def _stated_ranges(study: Study) -> dict[str, ParameterRange]:
     return study.parameters or study.simulator.default_parameters
 
 
-def _sources(study: Study) -> tuple[str, Path]:
-    files, table = study.runs.files, study.runs.table
-    if not files or not table:
+def _table(study: Study) -> Path:
+    if not study.runs.table or not (study.runs.files or study.quantities):
         raise InputError(
-            f"{study.file}: there are no runs to read. Give `files` and `table` under [ensemble] "
-            "(`scdc init` writes them), or add a [simulator]."
+            f"{study.file}: there are no runs to read. Give `{'table' if study.quantities else 'files` and `table'}` "
+            "under [ensemble] (`scdc init` writes them), or add a [simulator]."
         )
-    return files, study.resolve(table)
+    return study.resolve(study.runs.table)
+
+
+def _files(study: Study, stated: Stated) -> list[Path]:
+    return _run_files(study.file.parent, stated.settings.files) if stated.settings.files else []
 
 
 def _run_files(folder: Path, pattern: str) -> list[Path]:
@@ -96,19 +132,60 @@ def _run_files(folder: Path, pattern: str) -> list[Path]:
     return [stacked] if stacked.exists() else []
 
 
-def _ingest(study: Study, scratch: Path, design: Design, join: Join, layout: Layout) -> None:
-    log(f"ingest: {len(join.runs)} runs, {len(design.space)} parameters, {layout.grid.describe()}")
-    remarks = [*design.remarks, *join.remarks, *layout.remarks]
+@dataclass(frozen=True)
+class _Read:
+    """One quantity of the runs that have it: by table row, a file that holds its chunk, or its values."""
+
+    quantity: AnyQuantity
+    rows: dict[int, Any]
+    notes: dict[str, Any]
+
+    def chunks(self, rows: list[int]) -> list[bytes | Path]:
+        lacking = np.full(self.quantity.shape, np.nan)
+        if isinstance(self.quantity, Map):
+            blank = encode_chunk(lacking)
+            return [self.rows.get(row, blank) for row in rows]
+        return [encode_chunk(np.stack([self.rows.get(row, lacking) for row in rows]), self.quantity.dtype)]
+
+
+def _ingest(study: Study, scratch: Path, design: Design, found: list[MapFiles | RunValues]) -> None:
+    log(f"ingest: {len(design.table.ids)} rows, {len(design.space)} parameters")
+    _remark(design.remarks)
+    read = []
+    for place, (stated, each) in enumerate(zip(study.stated_quantities, found, strict=True)):
+        if isinstance(each, MapFiles):
+            read.append(_read_map(study, stated, each, scratch / str(place or "")))
+        else:
+            series = Series(stated.name, each.units, each.time)
+            _remark([f"{len(each.rows)} runs, {series.in_words()}", *each.remarks], stated)
+            read.append(
+                _Read(series, dict(zip(each.rows.tolist(), each.values, strict=True)), {"remarks": each.remarks})
+            )
+    draft, rows = _draft(study.ensemble_store, design, read)
+    assemble(draft, {each.quantity.name: each.chunks(rows) for each in read})
+    step = f" ({read[0].notes['step']})" if len(read) == 1 and "step" in read[0].notes else ""
+    log(f"ingest: wrote {len(draft)} runs{step} to {draft.path}")
+
+
+def _remark(remarks: list[str], stated: Stated | None = None) -> None:
     for remark in remarks:
-        log(f"ingest: {remark}")
+        log(f"ingest: {stated.worded(remark) if stated else remark}")
+
+
+def _read_map(study: Study, stated: Stated, files: MapFiles, scratch: Path) -> _Read:
+    join, layout = files.join, files.layout
+    _remark([f"{len(join.runs)} runs, {layout.grid.describe()}", *join.remarks, *layout.remarks], stated)
     staging = Staging(scratch, layout)
-    with explain_full_disk(scratch):
-        verdict = judge(_stage(study, staging, join.runs), study.runs)
-    for remark in verdict.remarks:
-        log(f"ingest: {remark}")
-    draft = _draft(study.ensemble_store, design, join, layout, verdict)
-    assemble(draft, map(staging.chunk, verdict.usable))
-    log(f"ingest: wrote {len(draft)} runs ({verdict.step.label}) to {draft.path}")
+    with explain_full_disk(scratch), stated.named():
+        scratch.mkdir(exist_ok=True)
+        verdict = judge(_stage(study, staging, join.runs), layout.settings)
+    _remark(verdict.remarks, stated)
+    return _Read(
+        Map(layout.variable, layout.units, layout.grid, signed=layout.settings.signed),
+        {run.row: staging.chunk(run) for run in verdict.usable},
+        layout.notes()
+        | {"step": verdict.step.label, "left_out": verdict.left_out, "runs_without_row": join.without_row},
+    )
 
 
 def _stage(study: Study, staging: Staging, runs: list[Run]) -> dict[Run, Reading]:
@@ -134,23 +211,22 @@ def _stage(study: Study, staging: Staging, runs: list[Run]) -> dict[Run, Reading
     return {run: outcomes[run] for run in runs}
 
 
-def _draft(path: Path, design: Design, join: Join, layout: Layout, verdict: Verdict) -> Ensemble:
-    table, used = design.table, [run.row for run in verdict.usable]
-    absent = sorted(set(range(len(table.ids))) - set(used), key=lambda row: natural_order(table.ids[row]))
-    notes = layout.notes() | {
-        "step": verdict.step.label,
-        "absent_ids": [table.ids[row] for row in absent],
-        "left_out": verdict.left_out,
-        "runs_without_row": join.without_row,
-        "columns_set_aside": table.set_aside,
-        **({"labels_set_aside": list(table.labelled)} if table.labelled else {}),
+def _draft(path: Path, design: Design, read: list[_Read]) -> tuple[Ensemble, list[int]]:
+    """The ensemble of the runs that have any quantity, and their rows in the table."""
+    table = design.table
+    ordered = sorted(range(len(table.ids)), key=lambda row: natural_order(table.ids[row]))
+    given = set().union(*(each.rows for each in read))
+    used, absent = [row for row in ordered if row in given], [row for row in ordered if row not in given]
+    arrays = {
+        each.quantity.name: Stored(path, each.quantity, np.array([row in each.rows for row in used]), dict(each.notes))
+        for each in read
     }
-    return Ensemble(
-        path,
-        [run.id for run in verdict.usable],
-        table.values[used],
-        design.space,
-        Map(layout.variable, layout.units, layout.grid),
-        table.values[absent],
-        notes,
+    ensemble = Ensemble(
+        path, [table.ids[row] for row in used], table.values[used], design.space, arrays, table.values[absent]
     )
+    ensemble.first.notes.update(
+        absent_ids=[table.ids[row] for row in absent],
+        columns_set_aside=table.set_aside,
+        **({"labels_set_aside": list(table.labelled)} if table.labelled else {}),
+    )
+    return ensemble, used

@@ -30,7 +30,7 @@ _MOST_RUNS = 2000
 
 
 def wanted(study: Study) -> bool:
-    return study.observation is not None and _table(study) is not None
+    return bool(study.observed) and _table(study) is not None
 
 
 def plan(study: Study) -> Plan:
@@ -92,8 +92,8 @@ def _read_outcomes(study: Study, ensemble: Ensemble) -> Outcomes:
         log(f"project: only numbers can be projected, so these text columns are left out: {', '.join(texts)}")
     blocks, values = run_blocks(ensemble.ids, study.holdout.block), table.values[rows][:, columns]
     usable, truth = rows >= 0, None
-    if study.observation is not None and study.observation.run is not None:
-        observed = ensemble.index(study.observation.run)
+    if study.observed_run is not None:
+        observed = ensemble.index(study.observed_run)
         truth = values[observed] if usable[observed] else None
         usable &= blocks != blocks[observed]
     if len(np.unique(blocks[usable])) < _FEWEST_BLOCKS:
@@ -114,7 +114,7 @@ def _rows_of_runs(study: Study, table: Table, ensemble: Ensemble) -> np.ndarray:
     ids = table.ids
     if table.id_column is None:
         ids = [str(row + (study.ensemble.first_id or 0)) for row in range(len(ids))]
-        every = [*ensemble.ids, *ensemble.notes.get("absent_ids", [])]
+        every = [*ensemble.ids, *ensemble.first.notes.get("absent_ids", [])]
         if set(map(id_key, ids)) != set(map(id_key, every)):
             raise InputError(
                 f"{table.path} has no ids, and its {len(ids)} rows do not match the {len(every)} rows of the "

@@ -18,7 +18,7 @@ _UNSEEN_IN_RESULT = {"cache_mb", "checkpoint_seconds", "micro_batch"}
 
 def plan(study: Study) -> Plan:
     ensemble = Ensemble.open(study.ensemble_store)
-    settings = {
+    settings: dict[str, Any] = {
         "the ensemble": ensemble.digest,
         "seed": study.seed,
         "ensemble": {"transform": study.ensemble.transform},
@@ -26,6 +26,8 @@ def plan(study: Study) -> Plan:
         "emulator": study.emulator.model_dump(mode="json"),
         "training": study.training.model_dump(mode="json", exclude=_UNSEEN_IN_RESULT),
     }
+    if transforms := {name: each.transform for name, each in study.quantities.items() if each.kind == "map"}:
+        settings["quantities"] = {name: {"transform": each} for name, each in transforms.items()}
     planned = Plan("train", study.folder, settings, (study.emulator_folder,), costly=True)
     earlier = (planned.record() or {}).get("settings", {}).get("the run kept out")
     return replace(planned, settings=settings | {"the run kept out": _kept_out(study, ensemble, earlier)})
@@ -33,7 +35,7 @@ def plan(study: Study) -> Plan:
 
 def run(study: Study, world: World) -> None:
     ingest.plan(study).require()
-    if world.size > study.training.batch:
+    if world.size > study.training.batch and study.has_map:
         raise InputError(
             f"{study.file}: {world.size} ranks cannot share a batch of {study.training.batch} runs. "
             "Raise training.batch, or start fewer ranks."
@@ -71,9 +73,9 @@ def _split(study: Study, ensemble: Ensemble, kept_out: str | None) -> Split:
 def _kept_out(study: Study, ensemble: Ensemble, earlier: str | None) -> str | None:
     """The run that the split is bent to keep out. It stays as it was for as long as it serves the study."""
     earlier = earlier if earlier in ensemble.ids else None
-    if study.observation is None or study.observation.run is None:
+    if study.observed_run is None:
         return earlier
-    observed = ensemble.index(study.observation.run)
+    observed = ensemble.index(study.observed_run)
     for candidate in (earlier, None):
         if observed not in _split(study, ensemble, candidate).seen:
             return candidate

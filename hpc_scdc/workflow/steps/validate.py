@@ -3,14 +3,15 @@
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from hpc_scdc.errors import InputError
 from hpc_scdc.parallel.world import World, concatenate
-from hpc_scdc.quantities.map.observation import read_observation
 from hpc_scdc.study import Study
 from hpc_scdc.workflow.pausing import Parts, Pauses
 from hpc_scdc.workflow.plan import Plan, perform
 from hpc_scdc.workflow.steps import calibrate, train
-from hpc_scdc.workflow.steps.observe import ensure_observation, observation_file, observation_inputs
+from hpc_scdc.workflow.steps.observe import ensure_observations, observation_inputs
 
 _UNCHECKED = (
     "The stages after the first, and the retraining between them. Set validation.full = true to check them.",
@@ -22,13 +23,15 @@ _UNCHECKED = (
 def plan(study: Study) -> Plan:
     settings = calibrate.method_settings(study) | {"validation": study.validation.model_dump(mode="json")}
     # Of the observation, only where it is known and how large its error is matter here.
-    settings["the observation"] = observation_inputs(study) if study.observes_a_file else None
+    settings["the observation"] = observation_inputs(study, files_only=True)
     outputs = (study.folder / "validation.json", study.folder / "validation.h5")
     return Plan("validate", study.folder, settings, outputs, costly=True)
 
 
 def run(study: Study, world: World) -> None:
     train.require(study)
+    if not (study.observed or study.has_map):
+        observation_inputs(study)
     if not len(train.trained_split(study).test):
         raise InputError(f"{study.file}: holdout.test is 0, so there is no run to try. Raise it, and train again.")
     planned = plan(study)
@@ -40,12 +43,18 @@ def _validate(study: Study, scratch: Path, world: World) -> None:
     from hpc_scdc.workflow.problem import TrainedStudy
     from hpc_scdc.workflow.results.validation import write_validation
 
-    world.decide(lambda: study.observes_a_file and ensure_observation(study).inputs)
+    world.decide(lambda: ensure_observations(study, files_only=True))
     trained, full = TrainedStudy(study, world), study.validation.full
-    validation, disturbance = trained.validation(
-        read_observation(observation_file(study)) if study.observes_a_file else None
-    )
-    ensemble, targets = trained.ensemble, trained.split.test[: study.validation.targets]
+    validation, ensemble = trained.validation(), trained.ensemble
+    test = ensemble.runs(trained.split.test, trained.split)
+    targets = test.indices[np.all([test.present[name] for name in validation.exact], axis=0)][
+        : study.validation.targets
+    ]
+    if not len(targets):
+        raise InputError(
+            f"{study.file}: no test run has all of {', '.join(validation.exact)}, so there is none to try. Raise "
+            "holdout.test, or name fewer in calibration.quantities."
+        )
     if full:
         draws = concatenate(
             Parts("validate", scratch, world).tracked("target", len(targets), lambda n: validation.in_full(targets[n]))
@@ -54,12 +63,15 @@ def _validate(study: Study, scratch: Path, world: World) -> None:
         draws = validation.by_short_cut(targets, world, partial(Pauses("validate", 0, world), None))
     if world.leads:
         design = ensemble.space.to_unit(ensemble.parameters)
-        found = judge(
-            draws, design[targets], trained.split.blocks[targets], trained.problem.prior, study.seed, design
-        ) | {
+        runs = {name: trained.problem.runs.of(name) for name in trained.problem.forecasts}
+        spreads = {name: np.atleast_1d(own.read(own.indices).std(axis=0)) for name, own in runs.items()}
+        notes = {name: each.notes() for name, each in validation.disturbances.items()}
+        given = (design[targets], trained.split.blocks[targets], trained.problem.prior, study.seed, design, spreads)
+        found = judge(draws, *given) | {
             "procedure": "full" if full else "short cut",
             "unchecked": _UNCHECKED[-1:] if full else _UNCHECKED,
-            "disturbance": disturbance.notes(),
+            "disturbance": next(iter(notes.values())),
+            "disturbances": notes,
             "ids": [ensemble.ids[run] for run in targets],
         }
         write_validation(study.folder, found, draws, ensemble.parameters[targets], ensemble.space)

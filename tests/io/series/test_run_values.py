@@ -60,6 +60,7 @@ LAYOUTS = {
     "on its side, an index": ",0,1,2\n2000,0.5,10.5,20.5\n2001,1.5,11.5,21.5\n2002,2.5,12.5,22.5\n",
     "on its side, named": "year,run_0,run_1,run_2\n2000,0.5,10.5,20.5\n2001,1.5,11.5,21.5\n2002,2.5,12.5,22.5\n",
     "long": long(),
+    "long, dashes for units": long("id, year, mass\n,,-"),
     "long, several columns": long("member\tarea\tt\tMass", "{run:03}\t7\t{year}\t{value}"),
     "long, dates": long("id,when,m", "{run},{year}-01-01T00:00:00Z,{value}"),
     "long, comments and a second header": long().replace("2,2001", "# restart\n\nid,year,mass\n2,2001"),

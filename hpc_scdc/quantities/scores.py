@@ -1,4 +1,4 @@
-"""Scores of draws against a true field (section 5). Sums come first, so that runs can be pooled."""
+"""Scores of draws against the truth (section 5). Sums come first, so that runs can be pooled."""
 
 from collections.abc import Mapping
 
@@ -7,9 +7,13 @@ import numpy as np
 from hpc_scdc.intervals import LEVELS
 
 
-def field_sums(mean: np.ndarray, ice: np.ndarray, truth: np.ndarray) -> dict[str, float]:
-    """Sums over the known cells of one map, for a prediction's mean and its ice mask."""
-    known, positive = np.isfinite(truth), truth > 0
+def _scored(truth: np.ndarray, signed: bool) -> np.ndarray:
+    return np.isfinite(truth) if signed else truth > 0
+
+
+def field_sums(mean: np.ndarray, ice: np.ndarray, truth: np.ndarray, signed: bool = False) -> dict[str, float]:
+    """Sums over the known cells of one map, for a prediction's mean and its ice mask. A signed map has no mask."""
+    known, positive = np.isfinite(truth) & (not signed), _scored(truth, signed)
     errors = (mean - truth)[positive].astype(np.float64)
     return {
         "known": float(known.sum()),
@@ -20,14 +24,14 @@ def field_sums(mean: np.ndarray, ice: np.ndarray, truth: np.ndarray) -> dict[str
     }
 
 
-def draw_sums(draws: np.ndarray, truth: np.ndarray) -> dict[str, float]:
+def draw_sums(draws: np.ndarray, truth: np.ndarray, signed: bool = False) -> dict[str, float]:
     """`field_sums` for draws (draw, y, x), with the sums for CRPS, spread and coverage.
 
     A cell has ice where over half the draws have it.
     """
-    count = len(draws)
-    sums = field_sums(draws.mean(axis=0), 2 * (draws > 0).sum(axis=0) > count, truth)
-    ordered, values = np.sort(draws[:, truth > 0].T, axis=1), truth[truth > 0]
+    count, scored = len(draws), _scored(truth, signed)
+    sums = field_sums(draws.mean(axis=0), 2 * (draws > 0).sum(axis=0) > count, truth, signed)
+    ordered, values = np.sort(draws[:, scored].T, axis=1), truth[scored]
     sums["crps"] = float(crps(ordered, values).sum(dtype=np.float64))
     if count > 1:
         # The mean of K draws has its own error, which the factor allows for.
@@ -47,7 +51,7 @@ def crps(ordered: np.ndarray, truth: np.ndarray) -> np.ndarray:
 
 
 def pooled_scores(sums: Mapping[str, np.ndarray | float]) -> dict[str, float | None]:
-    """Scores over all cells of all runs. MAE, RMSE and CRPS count the cells where the truth is positive."""
+    """Over all runs. MAE, RMSE and CRPS count the cells where the truth is positive, or all if it is signed."""
     total = {name: float(np.sum(values)) for name, values in sums.items()}
 
     def ratio(above: str, below: str, power: float = 1) -> float | None:

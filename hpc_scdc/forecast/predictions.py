@@ -1,0 +1,123 @@
+"""A calibration's forecast: every series and scalar before and after it, what they depend on, and what taught it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from hpc_scdc.diagnostics.posterior import contraction
+from hpc_scdc.emulators.series import SeriesModel
+from hpc_scdc.forecast import sensitivity, summary
+from hpc_scdc.inference.calibration import Calibration, Emulated
+from hpc_scdc.inference.predictive import Predictive
+from hpc_scdc.inference.tempered import TemperedSampler
+from hpc_scdc.intervals import figures
+from hpc_scdc.parallel.world import concatenate, in_pieces
+from hpc_scdc.progress import log, silenced
+from hpc_scdc.randomness import Purpose, generator
+from hpc_scdc.similarity.likelihood import SiameseLikelihood
+from hpc_scdc.storage.arrays import Arrays
+
+_PARTICLES_ALONE = 400  # They give a variance to a tenth.
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """Whole on the leader alone. Values are (draw, ...) by quantity, and a series is summed up at its last time."""
+
+    found: Calibration
+    prior: Arrays
+    posterior: Arrays
+    """Row for row with the calibration's draws."""
+    alone: dict[str, tuple[np.ndarray, Arrays]]
+    """By observed quantity: the draws of theta, and the values, given it alone."""
+
+    @classmethod
+    def of(cls, found: Calibration) -> Self:
+        """Called on every rank."""
+        problem, similarity = found.problem, found.similarity
+        theta = problem.prior.sample(len(found.draws), generator(problem.seed, Purpose.PREDICTION, 1))
+        before, after = _predicted(found, None, theta, 0), _predicted(found, similarity, found.draws, 1)
+        if len(found.observed) == 1 or not isinstance(similarity, SiameseLikelihood):
+            return cls(found, before, after, dict.fromkeys(found.observed, (found.draws, after)))
+        settings, alone = problem.settings.model_copy(update={"particles": _PARTICLES_ALONE, "max_proposals": None}), {}
+        log("calibrate: what each observation tells alone")
+        for number, name in enumerate(found.observed, 2):
+            own, rng = similarity.only([name]), generator(problem.seed, Purpose.PREDICTION, 2, number)
+            with silenced():
+                theta = TemperedSampler(own, problem.prior, settings, problem.seed, own.world).first_draws(rng)
+            alone[name] = theta, _predicted(found, own, theta, number)
+        return cls(found, before, after, alone)
+
+    def averages(self) -> Emulated:
+        quantities, cases = self.found.problem.quantities, {"posterior": self.posterior, "prior": self.prior}
+        return {
+            name: {
+                case: quantities[name].averages(quantities[name].summarise([each[name]]))
+                for case, each in cases.items()
+            }
+            for name in self.posterior
+        }
+
+    def summary(
+        self, posterior: dict[str, Any], emulators: Mapping[str, SeriesModel], truths: Arrays
+    ) -> dict[str, Any]:
+        """The `posterior`'s summary with the forecast's. The Sobol indices are of the `emulators`' best guess.
+
+        `truths` are the observed run's values.
+        """
+        problem, described, warnings = self.found.problem, {}, list(posterior["warnings"])
+        names, rng = problem.prior.space.names, generator(problem.seed, Purpose.SENSITIVITY)
+
+        def named(values: np.ndarray) -> dict[str, float]:
+            return dict(zip(names, values.tolist(), strict=True))
+
+        for name, model in emulators.items():
+            before, after = (_last(each[name]) for each in (self.prior, self.posterior))
+            actual = _last(problem.runs.readers[name](model.missed_runs))
+            first, total = sensitivity.under_prior(model.at_the_end, problem.prior, rng)
+            later = sensitivity.from_draws(self.found.draws, model.at_the_end(self.found.draws), problem.prior)
+            described[name] = problem.quantities[name].describe() | {
+                "prior": figures(before),
+                "posterior": figures(after),
+                "truth": float(truths[name].ravel()[-1]) if name in truths else None,
+                "contraction": summary.contraction(before, after),
+                "explained": summary.explained(actual, _last(model.misses)),
+                "sobol": {
+                    "prior": {"first_order": named(first), "total": named(total)},
+                    "posterior": {"first_order": named(later)},
+                },
+            }
+            warnings += summary.warnings(name, actual, _last(model.misses), after, "add runs near the posterior")
+        taught = {
+            name: {
+                "parameters": named(contraction(theta, problem.prior)),
+                "forecasts": {n: summary.contraction(_last(self.prior[n]), _last(each)) for n, each in values.items()},
+            }
+            for name, (theta, values) in self.alone.items()
+        }
+        return posterior | {"forecasts": described, "taught_by": taught, "warnings": warnings}
+
+
+def _predicted(found: Calibration, similarity: object, theta: np.ndarray, number: int) -> Arrays:
+    problem, world = found.problem, found.similarity.world
+    if not problem.forecasts:
+        return {}
+    predictive = Predictive.given(problem.source.only(problem.forecasts), similarity, world)
+    batches = in_pieces(theta, problem.settings.batch)
+
+    def draw(batch: int) -> Arrays:
+        return predictive.draw(
+            batches[batch], found.observed, generator(problem.seed, Purpose.PREDICTION, 3, number, batch)
+        )
+
+    with found.similarity.stopwatch.timing("forecasting"):
+        drawn = concatenate(world.share(len(batches), draw))
+    return {name: drawn[name] for name in problem.forecasts if drawn}
+
+
+def _last(values: np.ndarray) -> np.ndarray:
+    """(draw,) at the last time. A function may have failed for some draws."""
+    last = values.reshape(len(values), -1)[:, -1]
+    return np.asarray(last[np.isfinite(last)])

@@ -1,0 +1,48 @@
+"""Sobol indices: the share of a forecast's variance that each parameter accounts for."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import stats
+
+from hpc_scdc.parameters.prior import Prior
+
+_SAMPLES = 4096  # Of a Sobol sequence. They give the Ishigami function's indices to a hundredth.
+
+
+def under_prior(
+    function: Callable[[np.ndarray], np.ndarray], prior: Prior, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """First-order and total indices (parameter,) of `function`, from theta (row, parameter) to (row,)."""
+    found = stats.sobol_indices(
+        func=lambda quantiles: function(prior.from_quantiles(quantiles.T))[None],
+        n=_SAMPLES,
+        dists=[stats.uniform()] * len(prior.space),
+        rng=rng,
+    )
+    first, total = (np.atleast_1d(each).clip(0, 1) for each in (found.first_order, found.total_order))
+    return first, total
+
+
+def from_draws(theta: np.ndarray, values: np.ndarray, prior: Prior) -> np.ndarray:
+    """First-order indices (parameter,), Var(E[value | parameter]) / Var(value), from draws binned by each parameter.
+
+    They hold for dependent parameters too, as a posterior's are, but may then sum to more than 1. Total indices
+    have no such meaning there.
+    """
+    # Repeated draws would make any bin look uniform.
+    theta, rows, counts = np.unique(theta, axis=0, return_index=True, return_counts=True)
+    values, weights, indices = values[rows] - values.mean(), counts / counts.sum(), []
+    worth, bins = 1 / (weights @ weights), max(2, round(2 * len(theta) ** (1 / 3)))
+    for parameter, column in zip(prior.space.parameters, theta.T, strict=True):
+        groups = (
+            parameter.indices(column)
+            if parameter.choices
+            else stats.rankdata(column, "min") * bins // (len(column) + 1)
+        )
+        groups = np.unique(groups, return_inverse=True)[1]
+        means = np.bincount(groups, weights * values) / np.bincount(groups, weights)
+        within, total = weights @ np.square(values - means[groups]), weights @ np.square(values)
+        # Adjusted for what so many means would explain by chance.
+        indices.append(1 - within / total * (worth - 1) / max(worth - len(means), 1) if total else 0.0)
+    return np.clip(indices, 0, 1)

@@ -1,0 +1,91 @@
+"""The series and scalars that the simulator would give at some parameters, with the emulator's error.
+
+Given the observations, that error is partly known: what an observation has beyond the emulator's guess tells of it.
+A ridge regression on the real pairs says how much, and its held-out residuals are the error that is left.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+import torch
+
+from hpc_scdc.emulators.joint import JointModel
+from hpc_scdc.emulators.series import SeriesModel
+from hpc_scdc.parallel.world import World
+from hpc_scdc.quantities.runs import JointSource
+from hpc_scdc.similarity.likelihood import SiameseLikelihood
+from hpc_scdc.similarity.ridge import fit_ridge
+from hpc_scdc.storage.arrays import Arrays, nest, unnest
+from hpc_scdc.tensors import principal_scores, torch_generator
+
+_ERROR_PATTERNS = 8  # Regressing these, and not each time by itself, keeps a series smooth.
+_FEWEST_PAIRS = 20  # With fewer, the regression could only add noise.
+_TRIES_FOR_RANGES = 64  # A draw keeps the first of so many errors that puts it inside every observed range.
+
+
+@dataclass(frozen=True)
+class Predictive:
+    source: JointSource
+    """Of the quantities to predict."""
+    likelihood: SiameseLikelihood | None = None
+    slopes: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """By quantity, (1 + feature, ...): from the observations' gaps to the emulator's error."""
+
+    @classmethod
+    def given(cls, source: JointSource, likelihood: object, world: World) -> Self:
+        """On every rank: conditioned on what `likelihood` observes, where it is one and the source an emulator."""
+        if not (isinstance(source, JointModel) and source.parts and isinstance(likelihood, SiameseLikelihood)):
+            return cls(source)
+        parts = {name: part for name, part in source.parts.items() if isinstance(part, SeriesModel)}
+        fitted = world.broadcast(_regressions(parts, likelihood) if world.leads else None)
+        slopes = {}
+        for number, (name, part) in enumerate(parts.items()):
+            if own := unnest(str(number), fitted):
+                parts[name], slopes[name] = part.with_misses(own["rows"], own["misses"]), own["slopes"]
+        return cls(JointModel(parts, source.device), likelihood, slopes)
+
+    def draw(self, theta: np.ndarray, observed: Mapping[str, np.ndarray], rng: np.random.Generator) -> Arrays:
+        """One draw for each row of `theta`: (row, ...) by quantity."""
+        if (likelihood := self.likelihood) is None:
+            return {name: each.cpu().numpy() for name, each in self.source.draw(theta, rng).items()}
+        target = likelihood.encode({name: torch.as_tensor(each[None]) for name, each in observed.items()})
+        gaps = (target - likelihood.encode(likelihood.source.reference(theta, rng)))[
+            :, : target.shape[1] - len(likelihood.reaches)
+        ]
+        tries, drawn = _TRIES_FOR_RANGES if len(likelihood.reaches) else 1, {}
+        for name, each in self.source.draw(theta, rng, tries).items():
+            drawn[name] = each.unflatten(0, (len(theta), tries)).numpy()
+            if name in self.slopes:
+                drawn[name] += (self.slopes[name][0] + np.tensordot(gaps, self.slopes[name][1:], 1))[:, None]
+        beyond = np.zeros((len(theta), tries))
+        for name, encoder in likelihood.encoders.items():
+            if reach := encoder.model.reach:
+                prepare, values = encoder.preprocessor.prepare, torch.from_numpy(drawn[name]).reshape(-1, 1)
+                gap = prepare(values, torch_generator(rng)) - prepare(torch.as_tensor(observed[name][None]))
+                beyond += (gap.abs().numpy() / reach - 1).clip(min=0).reshape(beyond.shape)
+        return {name: each[np.arange(len(theta)), beyond.argmin(axis=1)] for name, each in drawn.items()}
+
+
+def _regressions(parts: Mapping[str, SeriesModel], likelihood: SiameseLikelihood) -> Arrays:
+    real = np.flatnonzero(likelihood.points.runs >= 0)
+    real = real[np.argsort(likelihood.points.runs[real])]
+    features, runs, folds = likelihood.features(real), likelihood.points.runs[real], likelihood.points.folds[real]
+    gaps, fitted = (features[:, 1:] - features[:, :1])[..., : features.shape[-1] - len(likelihood.reaches)], Arrays()
+    for number, part in enumerate(parts.values()):
+        if (paired := np.isin(runs, part.missed_runs)).sum() < _FEWEST_PAIRS:
+            continue
+        rows, draws = np.searchsorted(part.missed_runs, runs[paired]), gaps.shape[1]
+        misses = part.misses[rows]
+        flat = misses.reshape(len(rows), -1)
+        scaled = torch.from_numpy(flat / (np.sqrt(np.square(flat).mean(axis=0)) + 1e-300))
+        scores = principal_scores([scaled], len(rows), _ERROR_PATTERNS).numpy()
+        basis = np.tensordot((scores / np.square(scores).sum(axis=0)).T, misses, 1)
+        design = gaps[paired].reshape(len(rows) * draws, -1)
+        slopes, left = fit_ridge(
+            design, scores.repeat(draws, axis=0), folds[paired].repeat(draws), np.ones(len(design))
+        )
+        found = {"rows": rows, "slopes": np.tensordot(slopes, basis, 1)}
+        fitted |= nest(str(number), found | {"misses": misses - np.tensordot(scores - left[::draws], basis, 1)})
+    return fitted

@@ -1,0 +1,1 @@
+"""Series and scalars: a few numbers a run. A scalar is a series without time."""

@@ -1,0 +1,177 @@
+"""How a series or a scalar becomes an observation: at its own times, with its error, or as a range."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hpc_scdc.errors import InputError
+from hpc_scdc.io.series.records import Readings
+from hpc_scdc.parallel.world import World
+from hpc_scdc.quantities.novelty import novelty
+from hpc_scdc.quantities.runs import RealRuns
+from hpc_scdc.quantities.series.kind import Series
+from hpc_scdc.quantities.series.misfit import size_misfit
+from hpc_scdc.quantities.series.noise import Noise
+from hpc_scdc.quantities.series.readings import unit_factor
+from hpc_scdc.storage.arrays import Arrays
+from hpc_scdc.study.method import SiameseSettings
+from hpc_scdc.study.observation import DEFAULT_SHARE, ScalarObservation, SeriesObservation
+from hpc_scdc.tensors import torch_generator
+
+
+@dataclass(frozen=True)
+class SeriesObservationModel:
+    """Measured values are (row, time), with one time for a scalar."""
+
+    quantity: Series
+    error: Noise
+    model_error: Noise | None = None
+    start: float | None = None
+    """For a cumulative series, the time that both sides count from."""
+    reach: float = 0.0
+    infers_discrepancy: bool = False
+
+    is_picture = False
+
+    @classmethod
+    def of(
+        cls, quantity: Series, readings: Readings, settings: SeriesObservation | ScalarObservation, infers: bool
+    ) -> tuple[Self, np.ndarray]:
+        """The model, and the observation as it measures it. For a range, `readings` holds its two ends."""
+        times, values, start, reach, length = readings.places, readings.values, None, 0.0, 0.0
+        if isinstance(settings, ScalarObservation):
+            times, values, reach = np.zeros(1), values.mean(keepdims=True), float(np.ptp(values)) / 2
+        else:
+            length = settings.correlation or 0.0
+        number, share = settings.sd_and_share
+        factor = unit_factor(quantity, settings) if isinstance(settings, ScalarObservation) else 1.0
+        if isinstance(settings, SeriesObservation) and settings.cumulative:
+            if len(times) < 2:
+                raise InputError("a cumulative series needs two observed times. Widen observation.period.")
+            start, times, values = float(times[0]), times[1:], values[1:] - values[0]
+            steps = _cumulative_steps(readings.sd, share * np.abs(values), number)
+        else:
+            steps = factor * number + share * np.abs(values) if readings.sd is None else readings.sd
+        model = cls(quantity, Noise(times, steps, length, start is not None), None, start, reach, infers)
+        stated = model._shape.sized(factor * settings.model_error) if settings.model_error else None
+        return replace(model, model_error=stated), values
+
+    def exactly(self) -> Self:
+        """At the same times, without any error."""
+        error = replace(self.error, steps=0 * self.error.steps)
+        return replace(self, error=error, model_error=None, reach=0.0, infers_discrepancy=False)
+
+    def measure(self, values: Tensor) -> Tensor:
+        if (axis := self.quantity.time) is None:
+            return values.reshape(-1, 1)
+        times = self.error.times if self.start is None else np.append(self.start, self.error.times)
+        places = torch.from_numpy(np.interp(times, axis, np.arange(len(axis)))).to(values)
+        before = places.long()
+        read = torch.lerp(values[:, before], values[:, (before + 1).clamp(max=len(axis) - 1)], places - before)
+        return read if self.start is None else read[:, 1:] - read[:, :1]
+
+    def known_in(self, observations: np.ndarray) -> Self:
+        return self
+
+    def with_discrepancy(self, observations: np.ndarray, runs: RealRuns, published: bool, world: World) -> Self:
+        def sized() -> tuple[float, float] | None:
+            found = size_misfit(observations, runs.read(runs.indices), self._shape, self.error)
+            return (found.length, float(found.sd.max())) if found else None
+
+        if not (found := world.decide(sized)):
+            return self
+        return replace(self, model_error=replace(self._shape, length=found[0]).sized(found[1]))
+
+    def added_to(self, values: Tensor, rng: torch.Generator) -> Tensor:
+        """Measured values as they might be observed."""
+        noise = np.zeros(values.shape)
+        for each in filter(None, (self.error, self.model_error)):
+            noise += each.draw(torch.randn(values.shape, generator=rng, dtype=torch.float64, device="cpu").numpy())
+        return values + torch.from_numpy(noise).to(values)
+
+    def fit_preprocessor(self, runs: RealRuns, settings: SiameseSettings, rng: torch.Generator) -> Arrays:
+        # Not scaled, so that a range's reach is in the units of its feature.
+        return {"centre": runs.read(runs.indices).mean(axis=0)}
+
+    def preprocessor(self, fitted: Arrays, device: torch.device) -> "SeriesPreprocessor":
+        return SeriesPreprocessor(fitted, self)
+
+    def novelty(self, observed: np.ndarray, runs: RealRuns, rng: torch.Generator) -> float:
+        clean = torch.from_numpy(runs.read(runs.indices))
+        nearest = clean.numpy()[np.abs(clean.numpy() - observed).sum(axis=1).argmin()]
+        within = torch.from_numpy(nearest.clip(observed - self.reach, observed + self.reach))
+        return novelty(torch.cat([self.added_to(clean, rng), within[None]]), clean, runs.blocks)
+
+    def notes(self, observed: np.ndarray, fitted: Arrays, prior: Arrays | None) -> dict[str, Any]:
+        notes = self.quantity.describe() | self.error_notes() | {"weight_kept": 1.0}
+        if self.reach:
+            return notes | {"range": [float(observed[0]) - self.reach, float(observed[0]) + self.reach]}
+        if self.quantity.time is None:
+            return notes | {"value": float(observed[0])}
+        series = {"times": self.error.times, "values": observed, "sd": self.error.sd}
+        return notes | {name: each.tolist() for name, each in series.items()} | {"counted_from": self.start}
+
+    def error_notes(self) -> dict[str, Any]:
+        """Each sd is the largest over time."""
+        own = self.model_error
+        return {
+            "error_sd": float(self.error.sd.max()),
+            "misfit_sd": float(own.sd.max()) if own else 0.0,
+            "misfit_years": own.length if own and self.quantity.time is not None else None,
+        }
+
+    def fit_scores(self, observed: np.ndarray, averages: Arrays) -> dict[str, Any]:
+        """How far the mean lies from the observation, or from its range."""
+        gaps = (np.abs(self.measure(torch.from_numpy(averages["mean"][None]))[0].numpy() - observed) - self.reach).clip(
+            0
+        )
+        return {"unweighted": {"mae": float(gaps.mean()), "rmse": float(np.sqrt(np.square(gaps).mean()))}}
+
+    @property
+    def _shape(self) -> Noise:
+        """A model error but for its size: alike at all times, or growing evenly with time."""
+        if self.start is None:
+            return replace(self.error, steps=np.ones(len(self.error.times)))
+        return replace(self.error, steps=np.sqrt(np.diff(self.error.times, prepend=self.start)))
+
+
+def _cumulative_steps(column: np.ndarray | None, shares: np.ndarray, number: float) -> np.ndarray:
+    """Each step's sd. A share is of the running total, and so is a column that only rises; a number is a step's."""
+    if column is not None:
+        rising = (np.diff(column) >= 0).all() and column[-1] > column[0]
+        return np.sqrt(np.diff(column**2)) if rising else column[1:]
+    return number + np.sqrt(np.diff(np.maximum.accumulate(shares**2), prepend=0))
+
+
+@dataclass
+class SeriesPreprocessor:
+    arrays: Arrays
+    model: SeriesObservationModel
+
+    def prepare(self, values: Tensor, rng: torch.Generator | None = None) -> Tensor:
+        values = values if rng is None else self.model.added_to(values, rng)
+        return values - torch.from_numpy(self.arrays["centre"]).to(values)
+
+
+@dataclass(frozen=True)
+class SeriesDisturbance:
+    """Only the stated errors. A range is put at random round the value."""
+
+    stated: SeriesObservationModel
+
+    @classmethod
+    def of(cls, model: SeriesObservationModel, some_runs: np.ndarray) -> Self:
+        """An observation without any error gets the default share of the measured runs' spread."""
+        if model.error.steps.any() or model.model_error or model.reach or not (spread := some_runs.std(axis=0).max()):
+            return cls(model)
+        return cls(replace(model, error=model._shape.sized(DEFAULT_SHARE * spread)))
+
+    def apply(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        noisy = self.stated.added_to(torch.from_numpy(values[None]), torch_generator(rng))[0].numpy()
+        return noisy + self.stated.reach * rng.uniform(-1, 1)
+
+    def notes(self) -> dict[str, Any]:
+        return {"noise_sd": float(self.stated.error.sd.max()), "range_width": 2 * self.stated.reach}

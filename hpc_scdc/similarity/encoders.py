@@ -1,0 +1,193 @@
+"""The Siamese network's encoders, one for each observed quantity. Both branches pass through the same one."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hpc_scdc.parallel.devices import idle_cores
+from hpc_scdc.parallel.world import World
+from hpc_scdc.parameters.prior import UNIFORM_SD
+from hpc_scdc.parameters.space import ParameterSpace
+from hpc_scdc.quantities.quantity import ObservationModel, PicturePreprocessor, Preprocessor
+from hpc_scdc.quantities.runs import RealRuns, Source
+from hpc_scdc.randomness import Purpose, generator
+from hpc_scdc.similarity.convolutions import Convolutions
+from hpc_scdc.similarity.linear.path import LinearPath, PathFit
+from hpc_scdc.similarity.linear.reduction import Reduction
+from hpc_scdc.similarity.pairs import Pairs
+from hpc_scdc.similarity.selection import choose_linear, gains, unexplained
+from hpc_scdc.stopwatch import Stopwatch
+from hpc_scdc.storage.arrays import Arrays, nest, unnest
+from hpc_scdc.study.method import SiameseSettings
+from hpc_scdc.tensors import load_weights, seeded_initialisation, torch_generator, weights_of
+
+
+@dataclass
+class Encoder(ABC):
+    """It is fitted in three steps: `start` on the real runs, `settle` on the first pairs, and `learn` at each stage."""
+
+    source: Source
+    runs: RealRuns
+    space: ParameterSpace
+    model: ObservationModel
+    settings: SiameseSettings
+    seed: int
+    preprocessor: Preprocessor = field(init=False)
+
+    def start(self, world: World, stopwatch: Stopwatch) -> None:
+        """On every rank."""
+        with stopwatch.timing("retraining"), idle_cores(world):
+            errors = torch_generator(generator(self.seed, Purpose.LINEAR_PATH, 0))
+            fitted = self.model.fit_preprocessor(self.runs, self.settings, errors) if world.leads else None
+        self.preprocessor = self.model.preprocessor(world.broadcast(fitted), self.source.device)
+
+    def look(self, reference: Tensor, draws: list[Tensor], errors: torch.Generator, fold: int | None) -> Arrays:
+        """As the pair maker's `Look`."""
+        own = self.preprocessor
+        prepared = torch.stack([own.prepare(reference), *(own.prepare(each, errors) for each in draws)], dim=1)
+        seen = self._look(prepared.flatten(0, 1), fold)
+        return {name: each.unflatten(0, prepared.shape[:2]).cpu().numpy() for name, each in seen.items()}
+
+    @abstractmethod
+    def settle(self, pairs: Pairs | None, world: World) -> Pairs | None:
+        """On every rank: choose the linear features. The leader gives the pairs, and gets them as they now are."""
+
+    def learn(self, pairs: Pairs, nearness: np.ndarray, stage: int) -> Arrays:
+        """On the leader: go on from the present weights, and return the new ones for `load`."""
+        return {}
+
+    def load(self, weights: Arrays) -> None:  # noqa: B027
+        """Take what `learn` gave."""
+
+    @abstractmethod
+    def __call__(self, values: Tensor) -> np.ndarray:
+        """Features (row, feature) of measured values."""
+
+    @abstractmethod
+    def features(self, pairs: Pairs) -> np.ndarray:
+        """(point, draw, feature), from parts that did not learn from the point."""
+
+    def follows(self, count: int) -> np.ndarray:
+        """(feature,): the input that each of the `count` estimates, or -1."""
+        return np.full(count, -1)
+
+    @abstractmethod
+    def fixed(self) -> Arrays:
+        """What is fitted once."""
+
+    @abstractmethod
+    def restore(self, fixed: Arrays) -> None: ...
+
+    @abstractmethod
+    def _look(self, prepared: Tensor, fold: int | None) -> dict[str, Tensor]: ...
+
+
+class ValueEncoder(Encoder):
+    """For a series, its matched filters' amplitudes. A number is its own feature."""
+
+    def settle(self, pairs: Pairs | None, world: World) -> Pairs | None:
+        fitted = None
+        if pairs and pairs.linear.shape[-1] > 1:
+            real, rng = pairs[pairs.real], torch_generator(generator(self.seed, Purpose.FILTERS))
+            fitted = Reduction.fit(real.linear, self.space.inputs(real.theta), real.folds, rng).arrays
+        self._reduction = Reduction(world.broadcast(fitted))
+        return pairs
+
+    def __call__(self, values: Tensor) -> np.ndarray:
+        return self._reduction(self.preprocessor.prepare(values).cpu().numpy())
+
+    def features(self, pairs: Pairs) -> np.ndarray:
+        return self._reduction.held_out(pairs.linear, pairs.folds)
+
+    def fixed(self) -> Arrays:
+        return nest("preprocessor", self.preprocessor.arrays) | nest("reduction", self._reduction.arrays)
+
+    def restore(self, fixed: Arrays) -> None:
+        self.preprocessor = self.model.preprocessor(unnest("preprocessor", fixed), self.source.device)
+        self._reduction = Reduction(unnest("reduction", fixed))
+
+    def _look(self, prepared: Tensor, fold: int | None) -> dict[str, Tensor]:
+        return {"linear": prepared, "images": prepared[:, :0]}
+
+
+class PictureEncoder(Encoder):
+    """The linear path, and those of the convolutions' outputs that tell more than it does."""
+
+    preprocessor: PicturePreprocessor
+    path: LinearPath | None = None
+    convolutions: Convolutions | None = None
+    used: np.ndarray = np.zeros(1, bool)
+
+    def start(self, world: World, stopwatch: Stopwatch) -> None:
+        super().start(world, stopwatch)
+        if self.settings.linear_path:
+            with stopwatch.timing("fitting"):
+                self.path = PathFit(self.preprocessor, self.source, self.runs, self.space, self.seed, world).run()
+
+    def settle(self, pairs: Pairs | None, world: World) -> Pairs | None:
+        if not self.path:
+            return pairs
+        kept = None
+        if pairs:
+            real = pairs[pairs.real]
+            given = (self.path.arrays["targets"], self.space.inputs(real.theta), real.folds, self.source.is_simulator)
+            outputs = choose_linear(real.linear, *given)
+            pairs, kept = replace(pairs, linear=pairs.linear[..., outputs]), self.path.keeping(outputs)
+        self.path = LinearPath(world.broadcast(kept), self.preprocessor)
+        return pairs
+
+    def learn(self, pairs: Pairs, nearness: np.ndarray, stage: int) -> Arrays:
+        inputs, steps = self.space.inputs(pairs.theta), self.settings.retraining_steps
+        missed = np.zeros((len(pairs), self.settings.draws, inputs.shape[1]))
+        # An emulator's draws have faults of their own, so each kind is explained by itself.
+        for rows in (pairs.real == kind for kind in np.unique(pairs.real)):
+            missed[rows] = unexplained(pairs.linear[rows, 1:], inputs[rows], pairs.folds[rows]) / UNIFORM_SD
+        if (network := self.convolutions) is None:
+            network, steps = self._built(pairs.images.shape[2:]), self.settings.steps
+            network.standardise(pairs)
+        network.learn(pairs, missed, nearness, steps, self.settings, generator(self.seed, Purpose.SIAMESE, stage, 1))
+
+        learned, missed = network.held_out(pairs[pairs.real])[:, 1:], missed[pairs.real]
+        slopes = (missed * learned).sum(axis=(0, 1)) / (np.square(learned).sum(axis=(0, 1)) + 1e-30)
+        used = gains(missed, missed - slopes.clip(min=0) * learned, nearness[pairs.real]) | self.used
+        return nest("convolutions", weights_of(network)) | {"used": used}
+
+    def load(self, weights: Arrays) -> None:
+        self.convolutions, self.used = self._built(weights["convolutions/centre"].shape), weights["used"]
+        load_weights(self.convolutions, unnest("convolutions", weights))
+
+    @torch.no_grad()
+    def __call__(self, values: Tensor) -> np.ndarray:
+        prepared = self.preprocessor.prepare(values.to(self.source.device))
+        parts = [self.path(prepared) if self.path else prepared.new_empty(len(prepared), 0)]
+        if self.convolutions and self.used.any():
+            outputs = self.convolutions(self.preprocessor.image(prepared, detail=True))
+            parts.append(outputs[:, np.flatnonzero(self.used).tolist()])
+        return torch.cat(parts, dim=1).cpu().numpy().astype(np.float64)
+
+    def features(self, pairs: Pairs) -> np.ndarray:
+        if not (self.convolutions and self.used.any()):
+            return pairs.linear.astype(np.float64)
+        return np.concatenate([pairs.linear, self.convolutions.held_out(pairs)[..., self.used]], -1, dtype=np.float64)
+
+    def follows(self, count: int) -> np.ndarray:
+        return np.concatenate([self.path.arrays["targets"] if self.path else np.arange(0), np.flatnonzero(self.used)])
+
+    def fixed(self) -> Arrays:
+        return nest("preprocessor", self.preprocessor.arrays) | nest("path", self.path.arrays if self.path else {})
+
+    def restore(self, fixed: Arrays) -> None:
+        self.preprocessor = self.model.preprocessor(unnest("preprocessor", fixed), self.source.device)
+        self.path = LinearPath(unnest("path", fixed), self.preprocessor) if self.settings.linear_path else None
+
+    def _look(self, prepared: Tensor, fold: int | None) -> dict[str, Tensor]:
+        linear = self.path(prepared, fold) if self.path else prepared.new_empty(len(prepared), 0)
+        return {"linear": linear, "images": self.preprocessor.image(prepared, detail=True).half()}
+
+    def _built(self, shape: tuple[int, ...]) -> Convolutions:
+        with seeded_initialisation(generator(self.seed, Purpose.SIAMESE)):
+            convolutions = Convolutions(shape, len(self.space.owners), self.settings)
+        return convolutions.to(self.source.device)
