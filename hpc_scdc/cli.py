@@ -101,7 +101,7 @@ def init(
 @app.command()
 def check(
     study: StudyFile,
-    png: Annotated[Path | None, typer.Option(help="Also draw the maps into this file.")] = None,
+    png: Annotated[Path | None, typer.Option(help="Also draw the maps and series into this file.")] = None,
     overrides: Overrides = None,
 ) -> None:
     """Show what is understood of the study's files, and what it will cost. Changes nothing."""

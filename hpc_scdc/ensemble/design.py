@@ -67,7 +67,8 @@ def read_design(
         )
     remarks = [f"columns set aside: {aside}", *left_out_remarks(table)] if aside else []
     if table.id_column is not None and table.id_column.casefold() != "id":
-        remarks.append(f"the run ids are taken from the column '{table.id_column}'")
+        named = f"'{table.id_column}'" if table.id_column else "without a name"
+        remarks.append(f"the run ids are taken from the column {named}")
     for parameter, column in zip(space.parameters, table.values.T, strict=True):
         if parameter.choices:
             _refuse_unused_labels(path, parameter, column)

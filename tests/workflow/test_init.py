@@ -11,6 +11,7 @@ import xarray as xr
 from hpc_scdc.errors import InputError
 from hpc_scdc.study import load_study
 from hpc_scdc.workflow.commands import check, init
+from hpc_scdc.workflow.costs.memory import Size
 from hpc_scdc.workflow.costs.seconds import estimate_costs
 
 ICE = np.zeros((8, 6))
@@ -97,7 +98,7 @@ def test_check_shows_what_was_understood_and_changes_nothing(study, folder, caps
 
 def test_check_estimates_memory_and_says_when_the_machine_is_too_small(study, monkeypatch):
     monkeypatch.setattr("os.sysconf", {"SC_PHYS_PAGES": 2**20, "SC_PAGE_SIZE": 4096}.get)
-    small, large = (" ".join(estimate_costs(study, (side, side), 100, 2)) for side in (50, 4000))
+    small, large = (" ".join(estimate_costs(study, [Size((side, side), 100)], 2)) for side in (50, 4000))
     assert "has only" not in small
     assert "has only 4 GB. Set ensemble.coarsen" in large
     # The 100 runs alone are 6.4 GB, and a calibration holds them.

@@ -1,85 +1,82 @@
 """`scdc check`: show what is understood of a study's files, without writing to its output folder."""
 
-import textwrap
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from hpc_scdc.ensemble.design import Design
-from hpc_scdc.ensemble.intake import read_runs
-from hpc_scdc.ensemble.join import Join
-from hpc_scdc.ensemble.layout import Layout
-from hpc_scdc.ensemble.preview import Preview, preview
+from hpc_scdc.ensemble.split import split_runs
 from hpc_scdc.errors import InputError
-from hpc_scdc.io.ids import id_key, listing
+from hpc_scdc.io.ids import natural_order
+from hpc_scdc.io.series.records import RunValues
 from hpc_scdc.parameters.labels import listed
 from hpc_scdc.parameters.prior import Prior, as_call
-from hpc_scdc.quantities.map.placing import Destination, place_observation
 from hpc_scdc.report import sketch
 from hpc_scdc.study import Study
+from hpc_scdc.study.quantities import Stated
+from hpc_scdc.workflow.checking.findings import Findings, show
+from hpc_scdc.workflow.checking.maps import MapCheck
+from hpc_scdc.workflow.checking.series import SeriesCheck
+from hpc_scdc.workflow.costs.seconds import estimate_costs
 from hpc_scdc.workflow.pipeline import stated_prior
 from hpc_scdc.workflow.steps.ingest import MapFiles, awaits_simulation, prepare
 
-_LABEL_WIDTH = 13
-
 
 def run(study: Study, png: Path | None = None) -> None:
-    """Print the findings; with `png`, also draw the maps into that file."""
-    _show("Study", [f"{study.file}, preset {study.preset}, output in {study.folder}"])
-    stated = stated_prior(study)
+    """Print the findings; with `png`, also draw the maps and series into that file."""
+    show("Study", [f"{study.file}, preset {study.preset}, output in {study.folder}"])
+    prior = stated_prior(study)
     if awaits_simulation(study):
-        _show("Runs", ["none yet: run `scdc simulate`, then check again to see the fields"])
+        show("Runs", ["none yet: run `scdc simulate`, then check again to see the fields"])
         if study.parameters:
-            _show("Parameters", _parameter_lines(stated))
+            show("Parameters", _parameter_lines(prior))
+        if study.quantities:
+            show("Quantities", [_heading(study, stated) for stated in study.stated_quantities])
         return
-    design, (found, *_) = prepare(study)
-    assert isinstance(found, MapFiles)
-    join, layout = found.join, found.layout
-    seen = preview(join, layout)
-    _show_runs(design, join, layout, seen)
-    _show("Parameters", [*_parameter_lines(Prior.of(design.space, study.parameters)), *design.remarks])
-    maps = {f"mean of {len(seen.fields)} runs": seen.mean}
-    if study.observation is None:
-        _show("Observation", ["none; add [observation] to calibrate"])
-    else:
-        maps = {"observation": _observe(study, join, layout, seen)} | maps
-    logarithmic = study.runs.transform == "log1p"
-    print(f"\n{sketch.as_text(maps, layout.grid, layout.units, logarithmic)}\n")
+    design, prepared = prepare(study)
+    if study.quantities:
+        _show_parameters(study, design)
+        print()
+    found = [_check(study, *each, design) for each in zip(study.stated_quantities, prepared, strict=True)]
+    if study.quantities:
+        _refuse_too_few_runs(study, design, found)
     if png is not None:
-        label = f"{layout.variable} ({layout.units})" if layout.units else layout.variable
+        _draw(png, [each.picture for each in found if each.picture], "Pictures" if study.quantities else "Maps")
+    show("Estimates", estimate_costs(study, [each.size for each in found], len(design.space.owners)))
+
+
+def _check(study: Study, stated: Stated, runs: MapFiles | RunValues, design: Design) -> Findings:
+    with stated.named():
+        own = MapCheck(study, stated, runs) if isinstance(runs, MapFiles) else SeriesCheck(study, stated, runs)
+    if study.quantities:
+        show("Quantity", [_heading(study, stated)])
+    own.show_runs(design.table)
+    if not study.quantities:
+        _show_parameters(study, design)
+    if stated.observation is not None:
         try:
-            sketch.save_png(png, maps, layout.grid, label, logarithmic)
-        except OSError as error:
-            raise InputError(f"{png}: cannot write there ({error.strerror}). Choose another path.") from None
-        _show("Maps", [str(png)])
-    _show_costs(study, layout, len(join.runs) - len(seen.verdict.left_out), len(design.space.owners))
+            with stated.named():
+                own.show_observation()
+        except InputError as error:
+            if stated in study.observed:
+                raise
+            show("Observation", [f"not used, and could not be: {error}"])
+    elif not study.quantities:
+        show("Observation", ["none; add [observation] to calibrate"])
+    found = own.findings()
+    print(f"\n{found.picture.as_text()}\n" if found.picture else "")
+    return found
 
 
-def _show(label: str, lines: Sequence[str]) -> None:
-    text = textwrap.indent("\n".join(lines), " " * _LABEL_WIDTH)
-    print(label.ljust(_LABEL_WIDTH) + text[_LABEL_WIDTH:], flush=True)
+def _heading(study: Study, stated: Stated) -> str:
+    kind = "signed map" if getattr(stated.settings, "signed", False) else stated.settings.kind
+    cause = "calibration.quantities leaves it out" if stated.observation else "it has no observation"
+    use = "used to calibrate" if stated in study.observed else f"only predicted, as {cause}"
+    return f"{stated.name}: a {kind}, {use}"
 
 
-def _show_runs(design: Design, join: Join, layout: Layout, seen: Preview) -> None:
-    read = "all were read" if seen.looked_at == len(join.runs) else f"{seen.looked_at} were read for this check"
-    found = f"{len(join.runs)} for the {len(design.table.ids)} rows of {design.table.path.name}; {read}"
-    _show("Runs", [found, *join.remarks, *seen.verdict.remarks])
-    cut = [] if layout.grid.shape == layout.file_grid.shape else [f"from {layout.file_grid.describe()}"]
-    projection = layout.grid.projection
-    named = projection.get("grid_mapping_name") or projection.get("proj_params") or "stated"
-    _show(
-        "Grid", [layout.grid.describe(), *cut, f"projection: {named if projection else 'not stated'}", *layout.remarks]
-    )
-    values = np.stack(list(seen.fields.values()))
-    _show("Field", [f"{layout.variable}, units {layout.units or 'not stated'}", _summary(values)])
-    _show("Time step", [seen.verdict.step.label])
-
-
-def _summary(values: np.ndarray) -> str:
-    shares = f"{(values == 0).mean():.0%} of the cells are zero and {np.isnan(values).mean():.0%} unknown"
-    ice = values[values > 0]
-    return f"{shares}; the rest have median {np.median(ice):.5g} and maximum {ice.max():.6g}" if ice.size else shares
+def _show_parameters(study: Study, design: Design) -> None:
+    show("Parameters", [*_parameter_lines(Prior.of(design.space, study.parameters)), *design.remarks])
 
 
 def _parameter_lines(prior: Prior) -> list[str]:
@@ -98,34 +95,21 @@ def _parameter_lines(prior: Prior) -> list[str]:
     return lines
 
 
-def _observe(study: Study, join: Join, layout: Layout, seen: Preview) -> np.ndarray:
-    settings = study.observation
-    assert settings is not None
-    if settings.file is None:
-        values = _read_run(study, str(settings.run), join, layout)
-        _show("Observation", [f"run {settings.run}, kept out of training", _summary(values)])
-        return values
-    path = study.resolve(settings.file)
-    variable = study.runs.variable or layout.variable
-    target = Destination(layout.grid, variable, layout.units, layout.notes(), lambda: seen.mean)
-    observation, remarks = place_observation(path, settings, target)
-    _show("Observation", [str(path), _summary(observation.values), *remarks])
-    return observation.values
+def _refuse_too_few_runs(study: Study, design: Design, found: list[Findings]) -> None:
+    """By the split that `train` will make."""
+    ids = design.table.ids
+    rows = sorted({row for each in found for row in each.rows}, key=lambda row: natural_order(ids[row]))
+    split = split_runs([ids[row] for row in rows], study.holdout, study.seed)
+    for stated, each in zip(study.stated_quantities, found, strict=True):
+        split.among(np.isin(rows, each.rows), stated.name)
 
 
-def _read_run(study: Study, run_id: str, join: Join, layout: Layout) -> np.ndarray:
-    wanted = [run for run in join.runs if id_key(run.id) == id_key(run_id)]
-    cause = "is not among the runs"
-    for _, outcome, values in list(read_runs(wanted, layout)):
-        if values is not None:
-            return values
-        cause = f"cannot be used ({outcome.fault})"
-    raise InputError(
-        f"{study.file}: observation.run = {run_id} {cause}. Choose another: {listing([run.id for run in join.runs])}."
-    )
-
-
-def _show_costs(study: Study, layout: Layout, runs: int, parameters: int) -> None:
-    from hpc_scdc.workflow.costs.seconds import estimate_costs
-
-    _show("Estimates", estimate_costs(study, layout.grid.shape, runs, parameters))
+def _draw(png: Path, pictures: list[sketch.Maps | sketch.Curves], label: str) -> None:
+    if not pictures:
+        show(label, [f"none, as the study has no map or series; {png} is not written"])
+        return
+    try:
+        sketch.save_png(png, pictures)
+    except OSError as error:
+        raise InputError(f"{png}: cannot write there ({error.strerror}). Choose another path.") from None
+    show(label, [str(png)])

@@ -1,9 +1,11 @@
 """The memory that a study's steps need on the leader, which holds most: the sum of their large arrays."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from hpc_scdc.emulators.lowrank.fitting import sampled_runs
+from hpc_scdc.emulators.series import MOST_RUNS
 from hpc_scdc.parallel.world import DRAWS_AT_ONCE
 from hpc_scdc.quantities.map.views import VIEW_CELLS, VIEWS
 from hpc_scdc.similarity.linear.path import most_runs
@@ -16,6 +18,24 @@ _COPIES_IN_TRAINING = 8
 # The low-rank path's patterns and errors, and the maps that one field passes through on its way to a score.
 _PATH_MAPS = 600
 _MAPS_A_FIELD = 24
+_DOUBLE = 8
+# A Gaussian process's kernel, its factor, its inverse and their gradients; and the copies of a series' draws.
+_KERNELS, _COPIES_OF_SERIES = 8, 4
+
+
+@dataclass(frozen=True)
+class Size:
+    """Of one quantity."""
+
+    shape: tuple[int, ...]
+    """(y, x) of a map, (time,) of a series, (1,) of a scalar."""
+    runs: int
+    compared: bool = True
+    """Whether calibrations compare it with an observation."""
+
+    @property
+    def is_map(self) -> bool:
+        return len(self.shape) == 2
 
 
 @dataclass(frozen=True)
@@ -25,8 +45,31 @@ class NetworkBytes:
     """What the backward pass keeps of one field."""
 
 
-def step_bytes(study: Study, shape: tuple[int, int], runs: int, network: NetworkBytes) -> dict[str, float]:
-    field, training = _FLOAT * math.prod(shape), study.training
+def step_bytes(study: Study, sizes: Sequence[Size], networks: Mapping[Size, NetworkBytes]) -> dict[str, float]:
+    """Every quantity's emulator stays loaded. They are trained one after another, and compared together."""
+    parts = [_map_bytes(study, size, networks[size]) if size.is_map else _series_bytes(study, size) for size in sizes]
+    compared = [part for size, part in zip(sizes, parts, strict=True) if size.compared]
+    loaded = _LIBRARIES + sum(part["loaded"] for part in parts)
+    return {
+        "train": loaded + max(part["train"] - part["loaded"] for part in parts),
+        "evaluate": loaded + sum(part["evaluate"] for part in parts),
+        **{step: loaded + sum(part[step] for part in compared) for step in ("calibrate", "validate")},
+    }
+
+
+def _series_bytes(study: Study, size: Size) -> dict[str, float]:
+    series, fitted = _COPIES_OF_SERIES * _DOUBLE * size.shape[0], min(size.runs, MOST_RUNS)
+    return {
+        "loaded": series * (size.runs + study.calibration.particles),
+        "train": series * size.runs + _KERNELS * _DOUBLE * fitted**2,
+        "evaluate": series * study.evaluation.draws,
+        "calibrate": series * study.siamese.points * study.siamese.draws,
+        "validate": series * study.validation.proposals,
+    }
+
+
+def _map_bytes(study: Study, size: Size, network: NetworkBytes) -> dict[str, float]:
+    field, runs, training = _FLOAT * math.prod(size.shape), size.runs, study.training
     path = _PATH_MAPS * field if study.emulator.components else 0
     sample = min(runs, sampled_runs(field)) * field if path else 0
     stepping = (
@@ -34,15 +77,15 @@ def step_bytes(study: Study, shape: tuple[int, int], runs: int, network: Network
         + min(training.batch, training.micro_batch) * (network.activations + _MAPS_A_FIELD * field)
         + min(training.cache_mb << 20, runs * field)
     )
-    loaded = _LIBRARIES + 2 * network.weights + path
     # Without a backward pass only a few layers' activations are alive at once.
     drawn = _MAPS_A_FIELD * field + network.activations / 10
     held = min(runs, most_runs(field))
     linear = held * (2 * field + 3 * len(VIEWS) * min(field, _FLOAT * VIEW_CELLS))
-    calibration = loaded + linear + study.calibration.batch * drawn
+    calibration = linear + study.calibration.batch * drawn
     return {
-        "train": _LIBRARIES + path + max(sample + path, stepping),
-        "evaluate": loaded + DRAWS_AT_ONCE * drawn + 4 * study.evaluation.draws * field,
+        "loaded": 2 * network.weights + path,
+        "train": path + max(sample + path, stepping),
+        "evaluate": DRAWS_AT_ONCE * drawn + 4 * study.evaluation.draws * field,
         "calibrate": calibration,
         "validate": calibration + linear / 2,
     }

@@ -3,7 +3,7 @@
 import math
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -13,10 +13,12 @@ import torch
 from hpc_scdc.emulators.diffusion.denoiser import Denoiser, FirstGuess
 from hpc_scdc.emulators.diffusion.tiling import Tiling
 from hpc_scdc.emulators.lowrank import committee, kriging
+from hpc_scdc.emulators.series import MOST_RUNS
 from hpc_scdc.progress import duration
+from hpc_scdc.similarity.density import Density
 from hpc_scdc.similarity.linear.path import most_runs
 from hpc_scdc.study import Study
-from hpc_scdc.workflow.costs.memory import NetworkBytes, step_bytes
+from hpc_scdc.workflow.costs.memory import NetworkBytes, Size, step_bytes
 from hpc_scdc.workflow.pipeline import why_skipped
 
 # Larger grids are timed on a piece of this many cells, and scaled up.
@@ -25,6 +27,8 @@ _TIMED_MEMBER_STEPS = 25  # With the next, a trial of under a second.
 _TIMED_RUNS = 150
 _FIELDS_A_PARTICLE = 15  # Over a whole calibration of the built-in ice sheet.
 _BACKWARD_OVER_FORWARD = 2
+_STARTING = 3.0  # Seconds to load torch, which count only beside the small cost of series.
+_PROCESSES_A_SERIES = 5  # One for each group of its principal components.
 # Passes over all pairs of runs that a fit makes, and passes over a map's cells that drawing and scoring make.
 _PASSES_A_FIT = 40
 _SWEEPS_A_FIELD = 80
@@ -40,17 +44,15 @@ class _Seconds:
     """One elementwise operation on one field."""
 
 
-def estimate_costs(study: Study, shape: tuple[int, int], runs: int, parameters: int) -> list[str]:
+def estimate_costs(study: Study, sizes: Sequence[Size], parameters: int) -> list[str]:
     """A line for each costly step that the study needs. They are rough: expect a factor of two."""
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
-        network_seconds, network_bytes = _network_costs(study, shape, parameters)
-        unit = _Seconds(network_seconds, *_array_seconds(math.prod(shape)))
-        seconds = _step_seconds(study, unit, math.prod(shape), runs, parameters)
+        seconds, networks = _all_seconds(study, sizes, parameters)
     finally:
         torch.set_num_threads(threads)
-    memory = step_bytes(study, shape, runs, network_bytes)
+    memory = step_bytes(study, sizes, networks)
     needed = [step for step in seconds if not why_skipped(study, step)]
     lines = [
         f"{step}: roughly {duration(max(seconds[step], 1))} on one core, in {memory[step] / 1e9:.1f} GB"
@@ -58,11 +60,53 @@ def estimate_costs(study: Study, shape: tuple[int, int], runs: int, parameters: 
     ]
     installed = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     if any(memory[step] > installed for step in needed):
+        keys = "the largest maps' `coarsen` or `window`" if study.quantities else "ensemble.coarsen or ensemble.window"
+        mend = f"Set {keys}, or lower training.micro_batch and calibration.batch"
         lines.append(
-            f"This machine has only {installed / 1e9:.0f} GB. Set ensemble.coarsen or ensemble.window, or lower "
-            "training.micro_batch and calibration.batch."
+            f"This machine has only {installed / 1e9:.0f} GB. {mend if networks else 'Give the series fewer times'}."
         )
     return lines
+
+
+def _all_seconds(
+    study: Study, sizes: Sequence[Size], parameters: int
+) -> tuple[dict[str, float], dict[Size, NetworkBytes]]:
+    """Each step's seconds over all quantities, and the sizes of the maps' networks."""
+    seconds, networks = dict.fromkeys(("train", "evaluate", "calibrate", "validate"), 0.0), {}
+    parts = [_series_seconds(study, sizes, parameters)] if not all(size.is_map for size in sizes) else []
+    for size in (size for size in sizes if size.is_map):
+        network_seconds, networks[size] = _network_costs(study, size.shape, parameters)
+        unit = _Seconds(network_seconds, *_array_seconds(cells := math.prod(size.shape)))
+        own = _step_seconds(study, unit, cells, size.runs, parameters)
+        parts.append(own if size.compared else {step: own[step] for step in ("train", "evaluate")})
+    return {step: sum(part.get(step, 0) for part in parts) for step in seconds}, networks
+
+
+def _series_seconds(study: Study, sizes: Sequence[Size], parameters: int) -> dict[str, float]:
+    """Of all series and scalars: their Gaussian processes, and the heads that they share."""
+    series = [size for size in sizes if not size.is_map]
+    processes = sum(
+        min(size.shape[0], _PROCESSES_A_SERIES) * _growth(min(size.runs, MOST_RUNS)) for size in series
+    ) * _process_seconds(parameters)
+    compared, tests = sum(size.compared for size in sizes), max(size.runs for size in series) * study.holdout.test
+    head = _head_seconds(study, parameters) if compared else 0
+    # Each of several observations is also tried alone. Predicting with a process costs about as much as fitting it.
+    calibration = head * (2 + 3 * study.calibration.min_stages + (2 * compared if compared > 1 else 0)) + processes
+    in_full = 2 * min(tests, study.validation.targets or tests) * calibration
+    return {
+        "train": _STARTING + processes,
+        "evaluate": processes / 4,
+        "calibrate": calibration,
+        "validate": in_full if study.validation.full else head * (4 + tests / 4) + processes,
+    }
+
+
+def _head_seconds(study: Study, parameters: int) -> float:
+    rng, points = np.random.default_rng(0), np.arange(_TIMED_RUNS)
+    given, features = rng.random((_TIMED_RUNS, parameters)), rng.random((_TIMED_RUNS, study.siamese.draws, 2))
+    follows, weights = np.zeros((parameters, 2), bool), np.ones(_TIMED_RUNS)
+    fit = _timed(lambda: Density.fit(given, features, follows, points, weights, _TIMED_MEMBER_STEPS, rng))
+    return fit * max(study.siamese.steps / _TIMED_MEMBER_STEPS, 1)
 
 
 def _step_seconds(study: Study, unit: _Seconds, cells: int, runs: int, parameters: int) -> dict[str, float]:
@@ -91,7 +135,7 @@ def _timed(work: Callable[[], object]) -> float:
     return time.process_time() - start
 
 
-def _network_costs(study: Study, shape: tuple[int, int], parameters: int) -> tuple[float, NetworkBytes]:
+def _network_costs(study: Study, shape: tuple[int, ...], parameters: int) -> tuple[float, NetworkBytes]:
     """The U-Net's seconds for one field, and its sizes."""
     most = _TIMED_CELLS["patches" if study.emulator.patches else "single cells"]
     shrink = max(1.0, math.sqrt(math.prod(shape) / most))
@@ -133,8 +177,16 @@ def _path_seconds(study: Study, runs: int, parameters: int) -> float:
     rng, settings = np.random.default_rng(0), study.emulator
     theta, values = rng.random((_TIMED_RUNS, parameters)), rng.random((_TIMED_RUNS, 512))
     member = _timed(lambda: committee.train_member(theta, values, values.round(), _TIMED_MEMBER_STEPS, rng))
-    process = _timed(lambda: kriging.fit_process(theta, np.sin(3 * theta[:, :1]), np.arange(_TIMED_RUNS)))
     processes = len(kriging.groups(settings.components)) + len(kriging.groups(settings.components // 4))
     members = member * settings.members * settings.member_steps / _TIMED_MEMBER_STEPS
-    # At these sizes overheads hide most of the algebra's cubic growth.
-    return members + process * processes * (runs / _TIMED_RUNS) ** 1.4
+    return members + _process_seconds(parameters) * processes * _growth(runs)
+
+
+def _process_seconds(parameters: int) -> float:
+    theta = np.random.default_rng(0).random((_TIMED_RUNS, parameters))
+    return _timed(lambda: kriging.fit_process(theta, np.sin(3 * theta[:, :1]), np.arange(_TIMED_RUNS)))
+
+
+def _growth(runs: int) -> float:
+    """Of a process's cost. At these sizes overheads hide most of the algebra's cubic growth."""
+    return float((runs / _TIMED_RUNS) ** 1.4)

@@ -1,0 +1,1 @@
+"""What `scdc check` says of each kind of quantity."""

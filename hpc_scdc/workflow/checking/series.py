@@ -1,0 +1,103 @@
+"""The check of a series or a scalar: all its runs, and its observation as the calibration will take it."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hpc_scdc.errors import InputError
+from hpc_scdc.io.ids import id_key, listing
+from hpc_scdc.io.series.records import Readings, RunValues
+from hpc_scdc.io.tables.table import Table
+from hpc_scdc.quantities.measured import measured
+from hpc_scdc.quantities.series.kind import Series
+from hpc_scdc.quantities.series.observation_model import SeriesObservationModel
+from hpc_scdc.quantities.series.readings import observed_readings
+from hpc_scdc.report.sketch import Curves
+from hpc_scdc.study import Study
+from hpc_scdc.study.observation import ScalarObservation, SeriesObservation
+from hpc_scdc.study.quantities import Stated
+from hpc_scdc.workflow.checking.findings import Findings, among_runs, amount, model_error, show
+from hpc_scdc.workflow.costs.memory import Size
+
+
+@dataclass
+class SeriesCheck:
+    study: Study
+    stated: Stated
+    runs: RunValues
+    _ids: list[str] = field(default_factory=list)
+    _compared: Curves | None = None
+
+    def show_runs(self, table: Table) -> None:
+        runs, units = self.runs, f"units {self.runs.units or 'not stated'}"
+        self._ids = [table.ids[row] for row in runs.rows]
+        found = f"{len(runs.rows)} for the {len(table.ids)} rows of {table.path.name}"
+        show("Runs", [f"{found}, from {self.stated.settings.files or 'that table'}", *runs.remarks], self.stated)
+        if runs.time is None:
+            lines = [f"{units}; {_spread(runs.values)}"]
+        else:
+            show("Times", [f"{len(runs.time)} from {runs.time[0]:g} to {runs.time[-1]:g}, in years"])
+            lines = [units, *(f"at {runs.time[end]:g}: {_spread(runs.values[:, end])}" for end in (0, -1))]
+        if not np.ptp(runs.values, axis=0).any():
+            lines.append("Caution: it is the same in every run, so nothing can be learnt from it.")
+        show("Values", lines)
+
+    def show_observation(self) -> None:
+        settings, units = self.stated.observation, self.runs.units
+        assert isinstance(settings, SeriesObservation | ScalarObservation)
+        quantity = Series(self.stated.name, units, self.runs.time)
+        run = None if settings.run is None else self._run(str(settings.run))
+        readings = observed_readings(quantity, settings, self.stated.settings.variable, self.study.resolve, run)
+        model, observed = SeriesObservationModel.of(quantity, readings, settings, self.study.infers_error(self.stated))
+        runs, times, last = measured(model, self.runs.values), model.error.times, float(observed[-1])
+        lines = [] if run is None else [f"run {settings.run}, kept out of training"]
+        error = f"sd {amount(model.error.sd[-1], units)}"
+        place, *caution = among_runs(last - model.reach, last + model.reach, runs[:, -1], units)
+        if isinstance(settings, ScalarObservation):
+            lines.append(" to ".join(amount(value, "") for value in readings.values) + f" {units}".rstrip())
+        else:
+            lines += self._described(settings, readings)
+            error += f" at {times[-1]:g}; {_error_in_time(settings)}"
+            change = "" if model.start is None else f"the change from {model.start:g} "
+            place = f"{change}{'to' if change else 'at'} {times[-1]:g} is {amount(last, units)}: {place}"
+            title = self.stated.name if model.start is None else f"{self.stated.name}, change since {model.start:g}"
+            self._compared = Curves(title, units, times, runs, observed, model.error.sd)
+        if settings.error is None and settings.sd_and_share[1]:
+            error += "; it is the default share of the value, so state observation.error"
+        show("Observation", [*lines, *readings.remarks], self.stated)
+        own = model_error(self.study, self.stated, (settings.units if quantity.time is None else None) or units)
+        show("Error", [error, own], self.stated)
+        show("Among runs", [place, *caution])
+
+    def findings(self) -> Findings:
+        runs, picture = self.runs, self._compared
+        if picture is None and runs.time is not None:
+            picture = Curves(self.stated.name, runs.units, runs.time, runs.values)
+        size = Size((runs.values[0].size,), len(runs.rows), self.stated in self.study.observed)
+        return Findings(runs.rows.tolist(), size, picture)
+
+    def _described(self, settings: SeriesObservation, readings: Readings) -> list[str]:
+        source = [] if settings.file is None else [str(self.study.resolve(settings.file))]
+        period = " in the period {:g} to {:g}".format(*settings.period) if settings.period else ""
+        first, last = readings.places[[0, -1]]
+        counted = f"cumulative: both sides count from {first:g}" if settings.cumulative else "compared as they are"
+        return [*source, f"{len(readings.values)} readings{period}, from {first:g} to {last:g}; {counted}"]
+
+    def _run(self, run_id: str) -> np.ndarray:
+        keys = list(map(id_key, self._ids))
+        if id_key(run_id) not in keys:
+            raise InputError(
+                f"{self.study.file}: observation.run = {run_id} is not among the runs that have this quantity. "
+                f"Choose another: {listing(self._ids)}."
+            )
+        return np.asarray(self.runs.values[keys.index(id_key(run_id))])
+
+
+def _spread(values: np.ndarray) -> str:
+    low, median, high = (amount(each, "") for each in np.quantile(values, [0, 0.5, 1]))
+    return f"{low} in every run" if low == high else f"{low} to {high}, with median {median}"
+
+
+def _error_in_time(settings: SeriesObservation) -> str:
+    related = f"correlated over {settings.correlation:g} years" if settings.correlation else "independent"
+    return f"the steps' errors are {related}, and add up" if settings.cumulative else f"the errors are {related}"
