@@ -81,12 +81,16 @@ def init(
         list[Path] | None,
         typer.Argument(
             metavar="[RUNS]...",
-            help="The runs: their folder (by default this one), a pattern with {id}, or their files.",
+            help="The runs: their folder (by default this one), patterns with {id}, or their files and tables.",
         ),
     ] = None,
     table: Annotated[Path | None, typer.Option(help="The parameter table, if it is not beside them.")] = None,
-    observation: Annotated[Path | None, typer.Option(help="The observed map.")] = None,
+    observation: Annotated[Path | None, typer.Option(help="The observed map, points or series.")] = None,
     variable: Annotated[str | None, typer.Option(help="The field; by default the ice thickness.")] = None,
+    quantity: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="A variable or column that the runs give; may be repeated."),
+    ] = None,
     study: Annotated[Path, typer.Option(help="The study file to write.")] = Path("study.toml"),
     overrides: Overrides = None,
 ) -> None:
@@ -95,7 +99,15 @@ def init(
     from hpc_scdc.workflow.commands.init import run
 
     settings = parse_overrides(overrides or [])
-    run(paths or [], study, table=table, observation=observation, variable=variable, overrides=settings)
+    run(
+        paths or [],
+        study,
+        table=table,
+        observation=observation,
+        variable=variable,
+        quantities=quantity or [],
+        overrides=settings,
+    )
 
 
 @app.command()

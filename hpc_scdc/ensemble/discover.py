@@ -4,7 +4,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
-from itertools import combinations, islice, pairwise
+from itertools import combinations, filterfalse, islice, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -19,15 +19,17 @@ from hpc_scdc.io.tables.table import Table
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx")
 _MAP_SUFFIXES = (".nc", ".nc4", ".cdf", ".h5", ".hdf5", ".he5", ".npy", ".npz", ".tif", ".tiff", ".zarr")
 _THICKNESS = ("thk", "lithk", "thickness", "ice_thickness", "land_ice_thickness", "hi", "h_ice", "h", "thck")
+FEWEST_RUN_FILES = 8  # Fewer, such as rcp26, rcp45 and rcp85, may end in run ids by chance.
+_MOST_PATTERNS = 200  # Files tried as the first of a pattern. Each try goes through all the others.
 _DEEPEST = 4  # Folders: deeper than run folders are nested, yet no walk of a whole disk.
 
 
-def map_files(folder: Path) -> list[Path]:
-    """The gridded files under `folder`, but for what this package wrote there."""
+def files_under(folder: Path, tables: bool = False) -> list[Path]:
+    """The gridded files, and perhaps the tables, under `folder`, but for what this package wrote there."""
 
     def walk(parent: Path, depth: int) -> Iterator[Path]:
         for path in parent.glob("[!.]*"):
-            if path.suffix.lower() in _MAP_SUFFIXES:
+            if path.suffix.lower() in _MAP_SUFFIXES + TABLE_SUFFIXES * tables:
                 yield path
             elif depth < _DEEPEST and path.is_dir() and not (path / "steps" / "ingest.json").exists():
                 yield from walk(path, depth + 1)
@@ -64,6 +66,22 @@ def infer_pattern(files: Sequence[Path], table: Table, variable: str | None) -> 
             "Give one of these patterns, in quotes."
         )
     return str(root / fitting[0])
+
+
+def sort_into_patterns(files: Sequence[Path], table: Table) -> tuple[list[str], list[Path]]:
+    """The patterns with {id} that join `files` to the rows of `table`, and the files that are in none."""
+    if not files:
+        return [], []
+    root = Path(os.path.commonpath([file.parent for file in files]))
+    names, keys = [str(file.relative_to(root)) for file in files], set(map(id_key, table.ids))
+    enough, patterns, left = max(2, min(FEWEST_RUN_FILES, len(keys) // 2)), [], dict.fromkeys(names)
+    for name in islice((name for name in names if name in left), _MOST_PATTERNS):
+        joined = {pattern: len(_joined(pattern, list(left), keys)) for pattern in _patterns(name, keys)}
+        best = max(joined, key=lambda each: (joined[each], -each.count("*"), each.count("{id}")), default="")
+        if best and joined[best] >= enough:
+            patterns.append(str(root / best))
+            left = dict.fromkeys(filterfalse(as_expression(best).fullmatch, left))
+    return patterns, [root / name for name in left]
 
 
 def _patterns(name: str, keys: set[str]) -> Iterator[str]:
@@ -113,6 +131,22 @@ def infer_variable(path: Path, option: str, like: str | None = None) -> str:
         if len(guess) == 1:
             return guess[0]
     raise InputError(f"{path}: name the field with {option}. Its maps are: {listing(maps, 30) or '(none)'}.")
+
+
+def same_field(first: str, second: str) -> bool:
+    """Whether two variables have one name, or both name the ice thickness."""
+    leaves = {name.rpartition("/")[2].casefold() for name in (first, second)}
+    return len(leaves) == 1 or leaves <= set(_THICKNESS)
+
+
+def beyond_a_factorial(table: Table) -> list[str]:
+    """If the leading columns hold every combination of their levels just once, the others: no design has more."""
+    combined = 1
+    for count, column in enumerate(table.values.T, start=1):
+        combined *= len(np.unique(column))
+        if count > 1 and combined == len(table.ids) == len(np.unique(table.values[:, :count], axis=0)):
+            return table.names[count:]
+    return []
 
 
 def infer_block(table: Table, choices: Collection[str] = ()) -> int:

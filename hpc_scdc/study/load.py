@@ -69,11 +69,23 @@ def make_study(settings: dict[str, Any], path: Path, overrides: Mapping[str, Any
         _assign(settings, key, value)
     if isinstance(settings.get("parameters"), dict):
         settings["parameters"] = _with_dotted_names(settings["parameters"])
+    _refuse_tables_as_maps(settings.get("quantities"), path)
     try:
         return Study.from_settings(settings, path)
     except ValidationError as error:
         faults = dict.fromkeys(_describe(fault) for fault in error.errors())
         raise InputError(f"{path}: " + "; ".join(faults)) from None
+
+
+def _refuse_tables_as_maps(quantities: Any, path: Path) -> None:
+    """A quantity is a map by default, and the reader of maps could only say that it cannot open a table."""
+    for name, keys in quantities.items() if isinstance(quantities, dict) else ():
+        files = str(keys.get("files")) if isinstance(keys, dict) and "kind" not in keys else ""
+        if files.lower().endswith((".csv", ".tsv", ".xlsx")):
+            raise InputError(
+                f"{path}: {name} is read from the table {files}, which holds no map. Set quantities.{name}.kind to "
+                '"series" or "scalar".'
+            )
 
 
 def parse_overrides(assignments: Sequence[str]) -> dict[str, Any]:
@@ -90,8 +102,17 @@ def parse_overrides(assignments: Sequence[str]) -> dict[str, Any]:
     return overrides
 
 
+def key_parts(key: str, quantities: Any = None) -> list[str]:
+    """A name with dots in it is quoted, as in TOML; or it is one of the `quantities`."""
+    for name in sorted(quantities, key=len, reverse=True) if isinstance(quantities, dict) else ():
+        if key == f"quantities.{name}" or key.startswith(f"quantities.{name}."):
+            return ["quantities", name, *key.removeprefix(f"quantities.{name}").split(".")[1:]]
+    parts = re.findall(r"""(?:^|\.)(?:"([^"]*)"(?=\.|$)|'([^']*)'(?=\.|$)|([^.]*))""", key)
+    return ["".join(part) for part in parts]
+
+
 def _assign(settings: dict[str, Any], key: str, value: Any) -> None:
-    *sections, last = key.split(".")
+    *sections, last = key_parts(key, settings.get("quantities"))
     for section in sections:
         settings = settings.setdefault(section, {})
         if not isinstance(settings, dict):
@@ -147,6 +168,9 @@ def _describe(fault: Any) -> str:
         return str(fault["msg"]).removeprefix("Value error, ")
     if fault["type"] == "extra_forbidden":
         of_kind = f" for a {kind}" if kind else ""
+        others = [f'"{each}"' for each in KINDS if kind and key in valid_keys(KINDS[each], f"quantities.{place[1]}.")]
+        if others:
+            return f"unknown key `{key}`{of_kind}; remove it, or set its `kind` to {' or '.join(others)}"
         return f"unknown key `{key}`{of_kind}; did you mean `{_nearest_key(place, kind)}`?"
     if fault["type"] == "model_type":
         example = "{ min = 1.0, max = 4.0 }" if fault["loc"][0] == "parameters" else f"a section, [{key}]"

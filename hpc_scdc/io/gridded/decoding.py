@@ -105,6 +105,10 @@ class Extremes:
     def any_known(self) -> bool:
         return self.lowest <= self.highest
 
+    @property
+    def really_negative(self) -> bool:
+        return self.lowest < -max(SLIGHTLY_NEGATIVE * self.highest, _ROUND_OFF)
+
     def update(self, values: np.ndarray) -> None:
         self.lowest = float(np.fmin.reduce(values, axis=None, initial=self.lowest))
         self.highest = float(np.fmax.reduce(values, axis=None, initial=self.highest))
@@ -125,11 +129,11 @@ class Extremes:
                 f"{source} has the value {flag:.7g}, which looks like an undeclared fill value. "
                 f"If it is one, set {section}.fill_value = {flag:.7g}."
             )
-        if self.lowest < -max(SLIGHTLY_NEGATIVE * self.highest, _ROUND_OFF) and not (clip_negative or signed):
+        if self.really_negative and not (clip_negative or signed):
             raise InputError(
                 f"{source} is negative in {self.negative_cells:,} cells, down to "
-                f"{self.lowest:.7g}, but a field must be 0 (no ice) or more. Choose a variable such "
-                f"as thickness or speed; or set {section}.fill_value if that value marks missing "
-                f"cells; or set {section}.clip_negative = true to read them as no ice; or, if they are real, "
-                "set ensemble.signed = true."
+                f"{self.lowest:.7g}, but a field must be 0 (no ice) or more. If they are real, set "
+                f"ensemble.signed = true. Otherwise choose a variable such as thickness or speed; or set "
+                f"{section}.fill_value if that value marks missing cells; or set {section}.clip_negative = true to "
+                "read them as no ice."
             )

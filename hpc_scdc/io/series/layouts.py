@@ -20,14 +20,14 @@ _STEM_AND_YEAR = re.compile(r"(?:(.*?)[_ ]|([^\W\d]+)(?:-(?=\d))?)(-?\d+(?:\.\d+
 
 def scalar_traces(columns: Columns, table: Table, stated_ids: str | None, request: Request) -> dict[str, Trace]:
     """By `id_key`, as in all that follow."""
-    ids = _id_column(columns, table, stated_ids)
+    ids = id_column(columns, table, stated_ids)
     keys = _row_keys(columns, ids, table, request, "; or, if this is a series, set ensemble.time")
     column = tabular.read_column(columns, tabular.value_column(columns, request, [ids]), request)
     return {key: Trace(None, column.values[row : row + 1], column.units) for row, key in enumerate(keys)}
 
 
 def series_traces(columns: Columns, table: Table, stated_ids: str | None, request: Request) -> dict[str, Trace]:
-    ids, times = _id_column(columns, table, stated_ids), tabular.time_column(columns, request)
+    ids, times = id_column(columns, table, stated_ids), tabular.time_column(columns, request)
     unnamed = ids is not None and folded(columns.titles[ids]) in ("", "index", "unnamed: 0") and stated_ids is None
     if times is None:
         if ids is not None and unnamed and _is_on_its_side(columns, ids, table):
@@ -40,7 +40,7 @@ def series_traces(columns: Columns, table: Table, stated_ids: str | None, reques
     return _long(columns, ids, times, request)
 
 
-def _id_column(columns: Columns, table: Table, stated: str | None) -> int | None:
+def id_column(columns: Columns, table: Table, stated: str | None) -> int | None:
     if stated is not None:
         return columns.find(stated, "ensemble.id_column")
     for name in filter(None, ("id", table.id_column)):
@@ -123,8 +123,8 @@ def _row_a_run(columns: Columns, ids: int | None, table: Table, request: Request
     return {key: Trace(years, values[row], "".join(units[:1])) for row, key in enumerate(keys)}
 
 
-def _titled_times(columns: Columns, ids: int | None, request: Request) -> tuple[list[int], np.ndarray]:
-    """The columns whose titles are times, and their years. Titles such as "mass_2009" count stem by stem."""
+def titles_by_stem(columns: Columns, ids: int | None) -> dict[str, dict[int, str]]:
+    """The time in each title that has one, by its column, under the text before it."""
     stems: dict[str, dict[int, str]] = {}
     for column in (column for column in range(len(columns.titles)) if column != ids):
         name = columns.name(column)
@@ -132,6 +132,12 @@ def _titled_times(columns: Columns, ids: int | None, request: Request) -> tuple[
             stems.setdefault("", {})[column] = name
         elif match := _STEM_AND_YEAR.fullmatch(name):
             stems.setdefault(folded(match[1] or match[2] or ""), {})[column] = match[3]
+    return stems
+
+
+def _titled_times(columns: Columns, ids: int | None, request: Request) -> tuple[list[int], np.ndarray]:
+    """The columns whose titles are times, and their years. Titles such as "mass_2009" count stem by stem."""
+    stems = titles_by_stem(columns, ids)
     wanted = folded(request.variable or request.hint)
     several = [stem for stem, titles in stems.items() if len(titles) > 1]
     # A stated name that is not there may be a slip, unless the stem is no name at all.

@@ -55,6 +55,11 @@ def read_observed_series(
             f"{path}: the time {years[rows[twice[0]]]:.10g} is given twice. Keep one reading a time, or name a column "
             "of dates or decimal years with observation.time_column."
         )
+    if settings.cumulative and rows.size < 2:
+        raise InputError(
+            f"{path}: only its reading at {years[rows[0]]:.8g} counts, and a cumulative series needs two. Widen "
+            "observation.period, or set observation.cumulative = false."
+        )
     if gaps := np.sum(~np.isfinite(values.values) & _within(years, years[rows[0]], years[rows[-1]], 0)):
         request.remark(f"{gaps:,} readings have no value, and are left out")
     return to_readings(path, np.clip(years[rows], time[0], time[-1]), rows, values, errors, units, request)

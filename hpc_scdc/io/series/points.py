@@ -18,7 +18,7 @@ from hpc_scdc.io.series import stored, tabular
 from hpc_scdc.io.series.locating import locate, on_grid
 from hpc_scdc.io.series.measured import to_readings
 from hpc_scdc.io.series.records import Column, Readings, Request
-from hpc_scdc.io.tables.columns import read_columns
+from hpc_scdc.io.tables.columns import Columns, read_columns
 from hpc_scdc.io.tables.headers import TIME_LIKE
 from hpc_scdc.io.units import axis_units, conversion_factor
 from hpc_scdc.study.observation import ObservationSettings
@@ -55,9 +55,19 @@ def holds_points(path: Path, settings: ObservationSettings) -> bool:
                 variables = [container.find(settings.variable, "observation.variable")]
             elif set(container.maps()) - {variable.text("bounds") for variable in variables}:
                 return False
-            return any(len(v.shape) == 1 and _pairs(_along(container, v)) for v in variables)
+            return any(lies_at_points(container, v) for v in variables)
     except InputError:
         return _lacks_maps(path)
+
+
+def lies_at_points(container: Container, variable: Variable) -> bool:
+    return len(variable.shape) == 1 and bool(_pairs(_along(container, variable)))
+
+
+def coordinate_columns(columns: Columns) -> list[int]:
+    """Those that place a table's points; none if it holds no points."""
+    roles = {column: role for column in range(len(columns.titles)) if (role := _role(columns.name(column)))}
+    return list(roles) if _pairs(dict.fromkeys(roles.values(), True)) else []
 
 
 def _lacks_maps(path: Path) -> bool:

@@ -51,7 +51,7 @@ def read_number(path: Path, request: Request, sheets: Sequence[str] = (), decima
             if len(stored.long_dimensions(variable)) > 1:
                 stored.refuse_other_dimensions(container, variable, stored.long_dimensions(variable)[:1], request)
             column = stored.read_variable(container, variable, request)
-    elif (cell := _lone_number(path)) is not None:
+    elif (cell := lone_number(path)) is not None:
         column = tabular.read_column(Columns(path, [""], [""], [[cell]], [1], decimal), 0, request)
     else:
         columns = read_columns(path, sheets, decimal)
@@ -64,7 +64,7 @@ def read_number(path: Path, request: Request, sheets: Sequence[str] = (), decima
     return replace(column, values=column.values.ravel())
 
 
-def _lone_number(path: Path) -> str | None:
+def lone_number(path: Path) -> str | None:
     with reading(path):
         text = decode_text(path.read_bytes()).strip() if path.stat().st_size <= _LONGEST_NUMBER else ""
     return text if is_number(text) or text.lower() == "nan" else None

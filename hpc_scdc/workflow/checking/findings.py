@@ -52,7 +52,7 @@ def among_runs(low: float, high: float, runs: np.ndarray, units: str) -> list[st
             "Caution: no run reaches the observation. Check its units, sign and origin. If they are right, only the "
             "errors can explain it, and the posterior may pile up at the edge of the prior.",
         ]
-    below, above = np.sum(runs < low), np.sum(runs > high)
+    below, above = int(np.sum(runs < low)), int(np.sum(runs > high))
     if low < high:
         return [f"{len(runs) - below - above} runs lie in the range, {below} below and {above} above; all from {span}"]
     return [f"at percentile {50 + 50 * (below - above) / len(runs):.0f} of {len(runs)} runs, which go from {span}"]

@@ -15,7 +15,6 @@ from hpc_scdc.emulators.diffusion.tiling import Tiling
 from hpc_scdc.emulators.lowrank import committee, kriging
 from hpc_scdc.emulators.series import MOST_RUNS
 from hpc_scdc.progress import duration
-from hpc_scdc.similarity.density import Density
 from hpc_scdc.similarity.linear.path import most_runs
 from hpc_scdc.study import Study
 from hpc_scdc.workflow.costs.memory import NetworkBytes, Size, step_bytes
@@ -28,6 +27,7 @@ _TIMED_RUNS = 150
 _FIELDS_A_PARTICLE = 15  # Over a whole calibration of the built-in ice sheet.
 _BACKWARD_OVER_FORWARD = 2
 _STARTING = 3.0  # Seconds to load torch, which count only beside the small cost of series.
+_LAYERS_A_HEAD_STEP = 50  # Forward and back, for each of siamese.steps, until a head stops early.
 _PROCESSES_A_SERIES = 5  # One for each group of its principal components.
 # Passes over all pairs of runs that a fit makes, and passes over a map's cells that drawing and scoring make.
 _PASSES_A_FIT = 40
@@ -89,7 +89,7 @@ def _series_seconds(study: Study, sizes: Sequence[Size], parameters: int) -> dic
         min(size.shape[0], _PROCESSES_A_SERIES) * _growth(min(size.runs, MOST_RUNS)) for size in series
     ) * _process_seconds(parameters)
     compared, tests = sum(size.compared for size in sizes), max(size.runs for size in series) * study.holdout.test
-    head = _head_seconds(study, parameters) if compared else 0
+    head = _head_seconds(study) if compared else 0
     # Each of several observations is also tried alone. Predicting with a process costs about as much as fitting it.
     calibration = head * (2 + 3 * study.calibration.min_stages + (2 * compared if compared > 1 else 0)) + processes
     in_full = 2 * min(tests, study.validation.targets or tests) * calibration
@@ -101,12 +101,11 @@ def _series_seconds(study: Study, sizes: Sequence[Size], parameters: int) -> dic
     }
 
 
-def _head_seconds(study: Study, parameters: int) -> float:
-    rng, points = np.random.default_rng(0), np.arange(_TIMED_RUNS)
-    given, features = rng.random((_TIMED_RUNS, parameters)), rng.random((_TIMED_RUNS, study.siamese.draws, 2))
-    follows, weights = np.zeros((parameters, 2), bool), np.ones(_TIMED_RUNS)
-    fit = _timed(lambda: Density.fit(given, features, follows, points, weights, _TIMED_MEMBER_STEPS, rng))
-    return fit * max(study.siamese.steps / _TIMED_MEMBER_STEPS, 1)
+def _head_seconds(study: Study) -> float:
+    """One fit. A real one is no trial: loading torch's optimisers would double the time of a check."""
+    rows, weights = torch.ones(5, 128, 48), torch.ones(5, 48, 48)
+    layer = _timed(lambda: [(rows @ weights).tanh() for _ in range(_TIMED_MEMBER_STEPS)]) / _TIMED_MEMBER_STEPS
+    return layer * _LAYERS_A_HEAD_STEP * study.siamese.steps
 
 
 def _step_seconds(study: Study, unit: _Seconds, cells: int, runs: int, parameters: int) -> dict[str, float]:

@@ -1,0 +1,59 @@
+"""The paths that `scdc init` is given, and how the study spells them."""
+
+import os
+from pathlib import Path
+
+from hpc_scdc.ensemble import discover
+from hpc_scdc.errors import InputError
+from hpc_scdc.io.files import has_id
+from hpc_scdc.io.ids import listing
+
+
+def absolute(path: Path) -> Path:
+    return Path(os.path.normpath(path.expanduser().absolute()))
+
+
+def relative(path: Path | str, study_file: Path) -> str:
+    """Relative where the path is near the study, so that the two can move together."""
+    relative = os.path.relpath(path, absolute(study_file).parent)
+    works = absolute(study_file).parent.resolve() == absolute(study_file).parent or ".." not in relative
+    return relative if works and not relative.startswith("../..") else str(path)
+
+
+def nearby(paths: list[Path]) -> list[Path]:
+    """The folder that holds `paths`, and the one above it."""
+    common = Path(os.path.commonpath(paths))
+    folder = next(path for path in (common, *common.parents) if path.is_dir() and path.suffix != ".zarr")
+    return [folder, folder.parent]
+
+
+def is_table_name(path: Path) -> bool:
+    return path.suffix.lower() in discover.TABLE_SUFFIXES
+
+
+def tables_in(folder: Path) -> list[Path]:
+    return sorted(filter(is_table_name, folder.glob("[!.]*")))
+
+
+def only_table(found: list[Path], folder: Path) -> Path:
+    if len(found) != 1:
+        seen = f"could be any of {listing([path.name for path in found], 6)}" if found else "was not found"
+        raise InputError(f"{folder}: the parameter table {seen}. Name it with --table.")
+    return found[0]
+
+
+def files_in(paths: list[Path], tables: bool = False) -> list[Path]:
+    """Folders and `*` are expanded, and patterns with {id} are kept."""
+    files = []
+    for path in paths:
+        if has_id(str(path)):
+            files.append(path)
+        elif "*" in str(path):
+            files += sorted(Path(path.anchor).glob(str(path.relative_to(path.anchor))))
+        elif path.is_dir() and path.suffix != ".zarr":
+            files += discover.files_under(path, tables)
+        elif path.exists():
+            files.append(path)
+        else:
+            raise InputError(f"{path}: no such file or folder. Check the path.")
+    return files

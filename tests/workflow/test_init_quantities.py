@@ -1,0 +1,110 @@
+"""`scdc init` finds outputs and observations of every kind, and says where it cannot tell."""
+
+import re
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import xarray as xr
+
+from hpc_scdc.errors import InputError
+from hpc_scdc.study import load_study
+from hpc_scdc.workflow.commands import check, init
+from tests.io.test_real_files import DATA
+from tests.workflow.several import RUNS, YEARS, write_folder
+
+STUDY = Path("study.toml")
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(check, "estimate_costs", lambda *_: [])
+    return write_folder(tmp_path)
+
+
+def drafted(*paths, **options):
+    """The study that `init` writes, which `check` must accept."""
+    STUDY.unlink(missing_ok=True)
+    init.run(list(map(Path, paths)), STUDY, **options)
+    check.run(study := load_study(STUDY))
+    return study
+
+
+def kinds(study):
+    return {name: each.kind for name, each in study.quantities.items()}
+
+
+def observed(study):
+    return {each.name: (each.observation.file, each.observation.error) for each in study.observed}
+
+
+def test_a_folder_of_every_kind():
+    study = drafted()
+    assert kinds(study) == {"thk": "map", "dhdt": "map", "volume": "series", "mass": "series"}
+    assert (study.quantities["thk"].signed, study.quantities["dhdt"].signed) == (False, True)
+    assert observed(study) == {"dhdt": ("altimetry.csv", "sigma"), "mass": ("gravimetry.csv", "5%")}
+
+
+def test_one_map_keeps_the_shorthand_and_the_rest_is_offered():
+    study = drafted("runs", table=Path("design.csv"))
+    assert (study.ensemble.variable, study.quantities) == ("thk", {})
+    STUDY.write_text(re.sub(r"(?m)^# (?=\[quantities|kind|files|variable|signed)", "", STUDY.read_text()))
+    check.run(study := load_study(STUDY))
+    assert [each.name for each in study.stated_quantities] == ["thk", "dhdt", "volume"]
+
+
+def test_a_variable_with_negative_values_is_signed():
+    study = drafted("runs", table=Path("design.csv"), variable="dhdt", observation=Path("altimetry.csv"))
+    assert study.quantities["dhdt"].signed
+    assert observed(study) == {"dhdt": ("altimetry.csv", "sigma")}
+
+
+@pytest.mark.parametrize("layout", ["wide", "on its side", "a file a run", "netCDF"])
+def test_series_are_found_in_every_layout(layout):
+    wide = pd.read_csv("mass.csv").pivot(index="id", columns="year", values="mass (Gt)")
+    Path("mass.csv").unlink()
+    shutil.rmtree("runs")
+    if layout == "a file a run":
+        for run in range(RUNS):
+            wide.loc[run].rename("mass").to_csv(f"ts_{run}.csv")
+    elif layout == "netCDF":
+        xr.DataArray(wide.values, {"run": wide.index.values, "time": YEARS}, name="mass").to_netcdf("all.nc")
+    else:
+        (wide if layout == "wide" else wide.T).to_csv("mass.csv")
+    study = drafted()
+    assert kinds(study) == {"mass": "series"}
+    assert observed(study) == {"mass": ("gravimetry.csv", "5%")}
+
+
+def test_an_observation_that_fits_two_quantities_is_only_offered(capsys):
+    shutil.copy("mass.csv", "high.csv")
+    paths = ("design.csv", "mass.csv", "high.csv", "gravimetry.csv")
+    assert not drafted(*paths).observed
+    assert "not clear which quantity gravimetry.csv observes" in capsys.readouterr().out
+    assert STUDY.read_text().count('# file = "gravimetry.csv"') == 2
+    study = drafted(*paths, overrides={"quantities.mass_high.observation.file": "gravimetry.csv"})
+    assert (list(study.quantities), list(observed(study))) == (["mass", "mass_high"], ["mass_high"])
+
+
+def test_outputs_are_not_told_from_parameters_by_chance():
+    shutil.rmtree("runs")
+    pd.read_csv("design.csv").eval("late = melt * slip").to_csv("design.csv", index=False)
+    with pytest.raises(InputError, match=r"--quantity NAME \(melt, slip, peak, late\)"):
+        drafted("design.csv")
+    with pytest.raises(InputError, match=r"'peek' is not among the outputs.*peak"):
+        drafted("design.csv", quantities=["peek"])
+    study = drafted("design.csv", quantities=["peak"])
+    assert (list(study.parameters), kinds(study)) == (["melt", "slip"], {"peak": "scalar"})
+    assert re.search(r"(?ms)^# late = \{ min.*^# \[quantities.late\]", STUDY.read_text())
+
+
+@pytest.mark.skipif(not DATA.is_dir(), reason="the real ensembles are not here")
+def test_real_ensembles():
+    study = drafted(DATA / "greenland_series")
+    (mass,) = study.observed
+    assert (len(study.parameters), len(study.quantities), mass.observation.cumulative) == (11, 2, True)
+    assert mass.observation.error == "Cumulative mass balance uncertainty (Gt)"
+    study = drafted(DATA / "antarctica_scalars", quantities=["RCP85_2100"])
+    assert (list(study.parameters), list(study.quantities)) == (["OCFAC", "CREVLIQ", "VCLIF", "BIAS"], ["RCP85_2100"])
