@@ -89,12 +89,13 @@ def _table_items(columns: Columns, table: Table) -> list[Item]:
         free = [column for column in free if not any(column in titles for titles in stems.values())]
         wide = [Item("series", stem or None, columns.units[min(own)], True) for stem, own in stems.items()]
         return wide + each("scalar", len(columns.lines) > 1)
+    if ids is not None and 1 < len(set(columns.cells[ids])) < len(columns.lines):
+        return each("series", True)
     known = set(map(id_key, table.ids))
     across = [columns.name(column) for column in free] + [end for own in stems.values() for end in own.values()]
-    if sum(id_key(name) in known for name in set(across)) > max(len(free) / 2, 1) or "" in stems:
+    if free and (sum(id_key(name) in known for name in set(across)) > max(len(free) / 2, 1) or "" in stems):
         return [Item("series", None, columns.units[free[0]], True)]
-    several = ids is not None and 1 < len(set(columns.cells[ids])) < len(columns.lines)
-    return each("series", several)
+    return each("series", False)
 
 
 def _stored_items(container: Container, runs: int) -> Iterator[Item]:

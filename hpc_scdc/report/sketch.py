@@ -149,7 +149,8 @@ def save_png(path: Path, pictures: Sequence[Maps | Curves]) -> None:
 
     heights = [each.inches for each in pictures]
     panels = max(len(each.maps) if isinstance(each, Maps) else 2 for each in pictures)
-    figure = Figure(figsize=(4.5 * panels + 1, sum(heights)), layout="compressed")
+    # Compressing several rows pushes their colour bars off the page.
+    figure = Figure(figsize=(4.5 * panels + 1, sum(heights)), layout="constrained" if pictures[1:] else "compressed")
     rows = figure.subfigures(len(pictures), squeeze=False, height_ratios=heights)[:, 0]
     for each, row in zip(pictures, rows, strict=True):
         each.draw(row)

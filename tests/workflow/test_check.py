@@ -74,7 +74,7 @@ BAD = {
     "units": ("gravimetry.csv", "(Gt)", "(m)", r"mass: .*gravimetry.csv.*quantities.mass.observation.units"),
     "points": ("altimetry.csv", "0,", "0000,", r"thinning: .*altimetry.csv.*outside.*thinning.observation.coordinate"),
     "twice": ("mass.csv", "\n3,", "\n2,", r"mass: .*mass.csv: the run 2 is given twice.*Keep one"),
-    "name": ("several.toml", '"out"', '"out"\ncalibration.quantities = ["mas"]', r"several.toml: .*'mas'.*, mass"),
+    "name": ("several.toml", '"out"', '"out"\ncalibration.quantities = ["mas"]', r"several.toml: .*'mas'.*: mass"),
     "key": ("several.toml", "period", "perod", r"several.toml: .*did you mean `quantities.mass.observation.period`"),
     "other kind": ("several.toml", "error = 3", "value = 3", r'mass.observation.value` for a series.*`kind` to "sca'),
     "no kind": ("several.toml", 'kind = "series"', "", r"several.toml: .*mass.csv.*quantities.mass.kind"),

@@ -141,6 +141,9 @@ def _add_parameters(draft: Draft, whole: Design, design: Design, taken: set[str 
     add_parameters(draft, design)
     draft.comments["parameters",] += "; remove any that is an output"
     if not (outputs := [name for name in whole.table.names if name not in design.table.names]):
+        draft.notes.append(
+            f"{listing(design.table.names, 40)} are all taken as parameters; --quantity names any that is an output"
+        )
         return
     draft.notes.append(
         f"the parameters are taken to be {listing(design.table.names, 40)}, and the outputs {listing(outputs, 40)}; "
