@@ -1,4 +1,4 @@
-"""Figures of how the work went: the training loss, the sampler's stages, and the coverage."""
+"""Figures of how the work went: the training loss, the test runs, the sampler's stages, and the coverage."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator
 from hpc_scdc.report import choices
 from hpc_scdc.report.distributions import MOST_PANELS
 from hpc_scdc.report.results import Calibration, Json
-from hpc_scdc.report.style import BLUE, ORANGE, RED, label, panels, shared_legend, ticks
+from hpc_scdc.report.style import BLUE, ORANGE, RED, SDS_IN_90, label, panels, plain_numbers, shared_legend, ticks
 
 _CASES = {"clean": (BLUE, "o"), "disturbed": (ORANGE, "s")}
 
@@ -22,6 +22,22 @@ def losses(history: list[Json]) -> Figure:
     panel.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     panel.locator_params("y", nbins=4)
     shared_legend(figure, panel)
+    return figure
+
+
+def predicted(quantities: list[Json]) -> Figure:
+    """The test runs of series, at their last time, and of scalars."""
+    figure, axes = panels(len(quantities), 3, 2.2)
+    for panel, scores in zip(axes, quantities, strict=True):
+        truth, mean, sd = (np.array([run[key] for run in scores["each_run"]]) for key in ("truth", "emulated", "sd"))
+        ends = mean - SDS_IN_90 * sd, mean + SDS_IN_90 * sd
+        panel.vlines(truth, *ends, color=BLUE, alpha=0.4, linewidth=1, label="90 % interval")
+        panel.plot(truth, mean, ".", color=BLUE, markersize=4, label="mean of the draws")
+        panel.axline((truth[0],) * 2, slope=1, color="black", linewidth=0.6)
+        when = "" if scores["time"] is None else f" at {scores['time']:g}"
+        panel.set(title=label(scores["variable"] + when, scores["units"], 34), xlabel="in the run", ylabel="emulated")
+        plain_numbers(panel, 3)
+    shared_legend(figure, axes[0])
     return figure
 
 

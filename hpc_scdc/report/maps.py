@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import xarray as xr
@@ -15,7 +16,7 @@ from matplotlib.ticker import MaxNLocator, NullLocator, StrMethodFormatter, Symm
 
 from hpc_scdc.io.grid import DEGREES, INDEX, Grid
 from hpc_scdc.report.distributions import MOST_PANELS
-from hpc_scdc.report.results import Calibration, Evaluation
+from hpc_scdc.report.results import MapFile
 from hpc_scdc.report.style import WIDTH, label
 
 NO_ICE = (255, 255, 255, 255)
@@ -23,6 +24,8 @@ UNKNOWN = (170, 170, 170, 255)
 # ColorBrewer's colour-blind-safe scales, cut short of white.
 _AMOUNT, _ERROR = (ListedColormap(colormaps[name](np.linspace(0.1, 1, 256))) for name in ("YlGnBu", "YlOrBr"))
 _SIGNED = colormaps["RdYlBu"]
+_SIGNED_AMOUNT = colormaps["PuOr_r"]  # Not the differences' colours, so that the two are told apart.
+_SPARSE = 0.1  # With a smaller share of the cells observed, they are drawn as dots.
 _TALLEST_PANEL = 2.7  # Inches: three rows fit a page.
 
 
@@ -31,23 +34,31 @@ class Scale:
     colours: ScalarMappable
     units: str
     extend: str = "max"
+    zero_is_empty: bool = True
 
     def paint(self, values: np.ndarray, empty: np.ndarray | None = None) -> np.ndarray:
         """RGBA bytes (y, x, 4). `empty` marks the cells without ice; by default, those that are 0."""
         pixels = np.asarray(self.colours.to_rgba(np.nan_to_num(values), bytes=True))
-        pixels[values == 0 if empty is None else empty] = NO_ICE
+        if self.zero_is_empty:
+            pixels[values == 0 if empty is None else empty] = NO_ICE
         pixels[np.isnan(values)] = UNKNOWN
         return pixels
 
 
-def scale(values: np.ndarray, units: str, logarithmic: bool, error: bool = False, signed: bool = False) -> Scale:
-    """A scale whose end a few spikes do not set."""
+def scale(values: np.ndarray, file: MapFile, kind: Literal["amount", "difference", "error", "working"]) -> Scale:
+    """A scale whose end a few spikes do not set. "working" is for errors that are already on the working scale."""
+    name, units, transformed = file.about["variable"], file.about["units"], file.about["transform"] == "log1p"
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
     top = float(np.quantile(sizes, 0.995)) if sizes.size else 1.0
-    bottom = -top if signed else 0.0
-    norm = SymLogNorm(1.0, vmin=bottom, vmax=top) if logarithmic and top > 20 else Normalize(bottom, top)
-    colours = _SIGNED if signed else _ERROR if error else _AMOUNT
-    return Scale(ScalarMappable(norm, colours), units, "both" if signed else "max")
+    if kind == "amount":
+        colours, units = _SIGNED_AMOUNT if file.signed else _AMOUNT, f"{name} ({units})" if units else name
+    else:
+        colours = _SIGNED if kind == "difference" else _ERROR
+    if kind == "working" and transformed:
+        units, transformed = f"signed log(1 + |{name}|)" if file.signed else f"log(1 + {name})", False
+    bottom = -top if colours in (_SIGNED, _SIGNED_AMOUNT) else 0.0
+    norm = SymLogNorm(1.0, vmin=bottom, vmax=top) if transformed and top > 20 else Normalize(bottom, top)
+    return Scale(ScalarMappable(norm, colours), units, "both" if bottom else "max", not file.signed)
 
 
 class Sheet:
@@ -82,6 +93,21 @@ class Sheet:
             panel.pcolormesh(x, y, pixels / 255, rasterized=True)
         panel.set(title=title, aspect=self.aspect)
 
+    def dots(self, place: int, known: np.ndarray, pixels: np.ndarray) -> None:
+        """The `known` cells once more, large enough to see however fine the grid."""
+        rows, columns = np.nonzero(known)
+        area = np.clip(2000 / len(rows), 1, 20)  # Square points: together they cover a fraction of a panel.
+        self.panels[place].scatter(
+            self.grid.x[columns],
+            self.grid.y[rows],
+            area,
+            pixels[known] / 255,
+            edgecolors="0.2",
+            linewidths=0.3 * (area > 5),
+            rasterized=True,
+        )
+        self.panels[place].set(xlim=self.extent[:2], ylim=self.extent[2:])
+
     def bar(self, colours: Scale, places: Sequence[int]) -> None:
         norm = colours.colours.norm
         marks = MaxNLocator(4) if not isinstance(norm, SymLogNorm) else SymmetricalLogLocator(linthresh=1, base=10)
@@ -99,8 +125,8 @@ class Sheet:
         bar.ax.yaxis.set_minor_locator(NullLocator())
         bar.set_label(label(colours.units, width=34))
 
-    def finish(self, white: str = "no ice") -> Figure:
-        keys = {white: NO_ICE, "unknown": UNKNOWN}
+    def finish(self, signed: bool, white: str = "no ice") -> Figure:
+        keys = ({} if signed else {white: NO_ICE}) | {"unknown": UNKNOWN}
         handles = [
             Patch(facecolor=tuple(np.array(colour) / 255), edgecolor="0.3", linewidth=0.5, label=text)
             for text, colour in keys.items()
@@ -121,76 +147,65 @@ def _grid(maps: xr.Dataset) -> Grid:
     return Grid(maps.y.values, maps.x.values, DEGREES if stated.startswith(DEGREES) else stated).in_units("km")
 
 
-def fit(calibration: Calibration) -> Figure:
-    maps, about = calibration.maps, calibration.summary["observation"]
-    observed, mean, sd = (maps[name].values for name in ("observation", "posterior_mean", "posterior_sd"))
-    units, logarithmic = about["units"], about["transform"] == "log1p"
-    named = f"{about['variable']} ({units})" if units else about["variable"]
-    amount = scale(np.stack([observed, mean]), named, logarithmic)
-    share = Scale(ScalarMappable(Normalize(0, 1), _AMOUNT), "", "neither")
-    weights = np.where(np.isnan(observed), np.nan, maps["weights"].values)
-    neither = (observed == 0) & (mean == 0)
-    shown = [
-        ("Observation", observed, amount, None),
-        ("Posterior mean", mean, amount, None),
-        (
-            "Mean \N{MINUS SIGN} observation",
-            mean - observed,
-            scale(mean - observed, units, logarithmic, signed=True),
-            neither,
-        ),
-        ("Posterior spread (sd)", sd, scale(sd, units, logarithmic, error=True), mean == 0),
-        ("Probability of ice", maps["ice_probability"].values, share, None),
-        ("Discrepancy weight", weights, share, neither),
-    ]
-    sheet = Sheet(maps, len(shown), 3, 0.3, bars=3)
-    for place, (title, values, colours, empty) in enumerate(shown):
-        sheet.show(place, title, colours.paint(values, empty))
+def fit(file: MapFile) -> Figure:
+    """Without an observation, the prior's mean stands in its place."""
+    maps, known = file.fields, np.isfinite(file.fields["observation"].values)
+    title, source = ("Observation", "observation") if known.any() else ("Prior mean", "prior_mean")
+    other, mean, sd = (maps[name].values for name in (source, "posterior_mean", "posterior_sd"))
+    amount, neither = scale(np.stack([other, mean]), file, "amount"), (other == 0) & (mean == 0)
+    share = Scale(ScalarMappable(Normalize(0, 1), _AMOUNT), "", "neither", not file.signed)
+    compared = "Mean \N{MINUS SIGN} observation" if known.any() else "Posterior \N{MINUS SIGN} prior mean"
+    shown = {
+        title: (other, amount, None),
+        "Posterior mean": (mean, amount, None),
+        compared: (mean - other, scale(mean - other, file, "difference"), neither),
+        "Posterior spread (sd)": (sd, scale(sd, file, "error"), mean == 0),
+    }
+    if not file.signed:
+        shown["Probability of ice"] = maps["ice_probability"].values, share, None
+    if known.any():
+        shown["Discrepancy weight"] = np.where(known, maps["weights"].values, np.nan), share, neither
+    dotted = (title, compared, "Discrepancy weight") if 0 < known.mean() < _SPARSE else ()
+    sheet = Sheet(maps, len(shown), 3, 0.3, bars=3 if len(shown) > 4 else 2)
+    for place, (heading, (values, colours, empty)) in enumerate(shown.items()):
+        sheet.show(place, heading, pixels := colours.paint(values, empty))
+        if heading in dotted:
+            sheet.dots(place, known, pixels)
         sheet.bar(colours, [place])
-    return sheet.finish()
+    return sheet.finish(file.signed)
 
 
-def examples(evaluation: Evaluation) -> Figure:
-    maps, scores = evaluation.maps, evaluation.scores
+def examples(file: MapFile) -> Figure:
+    maps = file.fields
     truth, emulated, count = maps["truth"].values, maps["emulated"].values, maps.sizes["example"]
-    units, logarithmic = scores["units"], scores["transform"] == "log1p"
-    amount = scale(truth, f"{scores['variable']} ({units})" if units else scores["variable"], logarithmic)
-    signed = scale(emulated - truth, units, logarithmic, signed=True)
+    amount, missed = scale(truth, file, "amount"), scale(emulated - truth, file, "difference")
     sheet = Sheet(maps, 3 * count, count, 0.3, bars=1)
     for place, (run, real, guess) in enumerate(zip(maps["example"].values, truth, emulated, strict=True)):
         sheet.show(place, label(f"Run {run}"), amount.paint(real))
         sheet.show(count + place, "Emulated", amount.paint(guess))
         sheet.show(
-            2 * count + place, "Emulated \N{MINUS SIGN} run", signed.paint(guess - real, (real == 0) & (guess == 0))
+            2 * count + place, "Emulated \N{MINUS SIGN} run", missed.paint(guess - real, (real == 0) & (guess == 0))
         )
-    for row, colours in enumerate((amount, amount, signed)):
+    for row, colours in enumerate((amount, amount, missed)):
         sheet.bar(colours, range(row * count, (row + 1) * count))
-    return sheet.finish()
+    return sheet.finish(file.signed)
 
 
-def errors(evaluation: Evaluation) -> Figure:
-    values = evaluation.maps["error"].values
-    colours, sheet = (
-        scale(values, _working_units(evaluation), False, error=True),
-        Sheet(evaluation.maps, 1, 1, 0.3, bars=1),
-    )
+def errors(file: MapFile) -> Figure:
+    values = file.fields["error"].values
+    colours, sheet = scale(values, file, "working"), Sheet(file.fields, 1, 1, 0.3, bars=1)
     sheet.show(0, "Mean absolute error", colours.paint(values))
     sheet.bar(colours, [0])
-    return sheet.finish()
+    return sheet.finish(file.signed)
 
 
-def effects(evaluation: Evaluation) -> Figure:
-    maps = evaluation.maps
+def effects(file: MapFile) -> Figure:
+    maps = file.fields
     strongest = np.argsort(-maps["effect"].mean(("y", "x")).values, kind="stable")[:MOST_PANELS]
     values = maps["effect"].values[strongest]
-    colours = scale(values, _working_units(evaluation), False, error=True)
+    colours = scale(values, file, "working")
     sheet = Sheet(maps, len(values), 5, 0.4, bars=1)
     for place, name in enumerate(maps["parameter"].values[strongest]):
         sheet.show(place, label(str(name), width=16), colours.paint(values[place]))
     sheet.bar(colours, range(len(values)))
-    return sheet.finish("no ice, or no change")
-
-
-def _working_units(evaluation: Evaluation) -> str:
-    scores = evaluation.scores
-    return str(scores["units"]) if scores["transform"] == "none" else f"log(1 + {scores['variable']})"
+    return sheet.finish(file.signed, "no ice, or no change")

@@ -1,41 +1,21 @@
-"""The report's figures, and the page that holds them. It needs no other file and runs no script."""
+"""The page that holds the report's words and figures. It needs no other file and runs no script."""
 
 import base64
 import json
 import re
-from collections.abc import Callable, Iterator, Mapping
-from functools import partial
+from collections.abc import Iterator, Mapping
+from dataclasses import fields
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
-from matplotlib.figure import Figure
 
 from hpc_scdc.parameters.labels import label_text
 from hpc_scdc.parameters.prior import as_call
 from hpc_scdc.progress import duration
-from hpc_scdc.report import curves, distributions, maps, wording
+from hpc_scdc.report import distributions, influence, wording
+from hpc_scdc.report.catalogue import figures
 from hpc_scdc.report.results import Json, Results
 from hpc_scdc.version import __version__
-
-
-def figures(results: Results) -> Iterator[tuple[str, str, Callable[[], Figure]]]:
-    """Every figure that the results so far allow: its name, the step that it shows, and how to draw it."""
-    if calibration := results.calibration:
-        yield "marginals", "calibrate", partial(distributions.marginals, calibration)
-        if len(calibration.space) > 1:
-            yield "pairs", "calibrate", partial(distributions.pairs, calibration)
-        yield "fit", "calibrate", partial(maps.fit, calibration)
-        yield "stages", "calibrate", partial(curves.stages, calibration)
-    if results.projection:
-        yield "projection", "project", partial(distributions.outcomes, results.projection)
-    if evaluation := results.evaluation:
-        yield "test_runs", "evaluate", partial(maps.examples, evaluation)
-        yield "emulator_error", "evaluate", partial(maps.errors, evaluation)
-        yield "effects", "evaluate", partial(maps.effects, evaluation)
-    if results.emulator:
-        yield "losses", "train", partial(curves.losses, results.emulator["training"]["history"])
-    if results.validation:
-        yield "coverage", "validate", partial(curves.coverage, results.validation)
 
 
 def page(results: Results, images: Mapping[str, bytes], figure_folder: str) -> str:
@@ -56,9 +36,14 @@ def page(results: Results, images: Mapping[str, bytes], figure_folder: str) -> s
         "label": label_text,
         "rough": _rough,
         "as_call": as_call,
+        "listed": wording.listed,
     }
     return environment.get_template("page.html").render(
-        **vars(results),
+        **{each.name: getattr(results, each.name) for each in fields(results)},
+        figures=[entry for entry in figures(results) if entry.name in images],
+        lessons=influence.lessons(results.calibration) if results.calibration else None,
+        most_sources=influence.MOST_SOURCES,
+        histories=results.histories,
         opening=wording.opening(results),
         warnings=wording.warnings(results),
         images={name: base64.b64encode(png).decode() for name, png in images.items()},

@@ -1,6 +1,7 @@
 """All that a report is made from. A part is None until its step has finished."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,32 @@ class Step:
 
 
 @dataclass(frozen=True)
+class MapFile:
+    about: Json
+    """The map's `variable`, `units`, `transform` and, if it is, `signed`."""
+    fields: xr.Dataset
+
+    @property
+    def signed(self) -> bool:
+        return bool(self.about.get("signed"))
+
+
+def observed_quantities(summary: Json) -> Json:
+    """Each one's `observation` and `fit`, by name. The first release stored one, at the top."""
+    return summary.get("quantities") or {summary["observation"].get("variable", ""): summary}
+
+
+def scored_quantities(scores: Json) -> Json:
+    """Each one's scores, by name. The first release stored one, at the top."""
+    return scores.get("quantities") or {scores["variable"]: scores}
+
+
+def emulated_maps(emulator: Json) -> Json:
+    """Each map's entry in `emulator.json`, by name."""
+    return {entry["variable"]: entry for entry in (emulator, *emulator.get("others", ())) if "grid" in entry}
+
+
+@dataclass(frozen=True)
 class Calibration:
     summary: Json
     prior: Prior
@@ -36,7 +63,35 @@ class Calibration:
     """(draw, parameter) in the unit cube."""
     stages: list[tuple[np.ndarray, np.ndarray]]
     """Each stage's particles in the unit cube, and their weights."""
-    maps: xr.Dataset
+    maps: dict[str, MapFile]
+    predictions: xr.Dataset | None = None
+
+    @cached_property
+    def quantities(self) -> Json:
+        return observed_quantities(self.summary)
+
+    @cached_property
+    def observations(self) -> Json:
+        return {name: each["observation"] for name, each in self.quantities.items()}
+
+    @cached_property
+    def forecasts(self) -> Json:
+        """By name. The unobserved come first, as they are what a study is for; and series before scalars."""
+        described = self.summary.get("forecasts", {})
+        order = sorted(described, key=lambda name: (name in self.observations, described[name]["time"] is None))
+        return {name: described[name] for name in order}
+
+    def predicted(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """A forecast's draws (draw, ...) from the prior and the posterior."""
+        assert self.predictions is not None
+        return self.predictions[f"{name}_prior"].values, self.predictions[name].values
+
+    def series(self, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A series' own times among the shared ones, and `predicted` at those."""
+        assert self.predictions is not None
+        before, after = self.predicted(name)
+        own = np.isfinite(after).any(axis=0)
+        return self.predictions["time"].values[own], before[:, own], after[:, own]
 
     @property
     def space(self) -> ParameterSpace:
@@ -59,7 +114,11 @@ class Calibration:
 @dataclass(frozen=True)
 class Evaluation:
     scores: Json
-    maps: xr.Dataset
+    maps: dict[str, MapFile]
+
+    @property
+    def quantities(self) -> Json:
+        return scored_quantities(self.scores)
 
 
 @dataclass(frozen=True)
@@ -72,3 +131,8 @@ class Results:
     calibration: Calibration | None = None
     validation: Json | None = None
     projection: Json | None = None
+
+    @cached_property
+    def histories(self) -> dict[str, list[Json]]:
+        """Each map's losses in training."""
+        return {name: entry["training"]["history"] for name, entry in emulated_maps(self.emulator or {}).items()}

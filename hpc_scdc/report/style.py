@@ -19,6 +19,8 @@ from hpc_scdc.parameters.space import Parameter
 BLUE, ORANGE, RED, GREY = "#0072b2", "#e69f00", "#d55e00", "#999999"
 WIDTH = 7.2
 """Inches: a journal's full page."""
+SDS_IN_90 = 1.645
+"""Error bars reach so many standard deviations, and so mean what the 90 % bands do."""
 _SCREEN_DPI, _PRINT_DPI = 135, 300
 _LONGEST_TICK = 11  # Characters that leave a panel its room.
 _STYLE = {
@@ -67,10 +69,16 @@ def panels(count: int, most_columns: int, height: float, extra: float = 0.3) -> 
     return figure, [figure.add_subplot(grid[place]) for place in range(count)]
 
 
-def shared_legend(figure: Figure, *shown: Axes) -> None:
+def shared_legend(figure: Figure, *shown: Axes, most_columns: int = 6) -> None:
     entries = {text: handle for panel in shown for handle, text in zip(*panel.get_legend_handles_labels(), strict=True)}
     if entries:
-        figure.legend(entries.values(), entries, loc="outside upper center", ncols=len(entries))
+        figure.legend(entries.values(), entries, loc="outside upper center", ncols=min(len(entries), most_columns))
+
+
+def plain_numbers(panel: Axes, most: int) -> None:
+    """Ticks that are whole values: an offset in the corner is easily missed."""
+    panel.ticklabel_format(useOffset=False, scilimits=(-4, 7))
+    panel.locator_params(nbins=most, steps=[1, 2, 2.5, 5, 10])
 
 
 def label(name: str, units: str = "", width: int = 22) -> str:

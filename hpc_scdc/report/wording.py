@@ -1,4 +1,4 @@
-"""The report's opening sentences: what was learned, what was not, and whether to trust it."""
+"""The report's opening sentences: the forecast, what was learned, what was not, and whether to trust it."""
 
 import math
 import re
@@ -7,11 +7,12 @@ from dataclasses import dataclass
 from typing import Literal
 
 from hpc_scdc.parameters.labels import label_text
-from hpc_scdc.report.results import Json, Results
+from hpc_scdc.report.results import Calibration, Json, Results
 
 # Contractions: half of the prior's variance gone, and too little to tell from chance.
 _WELL, _BARELY = 0.5, 0.1
 _MOST_QUOTED = 4  # What one sentence holds.
+_MOST_NAMED = 8
 _GRAVE = {
     "observation_unlike_ensemble": "the observation is unlike every run",
     "not_converged": "the sampler did not converge",
@@ -27,6 +28,7 @@ class Opening:
     not_learned: str
     trust: str
     level: Literal["good", "caution", "bad"]
+    forecast: str = ""
 
 
 def opening(results: Results) -> Opening:
@@ -35,11 +37,13 @@ def opening(results: Results) -> Opening:
         return Opening(_so_far(results), waiting, _emulator(results) or "Nothing has been checked.", "caution")
     parameters = {name: p for name, p in results.calibration.summary["parameters"].items() if not _fixed(p)}
     level, lead = _judgement(results, results.calibration.summary)
+    several, doubted = len(results.calibration.observations) > 1, level == "bad"
     return Opening(
-        _sentences(_learned(parameters, doubted=level == "bad"), _truth(parameters), _projected(results.projection)),
-        _not_learned(parameters),
-        _sentences(lead, _checked(results.validation), _emulator(results), _beyond_checks(results.calibration.summary)),
+        _sentences(_learned(parameters, doubted, several), _truth(parameters), _projected(results.projection)),
+        _not_learned(parameters, several),
+        _sentences(lead, _checked(results.validation), _emulator(results), _beyond_checks(results.calibration)),
         level,
+        _forecast(results.calibration, doubted),
     )
 
 
@@ -47,18 +51,19 @@ def warnings(results: Results) -> list[str]:
     """Every warning of every step."""
     found = []
     if stale := [f"{step.name} ({step.reason})" for step in results.steps if step.state == "stale"]:
-        found.append(f"Some results are out of date: {_listed(stale)}. `scdc status` says what to repeat.")
+        found.append(f"Some results are out of date: {listed(stale)}. `scdc status` says what to repeat.")
     if results.calibration:
         found += [warning["message"] for warning in results.calibration.summary["warnings"]]
     if results.validation and results.validation["verdict"] != "passes":
         found.append(results.validation["statement"])
     if results.projection:
         found += [warning["message"] for warning in results.projection["warnings"]]
-    if _emulator_is_poor(results):
-        found.append("The emulator does no better on the test runs than a baseline. Add runs, or train longer.")
+    if results.evaluation and (poor := _poorly_emulated(results)):
+        which = f" for {listed(poor, _MOST_NAMED)}" if len(results.evaluation.quantities) > 1 else ""
+        found.append(f"The emulator does no better on the test runs than a baseline{which}. Add runs, or train longer.")
     if results.ensemble and (columns := results.ensemble.first.notes.get("labels_set_aside")):
         found.append(
-            f"The table's labels in {_listed(columns)} are left out, so any effect that they have counts as noise. "
+            f"The table's labels in {listed(columns)} are left out, so any effect that they have counts as noise. "
             "`scdc check` shows how to list them as choices."
         )
     if results.ensemble and (absent := len(results.ensemble.absent_parameters)):
@@ -96,7 +101,9 @@ def _sentences(*parts: str) -> str:
     return " ".join(filter(None, parts))
 
 
-def _listed(items: Sequence[str]) -> str:
+def listed(items: Sequence[str], most: int | None = None) -> str:
+    if most is not None and len(items) > most + 1:
+        items = [*items[:most], f"{len(items) - most} more"]
     return items[0] if len(items) == 1 else f"{', '.join(items[:-1])} and {items[-1]}"
 
 
@@ -112,27 +119,47 @@ def _so_far(results: Results) -> str:
     return f"{len(results.ensemble)} runs of {len(results.ensemble.space)} parameters were read. {trained}"
 
 
-def _learned(parameters: Json, doubted: bool) -> str:
-    subject = "Taken at face value, the observation" if doubted else "The observation"
+def _forecast(calibration: Calibration, doubted: bool) -> str:
+    """Of the unobserved quantities, if there are any."""
+    forecasts = calibration.forecasts
+    names = [name for name in forecasts if name not in calibration.observations] or list(forecasts)
+    if not names:
+        return ""
+    quoted = []
+    for name in names[:_MOST_QUOTED]:
+        each = forecasts[name]
+        when = "" if each["time"] is None else f" at year {each['time']:g}"
+        after, before = (estimate(each[case], each["units"]) for case in ("posterior", "prior"))
+        quoted.append(f"{name}{when} is {after}, against {before} before calibration")
+    lead = "Taken at face value, as" if doubted else "As"
+    rest = f" The table has {len(forecasts) - len(quoted)} more." if len(names) > len(quoted) else ""
+    return f"{lead} medians with 90 % intervals: {'; '.join(quoted)}.{rest}"
+
+
+def _learned(parameters: Json, doubted: bool, several: bool) -> str:
+    subject = "Taken at face value, the" if doubted else "The"
+    subject += " observations constrain" if several else " observation constrains"
     well = _between(parameters, _WELL, math.inf)
     if not well:
-        return f"{subject} constrains no parameter well."
+        return f"{subject} no parameter well."
     quoted = [f"{name} is {estimate(parameters[name], parameters[name]['units'])}" for name in well]
-    rest = f" It also constrains {_listed(well[_MOST_QUOTED:])}." if well[_MOST_QUOTED:] else ""
+    also = "They also constrain" if several else "It also constrains"
+    rest = f" {also} {listed(well[_MOST_QUOTED:])}." if well[_MOST_QUOTED:] else ""
     medians = any("choices" not in parameters[name] for name in well[:_MOST_QUOTED])
     return (
-        f"{subject} constrains {len(well)} of {len(parameters)} parameters well"
-        f"{'. As medians with 90 % intervals,' if medians else ':'} {_listed(quoted[:_MOST_QUOTED])}.{rest}"
+        f"{subject} {len(well)} of {len(parameters)} parameters well"
+        f"{'. As medians with 90 % intervals,' if medians else ':'} {listed(quoted[:_MOST_QUOTED])}.{rest}"
     )
 
 
-def _not_learned(parameters: Json) -> str:
+def _not_learned(parameters: Json, several: bool) -> str:
     partly, barely = _between(parameters, _BARELY, _WELL), _between(parameters, -math.inf, _BARELY)
     if not partly and not barely:
         return "No parameter was left open: each lost at least half of its prior variance."
+    narrows, leaves = ("They narrow", "They leave") if several else ("It narrows", "It leaves")
     return _sentences(
-        f"It narrows {_listed(partly)} only a little." if partly else "",
-        f"It leaves {_listed(barely)} about as uncertain as before: quote no estimate." if barely else "",
+        f"{narrows} {listed(partly)} only a little." if partly else "",
+        f"{leaves} {listed(barely)} about as uncertain as before: quote no estimate." if barely else "",
     )
 
 
@@ -161,11 +188,11 @@ def _judgement(results: Results, summary: Json) -> tuple[Literal["good", "cautio
     grave += ["they fail the check on test runs"] if faults - {"too wide"} else []
     grave += ["some results are out of date"] if any(step.state == "stale" for step in results.steps) else []
     if grave:
-        return "bad", f"Do not rely on these intervals yet: {_listed(grave)}."
+        return "bad", f"Do not rely on these intervals yet: {listed(grave)}."
     if validation is None:
         return "caution", "The sampler converged."
     doubts = [warning for warning in summary["warnings"] if warning["code"] != "uninformed_parameter"]
-    if doubts or validation["verdict"] != "passes" or _emulator_is_poor(results):
+    if doubts or validation["verdict"] != "passes" or _poorly_emulated(results):
         return "caution", "Use them with care, and read the warnings. The sampler converged."
     return "good", "The sampler converged, and no check found a fault."
 
@@ -177,18 +204,24 @@ def _checked(validation: Json | None) -> str:
     return f"When test runs stand in for the observation, {statement[0].lower()}{statement[1:]}"
 
 
-def _emulator_is_poor(results: Results) -> bool:
-    if results.evaluation is None or results.evaluation.scores["emulator"]["mae"] is None:
-        return False
-    scores = results.evaluation.scores
-    return bool(scores["emulator"]["mae"] >= min(scores[name]["mae"] for name in ("mean_field", "nearest_run")))
+def _poorly_emulated(results: Results) -> list[str]:
+    """A quantity that never varies leaves no baseline to beat."""
+    return [
+        name
+        for name, scores in (results.evaluation.quantities if results.evaluation else {}).items()
+        if scores["mean_field"]["mae"]
+        and scores["emulator"]["mae"] >= min(scores[method]["mae"] for method in ("mean_field", "nearest_run"))
+    ]
 
 
 def _emulator(results: Results) -> str:
     if results.evaluation is None:
         return ""
+    if (count := len(results.evaluation.quantities)) > 1:
+        good = count - len(_poorly_emulated(results))
+        return f"On the test runs the emulator beats both baselines for {good} of the {count} quantities."
     scores = results.evaluation.scores
-    units = scores["units"] if scores["transform"] == "none" else "on the log scale"
+    units = scores["units"] if scores.get("transform", "none") == "none" else "on the log scale"
     error = f"{number(scores['emulator']['mae'])} {units}".strip()
     return (
         f"On {scores['runs']} test runs the emulator's mean error is {error}, against "
@@ -196,7 +229,7 @@ def _emulator(results: Results) -> str:
     )
 
 
-def _beyond_checks(summary: Json) -> str:
-    if summary["observation"]["run"] is not None:
+def _beyond_checks(calibration: Calibration) -> str:
+    if all(each["run"] is not None for each in calibration.observations.values()):
         return ""
     return "No check here can show that the simulator itself is right."

@@ -12,13 +12,23 @@ from hpc_scdc.ensemble.store import Ensemble
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.files import content_digest
 from hpc_scdc.progress import log
-from hpc_scdc.report.results import Calibration, Evaluation, Results, Step
+from hpc_scdc.report.results import (
+    Calibration,
+    Evaluation,
+    Json,
+    MapFile,
+    Results,
+    Step,
+    emulated_maps,
+    observed_quantities,
+    scored_quantities,
+)
 from hpc_scdc.storage.atomic import write_bytes
 from hpc_scdc.storage.formats import check_stamp, fingerprint, read_json
 from hpc_scdc.study import Study
 from hpc_scdc.version import __version__
 from hpc_scdc.workflow.plan import Plan, perform
-from hpc_scdc.workflow.results.posterior import read_posterior, read_prior
+from hpc_scdc.workflow.results.posterior import PREDICTIONS, read_posterior, read_predictions, read_prior
 from hpc_scdc.workflow.standing import standing
 
 PAGE = "report.html"
@@ -29,7 +39,7 @@ def plan(study: Study, steps: Sequence[Step] | None = None) -> Plan:
     steps = standing(study) if steps is None else steps
     settings: dict[str, Any] = {"the release": __version__, "the title": _title(study)}
     for step in steps:
-        digests = [content_digest(path) for path in _sources(study, step)]
+        digests = [content_digest(path) for path in (*_sources(study, step), *_extras(study, step))]
         settings[step.name] = fingerprint([step.state, step.record, digests])
     return Plan("report", study.folder, settings, (study.folder / PAGE, study.folder / FIGURES))
 
@@ -50,10 +60,17 @@ def gather(study: Study, steps: list[Step]) -> Results:
     if "train" in found:
         results = replace(results, emulator=read_json(found["train"][0], "emulator"))
     if "evaluate" in found:
-        scores, maps = found["evaluate"]
-        results = replace(results, evaluation=Evaluation(read_json(scores, "evaluation"), _read_maps(maps)))
+        scores = read_json(found["evaluate"][0], "evaluation")
+        described = [each for each in scored_quantities(scores).values() if "transform" in each]
+        results = replace(
+            results, evaluation=Evaluation(scores, _read_map_files(study.folder, "evaluation", described))
+        )
     if "calibrate" in found:
-        results = replace(results, calibration=_read_calibration(*found["calibrate"]))
+        record = next(step.record for step in steps if step.name == "calibrate") or {}
+        same = results.emulator and results.emulator["digest"] == record["settings"].get("the emulator")
+        results = replace(
+            results, calibration=_read_calibration(*found["calibrate"], results.emulator if same else None)
+        )
     if "validate" in found:
         results = replace(results, validation=read_json(found["validate"][0], "validation"))
     if "project" in found:
@@ -72,15 +89,26 @@ def _sources(study: Study, step: Step) -> list[Path]:
     paths = {
         "ingest": [study.ensemble_store / ".zattrs"],
         "train": [study.emulator_folder / "emulator.json"],
-        "evaluate": [folder / "evaluation.json", folder / "evaluation.nc"],
-        "calibrate": [own / name for name in ("summary.json", "posterior.nc", "stages.h5", "fields.nc")],
+        "evaluate": [folder / "evaluation.json"],
+        "calibrate": [own / name for name in ("summary.json", "posterior.nc", "stages.h5")],
         "validate": [folder / "validation.json"],
         "project": [own / "projection.json"],
     }.get(step.name, [])
     return paths if step.has_results and all(path.is_file() for path in paths) else []
 
 
-def _read_calibration(summary: Path, posterior: Path, stages: Path, maps: Path) -> Calibration:
+def _extras(study: Study, step: Step) -> list[Path]:
+    """The files that its figures may rest on too. Which of them do depends on the quantities that it had."""
+    own = study.calibration_folder
+    paths = {
+        "evaluate": [*study.folder.glob("evaluation*.nc")],
+        "calibrate": [*own.glob("fields*.nc"), own / PREDICTIONS, study.emulator_folder / "emulator.json"],
+    }.get(step.name, [])
+    return sorted(path for path in paths if step.has_results and path.is_file())
+
+
+def _read_calibration(summary_file: Path, posterior: Path, stages: Path, emulator: Json | None) -> Calibration:
+    """`emulator` describes the one that it was made with, if that is still there."""
     draws, space = read_posterior(posterior.parent)
     try:
         with h5py.File(stages) as file:
@@ -89,8 +117,32 @@ def _read_calibration(summary: Path, posterior: Path, stages: Path, maps: Path) 
             populations = [(space.to_unit(group["adjusted"][:]), group["weights"][:]) for group in groups]
     except (OSError, KeyError):
         raise _damaged(stages) from None
-    prior = read_prior(posterior.parent)
-    return Calibration(read_json(summary, "summary"), prior, space.to_unit(draws), populations, _read_maps(maps))
+    folder, summary = posterior.parent, read_json(summary_file, "summary")
+    maps = _read_map_files(folder, "fields", _calibrated_maps(folder, summary, emulator))
+    predictions = read_predictions(folder) if summary.get("forecasts") else None
+    return Calibration(summary, read_prior(folder), space.to_unit(draws), populations, maps, predictions)
+
+
+def _calibrated_maps(folder: Path, summary: Json, emulator: Json | None) -> list[Json | None]:
+    """A calibration's maps in order, whatever the study names now. Only its emulator tells of the unobserved."""
+    if emulator:
+        return [
+            each | {"transform": each["model"]["scaling"]["transform"]} for each in emulated_maps(emulator).values()
+        ]
+    observed = [each["observation"] for each in observed_quantities(summary).values()]
+    maps, first = [each for each in observed if "transform" in each], folder / "fields.nc"
+    if maps and first.is_file() and _read_maps(first)["observation"].isnull().all():
+        return [None, *maps]
+    return maps
+
+
+def _read_map_files(folder: Path, stem: str, described: Sequence[Json | None]) -> dict[str, MapFile]:
+    """The first map's file has the plain name. None keeps the place of a map of which nothing is known."""
+    found = {}
+    for place, about in enumerate(described):
+        if about and (path := folder / (f"{stem}_{about['variable']}.nc" if place else f"{stem}.nc")).is_file():
+            found[about["variable"]] = MapFile(about, _read_maps(path))
+    return found
 
 
 def _read_maps(path: Path) -> xr.Dataset:
@@ -115,18 +167,19 @@ def _unchanged(planned: Plan) -> set[str]:
 
 
 def _write(folder: Path, results: Results, unchanged: set[str]) -> None:
-    from hpc_scdc.report.page import figures, page
+    from hpc_scdc.report.catalogue import figures
+    from hpc_scdc.report.page import page
     from hpc_scdc.report.style import render
 
     images = {}
     (folder / FIGURES).mkdir(exist_ok=True)
-    for name, step, draw in figures(results):
-        png, pdf = (folder / FIGURES / f"{name}.{kind}" for kind in ("png", "pdf"))
-        if not (step in unchanged and png.exists() and pdf.exists()):
-            picture = render(draw)
+    for entry in figures(results):
+        png, pdf = (folder / FIGURES / f"{entry.name}.{kind}" for kind in ("png", "pdf"))
+        if not (entry.step in unchanged and png.exists() and pdf.exists()):
+            picture = render(entry.draw)
             write_bytes(png, picture.png)
             write_bytes(pdf, picture.pdf)
-        images[name] = png.read_bytes()
+        images[entry.name] = png.read_bytes()
     # A figure of an earlier calibration must not pass for one of this.
     for path in (folder / FIGURES).iterdir():
         if path.stem not in images and path.suffix in (".png", ".pdf"):

@@ -1,0 +1,95 @@
+"""Which figures the results so far allow, and what their files are called."""
+
+import hashlib
+import re
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+from matplotlib.figure import Figure
+
+from hpc_scdc.report import curves, distributions, forecasts, influence, maps
+from hpc_scdc.report.results import Calibration, Evaluation, Results
+
+_PANELS_A_FIGURE = 9  # Three rows fit a screen.
+
+
+@dataclass(frozen=True)
+class Entry:
+    kind: str
+    step: str
+    """The one whose results it shows."""
+    draw: Callable[[], Figure]
+    quantities: tuple[str, ...] = ()
+    suffix: str = ""
+
+    @property
+    def name(self) -> str:
+        return self.kind + self.suffix
+
+
+def figures(results: Results) -> Iterator[Entry]:
+    if calibration := results.calibration:
+        yield from _forecasts(calibration)
+        yield from _posterior(calibration)
+    if results.projection:
+        yield Entry("projection", "project", partial(distributions.outcomes, results.projection))
+    if results.evaluation:
+        yield from _evaluation(results.evaluation)
+    for name, suffix in _each_map(results.histories):
+        yield Entry("losses", "train", partial(curves.losses, results.histories[name]), (name,), suffix)
+    if results.validation:
+        yield Entry("coverage", "validate", partial(curves.coverage, results.validation))
+
+
+def _forecasts(calibration: Calibration) -> list[Entry]:
+    """Those that begin with an unobserved quantity come first."""
+    described = calibration.forecasts if calibration.predictions is not None else {}
+    entries = [
+        Entry("forecast", "calibrate", partial(forecasts.fan, calibration, name), (name,), _suffix(name))
+        for name, about in described.items()
+        if about["time"] is not None
+    ]
+    entries += [
+        Entry("scalars", "calibrate", partial(forecasts.scalars, calibration, list(names)), names, suffix)
+        for names, suffix in _in_groups(name for name, about in described.items() if about["time"] is None)
+    ]
+    return sorted(entries, key=lambda entry: entry.quantities[0] in calibration.observations)
+
+
+def _posterior(calibration: Calibration) -> Iterator[Entry]:
+    for names, suffix in _in_groups(calibration.forecasts):
+        described = {name: calibration.forecasts[name] for name in names}
+        yield Entry("sobol", "calibrate", partial(influence.sobol, described), names, suffix)
+    yield Entry("marginals", "calibrate", partial(distributions.marginals, calibration))
+    if len(calibration.space) > 1:
+        yield Entry("pairs", "calibrate", partial(distributions.pairs, calibration))
+    for name, suffix in _each_map(calibration.maps):
+        yield Entry("fit", "calibrate", partial(maps.fit, calibration.maps[name]), (name,), suffix)
+    yield Entry("stages", "calibrate", partial(curves.stages, calibration))
+
+
+def _evaluation(evaluation: Evaluation) -> Iterator[Entry]:
+    for name, suffix in _each_map(evaluation.maps):
+        for kind, draw in (("test_runs", maps.examples), ("emulator_error", maps.errors), ("effects", maps.effects)):
+            yield Entry(kind, "evaluate", partial(draw, evaluation.maps[name]), (name,), suffix)
+    for names, suffix in _in_groups(name for name, each in evaluation.quantities.items() if "time" in each):
+        scores = [evaluation.quantities[name] for name in names]
+        yield Entry("predicted", "evaluate", partial(curves.predicted, scores), names, suffix)
+
+
+def _each_map(names: Iterable[str]) -> list[tuple[str, str]]:
+    """The first has the plain file names, as with the stored maps."""
+    return [(name, _suffix(name) if place else "") for place, name in enumerate(names)]
+
+
+def _in_groups(names: Iterable[str]) -> Iterator[tuple[tuple[str, ...], str]]:
+    listed = tuple(names)
+    for number, start in enumerate(range(0, len(listed), _PANELS_A_FIGURE), 1):
+        yield listed[start : start + _PANELS_A_FIGURE], f"_{number}" if start else ""
+
+
+def _suffix(name: str) -> str:
+    """Safe in a file's name and in HTML. A name that had to change gets a hash, so that no two become one."""
+    safe = re.sub(r"[^A-Za-z0-9_]", "_", name)
+    return f"_{safe}" if safe == name else f"_{safe}-{hashlib.sha256(name.encode()).hexdigest()[:6]}"
