@@ -9,6 +9,7 @@ from hpc_scdc.report import choices
 from hpc_scdc.report.distributions import MOST_PANELS
 from hpc_scdc.report.results import Calibration, Json
 from hpc_scdc.report.style import BLUE, ORANGE, RED, SDS_IN_90, label, panels, plain_numbers, shared_legend, ticks
+from hpc_scdc.report.wording import dated
 
 _CASES = {"clean": (BLUE, "o"), "disturbed": (ORANGE, "s")}
 
@@ -34,8 +35,7 @@ def predicted(quantities: list[Json]) -> Figure:
         panel.vlines(truth, *ends, color=BLUE, alpha=0.4, linewidth=1, label="90 % interval")
         panel.plot(truth, mean, ".", color=BLUE, markersize=4, label="mean of the draws")
         panel.axline((truth[0],) * 2, slope=1, color="black", linewidth=0.6)
-        when = "" if scores["time"] is None else f" at {scores['time']:g}"
-        panel.set(title=label(scores["variable"] + when, scores["units"], 34), xlabel="in the run", ylabel="emulated")
+        panel.set(title=label(dated(scores), scores["units"], 30), xlabel="in the run", ylabel="emulated")
         plain_numbers(panel, 3)
     shared_legend(figure, axes[0])
     return figure

@@ -8,9 +8,10 @@ from hpc_scdc.report.distributions import density
 from hpc_scdc.report.results import Calibration, Json
 from hpc_scdc.report.style import BLUE, GREY, ORANGE, RED, SDS_IN_90, WIDTH, label, panels, plain_numbers, shared_legend
 
-_MOST_BARS = 40  # More error bars run together, and are drawn as a band.
+_QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
+_MOST_BARS = 40  # More error bars run together, so only their ends are drawn.
 _SMALL_PART = 0.5  # Of the time axis.
-_OBSERVED = "observed, 90 % error"
+_ERROR = "its error (90 %)"
 _WITH_MODEL = "with the model's error"
 
 
@@ -35,8 +36,8 @@ def fan(calibration: Calibration, name: str) -> Figure:
         zoom[0].set_ylabel(label(name if start is None else f"change since {start:g}", about["units"], 40))
     for panel in (whole, *zoom):
         panel.set_xlabel("time (years)")
-        plain_numbers(panel, 5)
-    shared_legend(figure, whole, most_columns=4)
+        plain_numbers(panel, 7 if panel is whole else 5)
+    shared_legend(figure, whole, most_columns=3 + bool(observed) + (about["truth"] is not None))
     return figure
 
 
@@ -47,12 +48,16 @@ def _at(times: np.ndarray, draws: np.ndarray, wanted: np.ndarray) -> np.ndarray:
 
 def _bands(panel: Axes, times: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
     """Returns the ends (2, time) of the posterior's 90 % band."""
-    for case, draws, colour, line in (("prior", before, GREY, "0.4"), ("posterior", after, BLUE, BLUE)):
-        ends = np.nanquantile(draws, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
-        panel.fill_between(times, ends[0], ends[4], color=colour, alpha=0.25, lw=0, label=f"{case} 90 %")
-        panel.fill_between(times, ends[1], ends[3], color=colour, alpha=0.45, lw=0, label=f"{case} 50 %")
-        panel.plot(times, ends[2], "--" if case == "prior" else "-", color=line, lw=1, label=f"{case} median")
-    return np.asarray(ends[[0, 4]])
+    ends = {"prior": np.nanquantile(before, _QUANTILES, axis=0), "posterior": np.nanquantile(after, _QUANTILES, axis=0)}
+    # In this order, so that the legend has a row for each case.
+    for level, rows, colours in (("90 %", [0, 4], ("0.92", "#b3d5e8")), ("50 %", [1, 3], ("0.8", "#59a3cd"))):
+        for layer, ((case, each), colour) in enumerate(zip(ends.items(), colours, strict=True)):
+            panel.fill_between(
+                times, *each[rows], color=colour, alpha=0.85, lw=0, zorder=layer, label=f"{case} {level}"
+            )
+    panel.plot(times, ends["prior"][2], "--", color="0.4", lw=1, label="prior median")
+    panel.plot(times, ends["posterior"][2], color=BLUE, label="posterior median")
+    return np.asarray(ends["posterior"][[0, 4]])
 
 
 def _readings(panel: Axes, observed: Json, level: float, crowded: bool = False) -> np.ndarray:
@@ -60,11 +65,11 @@ def _readings(panel: Axes, observed: Json, level: float, crowded: bool = False) 
     times, values, reach = observed["times"], level + np.array(observed["values"]), np.array(observed["sd"])
     ends = np.stack([values - SDS_IN_90 * reach, values + SDS_IN_90 * reach])
     if len(times) > _MOST_BARS / (4 if crowded else 1):
-        panel.fill_between(times, *ends, color=ORANGE, alpha=0.45, lw=0, label=_OBSERVED)
-        panel.plot(times, values, color="black", lw=0.8)
+        panel.plot(times, values, color="black", lw=0.9, label="observed")
+        panel.plot(times, ends.T, color=ORANGE, lw=1, label=[_ERROR] * 2)
     else:
-        panel.vlines(times, *ends, color=ORANGE, lw=1.5, label=_OBSERVED)
-        panel.plot(times, values, "o", color="black", ms=2.5)
+        panel.plot(times, values, "o", color="black", ms=2.5, zorder=4, label="observed")
+        panel.vlines(times, *ends, color=ORANGE, lw=1.5, zorder=3, label=_ERROR)
     return ends
 
 
@@ -85,7 +90,7 @@ def _zoom(
 
 
 def scalars(calibration: Calibration, names: list[str]) -> Figure:
-    figure, axes = panels(len(names), 3, 1.6, extra=0.5)
+    figure, axes = panels(len(names), 3, 1.7, extra=0.5, gap=0.1)
     for panel, name in zip(axes, names, strict=True):
         about, observed = calibration.forecasts[name], calibration.observations.get(name)
         marks = [] if about["truth"] is None else [about["truth"]]
@@ -98,7 +103,7 @@ def scalars(calibration: Calibration, names: list[str]) -> Figure:
         plain_numbers(panel, 4)
         panel.set(xlabel=label(name, about["units"], 32), yticks=[])
         panel.spines["left"].set_visible(False)
-    shared_legend(figure, *axes, most_columns=4 if len(names) > 1 else 2)
+    shared_legend(figure, *axes, most_columns=5 if len(names) > 1 else 3)
     return figure
 
 
@@ -124,12 +129,12 @@ def _observed_value(panel: Axes, observed: Json) -> list[float]:
     low, high = observed.get("range") or [observed["value"]] * 2
     own, both = (SDS_IN_90 * np.hypot(observed["error_sd"], sd) for sd in (0, observed["misfit_sd"]))
     above = {"transform": panel.get_xaxis_transform(), "color": ORANGE, "solid_capstyle": "butt"}
-    if both > own:
-        panel.plot([low - both, high + both], [0.93] * 2, lw=1, linestyle=":", label=_WITH_MODEL, **above)
-    if own or low == high:
-        panel.plot([low - own, high + own], [0.93] * 2, lw=2, label=_OBSERVED, **above)
     if low < high:
         panel.axvspan(low, high, color=ORANGE, alpha=0.25, lw=0, zorder=0, label="observed range")
     else:
-        panel.plot(low, 0.93, "o", color="black", ms=3, transform=panel.get_xaxis_transform())
+        panel.plot(low, 0.93, "o", ms=3, zorder=3, label="observed", **above | {"color": "black"})
+    if both > own:
+        panel.plot([low - both, high + both], [0.93] * 2, lw=1, linestyle=":", label=_WITH_MODEL, **above)
+    if own:
+        panel.plot([low - own, high + own], [0.93] * 2, lw=2, label=_ERROR, **above)
     return [low - both, high + both]

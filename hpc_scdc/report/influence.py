@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from hpc_scdc.report.results import Calibration, Json
 from hpc_scdc.report.style import BLUE, label, panels, shared_legend
+from hpc_scdc.report.wording import dated
 
 MOST_SOURCES = 8  # Parameters in a panel, and observations across a page.
 _INDICES = {
@@ -19,8 +20,8 @@ _INDICES = {
 def sobol(forecasts: Json) -> Figure:
     """A panel for each forecast, with the parameters that matter most to it, before or after, at the top."""
     count = min(MOST_SOURCES, len(next(iter(forecasts.values()))["sobol"]["prior"]["total"]))
-    figure, axes = panels(len(forecasts), 3, 0.7 + 0.22 * count, extra=0.5)
-    for panel, (name, about) in zip(axes, forecasts.items(), strict=True):
+    figure, axes = panels(len(forecasts), 3, 0.7 + 0.22 * count, extra=0.5, gap=0.06)
+    for panel, about in zip(axes, forecasts.values(), strict=True):
         indices = [about["sobol"][case][order] for case, order, _ in _INDICES.values()]
         names = list(indices[0])
         values = np.array([[each[parameter] for parameter in names] for each in indices])
@@ -29,8 +30,7 @@ def sobol(forecasts: Json) -> Figure:
         for (text, (case, _, colour)), row in zip(_INDICES.items(), values[:, shown], strict=True):
             panel.barh(np.arange(count) + (-0.19 if case == "prior" else 0.19), row, 0.38, color=colour, label=text)
         panel.set_yticks(range(count), [label(names[place], width=16) for place in shown])
-        when = "" if about["time"] is None else f" at {about['time']:g}"
-        panel.set(xlim=(0, 1), xticks=[0, 0.5, 1], ylim=(count - 0.5, -0.5), title=label(name + when, width=36))
+        panel.set(xlim=(0, 1), xticks=[0, 0.5, 1], ylim=(count - 0.5, -0.5), title=label(dated(about), width=26))
     figure.supxlabel("share of the forecast's variance", fontsize=8)
     shared_legend(figure, axes[0])
     return figure

@@ -60,12 +60,17 @@ def render(draw: Callable[[], Figure]) -> Picture:
     return Picture(png.getvalue(), pdf.getvalue())
 
 
-def panels(count: int, most_columns: int, height: float, extra: float = 0.3) -> tuple[Figure, list[Axes]]:
-    """`count` panels in even rows, each `height` inches high, with `extra` inches for a legend."""
+def panels(
+    count: int, most_columns: int, height: float, extra: float = 0.3, gap: float | None = None
+) -> tuple[Figure, list[Axes]]:
+    """`count` panels in even rows, each `height` inches high, with `extra` inches for a legend.
+
+    `gap` is the room between rows, as a share of the height.
+    """
     rows = -(-count // most_columns)
     columns = -(-count // rows)
     figure = Figure(figsize=(WIDTH if columns > 1 else WIDTH * 0.6, rows * height + extra), layout="constrained")
-    grid = figure.add_gridspec(rows, columns)
+    grid = figure.add_gridspec(rows, columns, hspace=gap)
     return figure, [figure.add_subplot(grid[place]) for place in range(count)]
 
 
@@ -78,7 +83,7 @@ def shared_legend(figure: Figure, *shown: Axes, most_columns: int = 6) -> None:
 def plain_numbers(panel: Axes, most: int) -> None:
     """Ticks that are whole values: an offset in the corner is easily missed."""
     panel.ticklabel_format(useOffset=False, scilimits=(-4, 7))
-    panel.locator_params(nbins=most, steps=[1, 2, 2.5, 5, 10])
+    panel.locator_params(nbins=most, steps=[1, 2, 5, 10])
 
 
 def label(name: str, units: str = "", width: int = 22) -> str:

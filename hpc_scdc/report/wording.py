@@ -28,7 +28,8 @@ class Opening:
     not_learned: str
     trust: str
     level: Literal["good", "caution", "bad"]
-    forecast: str = ""
+    forecast: Sequence[str] = ()
+    """A lead, and then a sentence for each quantity."""
 
 
 def opening(results: Results) -> Opening:
@@ -82,6 +83,11 @@ def number(value: float | None, spread: float | None = None) -> str:
     return f"{rounded:.10g}" if 1e-4 <= abs(rounded) < 1e6 else re.sub(r"e\+?(-?)0?", r"e\1", f"{rounded:.{digits}g}")
 
 
+def dated(about: Json) -> str:
+    """A scalar's name, or a series' with the time that its figures are for."""
+    return str(about["variable"]) + ("" if about["time"] is None else f" at year {about['time']:g}")
+
+
 def estimate(figures: Json, units: str = "") -> str:
     """A median with its 90 % interval, or the likeliest label with its chance."""
     if "choices" in figures:
@@ -119,21 +125,20 @@ def _so_far(results: Results) -> str:
     return f"{len(results.ensemble)} runs of {len(results.ensemble.space)} parameters were read. {trained}"
 
 
-def _forecast(calibration: Calibration, doubted: bool) -> str:
+def _forecast(calibration: Calibration, doubted: bool) -> list[str]:
     """Of the unobserved quantities, if there are any."""
     forecasts = calibration.forecasts
     names = [name for name in forecasts if name not in calibration.observations] or list(forecasts)
     if not names:
-        return ""
+        return []
     quoted = []
     for name in names[:_MOST_QUOTED]:
         each = forecasts[name]
-        when = "" if each["time"] is None else f" at year {each['time']:g}"
         after, before = (estimate(each[case], each["units"]) for case in ("posterior", "prior"))
-        quoted.append(f"{name}{when} is {after}, against {before} before calibration")
+        quoted.append(f"{dated(each)} is {after}, against {before} before calibration.")
     lead = "Taken at face value, as" if doubted else "As"
-    rest = f" The table has {len(forecasts) - len(quoted)} more." if len(names) > len(quoted) else ""
-    return f"{lead} medians with 90 % intervals: {'; '.join(quoted)}.{rest}"
+    rest = [f"The table has {len(forecasts) - len(quoted)} more."] if len(names) > len(quoted) else []
+    return [f"{lead} medians with 90 % intervals:", *quoted, *rest]
 
 
 def _learned(parameters: Json, doubted: bool, several: bool) -> str:

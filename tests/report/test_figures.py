@@ -9,17 +9,18 @@ from hpc_scdc.io.grid import Grid
 from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.parameters.space import Parameter, ParameterSpace
 from hpc_scdc.report import distributions, maps
-from hpc_scdc.report.results import Calibration, Evaluation
+from hpc_scdc.report.results import Calibration, MapFile
 from hpc_scdc.report.style import ticks
+from tests.report.made import fitted_map
 
 
-def colour_at(figure):
+def colour_at(figure, place=0):
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     pixels = np.asarray(canvas.buffer_rgba())[::-1]
 
     def look(x, y):
-        column, row = figure.axes[0].transData.transform((x, y)).astype(int)
+        column, row = figure.axes[place].transData.transform((x, y)).astype(int)
         return tuple(pixels[row, column, :3].tolist())
 
     return look
@@ -29,7 +30,7 @@ def colour_at(figure):
 def test_a_map_is_upright_and_true_to_shape_and_tells_no_ice_from_unknown(x):
     values = np.array([[0, 1, 1, 1], [1, 1, 1, 1], [np.nan, 1, 1, 9]])
     dataset = Grid(1e3 * np.array([0, 30, 60]), 1e3 * np.array(x), "m").dataset({"error": (("y", "x"), values, {})})
-    figure = maps.errors(Evaluation({"units": "m", "transform": "none"}, dataset))
+    figure = maps.errors(MapFile({"variable": "h", "units": "m", "transform": "none"}, dataset))
     look, panel = colour_at(figure), figure.axes[0]
     origin, corner = panel.transData.transform([(0, 0), (10, 10)])
     assert corner[0] - origin[0] == pytest.approx(corner[1] - origin[1], rel=0.01)
@@ -37,6 +38,33 @@ def test_a_map_is_upright_and_true_to_shape_and_tells_no_ice_from_unknown(x):
     assert (look(0, 0), look(0, 60)) == ((255, 255, 255), (170, 170, 170))
     assert sum(look(30, 60)) < sum(look(30, 0)) < 3 * 240
     assert (panel.get_xlabel(), figure.axes[1].get_ylabel()) == ("x (km)", "m")
+
+
+def titles(figure):
+    return [panel.get_title() for panel in figure.axes if panel.get_title()]
+
+
+def test_a_signed_map_diverges_on_a_signed_log_and_has_no_ice():
+    values = np.tile([-1000.0, -10, 0, 10, 1000], (4, 1))
+    figure = maps.fit(fitted_map(values, values + 1, signed=True, transform="log1p"))
+    colours = np.array([colour_at(figure, 1)(x, 1) for x in range(5)])
+    warmth = colours[:, 0] - colours[:, 2]
+    assert warmth[:2].max() < -20 and warmth[3:].min() > 20 and abs(warmth[2]) < 5
+    assert tuple(colours[2]) != (255, 255, 255)
+    assert not any("ice" in text for text in [*titles(figure), *(t.get_text() for t in figure.legends[0].texts)])
+
+
+def test_an_unobserved_map_is_compared_with_its_prior():
+    figure = maps.fit(fitted_map(np.ones((4, 4)), np.full((4, 4), np.nan)))
+    assert titles(figure)[0] == "Prior mean"
+    assert not any("bservation" in text or "weight" in text for text in titles(figure))
+
+
+def test_a_lone_point_on_a_fine_grid_is_visible():
+    observed = np.full((600, 600), np.nan)
+    observed[100, 400] = 5
+    look = colour_at(maps.fit(fitted_map(np.ones((600, 600)), observed)))
+    assert look(400, 100) == look(403, 100) != look(100, 400) == (170, 170, 170)
 
 
 def test_the_pairs_put_each_parameter_on_its_own_axis():

@@ -1,0 +1,98 @@
+"""What the page says, and which figures it holds."""
+
+import re
+from dataclasses import replace
+from html import unescape
+
+import numpy as np
+
+from hpc_scdc.quantities.series.kind import Series
+from hpc_scdc.report.catalogue import figures
+from hpc_scdc.report.page import page
+from hpc_scdc.report.results import Evaluation
+from hpc_scdc.report.wording import warnings
+from hpc_scdc.storage.formats import write_netcdf
+from hpc_scdc.workflow.steps.report import _calibrated_maps, _read_map_files
+from tests.report.made import CUMULATIVE, LEVEL, MASS, YEARS, calibration, fitted_map, results
+
+
+def html(given):
+    return page(given, {entry.name: b"" for entry in figures(given)}, "figures")
+
+
+def rows(text, table):
+    body = re.search(rf'<table id="{table}">(.*?)</table>', text, re.DOTALL)[1]
+    cells = (re.findall(r"<t[hd]\b.*?>(.*?)</t[hd]>", row, re.DOTALL) for row in body.split("</tr>")[:-1])
+    return [[" ".join(unescape(re.sub("<.*?>", "", cell)).split()) for cell in row] for row in cells]
+
+
+def shown(text):
+    return re.findall(r'<figure id="figure-(.*?)"', text)
+
+
+def test_the_page_opens_with_the_unobserved_forecast():
+    text = html(results(calibration([MASS, LEVEL], {"mass": CUMULATIVE})))
+    opening = text.partition("<main>")[2].partition("What was learned")[0]
+    assert "level at year 2105 is 205 cm (196 to 214), against 205 cm (160 to 250) before" in opening
+    assert "mass" not in opening
+    assert rows(text, "forecasts")[1:] == [
+        ["level", "cm", "2105", "205", "160 to 250", "205", "196 to 214", "96 %"],
+        ["mass (observed)", "Gt", "2100", "200", "155 to 245", "200", "191 to 209", "96 %"],
+    ]
+    assert shown(text) == ["forecast_level", "forecast_mass", "sobol", "marginals", "pairs", "stages"]
+
+
+def test_each_observation_has_its_own_column_and_its_own_fit():
+    text = html(results(calibration([MASS, Series("old", "m")], {"mass": CUMULATIVE, "old": {"range": [1, 3]}})))
+    taught = rows(text, "taught")
+    assert taught[0][1:] == ["old", "mass", "All together"]
+    assert ["melt", "2 %", "1 %", "90 %"] in taught
+    assert [row[2] for row in rows(text, "series-fit")[1:]] == ["2 times, 2010 to 2020", "1 to 3"]
+
+
+def test_few_effective_runs_are_told_but_cast_no_doubt_on_the_posterior():
+    given = results(calibration([MASS], {"mass": CUMULATIVE}))
+    assert "effective size is 3.2" in html(given) and "Too few runs." in html(given)
+    assert not warnings(given)
+
+
+def test_fifty_quantities_are_all_there_but_few_are_in_the_way():
+    quantities = [Series(f"q{n}", "m", YEARS if n < 30 else None) for n in range(50)]
+    given = results(calibration(quantities, {f"q{n}": {"value": 1} for n in range(35, 50)}))
+    text, entries = html(given), list(figures(given))
+    for kinds in (("forecast", "scalars"), ("sobol",)):
+        assert sorted(q for e in entries if e.kind in kinds for q in e.quantities) == sorted(q.name for q in quantities)
+    assert sorted(shown(text)) == sorted(entry.name for entry in entries)
+    assert len(shown(re.sub("<details.*?</details>", "", text, flags=re.DOTALL))) < 10
+    assert rows(text, "taught")[0][1:] == [*(f"q{n}" for n in range(49, 41, -1)), "All together"]
+
+
+def test_names_stay_text_and_give_safe_files_that_differ():
+    quantities = [Series(name, "<i>m</i>", YEARS) for name in ("a b", "a_b", "a.b", "å+b", "mass")]
+    given = results(calibration(quantities, {"mass": CUMULATIVE | {"misfit_sd": 1}}, units="<i>"))
+    names = [entry.name for entry in figures(given)]
+    assert len(set(names)) == len(names) and all(re.fullmatch(r"[\w-]+", name, re.ASCII) for name in names)
+    assert "<i>" not in html(given) and "&lt;i&gt;m" in html(given) and "&amp;lt;" not in html(given)
+
+
+def test_a_poor_emulator_is_named_but_not_for_a_constant():
+    def scores(error, baseline):
+        return {"emulator": {"mae": error}, "mean_field": {"mae": baseline}, "nearest_run": {"mae": 9 * baseline}}
+
+    evaluation = Evaluation({"quantities": {"good": scores(1, 2), "poor": scores(3, 2), "flat": scores(0, 0)}}, {})
+    (warning,) = warnings(replace(results(None), evaluation=evaluation))
+    assert "baseline for poor." in warning
+
+
+def test_without_its_emulator_a_calibration_still_pairs_each_map_with_its_own_file(tmp_path):
+    observed, unobserved = (fitted_map(np.ones((3, 3)), np.full((3, 3), value)) for value in (5.0, np.nan))
+    summary = {"quantities": {"rate": {"observation": observed.about}}}
+
+    def found(first, named):
+        write_netcdf(tmp_path / "fields.nc", "fields", first.fields)
+        write_netcdf(tmp_path / "fields_rate.nc", "fields", named.fields)
+        maps = _read_map_files(tmp_path, "fields", _calibrated_maps(tmp_path, summary, None))
+        return {name: float(each.fields["observation"].max()) for name, each in maps.items()}
+
+    # In the second, the named file is left from an earlier calibration.
+    assert found(unobserved, observed) == found(observed, unobserved) == {"rate": 5}
