@@ -65,7 +65,7 @@ def _readings(panel: Axes, observed: Json, level: float, crowded: bool = False) 
     times, values, reach = observed["times"], level + np.array(observed["values"]), np.array(observed["sd"])
     ends = np.stack([values - SDS_IN_90 * reach, values + SDS_IN_90 * reach])
     if len(times) > _MOST_BARS / (4 if crowded else 1):
-        panel.plot(times, values, color="black", lw=0.9, label="observed")
+        panel.plot(times, values, color="black", lw=0.9, zorder=4, label="observed")
         panel.plot(times, ends.T, color=ORANGE, lw=1, label=[_ERROR] * 2)
     else:
         panel.plot(times, values, "o", color="black", ms=2.5, zorder=4, label="observed")
@@ -98,7 +98,7 @@ def scalars(calibration: Calibration, names: list[str]) -> Figure:
             panel.axvline(marks[0], color=RED, linestyle="--", label="truth", zorder=4)
         marks += _observed_value(panel, observed) if observed else []
         _densities(panel, *calibration.predicted(name), marks)
-        low = {"transform": panel.get_xaxis_transform(), "color": "black", "solid_capstyle": "butt"}
+        low: Json = {"transform": panel.get_xaxis_transform(), "color": "black", "solid_capstyle": "butt"}
         panel.plot(about["posterior"]["intervals"]["90"], [0.03] * 2, label="90 % interval", **low)
         plain_numbers(panel, 4)
         panel.set(xlabel=label(name, about["units"], 32), yticks=[])
@@ -128,13 +128,13 @@ def _observed_value(panel: Axes, observed: Json) -> list[float]:
     """A value or a range, and how far its errors reach. Returns the outermost ends."""
     low, high = observed.get("range") or [observed["value"]] * 2
     own, both = (SDS_IN_90 * np.hypot(observed["error_sd"], sd) for sd in (0, observed["misfit_sd"]))
-    above = {"transform": panel.get_xaxis_transform(), "color": ORANGE, "solid_capstyle": "butt"}
+    above: Json = {"transform": panel.get_xaxis_transform(), "color": ORANGE, "solid_capstyle": "butt"}
     if low < high:
         panel.axvspan(low, high, color=ORANGE, alpha=0.25, lw=0, zorder=0, label="observed range")
     else:
         panel.plot(low, 0.93, "o", ms=3, zorder=3, label="observed", **above | {"color": "black"})
-    if both > own:
-        panel.plot([low - both, high + both], [0.93] * 2, lw=1, linestyle=":", label=_WITH_MODEL, **above)
     if own:
         panel.plot([low - own, high + own], [0.93] * 2, lw=2, label=_ERROR, **above)
+    if both > own:
+        panel.plot([low - both, high + both], [0.93] * 2, lw=1, linestyle=":", label=_WITH_MODEL, **above)
     return [low - both, high + both]

@@ -69,7 +69,7 @@ def gather(study: Study, steps: list[Step]) -> Results:
         record = next(step.record for step in steps if step.name == "calibrate") or {}
         same = results.emulator and results.emulator["digest"] == record["settings"].get("the emulator")
         results = replace(
-            results, calibration=_read_calibration(*found["calibrate"], results.emulator if same else None)
+            results, calibration=_read_calibration(results.emulator if same else None, *found["calibrate"])
         )
     if "validate" in found:
         results = replace(results, validation=read_json(found["validate"][0], "validation"))
@@ -107,7 +107,7 @@ def _extras(study: Study, step: Step) -> list[Path]:
     return sorted(path for path in paths if step.has_results and path.is_file())
 
 
-def _read_calibration(summary_file: Path, posterior: Path, stages: Path, emulator: Json | None) -> Calibration:
+def _read_calibration(emulator: Json | None, summary_file: Path, posterior: Path, stages: Path) -> Calibration:
     """`emulator` describes the one that it was made with, if that is still there."""
     draws, space = read_posterior(posterior.parent)
     try:
