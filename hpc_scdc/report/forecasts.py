@@ -132,7 +132,7 @@ def _observed_value(panel: Axes, observed: Json) -> list[float]:
     if low < high:
         panel.axvspan(low, high, color=ORANGE, alpha=0.25, lw=0, zorder=0, label="observed range")
     else:
-        panel.plot(low, 0.93, "o", ms=3, zorder=3, label="observed", **above | {"color": "black"})
+        panel.plot(low, 0.93, "o", ms=3, mfc="black", mec="black", zorder=3, label="observed", **above)
     if own:
         panel.plot([low - own, high + own], [0.93] * 2, lw=2, label=_ERROR, **above)
     if both > own:
