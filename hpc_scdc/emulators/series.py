@@ -10,7 +10,7 @@ import torch
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
-from hpc_scdc.emulators.lowrank.kriging import Doubt, fit_process, matern
+from hpc_scdc.emulators.lowrank.kriging import Doubt, condition, fit_kernel, matern
 from hpc_scdc.parallel.world import in_pieces
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.quantities.runs import RealRuns
@@ -24,6 +24,7 @@ _LEAST_VARIANCE = 1e-6  # Of the first component's.
 # Each time is scaled by its spread, so that the observed past is not drowned by the future; but by no less than this
 # share of the largest, as a series that starts from 0 has only rounding there.
 _SPREAD_FLOOR = 1e-3
+_KERNEL_FOLDS = 5
 _POINTS_AT_ONCE = 2048  # At most 33 MB of kernel.
 
 
@@ -67,7 +68,7 @@ class SeriesModel:
         shortest = np.diff(np.sort(inputs, axis=0), axis=0).max(axis=0) * [
             not space.parameters[i].choices for i in space.owners
         ]
-        fits = [fit_process(inputs, scores[:, group], runs.blocks, shortest) for group in _groups(scores.shape[1])]
+        fits = [_process(inputs, scores[:, group], runs.blocks, shortest) for group in _groups(scores.shape[1])]
         weights, held_out = (np.hstack([scores[:, :0], *(fit[key] for fit in fits)]) for key in ("weights", "held_out"))
         lengths = np.array([fit["inverse_lengths"] for fit in fits]).reshape(len(fits), inputs.shape[1])
         misses = values - centre - np.tensordot(held_out, basis, 1)
@@ -124,6 +125,18 @@ class SeriesModel:
             seen = np.isin(runs, self.missed_runs)
             scores[seen] = self.held_out[np.searchsorted(self.missed_runs, runs[seen])]
         return scores
+
+
+def _process(inputs: np.ndarray, scores: np.ndarray, blocks: np.ndarray, shortest: np.ndarray) -> Arrays:
+    logs = fit_kernel(inputs, scores, shortest)
+    fitted = condition(inputs, scores, blocks, logs) | {"nugget": np.exp(logs[-1:])}
+    if scores.shape[1] == 1:
+        # So many lengths fitted to one column flatter it. Each run is predicted with lengths that never saw it.
+        folds = np.unique(blocks, return_inverse=True)[1] % _KERNEL_FOLDS
+        for unseen in (folds == fold for fold in np.unique(folds)):
+            own = fit_kernel(inputs[~unseen], scores[~unseen], shortest)
+            fitted["held_out"][unseen] = condition(inputs, scores, blocks, own)["held_out"][unseen]
+    return fitted
 
 
 def _doubt(inputs: np.ndarray, inverse_lengths: np.ndarray, nugget: np.ndarray) -> Doubt:

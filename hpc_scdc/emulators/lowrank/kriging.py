@@ -23,30 +23,39 @@ def matern(first: Tensor, second: Tensor) -> Tensor:
     return _kernel_and_slope(torch.cdist(first, second))[0]
 
 
-def fit_process(
-    theta: np.ndarray, targets: np.ndarray, blocks: np.ndarray, shortest: np.ndarray | None = None
-) -> Arrays:
-    """One kernel for `targets` (run, pattern), by marginal likelihood, with no length below `shortest` (parameter,).
+def fit_process(theta: np.ndarray, targets: np.ndarray, blocks: np.ndarray) -> Arrays:
+    """One kernel for `targets` (run, pattern), by marginal likelihood. Returns what `condition` does."""
+    return condition(theta, targets, blocks, fit_kernel(theta, targets))
 
-    Returns the inverse lengths (parameter,), the nugget (1,), the weights (run, pattern) on the kernel's columns,
-    and each run's prediction with its whole block left out (run, pattern).
-    """
+
+def fit_kernel(theta: np.ndarray, targets: np.ndarray, shortest: np.ndarray | None = None) -> np.ndarray:
+    """The logs of the inverse lengths and of the nugget. No length is below `shortest` (parameter,)."""
     points, values = torch.from_numpy(theta - 0.5), torch.from_numpy(targets).double()
     some = slice(_MOST_RUNS_FOR_LENGTHS)
     start = np.append(np.full(theta.shape[1], -1.0), -5.0)
     highest = np.full(theta.shape[1], 4) if shortest is None else -np.log(shortest.clip(min=np.exp(-4)))
     bounds = [*((-7, each) for each in highest), (-21, 4)]
     options = {"maxfun": _EVALUATIONS, "maxiter": _EVALUATIONS}
-    found = minimize(_cost, start, (points[some], values[some]), "L-BFGS-B", True, bounds=bounds, options=options).x
-    scaled = points * torch.from_numpy(found[:-1]).exp()
-    inverse = torch.cholesky_inverse(_factor(matern(scaled, scaled), float(np.exp(found[-1]))))
+    return np.asarray(
+        minimize(_cost, start, (points[some], values[some]), "L-BFGS-B", True, bounds=bounds, options=options).x
+    )
+
+
+def condition(theta: np.ndarray, targets: np.ndarray, blocks: np.ndarray, logs: np.ndarray) -> Arrays:
+    """The process with the kernel `logs`, given the runs.
+
+    Returns the inverse lengths (parameter,), the weights (run, pattern) on the kernel's columns, and each
+    run's prediction with its whole block left out (run, pattern).
+    """
+    values = torch.from_numpy(targets).double()
+    scaled = torch.from_numpy(theta - 0.5) * torch.from_numpy(logs[:-1]).exp()
+    inverse = torch.cholesky_inverse(_factor(matern(scaled, scaled), float(np.exp(logs[-1]))))
     weights = inverse @ values
     held_out = values.clone()
     for block in np.unique(blocks):
         rows = torch.from_numpy(np.flatnonzero(blocks == block))
         held_out[rows] -= torch.linalg.solve(inverse[rows][:, rows], weights[rows])
-    fitted = {"inverse_lengths": np.exp(found[:-1]), "weights": weights.numpy(), "held_out": held_out.numpy()}
-    return fitted | {"nugget": np.exp(found[-1:])}
+    return {"inverse_lengths": np.exp(logs[:-1]), "weights": weights.numpy(), "held_out": held_out.numpy()}
 
 
 class Doubt:
