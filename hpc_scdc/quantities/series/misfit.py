@@ -15,7 +15,6 @@ from hpc_scdc.quantities.series.noise import Noise
 _LENGTHS = (0.0, 1 / 100, 1 / 30, 1 / 10, 1 / 3, 1.0, 100.0)
 _SIZES = np.geomspace(1e-4, 30, 80)  # In the largest sd of the runs and the stated error together.
 _MOST_TIMES = 160  # They size two numbers well enough, and the cost is their cube.
-_EVIDENCE = 2.0  # In nats: what fitting two numbers would gain by chance.
 
 
 def size_misfit(observations: np.ndarray, runs: np.ndarray, shape: Noise, stated: Noise) -> Noise | None:
@@ -26,7 +25,7 @@ def size_misfit(observations: np.ndarray, runs: np.ndarray, shape: Noise, stated
     if not (largest := known.diagonal().max()):
         return None
     known += 1e-10 * largest * np.eye(len(kept))
-    best, most = None, _EVIDENCE
+    best, most = None, 0.0
     for length in _LENGTHS:
         unit = replace(shape, length=length * np.ptp(shape.times)).sized(largest**0.5)
         # Both covariances are diagonal along these axes, so that every size can be tried at once.

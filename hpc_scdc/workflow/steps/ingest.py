@@ -1,8 +1,12 @@
 """`scdc ingest`: run files and their table to `ensemble.zarr`, and the observed maps onto their grids."""
 
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -28,6 +32,9 @@ from hpc_scdc.study.parameters import ParameterRange
 from hpc_scdc.study.quantities import MapQuantity, Stated
 from hpc_scdc.workflow.plan import Plan, perform
 from hpc_scdc.workflow.steps.observe import ensure_observations, observation_inputs
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 # A task is long enough to outweigh its scheduling, and short enough for a prompt stop.
 _CELLS_A_TASK = 2_000_000
@@ -149,13 +156,25 @@ class _Read:
 
 
 def _ingest(study: Study, scratch: Path, design: Design, found: list[MapFiles | RunValues]) -> None:
+    from hpc_scdc.parallel.clusters import dask_workers
+
     log(f"ingest: {len(design.table.ids)} rows, {len(design.space)} parameters")
     _remark(design.remarks)
-    read = []
-    for place, (stated, each) in enumerate(zip(study.stated_quantities, found, strict=True)):
-        if isinstance(each, MapFiles):
-            read.append(_read_map(study, stated, each, scratch / str(place or "")))
-        else:
+    with ExitStack() as held:
+        clients: list[Client] = []
+
+        def workers(tasks: int) -> Client:
+            """Started when first needed, and kept for every map."""
+            if not clients:
+                clients.append(held.enter_context(dask_workers(study.dask, study.folder / "logs", tasks)))
+            return clients[0]
+
+        pairs = list(enumerate(zip(study.stated_quantities, found, strict=True)))
+        read = [
+            _read_map(s, each, scratch / str(n or ""), workers) for n, (s, each) in pairs if isinstance(each, MapFiles)
+        ]
+    for _, (stated, each) in pairs:
+        if isinstance(each, RunValues):
             series = Series(stated.name, each.units, each.time)
             _remark([f"{len(each.rows)} runs, {series.in_words()}", *each.remarks], stated)
             read.append(
@@ -172,13 +191,13 @@ def _remark(remarks: list[str], stated: Stated | None = None) -> None:
         log(f"ingest: {stated.worded(remark) if stated else remark}")
 
 
-def _read_map(study: Study, stated: Stated, files: MapFiles, scratch: Path) -> _Read:
+def _read_map(stated: Stated, files: MapFiles, scratch: Path, workers: Callable[[int], Client]) -> _Read:
     join, layout = files.join, files.layout
     _remark([f"{len(join.runs)} runs, {layout.grid.describe()}", *join.remarks, *layout.remarks], stated)
     staging = Staging(scratch, layout)
     with explain_full_disk(scratch), stated.named():
         scratch.mkdir(exist_ok=True)
-        verdict = judge(_stage(study, staging, join.runs), layout.settings)
+        verdict = judge(_stage(staging, join.runs, workers), layout.settings)
     _remark(verdict.remarks, stated)
     return _Read(
         Map(layout.variable, layout.units, layout.grid, signed=layout.settings.signed),
@@ -188,9 +207,9 @@ def _read_map(study: Study, stated: Stated, files: MapFiles, scratch: Path) -> _
     )
 
 
-def _stage(study: Study, staging: Staging, runs: list[Run]) -> dict[Run, Reading]:
+def _stage(staging: Staging, runs: list[Run], workers: Callable[[int], Client]) -> dict[Run, Reading]:
     """Have Dask's workers read every run that an earlier attempt did not finish."""
-    from hpc_scdc.parallel.clusters import completed, dask_workers
+    from hpc_scdc.parallel.clusters import completed
 
     outcomes = {run: outcome for run in runs if (outcome := staging.finished(run))}
     waiting = [run for run in runs if run not in outcomes]
@@ -199,10 +218,8 @@ def _stage(study: Study, staging: Staging, runs: list[Run]) -> dict[Run, Reading
     size = int(np.clip(_CELLS_A_TASK // np.prod(staging.layout.file_grid.shape), 1, _MOST_RUNS_A_TASK))
     tasks = [waiting[start : start + size] for start in range(0, len(waiting), size)]
     if tasks and not stop.requested():
-        with (
-            dask_workers(study.dask, study.folder / "logs", len(tasks)) as client,
-            track("ingest", len(runs), len(outcomes)) as advance,
-        ):
+        client = workers(len(tasks))
+        with track("ingest", len(runs), len(outcomes)) as advance:
             for _, staged in completed(client, staging.stage, tasks):
                 outcomes.update(staged)
                 advance(len(outcomes))
