@@ -15,6 +15,8 @@ from hpc_scdc.emulators.lowrank.path import NEIGHBOURS
 from hpc_scdc.emulators.model import Model
 from hpc_scdc.quantities.runs import Values
 
+_BLUR = 0.1  # The share of a draw's variance that comes from the other runs, so that no two draws are alike.
+
 
 class Part(Protocol):
     """The emulator of one quantity."""
@@ -66,15 +68,22 @@ class JointModel:
             distances[runs[:, None] == every] = np.inf
         normals = rng.standard_normal((len(theta), repeats, len(every)), dtype=np.float32)
         return {
-            name: part.mixed(theta, rng, runs, normals[..., own] * _shares(distances[:, own])[:, None])
+            name: part.mixed(theta, rng, runs, _mixtures(distances[:, columns[name]], normals[..., columns[name]]))
             for name, part in self.parts.items()
-            for own in [columns[name]]
         }
 
 
-def _shares(distances: np.ndarray) -> np.ndarray:
-    """(row, run): equal on a row's nearest runs, with squares that sum to 1."""
-    shares = np.zeros(distances.shape, np.float32)
-    if (count := min(NEIGHBOURS, distances.shape[1] - 1)) > 0:
-        np.put_along_axis(shares, np.argpartition(distances, count - 1, axis=1)[:, :count], count**-0.5, axis=1)
-    return shares
+def _mixtures(distances: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """(row, repeat, run): mostly one of the row's nearest runs, with a little of all of them.
+
+    A Gaussian mixture alone would spread a few large errors, as near a tipping point, over every draw.
+    """
+    near = np.zeros(distances.shape, bool)
+    if (count := min(NEIGHBOURS, distances.shape[1] - 1)) < 1:
+        return normals
+    np.put_along_axis(near, np.argpartition(distances, count - 1, axis=1)[:, :count], True, axis=1)
+    mixtures = np.where(near[:, None], normals * np.float32((_BLUR / count) ** 0.5), 0)
+    # The same numbers pick the same run in every quantity that has it.
+    chosen = np.where(near[:, None], normals, -np.inf).argmax(axis=-1)
+    np.put_along_axis(mixtures, chosen[..., None], (1 - _BLUR) ** 0.5, axis=-1)
+    return mixtures

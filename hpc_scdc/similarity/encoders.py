@@ -71,8 +71,8 @@ class Encoder(ABC):
         """(point, draw, feature), from parts that did not learn from the point."""
 
     def follows(self, count: int) -> np.ndarray:
-        """(feature,): the input that each of the `count` estimates, or -1."""
-        return np.full(count, -1)
+        """(2, feature): the input that each of the `count` follows, and that it estimates as it is; or -1."""
+        return np.full((2, count), -1)
 
     @abstractmethod
     def fixed(self) -> Arrays:
@@ -174,7 +174,11 @@ class PictureEncoder(Encoder):
         return np.concatenate([pairs.linear, self.convolutions.held_out(pairs)[..., self.used]], -1, dtype=np.float64)
 
     def follows(self, count: int) -> np.ndarray:
-        return np.concatenate([self.path.arrays["targets"] if self.path else np.arange(0), np.flatnonzero(self.used)])
+        learned = np.tile(np.flatnonzero(self.used), (2, 1))
+        if not self.path:
+            return learned
+        targets = self.path.arrays["targets"]
+        return np.hstack([[targets, np.where(self.path.arrays["squares"], -1, targets)], learned])
 
     def fixed(self) -> Arrays:
         return nest("preprocessor", self.preprocessor.arrays) | nest("path", self.path.arrays if self.path else {})

@@ -25,7 +25,6 @@ from hpc_scdc.quantities.runs import JointRuns, JointSource, Values
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.similarity.density import MEMBERS, Density
 from hpc_scdc.similarity.encoders import Encoder, PictureEncoder, ValueEncoder
-from hpc_scdc.similarity.linear.filters import most_patterns
 from hpc_scdc.similarity.linear.reduction import Reduction
 from hpc_scdc.similarity.pairs import PairMaker, Pairs
 from hpc_scdc.similarity.selection import beyond_chance
@@ -186,13 +185,12 @@ class SiameseLikelihood:
             self.points.folds[real],
             self._nearness(particles)[real],
         )
-        (joined, follows), reduction = self._joined(real), Reduction({})
-        values_end = joined.shape[-1] - len(self.reaches)
-        if len(self.encoders) > 1 and values_end > most_patterns(inputs.shape[1]):
-            rng = torch_generator(generator(self.seed, Purpose.FILTERS, 1))
-            reduction = Reduction.fit(joined[..., :values_end], inputs, folds, rng)
+        (joined, (follows, estimated)), reduction = self._joined(real), Reduction({})
+        if len(self.encoders) > 1:
+            rng, end = torch_generator(generator(self.seed, Purpose.FILTERS, 1)), len(follows) - len(self.reaches)
+            reduction, follows = Reduction.joining(joined[..., :end], estimated[:end], inputs, folds, rng)
+            follows = np.append(follows, [-1] * len(self.reaches))
         features = self._reduced(joined, folds, reduction)
-        follows = np.full(features.shape[-1], -1) if reduction.arrays else follows
         own = np.vstack([np.arange(inputs.shape[1])[:, None] == follows, np.eye(len(follows), dtype=bool)])
 
         def density(given: np.ndarray, nearness: np.ndarray) -> tuple[Density, np.ndarray]:
@@ -215,10 +213,10 @@ class SiameseLikelihood:
         self.target = self.encode({name: torch.as_tensor(self.observed[name][None]) for name in self.encoders})
 
     def _joined(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Every encoder's features (point, draw, feature), and the input that each follows."""
+        """Every encoder's features (point, draw, feature), and what each `follows`."""
         parts = {name: encoder.features(self.pairs[name][points]) for name, encoder in self.encoders.items()}
         follows = [self.encoders[name].follows(part.shape[-1]) for name, part in parts.items()]
-        return np.concatenate(list(parts.values()), axis=-1), np.concatenate(follows)
+        return np.concatenate(list(parts.values()), axis=-1), np.hstack(follows)
 
     def _reduced(self, joined: np.ndarray, folds: np.ndarray, reduction: Reduction) -> np.ndarray:
         values, ranges = np.split(joined, [joined.shape[-1] - len(self.reaches)], axis=-1)

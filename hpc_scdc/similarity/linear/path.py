@@ -32,7 +32,8 @@ def most_runs(run_bytes: int) -> int:
 class LinearPath:
     """First the kernel estimates of the parameters, then the filters' amplitudes.
 
-    `arrays["targets"]` gives the input column that each output estimates, or -1.
+    `arrays["targets"]` gives the input column that each output estimates, or -1. `arrays["squares"]` marks those
+    that estimate its square.
     """
 
     def __init__(self, arrays: Arrays, preprocessor: PicturePreprocessor) -> None:
@@ -70,7 +71,7 @@ class LinearPath:
             "weights": own["weights"][-1:, ..., outputs[:estimates]],
             "filters": own["filters"][-1:, :, outputs[estimates:]],
         }
-        return own | kept | {"targets": own["targets"][outputs]}
+        return own | kept | {name: own[name][outputs] for name in ("targets", "squares")}
 
 
 @dataclass(frozen=True)
@@ -90,11 +91,12 @@ class PathFit:
         arrays = world.broadcast(arrays)
         # Estimates would then only repeat the filters, in a form that suits no density.
         arrays |= (
-            {"weights": np.empty((1, 0, 0, 0)), "targets": np.arange(0)}
+            {"weights": np.empty((1, 0, 0, 0)), "targets": np.arange(0), "squares": np.zeros(0, bool)}
             if arrays["complete"]
             else self._estimates(seen)
         )
         arrays["targets"] = np.pad(arrays["targets"], (0, arrays["filters"].shape[-1]), constant_values=-1)
+        arrays["squares"] = np.pad(arrays["squares"], (0, arrays["filters"].shape[-1]))
         return LinearPath(arrays | {"folds": self.runs.folds}, self.preprocessor)
 
     def _estimates(self, seen: Arrays) -> Arrays:
@@ -159,4 +161,8 @@ def _skilful(weights: np.ndarray, held_out: np.ndarray, targets: np.ndarray, col
     linear, square = np.split(targets.var(axis=0) - np.square(held_out - targets).mean(axis=(0, 1)), 2)
     # A square that is known better than its parameter is the mark of two modes.
     kept = np.concatenate([linear > _LEAST_SKILL, square > linear.clip(min=0) + 2 * _LEAST_SKILL])
-    return {"weights": weights[..., kept], "targets": columns[kept]}
+    return {
+        "weights": weights[..., kept],
+        "targets": columns[kept],
+        "squares": (np.arange(len(kept)) >= len(linear))[kept],
+    }
