@@ -1,5 +1,7 @@
 """MCMC on the PCA+GP emulator, with a Gaussian likelihood for the scores of the value and of the mask."""
 
+from functools import partial
+
 import numpy as np
 import torch
 from scipy.linalg import cho_solve
@@ -8,7 +10,7 @@ from sklearn.covariance import oas
 
 COUNTS = (8, 20, 48)
 WALKERS, STEPS, POOL = 24, 500, 3000
-MOST_R_HAT, MOST_STEPS = 1.1, 16_000
+MOST_R_HAT, MOST_STEPS = 1.1, 32_000
 TUNING_TARGETS = 16
 ROWS_IN_CACHE = 200
 
@@ -76,8 +78,18 @@ def differential_evolution(misfit, walkers, steps, rng):
             walkers[:, moving][taken], current[:, moving][taken] = proposed[taken], candidate[taken]
             if step < steps // 2:
                 size = size * np.exp(0.2 * (taken.mean(axis=1)[:, None, None] - 0.25))
+        if step < steps // 2 and step % 50 == 49:
+            rescue(walkers, current, rng)
         chain.append(walkers.copy())
     return np.stack(chain[steps // 2 :], axis=1)
+
+
+def rescue(walkers, misfits, rng):
+    """During burn-in, a walker stuck where there is next to no mass starts again from another."""
+    for own, costs in zip(walkers, misfits, strict=True):
+        stuck = costs > np.median(costs) + walkers.shape[2]
+        others = rng.choice(np.flatnonzero(~stuck), stuck.sum())
+        own[stuck], costs[stuck] = own[others], costs[others]
 
 
 def r_hat(chains):
@@ -93,18 +105,21 @@ def sample(scores, blocks, observed, targets, temperature, rng, most_steps=STEPS
     whiten = np.linalg.inv(np.linalg.cholesky(temperature * oas(errors / sd)[0])).T / sd[:, None]
     wanted = (scores.of_fields(targets) - errors.mean(axis=0)) @ whiten
 
-    def misfit(theta):
+    def misfit(theta, which=slice(None)):
         predicted = scores.predict(theta.reshape(-1, theta.shape[2])) @ whiten
-        return np.square(predicted.reshape(*theta.shape[:2], -1) - wanted[:, None]).sum(axis=2) / 2
+        return np.square(predicted.reshape(*theta.shape[:2], -1) - wanted[which, None]).sum(axis=2) / 2
 
     pool = rng.random((POOL, scores.parameters))
     nearest = cdist(wanted, scores.predict(pool) @ whiten).argsort(axis=1)[:, :WALKERS]
     chains = differential_evolution(misfit, pool[rng.permuted(nearest, axis=1)], STEPS, rng)
-    while r_hat(chains).max() > MOST_R_HAT and (steps := 4 * chains.shape[1]) <= most_steps:
-        chains = differential_evolution(misfit, chains[:, -1].copy(), steps, rng)
+    steps, r_hats, ends = STEPS, r_hat(chains), chains[:, -1].copy()
+    draws = chains[:, :: chains.shape[1] // 50].copy()
+    while (which := r_hats > MOST_R_HAT).any() and (steps := 2 * steps) <= most_steps:
+        chains = differential_evolution(partial(misfit, which=which), ends[which], steps, rng)
+        r_hats[which], ends[which], draws[which] = r_hat(chains), chains[:, -1], chains[:, :: chains.shape[1] // 50]
     if most_steps > STEPS:
-        print(f"gp-mcmc: {2 * chains.shape[1]} steps, largest split R-hat {r_hat(chains).max():.3f}")
-    return chains[:, :: chains.shape[1] // 50].reshape(len(targets), -1, pool.shape[1])
+        print(f"gp-mcmc: each target's largest split R-hat: {np.sort(r_hats).round(2)}", flush=True)
+    return draws.reshape(len(targets), -1, pool.shape[1])
 
 
 def posteriors(peer, training, blocks, known, observed, targets, rng):

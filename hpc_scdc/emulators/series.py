@@ -44,7 +44,8 @@ class SeriesModel:
     weights: np.ndarray
     """(run, component)."""
     missed_runs: np.ndarray
-    """Places in the ensemble, ascending. The next three have a row for each."""
+    """Places in the ensemble, ascending. The next four have a row for each."""
+    missed_inputs: np.ndarray
     held_out: np.ndarray
     """(run, component), predicted with the run's whole block left out."""
     misses: np.ndarray
@@ -74,7 +75,9 @@ class SeriesModel:
         misses = values - centre - np.tensordot(held_out, basis, 1)
         nugget = fits[0]["nugget"] if fits else np.ones(1)
         doubts = _doubt(inputs, lengths, nugget).held_out(runs.blocks)
-        return cls(space, centre, basis, inputs, lengths, weights, runs.indices, held_out, misses, doubts, nugget)
+        return cls(
+            space, centre, basis, inputs, lengths, weights, runs.indices, inputs, held_out, misses, doubts, nugget
+        )
 
     def reference(self, theta: np.ndarray, rng: Any = None, runs: np.ndarray | None = None) -> Tensor:
         """(row, time): the best guess. A run that `runs` names is guessed as if it were unseen."""
@@ -86,9 +89,11 @@ class SeriesModel:
         return np.asarray(self.centre.ravel()[-1] + self._scores(theta, None) @ last)
 
     def distances(self, theta: np.ndarray, runs: np.ndarray | None) -> np.ndarray:
-        return cdist(self._scores(theta, runs), self.held_out, "sqeuclidean") / (
-            self.held_out.var(axis=0).sum() + 1e-300
-        )
+        """Both in what is guessed and in the parameters that matter: either alone gave worse draws."""
+        scale = self.inverse_lengths[:1].sum(axis=0)
+        guessed, inputs = self._scores(theta, runs), self.space.inputs(theta) * scale
+        pairs = ((guessed, self.held_out), (inputs, self.missed_inputs * scale))
+        return np.mean([cdist(a, b, "sqeuclidean") / (b.var(axis=0).sum() + 1e-300) for a, b in pairs], axis=0)
 
     def mixed(self, theta: np.ndarray, rng: Any, runs: np.ndarray | None, mixtures: np.ndarray) -> Tensor:
         """The runs' errors are scaled by how much less the process knows at `theta` than it did of them."""
@@ -103,7 +108,9 @@ class SeriesModel:
     def with_misses(self, rows: np.ndarray, misses: np.ndarray) -> Self:
         """With other errors, of some of its runs."""
         return replace(
-            self, misses=misses, **{name: vars(self)[name][rows] for name in ("missed_runs", "held_out", "doubts")}
+            self,
+            misses=misses,
+            **{name: vars(self)[name][rows] for name in ("missed_runs", "missed_inputs", "held_out", "doubts")},
         )
 
     def save(self) -> tuple[Arrays, dict[str, Any]]:
