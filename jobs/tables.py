@@ -1,4 +1,4 @@
-"""Print a finished study's results as the tables of the paper's section 5."""
+"""Print a finished study's results as the tables of the paper's section 5, or its forecasts."""
 
 import json
 
@@ -20,6 +20,22 @@ def print_tables(folder, calibration="main"):
         },
         "Posterior": {name: _interval(parameter) for name, parameter in summary["parameters"].items()},
     }
+    _print(tables, summary, folder)
+
+
+def print_forecasts(folder, calibration="main"):
+    summary = hpc_scdc.load_posterior(folder / "calibrations" / calibration).summary
+    rows = {
+        f"{name}{'' if each['time'] is None else ' in ' + format(each['time'], 'g')} ({each['units']}), {case}": _interval(
+            each[case]
+        )
+        for name, each in summary["forecasts"].items()
+        for case in ("prior", "posterior")
+    }
+    _print({f"Forecasts, given {' and '.join(summary['quantities'])}": rows}, summary, folder)
+
+
+def _print(tables, summary, folder):
     for title, rows in tables.items():
         print(f"\n{title}\n{pd.DataFrame(rows).T.to_string(float_format='{:.5g}'.format, na_rep='')}")
     for warning in summary["warnings"]:

@@ -161,7 +161,7 @@ def verdict(cases: Mapping[str, dict[str, Any]]) -> dict[str, str]:
     if _FEWEST_BLOCKS <= first["effective_blocks"] < _ENOUGH_BLOCKS:
         found += (
             f" The check is weak: with only {first['effective_blocks']:.0f} independent blocks of test runs, it "
-            "shows gross faults alone. Raise holdout.test, or add runs."
+            "shows gross faults alone. Raise holdout.test and validation.targets, or add runs."
         )
     if "fails" in outcomes:
         faults = "; ".join(f"{' and '.join(c['faults'])} on {name} targets" for name, c in cases.items() if c["faults"])
@@ -171,7 +171,10 @@ def verdict(cases: Mapping[str, dict[str, Any]]) -> dict[str, str]:
             mend = "Do not rely on them as they are: raise observation.error, or add runs."
         return {"verdict": "fails", "statement": f"The posteriors fail the check: they are {faults}. {found} {mend}"}
     if "too few targets" in outcomes:
-        statement = f"There are too few test runs to judge the posteriors. {found} Raise holdout.test, or add runs."
+        statement = (
+            f"There are too few test runs to judge the posteriors. {found} Raise holdout.test and "
+            "validation.targets, or add runs."
+        )
         return {"verdict": "too few targets", "statement": statement}
     return {"verdict": "passes", "statement": f"The posteriors pass the check. {found}"}
 

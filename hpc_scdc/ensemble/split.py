@@ -33,7 +33,8 @@ class Split:
         if (count := len(np.unique(self.blocks[train]))) < _FEWEST_TRAINING_BLOCKS:
             raise InputError(
                 f"{name}: only {present.sum()} runs have it, which leaves {count} blocks to train on, and at least "
-                f"{_FEWEST_TRAINING_BLOCKS} are needed. Add runs, or leave the quantity out."
+                f"{_FEWEST_TRAINING_BLOCKS} are needed. "
+                "Check the ids in its files, add runs, or leave the quantity out."
             )
         return Split(train, validation, test, self.blocks)
 

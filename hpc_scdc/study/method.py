@@ -94,7 +94,10 @@ class SiameseSettings(Section):
 class CalibrationSettings(Section):
     name: str = Field("main", description="Names the output folder; calibrations share one emulator.")
     quantities: tuple[str, ...] | None = Field(
-        None, min_length=1, description="The quantities to calibrate on; by default all that have an observation."
+        None,
+        min_length=1,
+        description="The quantities to calibrate on; by default all that have an observation. The published sampler "
+        "takes one map, by default that of `[observation]`.",
     )
     particles: int = Field(1000, ge=10, le=1_000_000, description="Particles in a stage, and posterior draws (N).")
     discrepancy: bool | None = Field(

@@ -31,7 +31,11 @@ class StatedError:
 class Observing(Section):
     """The keys that every kind of observation has."""
 
-    run: int | str | None = Field(None, description="The id of a run that stands in, then kept out of all training.")
+    run: int | str | None = Field(
+        None,
+        description="The id of a run that stands in, then kept out of all training. A quantity's observation that "
+        "names no source takes that of `[observation]`.",
+    )
     error: float | str | None = Field(
         None,
         description="The error's standard deviation: a number in the quantity's units, a share of the value "

@@ -61,6 +61,20 @@ class Study(Section):
             merged[name] = settings | section if isinstance(section, dict) else section
         return merged
 
+    @model_validator(mode="before")
+    @classmethod
+    def _share_the_run(cls, given: dict[str, Any]) -> dict[str, Any]:
+        """A quantity's observation that names no source is of the run in `[observation]`."""
+        shorthand, quantities = given.get("observation"), given.get("quantities")
+        if not (isinstance(shorthand, dict) and "run" in shorthand and isinstance(quantities, dict)):
+            return given
+        quantities = dict(quantities)
+        for name, entry in quantities.items():
+            own = entry.get("observation") if isinstance(entry, dict) else None
+            if isinstance(own, dict) and not own.keys() & {"file", "run", "value", "range"}:
+                quantities[name] = entry | {"observation": own | {"run": shorthand["run"]}}
+        return given | {"quantities": quantities}
+
     @model_validator(mode="after")
     def _check_quantities(self) -> Self:
         if self.quantities:
@@ -153,6 +167,8 @@ class Study(Section):
     def observed(self) -> list[Stated]:
         """The quantities that the calibration is given."""
         chosen = self.calibration.quantities
+        if not chosen and self.calibration.sampler == "published" and self.observation:
+            return self.stated_quantities[:1]
         return [each for each in self.stated_quantities if each.observation and (not chosen or each.name in chosen)]
 
     @property

@@ -12,14 +12,29 @@ preset = "quick"
 seed = 0
 
 [simulator]       # the built-in test bed, with its ten parameters
-runs = 300
+runs = 240
 shape = [48, 32]
 
-[holdout]
-test = 0.15
+[observation]     # of the ice thickness
+run = 0           # stands in for the real world; it is kept out of all training, and its truth is known
 
-[observation]
-run = 0           # stands in for an observed map; it is kept out of all training, and its truth is known
+[quantities]      # what else the runs give, and what is observed of that same run
+speed = { transform = "log1p", observation = {} }
+thinning = { signed = true, observation = {} }
+volume = { kind = "series", observation = { period = [-1000, 0] } }  # it runs on for 200 years
+sea_level = { kind = "series" }                                      # only forecast
+
+# Less than the preset's, so that three maps take a few minutes.
+[emulator]
+member_steps = 500
+[training]
+steps = 100
+[siamese]
+steps = 60
+retraining_steps = 15
+[validation]
+targets = 20
+particles = 150
 """
 
 

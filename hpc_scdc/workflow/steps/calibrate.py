@@ -35,7 +35,8 @@ def plan(study: Study) -> Plan:
     needed = [*OUTPUTS, *map_files(study, "fields")]
     if study.quantities:  # Earlier releases wrote no weights, and their calibrations stay whole.
         needed += [RUN_WEIGHTS, *([PREDICTIONS] if study.stated_quantities[-1].settings.kind != "map" else [])]
-    extras = tuple(folder / name for name in (PREDICTIONS, RUN_WEIGHTS) if name not in needed)
+    others = (PREDICTIONS, RUN_WEIGHTS, *(path.name for path in folder.glob("fields_*.nc")))
+    extras = tuple(folder / name for name in others if name not in needed)
     outputs = tuple(folder / name for name in needed)
     return Plan(f"calibrate/{study.calibration.name}", study.folder, settings, outputs, costly=True, extras=extras)
 
@@ -62,6 +63,8 @@ def _calibrate(study: Study, scratch: Path, world: World) -> None:
     start, waited, talked = time.perf_counter(), world.seconds_waiting, world.seconds_communicating
     trained, keeper = TrainedStudy(study, world), CalibrationCheckpoints(scratch, study.calibration, world)
     log(f"calibrate: {describe(world, trained.problem.source.device)}")
+    if study.quantities:
+        log(f"calibrate: on {', '.join(each.name for each in study.observed)}")
     found = calibrate(trained.problem, *trained.observations(), world, keeper)
     ensemble, blocks = trained.ensemble, trained.split.blocks
     run = None if study.observed_run is None else ensemble.index(study.observed_run)

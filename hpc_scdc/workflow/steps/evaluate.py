@@ -52,4 +52,6 @@ def _evaluate(study: Study, scratch: Path, world: World) -> None:
                 ensemble, part.quantity, test, concatenate(scores) | concatenate(effects), draws, file
             )
     if world.leads:
+        for path in set(study.folder.glob("evaluation_*.nc")) - {study.folder / name for name in files}:
+            path.unlink()  # Of a map that the study no longer has.
         write_scores(study.folder / "evaluation.json", found)

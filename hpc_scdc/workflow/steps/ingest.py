@@ -26,8 +26,10 @@ from hpc_scdc.progress import log, track
 from hpc_scdc.quantities.kinds import AnyQuantity
 from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.quantities.series.kind import Series
+from hpc_scdc.quantities.series.readings import observed_readings
 from hpc_scdc.storage.atomic import explain_full_disk
 from hpc_scdc.study import Study
+from hpc_scdc.study.observation import ScalarObservation, SeriesObservation
 from hpc_scdc.study.parameters import ParameterRange
 from hpc_scdc.study.quantities import MapQuantity, Stated
 from hpc_scdc.workflow.plan import Plan, perform
@@ -78,6 +80,8 @@ def run(study: Study) -> None:
     planned = plan(study)
     # Likewise a fault in the table, before the record of a finished ingest is replaced.
     prepared = None if planned.state() == "done" else prepare(study)
+    if prepared and study.quantities:
+        _refuse_unusable_series(study, prepared[1])
     perform(planned, lambda: _ingest(study, planned.scratch, *(prepared or prepare(study))))
     ensure_observations(study)
 
@@ -91,6 +95,17 @@ def prepare(study: Study) -> Prepared:
     outputs = [each.settings.variable or each.name for each in in_table if each.settings.kind == "scalar"]
     design = read_design(table, study.runs, _stated_ranges(study), outputs=outputs)
     return design, [_prepared(study, stated, design) for stated in study.stated_quantities]
+
+
+def _refuse_unusable_series(study: Study, found: list[MapFiles | RunValues]) -> None:
+    """What would otherwise be told only after the maps are read."""
+    for stated, runs in zip(study.stated_quantities, found, strict=True):
+        settings = stated.observation
+        if isinstance(runs, RunValues) and stated in study.observed and settings and settings.run is None:
+            assert isinstance(settings, SeriesObservation | ScalarObservation)
+            with stated.named():
+                quantity = Series(stated.name, runs.units, runs.time)
+                observed_readings(quantity, settings, stated.settings.variable, study.resolve, None)
 
 
 def _prepared(study: Study, stated: Stated, design: Design) -> MapFiles | RunValues:
