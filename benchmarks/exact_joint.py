@@ -116,10 +116,10 @@ def ishigami(runs, seed, **overrides):
     stated = {"parameters": {name: {"min": -np.pi, "max": np.pi} for name in "abc"}, "seed": seed}
     with tempfile.TemporaryDirectory() as folder:
         study = hpc_scdc.create_study(
-            folder, {"y": y}, pd.DataFrame(x, columns=list("abc")), {"y": (0, 7)}, stated | overrides
+            folder, {"f": y}, pd.DataFrame(x, columns=list("abc")), {"f": (0, 7)}, stated | overrides
         )
         out = [hpc_scdc.run(study, step) for step in ("ingest", "train", "calibrate")][-1]
-        found = hpc_scdc.load_posterior(out).summary["forecasts"]["y"]["sobol"]["prior"]
+        found = hpc_scdc.load_posterior(out).summary["forecasts"]["f"]["sobol"]["prior"]
     ours = np.array([list(found[kind].values()) for kind in ("first_order", "total")])
     return ours, np.array([[first, second, 0], [first + joint, second, joint]]) / (first + second + joint)
 

@@ -25,13 +25,10 @@ def print_tables(folder, calibration="main"):
 
 def print_forecasts(folder, calibration="main"):
     summary = hpc_scdc.load_posterior(folder / "calibrations" / calibration).summary
-    rows = {
-        f"{name}{'' if each['time'] is None else ' in ' + format(each['time'], 'g')} ({each['units']}), {case}": _interval(
-            each[case]
-        )
-        for name, each in summary["forecasts"].items()
-        for case in ("prior", "posterior")
-    }
+    rows = {}
+    for name, each in summary["forecasts"].items():
+        when = "" if each["time"] is None else f" in {each['time']:g}"
+        rows |= {f"{name}{when} ({each['units']}), {case}": _interval(each[case]) for case in ("prior", "posterior")}
     _print({f"Forecasts, given {' and '.join(summary['quantities'])}": rows}, summary, folder)
 
 
