@@ -25,6 +25,8 @@ _LEAST_VARIANCE = 1e-6  # Of the first component's.
 # share of the largest, as a series that starts from 0 has only rounding there.
 _SPREAD_FLOOR = 1e-3
 _KERNEL_FOLDS = 5
+# Lengths of about three ranges, and of a third of one. From the first alone, a wavy response passes for noise.
+_STARTS = (-1.0, 1.0)
 _POINTS_AT_ONCE = 2048  # At most 33 MB of kernel.
 
 
@@ -135,13 +137,13 @@ class SeriesModel:
 
 
 def _process(inputs: np.ndarray, scores: np.ndarray, blocks: np.ndarray, shortest: np.ndarray) -> Arrays:
-    logs = fit_kernel(inputs, scores, shortest)
+    logs = fit_kernel(inputs, scores, shortest, _STARTS)
     fitted = condition(inputs, scores, blocks, logs) | {"nugget": np.exp(logs[-1:])}
     if scores.shape[1] == 1:
         # So many lengths fitted to one column flatter it. Each run is predicted with lengths that never saw it.
         folds = np.unique(blocks, return_inverse=True)[1] % _KERNEL_FOLDS
         for unseen in (folds == fold for fold in np.unique(folds)):
-            own = fit_kernel(inputs[~unseen], scores[~unseen], shortest)
+            own = fit_kernel(inputs[~unseen], scores[~unseen], shortest, _STARTS)
             fitted["held_out"][unseen] = condition(inputs, scores, blocks, own)["held_out"][unseen]
     return fitted
 

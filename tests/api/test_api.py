@@ -3,6 +3,7 @@
 import shutil
 
 import numpy as np
+import pandas as pd
 import pyproj
 import pytest
 import xarray as xr
@@ -27,7 +28,7 @@ def test_a_data_array_keeps_its_name_units_coordinates_and_projection(tmp_path):
     attributes = {"units": "m yr-1", "grid_mapping": "crs"}
     fields = xr.DataArray(FIELDS, coordinates, ("member", "y", "x"), "speed", attributes)
     study = hpc_scdc.create_study(tmp_path, fields.transpose("x", "member", "y"), TABLE, FIELDS[0])
-    layout = prepare(load_study(study))[2]
+    layout = prepare(load_study(study))[1][0].layout
     assert (layout.variable, layout.units, layout.grid.units) == ("speed", "m yr-1", "km")
     assert (layout.grid.y.tolist(), layout.grid.x.tolist()) == ([0, 1, 2], [5, 6, 7, 8])
     assert pyproj.CRS.from_cf(layout.grid.projection).to_epsg() == 3413
@@ -88,3 +89,32 @@ def test_a_spent_budget_stops_a_run_and_a_missing_result_is_named(trained_study,
         hpc_scdc.run(study, overrides={"minutes": 1e-9})
     with pytest.raises(InputError, match="run `scdc calibrate`"):
         hpc_scdc.load_posterior(study.parent / "out")
+
+
+@pytest.mark.parametrize(
+    ("fields", "observation", "message"),
+    [
+        ({"mass": FIELDS[:, 0]}, {"mas": 1}, "`fields` has 'mass'"),
+        ({"mass": FIELDS[:, 0], "age": [1, 2]}, None, "differ in their number of runs"),
+        ({"mass": FIELDS[:, 0]}, {"mass": [1, 2]}, r"shape \(2,\), and the runs 4 times"),
+        ({"age": 3.0}, None, "one for each run"),
+    ],
+)
+def test_bad_quantities_are_refused_before_anything_is_written(tmp_path, fields, observation, message):
+    with pytest.raises(InputError, match=message):
+        hpc_scdc.create_study(tmp_path, fields, TABLE, observation)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("given", "observation", "message"),
+    [
+        (FIELDS[0], {"age": 1}, "the function gives none"),
+        ({"age": 1}, {"mass": 1}, "the function gives 'age'"),
+        ({"cube": FIELDS}, {"cube": FIELDS}, "a number, a series or a map"),
+        ({"mass": [1, 2, 3]}, {"mass": pd.Series([1.0], [7])}, "the time 7, beyond the function's 0 to 2"),
+    ],
+)
+def test_a_function_of_several_quantities_is_told_why(given, observation, message):
+    with pytest.raises(InputError, match=message):
+        hpc_scdc.calibrate_function(lambda values, rng: given, {"melt": (0, 1)}, observation)

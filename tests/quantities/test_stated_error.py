@@ -23,5 +23,6 @@ FILE = {"observation.file": "observed.nc"}
     ],
 )
 def test_a_real_map_is_doubted_unless_the_study_says_otherwise(keys, sd, share, margin):
-    error = make_study({"output": "out"}, Path("study.toml"), keys).error
+    study = make_study({"output": "out"}, Path("study.toml"), keys)
+    error = study.map_error(*study.observed)
     assert (error.sd, error.share, error.margin) == (sd, share, margin)

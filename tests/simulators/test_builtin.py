@@ -50,3 +50,17 @@ def test_a_faulty_geometry_is_named_with_its_fault(geometry, tmp_path, spoil, to
     spoil(geometry).to_netcdf(tmp_path / "g.nc")
     with pytest.raises(InputError, match=f"g.nc.*{told}"):
         load_geometry(SimulatorSettings(geometry="g.nc"), tmp_path / "g.nc")
+
+
+def test_the_other_quantities_agree_with_the_thickness_and_run_on_into_the_future(tmp_path):
+    settings = SimulatorSettings(shape=(24, 16))
+    simulator = BuiltIn.set_up(settings, *load_geometry(settings, None), every_quantity=True)
+    simulator.run(0, {"OCFAC": 3.0}, tmp_path / "run.nc")
+    run = xr.load_dataset(tmp_path / "run.nc")
+    km3 = float(run.x[1] - run.x[0]) ** 2 / 1e9
+    assert run.volume.sel(time=0) == pytest.approx(float(run.thickness.sum()) * km3, rel=1e-5)
+    lost = float(run.volume.sel(time=-50) - run.volume.sel(time=0))
+    assert float(run.thinning.sum()) * 50 * km3 == pytest.approx(lost, rel=1e-2)
+    assert run.thinning.min() < 0 < run.thinning.max()
+    assert (run.speed.values[run.thickness == 0] == 0).all() and 10 < run.speed.max() < 1e5
+    assert run.time[-1] == 200 and run.sea_level.sel(time=0) == 0 and run.volume[-1] < run.volume.sel(time=0)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from hpc_scdc.simulators.icesheet.flow import Conditions, flow
+from hpc_scdc.simulators.icesheet.flow import Conditions, flow, speed
 
 
 def conditions(shape, **maps):
@@ -31,6 +31,15 @@ def test_a_dome_spreads_as_halfar_found():
     # The summit sinks by 496 m in this time.
     assert np.abs(error[radius < 700e3]).max() < 15
     assert np.abs(error).mean() < 0.7 * np.abs(halfar_error(50e3)[0]).mean()
+
+
+def test_the_dome_moves_at_halfars_speed():
+    axis = np.arange(-1e6, 1e6 + 1, 25e3)
+    radius = np.hypot(axis[:, None], axis[None, 1:-1])
+    found = speed(halfar(radius, 2000).astype(np.float32), conditions(radius.shape, bed=500, softness=1e-16), 25e3)
+    # The dome keeps its shape while its radius grows as the 18th root of time.
+    flank = (radius > 100e3) & (radius < 650e3)
+    np.testing.assert_allclose(found[flank], radius[flank] / (18 * 2000), rtol=0.03)
 
 
 def test_a_sliding_sheet_reaches_the_steady_profile():

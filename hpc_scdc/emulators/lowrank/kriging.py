@@ -28,17 +28,23 @@ def fit_process(theta: np.ndarray, targets: np.ndarray, blocks: np.ndarray) -> A
     return condition(theta, targets, blocks, fit_kernel(theta, targets))
 
 
-def fit_kernel(theta: np.ndarray, targets: np.ndarray, shortest: np.ndarray | None = None) -> np.ndarray:
-    """The logs of the inverse lengths and of the nugget. No length is below `shortest` (parameter,)."""
-    points, values = torch.from_numpy(theta - 0.5), torch.from_numpy(targets).double()
+def fit_kernel(
+    theta: np.ndarray, targets: np.ndarray, shortest: np.ndarray | None = None, starts: tuple[float, ...] = (-1.0,)
+) -> np.ndarray:
+    """The logs of the inverse lengths and of the nugget: the best from `starts`, each a log of all inverse lengths.
+
+    No length is below `shortest` (parameter,).
+    """
     some = slice(_MOST_RUNS_FOR_LENGTHS)
-    start = np.append(np.full(theta.shape[1], -1.0), -5.0)
+    given = torch.from_numpy(theta[some] - 0.5), torch.from_numpy(targets[some]).double()
     highest = np.full(theta.shape[1], 4) if shortest is None else -np.log(shortest.clip(min=np.exp(-4)))
     bounds = [*((-7, each) for each in highest), (-21, 4)]
     options = {"maxfun": _EVALUATIONS, "maxiter": _EVALUATIONS}
-    return np.asarray(
-        minimize(_cost, start, (points[some], values[some]), "L-BFGS-B", True, bounds=bounds, options=options).x
+    fits = (
+        minimize(_cost, [*[start] * theta.shape[1], -5.0], given, "L-BFGS-B", True, bounds=bounds, options=options)
+        for start in starts
     )
+    return np.asarray(min(fits, key=lambda fit: fit.fun).x)
 
 
 def condition(theta: np.ndarray, targets: np.ndarray, blocks: np.ndarray, logs: np.ndarray) -> Arrays:

@@ -1,0 +1,101 @@
+"""A map, a signed map on another grid, a series and two scalars: on ranks, stopped, and on another device."""
+
+import json
+import sys
+
+import numpy as np
+import pytest
+import torch
+import xarray as xr
+
+import hpc_scdc
+from benchmarks import exact_joint
+from hpc_scdc.parallel import devices
+from hpc_scdc.similarity.likelihood import SiameseLikelihood
+from hpc_scdc.study import load_study
+from hpc_scdc.workflow.pipeline import run_step
+from hpc_scdc.workflow.steps import calibrate
+from tests.launching import run
+from tests.parallel.second_device import ELSEWHERE, Generator, SecondDevice
+from tests.stopping import counted, posterior, stops
+from tests.tiny import copy_study, mpirun
+
+pytestmark = pytest.mark.xdist_group("several quantities")
+SMALL = {
+    "emulator": {"components": 4, "members": 2, "member_steps": 60, "patches": 12, "channels": 8, "embedding": 8},
+    "training": {"steps": 8, "batch": 6},
+    "siamese": {"points": 64, "retraining_points": 16, "steps": 4, "retraining_steps": 2},
+    "evaluation.draws": 8,
+    "calibration.particles": 300,
+    "calibration.max_stages": 2,
+}
+
+
+@pytest.fixture(scope="module")
+def observed():
+    return exact_joint.observe(np.random.default_rng(0))
+
+
+@pytest.fixture(scope="module")
+def whole(tmp_path_factory, observed):
+    path = exact_joint.write_study(tmp_path_factory.mktemp("several") / "study", observed, 0, 200, **SMALL)
+    for step in ("ingest", "train", "evaluate", "calibrate"):
+        hpc_scdc.run(path, step)
+    return load_study(path)
+
+
+@pytest.fixture
+def again(whole, tmp_path):
+    study = load_study(copy_study(whole.file, tmp_path / "study"))
+    calibrate.plan(study).record_file.unlink()
+    return study
+
+
+def results(study):
+    forecast = xr.load_dataset(study.calibration_folder / "predictions.nc").to_dict()
+    return *posterior(study), (study.calibration_folder / "run_weights.csv").read_bytes(), forecast
+
+
+@pytest.mark.parametrize("way", ["emulator", "function"])
+def test_the_posterior_is_the_exact_one_and_nothing_counts_twice(way, observed, request):
+    if way == "emulator":
+        found = hpc_scdc.load_posterior(request.getfixturevalue("whole").folder)
+    else:
+        found = exact_joint.by_function(observed, 0, **SMALL | {"calibration.max_stages": 1, "siamese.points": 400})
+    ratios, errors = exact_joint.compare(found, exact_joint.exact(observed, np.random.default_rng(0)))
+    assert 0.8 <= ratios.min() <= ratios.max() <= 1.3
+    assert np.abs(errors).max() <= 0.5
+
+
+def test_each_map_keeps_its_grid_and_a_signed_one_its_sign(whole):
+    values = dict.fromkeys(exact_joint.NAMES, 0.2)
+    drawn = hpc_scdc.load_emulator(whole.folder).draw(values, draws=20).mean(["run", "draw"])
+    truth = exact_joint.simulate(np.full(5, 0.2), np.zeros(2))
+    assert truth["thinning"].min() < -0.1
+    np.testing.assert_allclose(drawn.thinning, truth["thinning"], atol=0.1 * np.abs(truth["thinning"]).max())
+    np.testing.assert_allclose(drawn.thickness, truth["thickness"], rtol=0.02)
+    scores = json.loads((whole.folder / "evaluation.json").read_text())["quantities"]
+    assert scores.keys() == truth.keys()
+    assert all(each["emulator"]["mae"] < each["mean_field"]["mae"] / 2 for each in scores.values())
+    assert "ice_probability" not in xr.load_dataset(whole.calibration_folder / "fields_thinning.nc")
+
+
+def test_two_ranks_take_up_a_stopped_calibration_and_give_the_same_results(whole, again):
+    with stops(), counted(SiameseLikelihood, "score", 2):
+        run_step(again, "calibrate")
+    code, output = run(*mpirun(2), sys.executable, "-m", "hpc_scdc", "calibrate", again.file)
+    assert code == 0, output
+    assert "going on" in output
+    assert results(again) == results(whole)
+
+
+def test_no_step_mixes_devices(whole, tmp_path, monkeypatch):
+    monkeypatch.setattr(torch, "Generator", Generator)
+    monkeypatch.setattr(devices, "choose_device", lambda *_: ELSEWHERE)
+    little = {"calibration.particles": 20, "calibration.max_stages": 1, "calibration.max_proposals": 60}
+    little |= {"evaluation.draws": 2, "validation": {"targets": 2, "proposals": 100, "particles": 20}}
+    study = load_study(copy_study(whole.file, tmp_path / "study"), little)
+    for step in ("evaluate", "calibrate", "validate"):
+        with SecondDevice() as device:
+            run_step(study, step)
+        assert device.calls_elsewhere > 100
