@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import pyproj
 import pytest
+import tomli_w
 import xarray as xr
 from scipy.stats import qmc
 from typer.testing import CliRunner
@@ -28,6 +29,7 @@ DOCS = Path(__file__).parents[2] / "docs"
 NAMES = ["melt", "sliding", "<img id=x src=y> $\\oops{$ a/b"]
 OUTCOME = "<i>rise</i> $\\oops{$"
 Y, X = -9e5 + 2e4 * np.arange(TOY.shape[0]), 1e5 + 2e4 * np.arange(TOY.shape[1])
+YEARS = np.arange(2000, 2101, 10)
 PROBE = """
 <script>
 addEventListener("load", () => {
@@ -66,9 +68,24 @@ def write_files(folder):
     observed = TOY.run(np.array([[0.7, 0.3, 0.5]]), rng)[0]
     observed[:2] = np.nan
     write_map(folder / "observed.nc", observed)
-    pd.DataFrame(theta, columns=NAMES).to_csv(folder / "design.csv", index_label="id")
+    pd.DataFrame(theta, columns=NAMES).assign(LIG=10 * theta[:, 2]).to_csv(folder / "design.csv", index_label="id")
+    rows = [(run, year, 3e6 - 400 * melt * (year - 2000)) for run, melt in enumerate(theta[:, 0]) for year in YEARS]
+    pd.DataFrame(rows, columns=["id", "year", "mass (Gt)"]).to_csv(folder / "mass.csv", index=False)
+    rise = np.outer(theta[:, 0] + theta[:, 1], YEARS - 2000) / 4
+    pd.DataFrame(rise, columns=YEARS).to_csv(folder / "sea_level.csv", index_label="id")
+    years = np.arange(1995, 2024)
+    measured = {"year": years, "mass change (Gt)": -280 * (years - 1995), "uncertainty (Gt)": 100}
+    pd.DataFrame(measured).to_csv(folder / "gravimetry.csv", index=False)
     outcomes = pd.DataFrame({OUTCOME: 2 * theta[:, 0] + theta[:, 1]})
     outcomes[::-1].to_csv(folder / "outcomes.csv", index_label="id")
+
+
+def finish_study(path):
+    drafted, finished = tomllib.loads(path.read_text()), tomllib.loads(blocks("guide.md", "toml")[0])
+    for name, entry in finished["quantities"].items():
+        own = drafted["quantities"][name]
+        assert (own.get("kind", "map"), own.get("files")) == (entry.get("kind", "map"), entry.get("files"))
+    path.write_text(tomli_w.dumps(drafted | finished))
 
 
 @pytest.fixture(scope="module")
@@ -91,6 +108,8 @@ def walked(tmp_path_factory):
             done = CliRunner().invoke(app, words, catch_exceptions=False)
             assert done.exit_code == 0, done.output
             printed[words[0]] = done.output
+            if words[0] == "init":
+                finish_study(folder / "study.toml")
         yield folder, printed
 
 
@@ -106,7 +125,7 @@ def test_the_guide_leaves_what_it_promises(walked):
     folder, printed = walked
     out = folder / "out/study"
     assert "Nothing is left to do" in printed["status"]
-    assert len(list((out / "report_figures").glob("*.pdf"))) == 10
+    assert len(list((out / "report_figures").glob("*.pdf"))) == 15
     assert (out / "report_figures/pairs.pdf").read_bytes().startswith(b"%PDF")
     assert pd.read_csv(out / "calibrations/main/next_runs.csv").shape == (20, 4)
     assert (out / "calibrations/cautious/posterior.csv").exists()
@@ -145,7 +164,11 @@ def test_the_python_examples_give_what_they_should(walked, examples):
     table = pd.read_csv(walked[0] / "out/study/calibrations/main/posterior.csv")
     pd.testing.assert_frame_equal(examples["posterior"].draws, table)
     np.testing.assert_allclose(examples["statistics"]["mean"], table.mean(), atol=1e-3)
-    assert examples["fields"].sizes == {"run": 10, "draw": 4, "y": len(Y), "x": len(X)}
+    np.testing.assert_allclose(examples["late_rise"], 12.5 * (table["melt"] + table["sliding"]), atol=0.3)
+    # Least squares through the origin: a rate of 302 with an sd of 200 / sqrt(10^2 + 20^2).
+    loss = examples["forecast"].loss.sel(time=2100)
+    assert (loss.mean(), loss.std()) == pytest.approx((30200, 894), abs=400)
+    assert examples["fields"].thk.sizes == {"run": 10, "draw": 4, "y": len(Y), "x": len(X)}
     assert examples["emulator"].names == NAMES
     stored = xr.open_zarr(walked[0] / "domes/out/ensemble.zarr")
     np.testing.assert_array_equal(stored.field, np.float32(examples["runs"]))
@@ -182,5 +205,7 @@ def test_the_page_stands_alone_in_a_browser_and_names_stay_text(walked, tmp_path
     assert (seen["strays"], seen["deadLinks"]) == (0, 0)
     assert seen["overflow"] <= 0
     assert re.fullmatch(
-        r"What was learned.*melt is 0\.\d.*What was not.*Whether to trust.*", seen["opening"], re.DOTALL
+        r"The forecast.*sea_level.*What was learned.*melt is 0\.\d.*What was not.*Whether to trust.*",
+        seen["opening"],
+        re.DOTALL,
     )
