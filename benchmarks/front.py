@@ -52,6 +52,10 @@ def observe(fields, rng):
     ).numpy()
 
 
+def problem_of(theta, fields, **siamese):
+    return lone.problem_of(MODEL.quantity, lone.Source(simulate, True), theta, fields, SiameseSettings(**siamese))
+
+
 def untrained(problem):
     """No weight is trained by gradients; the linear path and the head's regression remain."""
     return replace(problem, siamese=problem.siamese.model_copy(update={"steps": 0, "retraining_steps": 0}))
@@ -101,10 +105,7 @@ def main():
     fields, targets = simulate(theta, rng), observe(simulate(truths, rng), rng)
     copies = np.stack([observe(fields, rng).reshape(RUNS, -1) for _ in range(4)])
     peer = ridge.posteriors(copies[1:], theta, np.arange(RUNS), copies[0], targets.reshape(len(targets), -1))
-    rows, problem = (
-        {"ridge": figures(peer, truths)},
-        lone.problem_of(MODEL.quantity, lone.Source(simulate, True), theta, fields, SiameseSettings()),
-    )
+    rows, problem = {"ridge": figures(peer, truths)}, problem_of(theta, fields)
     with silenced(), tempfile.TemporaryDirectory() as folder:
         if arguments.emulated:
             stated = {

@@ -29,7 +29,7 @@ class Evaluation:
     dear: bool = False
     """Whether each draw costs a whole DDIM run."""
 
-    def score_of(self, test: RealRuns, number: int) -> Arrays:
+    def score(self, test: RealRuns, number: int) -> Arrays:
         run, theta = test.indices[number], test.theta[number]
         gaps = self.space.inputs(self.trained.theta) - self.space.inputs(theta)
         nearest = self.trained.indices[np.square(gaps).sum(axis=1).argmin()]

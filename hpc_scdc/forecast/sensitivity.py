@@ -15,12 +15,13 @@ def under_prior(
 ) -> tuple[np.ndarray, np.ndarray]:
     """First-order and total indices (parameter,) of `function`, from theta (row, parameter) to (row,)."""
     found = stats.sobol_indices(
-        func=lambda quantiles: function(prior.from_quantiles(quantiles.T))[None],
+        # Twice, as SciPy fails on one output of one parameter.
+        func=lambda quantiles: np.tile(function(prior.from_quantiles(quantiles.T)), (2, 1)),
         n=_SAMPLES,
         dists=[stats.uniform()] * len(prior.space),
         rng=rng,
     )
-    first, total = (np.atleast_1d(each).clip(0, 1) for each in (found.first_order, found.total_order))
+    first, total = (each.reshape(2, -1)[0].clip(0, 1) for each in (found.first_order, found.total_order))
     return first, total
 
 

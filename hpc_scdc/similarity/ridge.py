@@ -4,6 +4,9 @@ import numpy as np
 
 # As shares of each column's variance: from plain least squares to nothing but the free columns.
 _PENALTIES = (1e-8, 1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1.0, 1e4)
+# Beside a free column, the least penalty over the share of the target's variance that is left. An emulator's guess
+# with a run left out shifts slightly against that run's own error, and huge opposite slopes would read that error.
+_LEAST_PENALTY = 0.03
 
 
 def fit_ridge(
@@ -27,6 +30,7 @@ def fit_ridge(
     shrunk[0], shrunk[1:] = False, True if free is None else ~free
 
     slopes, residuals, least = np.zeros(shrunk.shape), np.zeros(targets.shape), np.full(targets.shape[1], np.inf)
+    variances = weights @ np.square(targets - weights @ targets)
     kinds, members = np.unique(shrunk, axis=1, return_inverse=True)
     for penalty in _PENALTIES[::-1]:
         fits = np.empty(moments.shape)
@@ -37,6 +41,7 @@ def fit_ridge(
         for rows, fit in zip(parts, fits, strict=False):
             missed[rows] -= scaled[rows] @ fit
         better = (errors := weights @ missed**2) < least
+        better &= (_LEAST_PENALTY * errors <= penalty * variances) | shrunk[1:].all(axis=0) | np.isinf(least)
         slopes[:, better], residuals[:, better], least = fits[-1][:, better], missed[:, better], np.fmin(least, errors)
     slopes[1:] /= scale[:, None]
     slopes[0] -= centre @ slopes[1:]

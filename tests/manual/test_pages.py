@@ -53,7 +53,7 @@ def test_the_smallest_study_of_the_reference_is_one():
 
 
 def test_every_command_key_and_link_on_every_page_exists():
-    keys = valid_keys()
+    keys = [*valid_keys(), *(key for model in KINDS.values() for key in valid_keys(model, "quantities.NAME."))]
     for page in PAGES:
         content = page.read_text()
         for command, rest in re.findall(r"(?:^|`|\d )scdc ([a-z]+)([^`#\n|;&]*)", content, re.MULTILINE):
@@ -63,7 +63,7 @@ def test_every_command_key_and_link_on_every_page_exists():
                 "--help"
             }, page
         for key in re.findall(r"--set ([a-z_.]+)=", content):
-            assert key in keys or key == "section.key", page
+            assert re.sub(r"^quantities\.\w+", "quantities.NAME", key) in keys or key == "section.key", page
         for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", content):
             assert (page.parent / target).exists(), page
 

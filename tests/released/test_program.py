@@ -64,7 +64,8 @@ def test_the_names_are_exported_and_the_command_is_installed(capsys, monkeypatch
 
 
 def test_this_folder_leans_on_nothing_that_may_change():
-    for path in set(HERE.glob("*.py")) - {HERE / "make_archive.py"}:
+    # The makers of the archives run under the release's own package.
+    for path in set(HERE.glob("*.py")) - {HERE / "make_archive.py", HERE / "make_published.py"}:
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Attribute) and getattr(node.value, "id", None) == "hpc_scdc":
                 assert node.attr in [*SURFACE["names"], "__all__", "__version__"], path.name

@@ -98,7 +98,7 @@ def test_bad_input_names_the_quantity_the_file_and_the_mend(folder, file, old, n
 
 def test_a_quantity_that_too_few_runs_have_is_refused(folder):
     (folder / "mass.csv").write_text("".join((folder / "mass.csv").read_text().splitlines(keepends=True)[:34]))
-    with pytest.raises(InputError, match=r"mass: only 3 runs have it.*Add runs"):
+    with pytest.raises(InputError, match=r"mass: only 3 runs have it.*add runs"):
         check.run(load_study(folder / "several.toml"))
 
 

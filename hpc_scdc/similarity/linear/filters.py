@@ -21,6 +21,9 @@ _LEAST_SIGNAL = 0.01
 _LEAST_CORRELATION = 0.3
 # The patterns of an ice sheet fade gradually. A drop of this much in their variance is the end of them.
 _GAP = 5.0
+# White noise that may be added to the errors, over the least that they have. Without any, a filter tries to foretell
+# the errors that look like its pattern from the other cells, which in a sample seem to know them.
+_LIFTS = (0, 1e1, 1e2, 1e3, 1e4, 1e6)
 _RUNS_AN_INPUT = 5  # With fewer, a regression would take out much of the true errors too.
 
 
@@ -68,19 +71,24 @@ def fit_filters(
     least = 1e-4 * total / errors.shape[1] + (rounding / scale).square().mean()
     rest = ((total - along.sum()) / others if others else along.min()).clamp(min=least)
 
-    def weighed(maps: Tensor, fold: int, power: float) -> Tensor:
+    def weighed(maps: Tensor, fold: int, power: float, lift: float = 0) -> Tensor:
         """(map, cell) times the errors' covariance to a power."""
-        change = along.clamp(min=least) ** power - rest**power
-        return rest**power * maps + (maps @ axes[fold] * change) @ axes[fold].T
+        floor = (1 + lift) * rest
+        change = (along.clamp(min=least) + lift * rest) ** power - floor**power
+        return floor**power * maps + (maps @ axes[fold] * change) @ axes[fold].T
 
     whitened = weighed(signal, FOLDS, -0.5).double()
     variances, scores = (each.flip(-1)[..., :count] for each in torch.linalg.eigh(whitened @ whitened.T))
     keep = variances > max(_LEAST_SIGNAL * len(signal), 1e-10 * float(variances[0]))
     patterns = scores[:, keep].T.float() @ signal / len(signal) ** 0.5
-    filters = []
-    for fold in range(FOLDS + 1):
-        matched = weighed(patterns, fold, -1).double()
-        filters.append(torch.linalg.solve(matched @ patterns.double().T, matched).T.float() / scale[:, None])
+
+    def matched(fold: int, lift: float) -> Tensor:
+        own = weighed(patterns, fold, -1, lift).double()
+        return torch.linalg.solve(own @ patterns.double().T, own).T.float()
+
+    trials = torch.stack([torch.stack([matched(fold, lift) for fold in range(FOLDS + 1)]) for lift in _LIFTS])
+    missed = torch.cat([errors[owners == fold] @ trials[:, fold] for fold in range(FOLDS)], dim=1).square().sum(dim=1)
+    filters = torch.take_along_dim(trials, missed.argmin(dim=0)[None, None, None], dim=0)[0] / scale[:, None]
 
     amplitudes = torch.empty(2, len(observed), len(patterns))
     for fold, own in enumerate(filters[:FOLDS]):
@@ -94,7 +102,7 @@ def fit_filters(
         useful[:found].all() and variances[found - 1] > _GAP * variances[found]
     )
     return {
-        "filters": torch.stack(filters)[..., useful].numpy(),
+        "filters": filters[..., useful].numpy(),
         "centre": centre.numpy(),
         "complete": np.array(complete),
     }

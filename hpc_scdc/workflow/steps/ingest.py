@@ -36,7 +36,7 @@ from hpc_scdc.workflow.plan import Plan, perform
 from hpc_scdc.workflow.steps.observe import ensure_observations, observation_inputs
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from hpc_scdc.parallel.clusters import Workers
 
 # A task is long enough to outweigh its scheduling, and short enough for a prompt stop.
 _CELLS_A_TASK = 2_000_000
@@ -176,9 +176,9 @@ def _ingest(study: Study, scratch: Path, design: Design, found: list[MapFiles | 
     log(f"ingest: {len(design.table.ids)} rows, {len(design.space)} parameters")
     _remark(design.remarks)
     with ExitStack() as held:
-        clients: list[Client] = []
+        clients: list[Workers] = []
 
-        def workers(tasks: int) -> Client:
+        def workers(tasks: int) -> Workers:
             """Started when first needed, and kept for every map."""
             if not clients:
                 clients.append(held.enter_context(dask_workers(study.dask, study.folder / "logs", tasks)))
@@ -206,7 +206,7 @@ def _remark(remarks: list[str], stated: Stated | None = None) -> None:
         log(f"ingest: {stated.worded(remark) if stated else remark}")
 
 
-def _read_map(stated: Stated, files: MapFiles, scratch: Path, workers: Callable[[int], Client]) -> _Read:
+def _read_map(stated: Stated, files: MapFiles, scratch: Path, workers: Callable[[int], Workers]) -> _Read:
     join, layout = files.join, files.layout
     _remark([f"{len(join.runs)} runs, {layout.grid.describe()}", *join.remarks, *layout.remarks], stated)
     staging = Staging(scratch, layout)
@@ -222,7 +222,7 @@ def _read_map(stated: Stated, files: MapFiles, scratch: Path, workers: Callable[
     )
 
 
-def _stage(staging: Staging, runs: list[Run], workers: Callable[[int], Client]) -> dict[Run, Reading]:
+def _stage(staging: Staging, runs: list[Run], workers: Callable[[int], Workers]) -> dict[Run, Reading]:
     """Have Dask's workers read every run that an earlier attempt did not finish."""
     from hpc_scdc.parallel.clusters import completed
 
