@@ -25,8 +25,11 @@ _LEAST_VARIANCE = 1e-6  # Of the first component's.
 # share of the largest, as a series that starts from 0 has only rounding there.
 _SPREAD_FLOOR = 1e-3
 _KERNEL_FOLDS = 5
-# Lengths of about three ranges, and of a third of one. From the first alone, a wavy response passes for noise.
+# Log inverse lengths to start from: about three ranges, and a third of one. From the first alone, a wavy response
+# passes for noise.
 _STARTS = (-1.0, 1.0)
+# In nats a run. A smooth kernel errs a tenth as much where it clearly suits, and more where it only seems to.
+_EVIDENCE_FOR_SMOOTH = 0.1
 _POINTS_AT_ONCE = 2048  # At most 33 MB of kernel.
 
 
@@ -43,6 +46,8 @@ class SeriesModel:
     """(run, input): the runs that it was fitted to."""
     inverse_lengths: np.ndarray
     """(group, input)."""
+    smooth: np.ndarray
+    """(group,): which kernel it has."""
     weights: np.ndarray
     """(run, component)."""
     missed_runs: np.ndarray
@@ -76,10 +81,10 @@ class SeriesModel:
         lengths = np.array([fit["inverse_lengths"] for fit in fits]).reshape(len(fits), inputs.shape[1])
         misses = values - centre - np.tensordot(held_out, basis, 1)
         nugget = fits[0]["nugget"] if fits else np.ones(1)
-        doubts = _doubt(inputs, lengths, nugget).held_out(runs.blocks)
-        return cls(
-            space, centre, basis, inputs, lengths, weights, runs.indices, inputs, held_out, misses, doubts, nugget
-        )
+        smooth = np.array([fit["smooth"] for fit in fits], bool)
+        doubts = _doubt(inputs, lengths, nugget, smooth).held_out(runs.blocks)
+        missed = (runs.indices, inputs, held_out, misses, doubts)
+        return cls(space, centre, basis, inputs, lengths, smooth, weights, *missed, nugget)
 
     def reference(self, theta: np.ndarray, rng: Any = None, runs: np.ndarray | None = None) -> Tensor:
         """(row, time): the best guess. A run that `runs` names is guessed as if it were unseen."""
@@ -121,14 +126,14 @@ class SeriesModel:
 
     @cached_property
     def _doubt(self) -> Doubt:
-        return _doubt(self.inputs, self.inverse_lengths, self.nugget)
+        return _doubt(self.inputs, self.inverse_lengths, self.nugget, self.smooth)
 
     def _scores(self, theta: np.ndarray, runs: np.ndarray | None) -> np.ndarray:
         inputs, scores = self.space.inputs(theta), np.empty((len(theta), len(self.basis)))
-        for group, scale in zip(_groups(len(self.basis)), self.inverse_lengths, strict=True):
+        for group, scale, smooth in zip(_groups(len(self.basis)), self.inverse_lengths, self.smooth, strict=True):
             fitted = torch.from_numpy((self.inputs - 0.5) * scale)
             for rows in in_pieces(np.arange(len(theta)), _POINTS_AT_ONCE):
-                kernel = matern(torch.from_numpy((inputs[rows] - 0.5) * scale), fitted)
+                kernel = matern(torch.from_numpy((inputs[rows] - 0.5) * scale), fitted, smooth)
                 scores[rows, group] = kernel.numpy() @ self.weights[:, group]
         if runs is not None:
             seen = np.isin(runs, self.missed_runs)
@@ -137,19 +142,25 @@ class SeriesModel:
 
 
 def _process(inputs: np.ndarray, scores: np.ndarray, blocks: np.ndarray, shortest: np.ndarray) -> Arrays:
-    logs = fit_kernel(inputs, scores, shortest, _STARTS)
-    fitted = condition(inputs, scores, blocks, logs) | {"nugget": np.exp(logs[-1:])}
+    def likeliest(rows: np.ndarray | slice, smooth: bool) -> tuple[np.ndarray, float]:
+        fits = (fit_kernel(inputs[rows], scores[rows], shortest, start, smooth) for start in _STARTS[smooth:])
+        return min(fits, key=lambda fit: fit[1])
+
+    fits = [likeliest(slice(None), smooth) for smooth in (False, True)]
+    smooth = fits[1][1] < fits[0][1] - _EVIDENCE_FOR_SMOOTH
+    logs = fits[smooth][0]
+    fitted = condition(inputs, scores, blocks, logs, smooth) | {"nugget": np.exp(logs[-1:]), "smooth": np.array(smooth)}
     if scores.shape[1] == 1:
         # So many lengths fitted to one column flatter it. Each run is predicted with lengths that never saw it.
         folds = np.unique(blocks, return_inverse=True)[1] % _KERNEL_FOLDS
         for unseen in (folds == fold for fold in np.unique(folds)):
-            own = fit_kernel(inputs[~unseen], scores[~unseen], shortest, _STARTS)
-            fitted["held_out"][unseen] = condition(inputs, scores, blocks, own)["held_out"][unseen]
+            own = condition(inputs, scores, blocks, likeliest(~unseen, smooth)[0], smooth)
+            fitted["held_out"][unseen] = own["held_out"][unseen]
     return fitted
 
 
-def _doubt(inputs: np.ndarray, inverse_lengths: np.ndarray, nugget: np.ndarray) -> Doubt:
-    return Doubt(inputs, inverse_lengths[:1].sum(axis=0), nugget.item())
+def _doubt(inputs: np.ndarray, inverse_lengths: np.ndarray, nugget: np.ndarray, smooth: np.ndarray) -> Doubt:
+    return Doubt(inputs, inverse_lengths[:1].sum(axis=0), nugget.item(), bool(smooth[:1].any()))
 
 
 def _groups(components: int) -> list[slice]:

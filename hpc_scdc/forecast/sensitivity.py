@@ -7,7 +7,7 @@ from scipy import stats
 
 from hpc_scdc.parameters.prior import Prior
 
-_SAMPLES = 4096  # Of a Sobol sequence. They give the Ishigami function's indices to a hundredth.
+_SAMPLES = 8192  # Of a Sobol sequence. They give the Ishigami function's indices to under a hundredth.
 
 
 def under_prior(

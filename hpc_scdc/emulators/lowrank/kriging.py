@@ -9,6 +9,7 @@ from hpc_scdc.storage.arrays import Arrays
 
 _EVALUATIONS = 35  # With the next, it bounds a cost that is cubic in the runs.
 _MOST_RUNS_FOR_LENGTHS = 400
+_COST_SCALE = 10  # So that the optimiser's first step is of order 1.
 # Leading patterns get lengths of their own. The rest are too noisy for that, and share them in groups.
 _GROUP_STARTS = (0, 1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32, 48, 64, 96, 128, 192)
 
@@ -18,36 +19,42 @@ def groups(patterns: int) -> list[slice]:
     return [slice(start, end) for start, end in zip(starts, [*starts[1:], patterns], strict=False)]
 
 
-def matern(first: Tensor, second: Tensor) -> Tensor:
-    """The Matern 5/2 kernel (..., row, row) between points that are already divided by their lengths."""
-    return _kernel_and_slope(torch.cdist(first, second))[0]
+def matern(first: Tensor, second: Tensor, smooth: bool = False) -> Tensor:
+    """The kernel (..., row, row) between points that are already divided by their lengths.
+
+    It is Matern's 5/2, or if `smooth` their limit, the squared exponential.
+    """
+    return _kernel_and_slope(torch.cdist(first, second), smooth)[0]
 
 
 def fit_process(theta: np.ndarray, targets: np.ndarray, blocks: np.ndarray) -> Arrays:
     """One kernel for `targets` (run, pattern), by marginal likelihood. Returns what `condition` does."""
-    return condition(theta, targets, blocks, fit_kernel(theta, targets))
+    return condition(theta, targets, blocks, fit_kernel(theta, targets)[0])
 
 
 def fit_kernel(
-    theta: np.ndarray, targets: np.ndarray, shortest: np.ndarray | None = None, starts: tuple[float, ...] = (-1.0,)
-) -> np.ndarray:
-    """The logs of the inverse lengths and of the nugget: the best from `starts`, each a log of all inverse lengths.
+    theta: np.ndarray,
+    targets: np.ndarray,
+    shortest: np.ndarray | None = None,
+    start: float = -1.0,
+    smooth: bool = False,
+) -> tuple[np.ndarray, float]:
+    """The logs of the inverse lengths and of the nugget, and their cost in nats a run.
 
-    No length is below `shortest` (parameter,).
+    The first begin at `start`. No length is below `shortest` (parameter,).
     """
     some = slice(_MOST_RUNS_FOR_LENGTHS)
-    given = torch.from_numpy(theta[some] - 0.5), torch.from_numpy(targets[some]).double()
+    given = torch.from_numpy(theta[some] - 0.5), torch.from_numpy(targets[some]).double(), smooth
     highest = np.full(theta.shape[1], 4) if shortest is None else -np.log(shortest.clip(min=np.exp(-4)))
     bounds = [*((-7, each) for each in highest), (-21, 4)]
     options = {"maxfun": _EVALUATIONS, "maxiter": _EVALUATIONS}
-    fits = (
-        minimize(_cost, [*[start] * theta.shape[1], -5.0], given, "L-BFGS-B", True, bounds=bounds, options=options)
-        for start in starts
-    )
-    return np.asarray(min(fits, key=lambda fit: fit.fun).x)
+    found = minimize(_cost, [*[start] * theta.shape[1], -5.0], given, "L-BFGS-B", True, bounds=bounds, options=options)
+    return found.x, float(found.fun) / _COST_SCALE
 
 
-def condition(theta: np.ndarray, targets: np.ndarray, blocks: np.ndarray, logs: np.ndarray) -> Arrays:
+def condition(
+    theta: np.ndarray, targets: np.ndarray, blocks: np.ndarray, logs: np.ndarray, smooth: bool = False
+) -> Arrays:
     """The process with the kernel `logs`, given the runs.
 
     Returns the inverse lengths (parameter,), the weights (run, pattern) on the kernel's columns, and each
@@ -55,7 +62,7 @@ def condition(theta: np.ndarray, targets: np.ndarray, blocks: np.ndarray, logs: 
     """
     values = torch.from_numpy(targets).double()
     scaled = torch.from_numpy(theta - 0.5) * torch.from_numpy(logs[:-1]).exp()
-    inverse = torch.cholesky_inverse(_factor(matern(scaled, scaled), float(np.exp(logs[-1]))))
+    inverse = torch.cholesky_inverse(_factor(matern(scaled, scaled, smooth), float(np.exp(logs[-1]))))
     weights = inverse @ values
     held_out = values.clone()
     for block in np.unique(blocks):
@@ -67,13 +74,13 @@ def condition(theta: np.ndarray, targets: np.ndarray, blocks: np.ndarray, logs: 
 class Doubt:
     """A process's variance given its runs, over its variance without any."""
 
-    def __init__(self, theta: np.ndarray, inverse_lengths: np.ndarray, nugget: float) -> None:
-        self._scale, self._nugget = inverse_lengths, nugget
+    def __init__(self, theta: np.ndarray, inverse_lengths: np.ndarray, nugget: float, smooth: bool) -> None:
+        self._scale, self._nugget, self._smooth = inverse_lengths, nugget, smooth
         self._runs = torch.from_numpy((theta - 0.5) * inverse_lengths)
-        self._factor = _factor(matern(self._runs, self._runs), nugget)
+        self._factor = _factor(matern(self._runs, self._runs, smooth), nugget)
 
     def at(self, theta: np.ndarray) -> np.ndarray:
-        kernel = matern(self._runs, torch.from_numpy((theta - 0.5) * self._scale))
+        kernel = matern(self._runs, torch.from_numpy((theta - 0.5) * self._scale), self._smooth)
         known = torch.linalg.solve_triangular(self._factor, kernel, upper=False).square().sum(dim=0)
         return (1 - known).clamp(min=0).numpy() + self._nugget
 
@@ -85,8 +92,11 @@ class Doubt:
         return variances
 
 
-def _kernel_and_slope(distances: Tensor) -> tuple[Tensor, Tensor]:
+def _kernel_and_slope(distances: Tensor, smooth: bool) -> tuple[Tensor, Tensor]:
     """k, and dk / d(distance^2)."""
+    if smooth:
+        kernel = (-distances.square() / 2).exp()
+        return kernel, -kernel / 2
     s = 5**0.5 * distances
     decay = (-s).exp()
     linear = (1 + s) * decay
@@ -101,11 +111,11 @@ def _factor(kernel: Tensor, nugget: float) -> Tensor:
         nugget *= 10
 
 
-def _cost(logs: np.ndarray, points: Tensor, values: Tensor) -> tuple[float, np.ndarray]:
+def _cost(logs: np.ndarray, points: Tensor, values: Tensor, smooth: bool) -> tuple[float, np.ndarray]:
     """The negative log marginal likelihood, with each pattern's variance profiled out, and its gradient."""
     count, nugget = len(points), float(np.exp(logs[-1]))
     scaled = points * torch.from_numpy(logs[:-1]).exp()
-    kernel, slope = _kernel_and_slope(torch.cdist(scaled, scaled))
+    kernel, slope = _kernel_and_slope(torch.cdist(scaled, scaled), smooth)
     factor = _factor(kernel, nugget)
     inverse = torch.cholesky_inverse(factor)
     weights = inverse @ values
@@ -114,5 +124,4 @@ def _cost(logs: np.ndarray, points: Tensor, values: Tensor) -> tuple[float, np.n
     by_kernel = (inverse - count / values.shape[1] * (weights / energies) @ weights.T) / 2
     by_squares = by_kernel * slope
     by_lengths = 4 * (by_squares.sum(dim=1) @ scaled.square() - (scaled * (by_squares @ scaled)).sum(dim=0))
-    # Scaled so that the optimiser's first step is of order 1.
-    return 10 * float(cost) / count, 10 * np.append(by_lengths, nugget * by_kernel.trace()) / count
+    return _COST_SCALE * float(cost) / count, _COST_SCALE * np.append(by_lengths, nugget * by_kernel.trace()) / count
