@@ -8,6 +8,7 @@ from scipy.stats import norm
 from hpc_scdc.intervals import LEVELS
 
 _FALSE_ALARM = 0.01
+_ROUNDING = 1e-4  # Of the runs' sd. A forecast that is so near the truth holds it, however narrow it is.
 _SLACK = 0.1  # A smaller shortfall of one forecast is not worth a user's attention.
 
 
@@ -30,6 +31,7 @@ def assess_forecast(
     if not (known.any() and spread.any()):
         return {"targets": 0, "too_narrow": False}
     (ranks, errors, sds), weights = checks[known][..., spread > 0].swapaxes(0, 1), weights[known]
+    ranks = np.where(np.hypot(errors, sds) < _ROUNDING * spread[spread > 0], 0.5, ranks)
     inside = {str(n): np.average(np.abs(ranks - 0.5) <= n / 200, axis=0, weights=weights) for n in LEVELS}
     blocks, last = max(blocks * known.mean(), 1), spread[spread > 0][-1]
     allowed = max(_SLACK, norm.isf(_FALSE_ALARM / count) * np.sqrt(0.09 / blocks) + 1 / blocks)

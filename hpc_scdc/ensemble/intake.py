@@ -1,5 +1,6 @@
 """Read runs onto the model grid, and judge which of them can be used."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
@@ -12,10 +13,12 @@ from hpc_scdc.errors import InputError
 from hpc_scdc.io.gridded.maps import StoredMap
 from hpc_scdc.io.gridded.opening import open_container
 from hpc_scdc.io.gridded.times import NoOutput, TimeStep
+from hpc_scdc.io.ids import listing
 from hpc_scdc.io.regrid.averaging import regrid
 from hpc_scdc.io.units import conversion_factor
 from hpc_scdc.study.ensemble import EnsembleSettings
 
+_MOST_ALIKE = 5  # Beyond this, one cause is told once.
 _MOST_LISTED = 200  # A screenful of ids.
 
 
@@ -135,5 +138,12 @@ def _ended_early(steps: dict[Run, TimeStep]) -> dict[str, str]:
 
 
 def _itemised(faults: dict[str, str], most: int = _MOST_LISTED) -> str:
-    lines = [f"\n  run {run_id}: {fault}" for run_id, fault in faults.items()]
+    alike: dict[str, list[str]] = {}
+    for run_id, fault in faults.items():
+        alike.setdefault(re.sub(r"[-\d][-+\d.,e]*", "", fault), []).append(run_id)
+    lines = []
+    for ids in alike.values():
+        shown, rest = (ids[:1], ids[1:]) if len(ids) > _MOST_ALIKE else (ids, [])
+        lines += [f"\n  run {run_id}: {faults[run_id]}" for run_id in shown]
+        lines += [f"\n  {len(rest)} more runs likewise: {listing(rest, _MOST_LISTED)}"] if rest else []
     return "".join(lines[:most]) + (f"\n  and {len(lines) - most} more" if lines[most:] else "")

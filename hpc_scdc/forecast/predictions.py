@@ -19,7 +19,7 @@ from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.similarity.likelihood import SiameseLikelihood
 from hpc_scdc.storage.arrays import Arrays
 
-_PARTICLES_ALONE = 400  # They give a variance to a tenth.
+_PARTICLES_ALONE = 400  # Half of them, in effect, give a variance to a tenth.
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,8 @@ class Forecast:
         for number, name in enumerate(found.observed, 2):
             own, rng = similarity.only([name]), generator(problem.seed, Purpose.PREDICTION, 2, number)
             with silenced():
-                theta = TemperedSampler(own, problem.prior, settings, problem.seed, own.world).first_draws(rng)
+                sampler = TemperedSampler(own, problem.prior, settings, problem.seed, own.world)
+                theta = sampler.first_draws(rng, _PARTICLES_ALONE / 2)
             alone[name] = theta, _predicted(found, own, theta, number)
         return cls(found, before, after, alone)
 

@@ -40,9 +40,9 @@ class Likelihood(Similarity, Protocol):
         """On the leader: draws from the prior that were emulated before, and their `score`."""
 
 
-def _within_reach(population: Population) -> bool:
+def _within_reach(size: float, population: Population) -> bool:
     usable = np.isfinite(population.logs[:, 1])
-    weighable = effective_size(population.log_weights(1)[usable]) >= min(_ENOUGH_FOR_COVERAGE, usable.sum() / 2)
+    weighable = effective_size(population.log_weights(1)[usable]) >= min(size, usable.sum() / 2)
     return weighable and not population.moves_left
 
 
@@ -55,10 +55,10 @@ class TemperedSampler(Sampler[Likelihood]):
         with self.stopwatch.timing("guiding"):
             state.current = {f"guided/{name}": each for name, each in self.guided(number).items()}
 
-    def first_draws(self, rng: np.random.Generator) -> np.ndarray:
-        """On every rank: draws from one stage with a trained network. It ends as soon as weights can do the rest."""
+    def first_draws(self, rng: np.random.Generator, size: float = _ENOUGH_FOR_COVERAGE) -> np.ndarray:
+        """On every rank: draws from one stage with a trained network. It ends once weights leave `size` of them."""
         self.begin(state := SamplerState(), 0, None)
-        stage = self.collect(state, 0, lambda: None, _within_reach)
+        stage = self.collect(state, 0, lambda: None, partial(_within_reach, size))
         drawn = {"theta": stage.particles[resample(stage.log_weights, self.settings.particles, rng)]} if stage else None
         return self.world.broadcast(drawn)["theta"]
 

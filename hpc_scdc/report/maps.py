@@ -155,10 +155,11 @@ def fit(file: MapFile) -> Figure:
     amount, neither = scale(np.stack([other, mean]), file, "amount"), (other == 0) & (mean == 0)
     share = Scale(ScalarMappable(Normalize(0, 1), _AMOUNT), "", "neither", not file.signed)
     compared = "Mean \N{MINUS SIGN} observation" if known.any() else "Posterior \N{MINUS SIGN} prior mean"
+    gaps = maps.get("mean_at_points", maps["posterior_mean"]).values - other
     shown = {
         title: (other, amount, None),
         "Posterior mean": (mean, amount, None),
-        compared: (mean - other, scale(mean - other, file, "difference"), neither),
+        compared: (gaps, scale(gaps, file, "difference"), neither),
         "Posterior spread (sd)": (sd, scale(sd, file, "error"), mean == 0),
     }
     if not file.signed:

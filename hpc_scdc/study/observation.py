@@ -169,6 +169,8 @@ class ScalarObservation(Observing):
             raise ValueError("give exactly one of `value`, `range` and `run`")
         if self.error_variable:
             raise ValueError('give `error` as a number, or a share such as "5%"')
+        if self.value == 0 and self.sd_and_share[1] and not self.model_error:
+            raise ValueError("a share of the value 0 is no error at all; give `error` as a number")
         return self
 
     @property

@@ -97,6 +97,7 @@ def test_a_spent_budget_stops_a_run_and_a_missing_result_is_named(trained_study,
         ({"mass": FIELDS[:, 0]}, {"mas": 1}, "`fields` has 'mass'"),
         ({"mass": FIELDS[:, 0], "age": [1, 2]}, None, "differ in their number of runs"),
         ({"mass": FIELDS[:, 0]}, {"mass": [1, 2]}, r"shape \(2,\), and the runs 4 times"),
+        ({"age": FIELDS[:, 0, 0]}, {"age": 0}, "a share of the value 0 is no error"),
         ({"age": 3.0}, None, "one for each run"),
     ],
 )

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from hpc_scdc.diagnostics.coverage import assess, verdict
+from hpc_scdc.diagnostics.forecasts import against_truth, assess_forecast
 
 
 def judged(width=1.0, shift=0.0, targets=80, copies=1, seed=0, parameters=slice(None)):
@@ -51,3 +52,14 @@ def test_copies_of_a_target_do_not_shrink_the_error_bars():
 
 def test_a_few_targets_prove_nothing():
     assert verdict({"clean": judged(targets=3)})["verdict"] == "too few targets"
+
+
+def test_a_forecast_is_too_narrow_unless_it_misses_only_by_rounding():
+    rng = np.random.default_rng(0)
+
+    def judged(miss):
+        checks = np.stack([against_truth(miss * (1 + rng.normal(size=50) / 10), np.zeros(1)) for _ in range(40)])
+        return assess_forecast(checks, np.ones(1), np.ones(40), 40, 1)
+
+    assert (judged(0.01)["too_narrow"], judged(0.01)["coverage"]["90"]) == (True, 0)
+    assert (judged(1e-8)["too_narrow"], judged(1e-8)["coverage"]["90"]) == (False, 1)

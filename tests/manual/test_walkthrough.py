@@ -75,7 +75,7 @@ def write_files(folder):
     pd.DataFrame(rise, columns=YEARS).to_csv(folder / "sea_level.csv", index_label="id")
     years = np.arange(1995, 2024)
     measured = {"year": years, "mass change (Gt)": -280 * (years - 1995), "uncertainty (Gt)": 100}
-    pd.DataFrame(measured).to_csv(folder / "gravimetry.csv", index=False)
+    pd.DataFrame(measured).to_csv(folder / "mass_balance.csv", index=False)
     outcomes = pd.DataFrame({OUTCOME: 2 * theta[:, 0] + theta[:, 1]})
     outcomes[::-1].to_csv(folder / "outcomes.csv", index_label="id")
 

@@ -69,7 +69,12 @@ def test_memory_counts_every_map_but_compares_only_the_observed(folder):
 
 
 BAD = {
-    "times": ("gravimetry.csv", "\n20", "\n19", r"mass: .*gravimetry.csv.*quantities.mass.observation.period"),
+    "times": (
+        "gravimetry.csv",
+        "\n20",
+        "\n19",
+        r"mass: .*gravimetry.csv.*same origin.*quantities.mass.observation.time_column",
+    ),
     "one time": ("several.toml", "2002, 2006", "2002, 2002", r"mass: .*gravimetry.csv.*Widen quantities.mass.obs"),
     "units": ("gravimetry.csv", "(Gt)", "(m)", r"mass: .*gravimetry.csv.*quantities.mass.observation.units"),
     "points": ("altimetry.csv", "0,", "0000,", r"thinning: .*altimetry.csv.*outside.*thinning.observation.coordinate"),

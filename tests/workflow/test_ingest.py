@@ -15,7 +15,9 @@ from hpc_scdc.errors import InputError, Stopped
 from hpc_scdc.parallel import clusters
 from hpc_scdc.quantities.map.observation import read_observation
 from hpc_scdc.study import load_study
+from hpc_scdc.workflow.pipeline import run_step
 from hpc_scdc.workflow.steps import ingest
+from tests.workflow.several import write_folder
 
 ICE = np.arange(24.0).reshape(4, 6)
 STUDY = """output = "out"
@@ -247,3 +249,10 @@ def test_real_workers_killed_and_resumed_give_the_same_store_bit_for_bit(folder)
     assert not (folder / "killed/ensemble.zarr").exists()
     assert "runs were read before" in subprocess.run(command, check=True, **options).stdout
     assert contents(folder / "killed/ensemble.zarr") == whole
+
+
+def test_many_runs_with_one_fault_are_told_of_once(tmp_path):
+    study = write_folder(tmp_path) / "several.toml"
+    with pytest.raises(InputError, match=r"(?s)signed = true.*11 more runs likewise: 1, 2, 3") as error:
+        run_step(load_study(study, {"quantities.thinning.signed": False, "dask.workers": 1}), "ingest")
+    assert str(error.value).count("is negative") == 1

@@ -4,6 +4,7 @@ import json
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 import xarray as xr
@@ -99,3 +100,20 @@ def test_no_step_mixes_devices(whole, tmp_path, monkeypatch):
         with SecondDevice() as device:
             run_step(study, step)
         assert device.calls_elsewhere > 100
+
+
+def test_points_between_the_cells_centres_give_a_slope_its_true_size(tmp_path):
+    rng, axes = np.random.default_rng(0), {axis: (axis, 10.0 * np.arange(6), {"units": "km"}) for axis in "yx"}
+    slopes = rng.uniform(1, 3, 60)
+    runs = xr.DataArray(slopes[:, None, None] * np.tile(axes["x"][1] - 20, (6, 1)), axes, ("run", "y", "x"))
+    # Read at the centre of their cells, these would give a slope of 2.8.
+    points = pd.DataFrame({"x (km)": 34.0, "y (km)": [3.0, 21, 38], "rate": 28.0})
+    stated = {"quantities.rate.signed": True, "quantities.rate.observation.error": 0.5, "dask.workers": 1}
+    stated |= {"calibration.discrepancy": False, "calibration.max_stages": 1}
+    path = hpc_scdc.create_study(tmp_path, {"rate": runs}, {"slope": slopes}, {"rate": points}, SMALL | stated)
+    out = [hpc_scdc.run(path, step) for step in ("ingest", "train", "calibrate")][-1]
+    draws = hpc_scdc.load_posterior(out).draws.slope
+    assert draws.mean() == pytest.approx(2, abs=0.02)
+    assert draws.std() == pytest.approx(0.5 / 14 / 3**0.5, rel=0.3)
+    fields = xr.load_dataset(out / "calibrations/main/fields.nc")
+    np.testing.assert_allclose(fields.mean_at_points, fields.observation, atol=0.3)

@@ -34,7 +34,10 @@ def read_observed_series(
     steps = np.diff(years[rows])
     slack = min(_ROUNDED_YEAR, steps[steps > 0].min(initial=np.inf) / 4)
     span, period = _span(years[rows]), settings.period or (-np.inf, np.inf)
-    rows = rows[_within(years[rows], *period, slack)]
+    if _within(years[rows], time[0], time[-1], slack).any():  # Otherwise the period is not at fault.
+        rows = rows[_within(years[rows], *period, slack)]
+    else:
+        settings = settings.model_copy(update={"period": None})
     if not rows.size:
         raise InputError(
             f"{path}: none of its times, {span}, is in observation.period, {_span(np.array(period))}. Mend the "

@@ -12,6 +12,8 @@ from hpc_scdc.io.tables.columns import Columns
 from hpc_scdc.io.tables.headers import TIME_LIKE
 from hpc_scdc.io.tables.table import ID_LIKE
 
+_OTHER_ERRORS = ', if it holds the errors; or to a number, or a share such as "5%"'
+
 
 def time_column(columns: Columns, request: Request) -> int | None:
     """The one that is stated, or has the name of a time, or holds dates."""
@@ -64,7 +66,7 @@ def value_column(columns: Columns, request: Request, taken: Collection[int | Non
     key = f"{request.section}.variable"
     if request.variable is not None:
         return columns.find(request.variable, key)
-    taken = {*taken, columns.find(request.error, "observation.error") if request.error else None}
+    taken = {*taken, columns.find(request.error, "observation.error", _OTHER_ERRORS) if request.error else None}
     hinted = columns.look_for(request.hint, key) if request.hint else None
     if hinted is not None and hinted not in taken:
         return hinted
@@ -99,4 +101,4 @@ def values_and_errors(
     values = read_column(columns, value_column(columns, request, taken), request)
     if request.error is None:
         return values, None
-    return values, read_column(columns, columns.find(request.error, "observation.error"), request)
+    return values, read_column(columns, columns.find(request.error, "observation.error", _OTHER_ERRORS), request)

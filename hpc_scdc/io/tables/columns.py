@@ -40,12 +40,11 @@ class Columns:
         """Its title without the units."""
         return split_title(self.titles[column])[0]
 
-    def find(self, name: str, key: str) -> int:
+    def find(self, name: str, key: str, otherwise: str = "") -> int:
         """The column `name`, in any letter case, with or without its units. `key` is the study's for it."""
         if (column := self.look_for(name, key)) is None:
-            raise InputError(
-                f"{self.path}: there is no column '{name}'. Set {key} to one of {self.listed(range(len(self.titles)))}."
-            )
+            titles = self.listed(range(len(self.titles)))
+            raise InputError(f"{self.path}: there is no column '{name}'. Set {key} to one of {titles}{otherwise}.")
         return column
 
     def look_for(self, name: str, key: str) -> int | None:

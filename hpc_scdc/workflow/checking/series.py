@@ -60,6 +60,8 @@ class SeriesCheck:
             error += f" at {times[-1]:g}; {_error_in_time(settings)}"
             change = "" if model.start is None else f"the change from {model.start:g} "
             place = f"{change}{'to' if change else 'at'} {times[-1]:g} is {amount(last, units)}: {place}"
+            if caution and not settings.cumulative:
+                caution.append("If it holds only changes, set observation.cumulative = true.")
             title = self.stated.name if model.start is None else f"{self.stated.name}, change since {model.start:g}"
             self._compared = Curves(title, units, times, runs, observed, model.error.sd)
         if settings.error is None and settings.sd_and_share[1]:

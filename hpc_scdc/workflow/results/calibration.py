@@ -6,6 +6,7 @@ from typing import Any
 import h5py
 import numpy as np
 import pandas as pd
+import torch
 
 from hpc_scdc.diagnostics.posterior import in_words
 from hpc_scdc.emulators.series import SeriesModel
@@ -66,8 +67,12 @@ def write_results(
 def _write_fields(path: Path, quantity: AnyQuantity, found: Calibration, emulated: dict[str, Arrays]) -> None:
     assert isinstance(quantity, Map)
     posterior, observed, weights = emulated["posterior"], np.full(quantity.shape, np.nan), np.zeros(quantity.shape)
+    at_points: dict[str, tuple[Any, str | None, str]] = {}
     if quantity.name in found.observed and isinstance(model := found.seen(quantity.name)[0], MapObservationModel):
         observed, weights = found.observed[quantity.name], model.weights
+        if model.stencil is not None:
+            read = model.measure(torch.from_numpy(posterior["mean"][None]))[0].numpy()
+            at_points["mean_at_points"] = (read + 0 * observed, None, "the posterior mean at each cell's points")
     fields: dict[str, tuple[Any, str | None, str]] = {
         "observation": (observed, None, "the observation on the model grid"),
         "posterior_mean": (posterior["mean"], None, "mean of fields emulated from the posterior"),
@@ -75,6 +80,7 @@ def _write_fields(path: Path, quantity: AnyQuantity, found: Calibration, emulate
         "ice_probability": (posterior["ice"], "1", "the share of them with ice"),
         "prior_mean": (emulated["prior"]["mean"], None, "mean of fields emulated from the prior"),
         "weights": (weights, "1", "discrepancy weights"),
+        **at_points,
     }
     if quantity.signed:
         del fields["ice_probability"]
