@@ -73,7 +73,7 @@ BAD = {
         "gravimetry.csv",
         "\n20",
         "\n19",
-        r"mass: .*gravimetry.csv.*same origin.*quantities.mass.observation.time_column",
+        r"mass: .*gravimetry.csv.*origin.*mass.observation.time_column",
     ),
     "one time": ("several.toml", "2002, 2006", "2002, 2002", r"mass: .*gravimetry.csv.*Widen quantities.mass.obs"),
     "units": ("gravimetry.csv", "(Gt)", "(m)", r"mass: .*gravimetry.csv.*quantities.mass.observation.units"),
