@@ -66,6 +66,8 @@ class RealRuns:
     folds: np.ndarray
     """From 0. A block stays whole, and a run has the same fold in every quantity."""
     read: Read
+    unfitted: tuple[int, ...] = ()
+    """The places of those that a map's emulator was only checked on."""
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -84,13 +86,16 @@ class JointRuns:
     readers: Mapping[str, Read]
     present: Mapping[str, np.ndarray]
     """By quantity, (run,): which runs have it."""
+    unfitted: tuple[int, ...] = ()
 
     def __len__(self) -> int:
         return len(self.indices)
 
     def __getitem__(self, rows: np.ndarray) -> "JointRuns":
         present = {name: each[rows] for name, each in self.present.items()}
-        return JointRuns(self.indices[rows], self.theta[rows], self.blocks[rows], self.readers, present)
+        return replace(
+            self, indices=self.indices[rows], theta=self.theta[rows], blocks=self.blocks[rows], present=present
+        )
 
     @property
     def folds(self) -> np.ndarray:
@@ -103,7 +108,8 @@ class JointRuns:
 
     def of(self, name: str) -> RealRuns:
         rows = self.present[name]
-        return RealRuns(self.indices[rows], self.theta[rows], self.blocks[rows], self.folds[rows], self.readers[name])
+        indices, theta, blocks, folds = (each[rows] for each in (self.indices, self.theta, self.blocks, self.folds))
+        return RealRuns(indices, theta, blocks, folds, self.readers[name], self.unfitted)
 
     def only(self, readers: Mapping[str, Read]) -> "JointRuns":
         """With just these quantities, read in these ways, and the runs that have any of them."""

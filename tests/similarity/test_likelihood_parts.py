@@ -65,3 +65,22 @@ def test_uneven_folds_of_an_exact_observation_still_give_the_patterns_amplitude(
     maps = (torch.from_numpy(each).float() for each in (theta * pattern, errors))
     found = fit_filters(*maps, theta, torch.ones(60), np.arange(40) // 5, 6, torch.Generator().manual_seed(0))
     assert np.abs(pattern @ found["filters"][..., 0].T) == pytest.approx(1 / theta.std(), rel=0.01)
+
+
+def test_a_pattern_that_only_remembers_its_runs_noise_gets_no_filter():
+    rng = np.random.default_rng(0)
+    inputs, noise, patterns = (
+        rng.random((200, 1)),
+        rng.normal(size=(200, 1)),
+        np.linalg.qr(rng.normal(size=(30, 2)))[0].T,
+    )
+    unfitted = np.arange(200) >= 140
+    remembered = np.where(unfitted[:, None], rng.normal(size=(200, 1)), noise)
+    references = np.hstack([30 * inputs, remembered]) @ patterns
+    runs = np.hstack([30 * inputs, 2 * noise]) @ patterns + rng.normal(size=(200, 30))
+    given = (torch.tensor(references).float(), torch.tensor(runs - references).float()[:, None], inputs, torch.ones(30))
+    counts = [
+        fit_filters(*given, np.arange(200), 6, torch.Generator().manual_seed(0), marks)["filters"].shape[-1]
+        for marks in (None, unfitted)
+    ]
+    assert counts == [2, 1]

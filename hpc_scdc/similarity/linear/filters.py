@@ -19,6 +19,7 @@ _ERROR_FLOOR = 0.1
 _LEAST_SIGNAL = 0.01
 # A pattern that the source cannot foretell so well is noise, and could meet the parameters only by chance.
 _LEAST_CORRELATION = 0.3
+_FEWEST_UNFITTED = 8  # With fewer, a true pattern would often fail that by chance.
 # The patterns of an ice sheet fade gradually. A drop of this much in their variance is the end of them.
 _GAP = 5.0
 # White noise that may be added to the errors, over the least that they have. Without any, a filter tries to foretell
@@ -40,13 +41,15 @@ def fit_filters(
     folds: np.ndarray,
     count: int,
     rng: torch.Generator,
+    unfitted: np.ndarray | None = None,
 ) -> Arrays:
     """`filters` (fold + 1, cell, filter), at most `count`; the `centre` (cell,) that they measure from; and
     whether they are `complete`: whether no pattern that matters is left over.
 
     `references` (run, cell) are noise-free, and `errors` (run, copy, cell) what observed runs have beyond them.
     A cell's error is taken to be larger by 1 / `trust` (cell,), the discrepancy weight. Errors that
-    follow the parameters' `inputs` (run, input) are the head's to take out, and do not count.
+    follow the parameters' `inputs` (run, input) are the head's to take out, and do not count. `unfitted` (run,) marks
+    the runs that did not shape the references' patterns.
     """
     centre = references.double().mean(dim=0).float()
     signal, owners = references - centre, torch.from_numpy(folds % FOLDS).repeat_interleave(errors.shape[1])
@@ -97,15 +100,22 @@ def fit_filters(
             [(signal * scale @ own).repeat_interleave(len(rows) // len(signal), 0)[rows], observed[rows] @ own]
         )
     useful = torch.cosine_similarity(amplitudes[0], amplitudes[1], dim=0, eps=1e-30) > _LEAST_CORRELATION
-    found = int(useful.sum())
-    complete = 0 < found < len(variances) and bool(
-        useful[:found].all() and variances[found - 1] > _GAP * variances[found]
-    )
+    complete = _are_complete(useful, variances)
+    if unfitted is not None and unfitted.sum() >= _FEWEST_UNFITTED:
+        # An emulator's patterns hold some of its runs' own noise, even where their amplitudes are held out.
+        fresh = amplitudes[:, torch.from_numpy(unfitted).repeat_interleave(len(observed) // len(signal))]
+        useful &= torch.cosine_similarity(fresh[0], fresh[1], dim=0, eps=1e-30) > _LEAST_CORRELATION
+        complete = complete or _are_complete(useful, variances)
     return {
         "filters": filters[..., useful].numpy(),
         "centre": centre.numpy(),
         "complete": np.array(complete),
     }
+
+
+def _are_complete(useful: Tensor, variances: Tensor) -> bool:
+    found = int(useful.sum())
+    return 0 < found < len(variances) and bool(useful[:found].all() and variances[found - 1] > _GAP * variances[found])
 
 
 def _own_errors(errors: Tensor, rng: torch.Generator) -> Tensor:

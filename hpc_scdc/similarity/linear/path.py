@@ -154,6 +154,7 @@ class PathFit:
             self.runs.folds[finite],
             count,
             rng,
+            np.isin(self.runs.indices[finite], self.runs.unfitted),
         )
 
 
