@@ -80,7 +80,7 @@ def retraining(problem, centres, rng, nearby=20):
     """A network is retrained on one target, and judged on fresh ones that are drawn from that target's posterior."""
     draws, truths = {"first stage": [], "retrained": []}, []
     for centre in centres:
-        sampler = problem.sampler({lone.NAME: centre[None]}, {lone.NAME: MODEL}, World())
+        sampler = problem.sampler({lone.NAME: centre}, {lone.NAME: MODEL}, World())
         sampler.similarity.train(0, None)
         networks = {"first stage": replace(sampler, similarity=copy.deepcopy(sampler.similarity))}
         theta = posterior_draws(sampler.run(), nearby, 0)

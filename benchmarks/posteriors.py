@@ -50,7 +50,8 @@ class Case:
     @cached_property
     def sampler(self):
         path, some = self.cache / f"network_{self.name}.safetensors", self.targets[:TARGETS_FOR_DISCREPANCY]
-        sampler = self.problem.sampler({self.quantity: some}, {self.quantity: self.model}, World())
+        models = self.problem.allowing({self.quantity: some}, {self.quantity: self.model}, World())
+        sampler = self.problem.sampler({self.quantity: some[0]}, models, World())
         network = sampler.similarity
         if path.exists():
             saved = read_arrays(path, "part")[0]

@@ -32,6 +32,9 @@ class Purpose(IntEnum):
     REFERENCE = 23
     PREDICTION = 24
     SENSITIVITY = 25
+    MISFIT = 26
+    SELF_CHECK = 27
+    HISTORY_MATCHING = 28
 
 
 def generator(seed: int, stream: Purpose, *index: int) -> np.random.Generator:

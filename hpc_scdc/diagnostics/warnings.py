@@ -52,11 +52,13 @@ class Findings:
     """(row, parameter): the rows of the table that have no run."""
     missed: float = 0.0
     """The posterior's share that seems to lie where no particle is."""
+    check: Mapping[str, Any] | None = None
+    """What the self-check found."""
 
 
 def warnings(found: Findings) -> list[dict[str, str]]:
     """Each has a fixed `code`, and a `message` that names the mend."""
-    checks = (_observations, _sampling, _bounds, _design, _information)
+    checks = (_observations, _model_error, _conflicts, _sampling, _bounds, _design, _information)
     return [{"code": code, "message": message} for check in checks for code, message in check(found)]
 
 
@@ -83,6 +85,44 @@ def _observation(novelty: float, weight_kept: float) -> Found:
             f"The discrepancy weights keep only {weight_kept:.0%} of the ice-covered map. Check the "
             "observation's units and grid, or crop to where the model is apt with ensemble.window. No check on "
             "the model's own runs can vouch for intervals that rest on so little of the map.",
+        )
+
+
+def _missed(found: Findings) -> list[str]:
+    return [name for name, notes in found.observations.items() if not notes.get("reproduced", True)]
+
+
+def _model_error(found: Findings) -> Found:
+    for name in _missed(found):
+        notes = found.observations[name]
+        units = notes["units"] if notes.get("transform", "none") == "none" else "on the log scale"
+        size = f"{notes['misfit_sd']:.3g} {units}".strip()
+        yield (
+            "model_error",
+            f"No parameters reproduce {name} within its stated error. The simulator's own error is about "
+            f"{size} (sd), and the intervals and forecasts allow for that. To "
+            "narrow them, mend the model where the report shows that it misses, or raise observation.error if that is "
+            "the fault.",
+        )
+
+
+def _conflicts(found: Findings) -> Found:
+    if not (check := found.check):
+        return
+    parts = "; ".join(f"{each['quantity']} {each['part']}".strip() for each in check["parts"] if each["conflicts"])
+    told = f"These observations disagree with the others about the parameters: {parts}."
+    if not check["resolved"]:
+        yield (
+            "conflict_remains",
+            f"{told} No error that may be inferred settles that, so the posterior is a compromise that may suit none. "
+            "Check their units and errors, give them a larger `model_error`, or leave one out of "
+            "calibration.quantities.",
+        )
+    elif parts:
+        yield (
+            "observations_conflict",
+            f"{told} The model error of {', '.join(check['widened'])} was widened by {check['widened_by']:g} of the "
+            "runs' sd, and then they agree. Look there for a fault of the model or the data.",
         )
 
 
@@ -122,10 +162,19 @@ def _sampling(found: Findings) -> Found:
 
 
 def _bounds(found: Findings) -> Found:
-    prior = found.prior
+    prior, piled = found.prior, []
     for parameter, marginal, draws in zip(prior.space.parameters, prior.marginals, found.draws.T, strict=True):
         if not parameter.choices:
-            yield from (("mass_on_bound", f"{parameter.name}: {message}") for message in _piles(marginal, draws))
+            for message in _piles(marginal, draws):
+                yield "mass_on_bound", f"{parameter.name}: {message}"
+                piled.append(parameter.name)
+    if piled and (_missed(found) or (found.check and found.check["widened"])):
+        yield (
+            "bound_hides_model_error",
+            f"{', '.join(piled)}: pressed on a bound while the model misses the observations, and so probably "
+            "making up for its error. Do not read that as a measurement; look for the missing process before "
+            "widening the range.",
+        )
 
 
 def _piles(marginal: Marginal, draws: np.ndarray) -> Iterator[str]:

@@ -1,5 +1,6 @@
 """The runs' outcomes, forecast under the prior and under the posterior."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,15 +27,19 @@ class Outcomes:
     """(outcome,) of the observed run."""
 
     def forecast(
-        self, posterior: np.ndarray, prior: Prior, rows: int, seed: int
+        self, posterior: np.ndarray, prior: Prior, rows: int, seed: int, relative_errors: Sequence[float] = (0,)
     ) -> tuple[dict[str, Any], Arrays, np.ndarray]:
-        """The figures, each outcome for each draw of `posterior` (physical), and `rows` draws for the next runs."""
+        """The figures, each outcome for each draw of `posterior` (physical), and `rows` draws for the next runs.
+
+        `relative_errors` are draws of the simulator's own error, in the runs' sds.
+        """
         import torch
 
         from hpc_scdc.emulators.joint import JointModel
         from hpc_scdc.emulators.series import SeriesModel
         from hpc_scdc.forecast import summary
         from hpc_scdc.forecast.selection import representatives
+        from hpc_scdc.inference.carried_error import CarriedError
 
         rng, count, places = generator(seed, Purpose.PROJECTION, 1), len(posterior), np.arange(len(self.theta))
         theta = np.tile(prior.space.to_unit(posterior), (-(-_FEWEST_DRAWS // count), 1))
@@ -44,9 +49,12 @@ class Outcomes:
             )
             for name, values in zip(self.names, self.values.T, strict=True)
         }
-        before, after = (
-            JointModel(models, torch.device("cpu")).draw(each, rng) for each in (prior.sample(len(theta), rng), theta)
-        )
+        joint, wrong = JointModel(models, torch.device("cpu")), generator(seed, Purpose.PROJECTION, 2)
+        before, after = (joint.draw(each, rng) for each in (prior.sample(len(theta), rng), theta))
+        for name, errors in (
+            CarriedError.of(joint, self.theta, np.array(relative_errors)).draw(len(theta), wrong).items()
+        ):
+            after[name] += torch.from_numpy(errors)
         described, columns, guesses = {}, {}, np.empty((count, len(self.names)))
         warnings: list[dict[str, str]] = []
         for place, (name, model) in enumerate(models.items()):

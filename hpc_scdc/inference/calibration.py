@@ -9,12 +9,15 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from hpc_scdc.diagnostics.history_matching import POINTS, describe_matching
 from hpc_scdc.diagnostics.posterior import describe
 from hpc_scdc.diagnostics.warnings import Findings, warnings
 from hpc_scdc.errors import ScdcError
+from hpc_scdc.inference.carried_error import relative_errors
 from hpc_scdc.inference.convergence import interval_errors
 from hpc_scdc.inference.published import PublishedSampler
 from hpc_scdc.inference.sampler import Sampler, posterior_draws
+from hpc_scdc.inference.self_check import SelfCheck, widened
 from hpc_scdc.inference.stages import SamplerState
 from hpc_scdc.inference.tempered import TemperedSampler
 from hpc_scdc.parallel.world import World, in_pieces
@@ -59,21 +62,28 @@ class Problem:
     def forecasts(self) -> list[str]:
         return [name for name, quantity in self.quantities.items() if quantity.is_forecast]
 
-    def sampler(self, observations: Observed, models: Models, world: World) -> Sampler[Any]:
-        """The study's kind of sampler, with its Siamese network still to train.
-
-        `observations` are stacked. It samples for the first of them, and its network suits them all.
-        """
-        settings, runs = self.settings, measured_runs(self.runs, models)
+    def allowing(self, observations: Observed, models: Models, world: World) -> Models:
+        """With the simulator's own error, as the stacked `observations` show it."""
+        runs, published = self.fitted_runs(models), self.settings.discrepancy_rule == "published"
         models = {name: model.known_in(observations[name]) for name, model in models.items()}
-        for name, model in models.items():
+        for number, (name, model) in enumerate(models.items()):
             if model.infers_discrepancy:
-                published = settings.discrepancy_rule == "published"
-                models[name] = model.with_discrepancy(observations[name], runs.of(name), published, world)
-        source, observed = MeasuredSource(self.source, models), {name: observations[name][0] for name in models}
-        # As many of the runs as the linear path can afford.
+                # Equation 9 streams the runs, and so can afford them all.
+                own = (measured_runs(self.runs, models) if published else runs).of(name)
+                rng = generator(self.seed, Purpose.MISFIT, number)
+                models[name] = model.with_discrepancy(observations[name], own, published, rng, world)
+        return models
+
+    def fitted_runs(self, models: Models) -> JointRuns:
+        """Measured, and as many as the linear path can afford."""
+        runs = measured_runs(self.runs, models)
         count = most_runs(max(read(runs.indices[:1]).nbytes for read in runs.readers.values()))
-        runs, given = runs.at_most(count, generator(self.seed, Purpose.LINEAR_PATH)), (self.siamese, self.seed, world)
+        return runs.at_most(count, generator(self.seed, Purpose.LINEAR_PATH))
+
+    def sampler(self, observed: Observed, models: Models, world: World) -> Sampler[Any]:
+        """The study's kind of sampler, with its Siamese network still to train."""
+        settings, source, runs = self.settings, MeasuredSource(self.source, models), self.fitted_runs(models)
+        given = (self.siamese, self.seed, world)
         if settings.sampler == "published":
             ((name, model),) = models.items()
             rho = PublishedSimilarity(OneOf(source, name), runs.of(name), self.prior, model, *given, observed[name])
@@ -97,11 +107,16 @@ def calibrate(
     problem: Problem, observed: Observed, models: Models, world: World, keeper: Keeper | None = None
 ) -> "Calibration":
     """The posterior given `observed`, on every rank of `world`."""
-    sampler = problem.sampler({name: each[None] for name, each in observed.items()}, models, world)
+    settings, check = problem.settings, None
+    allowed = problem.allowing({name: each[None] for name, each in observed.items()}, models, world)
+    if settings.discrepancy is not False and settings.discrepancy_rule == "full":
+        checker = partial(SelfCheck, observed, problem.fitted_runs(allowed), problem.prior.space, problem.seed)
+        check = world.decide(lambda: checker().run(models, allowed))
+    sampler = problem.sampler(observed, widened(allowed, check), world)
     similarity, count = sampler.similarity, problem.settings.particles
     state = sampler.run(keeper.restore(similarity), keeper.pause) if keeper else sampler.run()
     drawn = world.broadcast({"draws": posterior_draws(state, count, problem.seed)} if world.leads else None)
-    return Calibration(problem, observed, similarity, state, drawn["draws"])
+    return Calibration(problem, observed, similarity, state, drawn["draws"], check)
 
 
 @dataclass(frozen=True)
@@ -113,11 +128,13 @@ class Calibration:
     """Whole on the leader alone."""
     draws: np.ndarray
     """Equally weighted (draw, parameter), in the unit cube."""
+    check: dict[str, Any] | None = None
+    """What the self-check found."""
 
-    def seen(self, name: str) -> tuple[ObservationModel, RealRuns, Arrays]:
-        """An observed quantity's model with its discrepancy, the runs that were fitted, and what was fitted to them."""
+    def seen(self, name: str) -> tuple[ObservationModel, RealRuns]:
+        """An observed quantity's model with its discrepancy, and the runs that were fitted."""
         own = self.similarity.encoders[name] if isinstance(self.similarity, SiameseLikelihood) else self.similarity
-        return own.model, own.runs, own.preprocessor.arrays
+        return own.model, own.runs
 
     def emulated(self) -> Emulated:
         """Called on every rank. On the leader: section 5's averages of the quantities that are not forecast."""
@@ -135,10 +152,8 @@ class Calibration:
         rng = torch_generator(generator(problem.seed, Purpose.FIT, 2))
         quantities: dict[str, dict[str, Any]] = {}
         for name, observed in self.observed.items():
-            (model, runs, fitted), averages = self.seen(name), (emulated or {}).get(name, {})
-            notes = model.notes(observed, fitted, averages.get("prior")) | {
-                "novelty": model.novelty(observed, runs, rng)
-            }
+            (model, runs), averages = self.seen(name), (emulated or {}).get(name, {})
+            notes = model.notes(observed, averages.get("prior")) | {"novelty": model.novelty(observed, runs, rng)}
             fit = {case: model.fit_scores(observed, each) for case, each in averages.items()}
             quantities[name] = {"observation": notes, "fit": fit}
         findings = Findings(
@@ -152,6 +167,7 @@ class Calibration:
             design=problem.runs.theta,
             failed=problem.failed,
             missed=self.state.final.missed,
+            check=self.check,
         )
         parameters, final = describe(self.draws, problem.prior, truth), self.state.final
         for parameter, unit in zip(problem.prior.space.parameters, final.particles.T, strict=True):
@@ -166,9 +182,24 @@ class Calibration:
             "proposals": sum(stage.proposals for stage in stages),
             "stages": [stage.counts() for stage in stages],
             "warnings": warnings(findings),
+            "self_check": self.check,
+            "relative_errors": relative_errors({name: self.seen(name)[0] for name in self.observed}).tolist(),
+            "history_matching": self._history_matching(),
             **copy.deepcopy(next(iter(quantities.values()))),
             "quantities": quantities,
         }
+
+    def implausibility(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """Draws (point, parameter) from the prior, and how implausible each is. The published network cannot say."""
+        if not isinstance(self.similarity, SiameseLikelihood):
+            return None
+        theta = self.problem.prior.sample(POINTS, generator(self.problem.seed, Purpose.HISTORY_MATCHING))
+        return theta, self.similarity.implausibility(theta)
+
+    def _history_matching(self) -> dict[str, Any] | None:
+        if not ((found := self.implausibility()) and isinstance(self.similarity, SiameseLikelihood)):
+            return None
+        return describe_matching(self.problem.prior.space, *found, self.similarity.implausibility(self.draws))
 
     def _averages(self, names: list[str], theta: np.ndarray, number: int) -> dict[str, Arrays]:
         problem, averages = self.problem, {}

@@ -1,6 +1,6 @@
-"""The series and scalars that the simulator would give at some parameters, with the emulator's error.
+"""The series and scalars at some parameters, with the emulator's error and the simulator's own.
 
-Given the observations, that error is partly known: what an observation has beyond the emulator's guess tells of it.
+Given the observations, the first is partly known: what an observation has beyond the emulator's guess tells of it.
 A ridge regression on the real pairs says how much, and its held-out residuals are the error that is left.
 """
 
@@ -13,10 +13,12 @@ import torch
 
 from hpc_scdc.emulators.joint import JointModel
 from hpc_scdc.emulators.series import SeriesModel
+from hpc_scdc.inference.carried_error import CarriedError, relative_errors
 from hpc_scdc.parallel.world import World
+from hpc_scdc.quantities.measured import Models
 from hpc_scdc.quantities.runs import JointSource
+from hpc_scdc.ridge import fit_ridge
 from hpc_scdc.similarity.likelihood import SiameseLikelihood
-from hpc_scdc.similarity.ridge import fit_ridge
 from hpc_scdc.storage.arrays import Arrays, nest, unnest
 from hpc_scdc.tensors import principal_scores, torch_generator
 
@@ -29,6 +31,8 @@ _TRIES_FOR_RANGES = 64  # A draw keeps the first of so many errors that puts it 
 class Predictive:
     source: JointSource
     """Of the quantities to predict."""
+    carried: CarriedError | None = None
+    models: Models = field(default_factory=dict)
     likelihood: SiameseLikelihood | None = None
     slopes: Mapping[str, np.ndarray] = field(default_factory=dict)
     """By quantity, (1 + feature, ...): from the observations' gaps to the emulator's error."""
@@ -36,18 +40,29 @@ class Predictive:
     @classmethod
     def given(cls, source: JointSource, likelihood: object, world: World) -> Self:
         """On every rank: conditioned on what `likelihood` observes, where it is one and the source an emulator."""
-        if not (isinstance(source, JointModel) and source.parts and isinstance(likelihood, SiameseLikelihood)):
+        if not isinstance(likelihood, SiameseLikelihood):
             return cls(source)
+        carried = CarriedError.of(source, likelihood.runs.theta, relative_errors(likelihood.models))
+        if not (isinstance(source, JointModel) and source.parts):
+            return cls(source, carried, likelihood.models)
         parts = {name: part for name, part in source.parts.items() if isinstance(part, SeriesModel)}
         fitted = world.broadcast(_regressions(parts, likelihood) if world.leads else None)
         slopes = {}
         for number, (name, part) in enumerate(parts.items()):
             if own := unnest(str(number), fitted):
                 parts[name], slopes[name] = part.with_misses(own["rows"], own["misses"]), own["slopes"]
-        return cls(JointModel(parts, source.device), likelihood, slopes)
+        return cls(JointModel(parts, source.device), carried, likelihood.models, likelihood, slopes)
 
     def draw(self, theta: np.ndarray, observed: Mapping[str, np.ndarray], rng: np.random.Generator) -> Arrays:
         """One draw for each row of `theta`: (row, ...) by quantity."""
+        drawn = self._simulated(theta, observed, rng)
+        shared = self.carried.draw(len(theta), rng) if self.carried else {}
+        for name, each in drawn.items():
+            errors = shared.get(name, np.zeros(each.shape))
+            each += self.models[name].forecast_errors(errors, rng) if name in self.models else errors
+        return drawn
+
+    def _simulated(self, theta: np.ndarray, observed: Mapping[str, np.ndarray], rng: np.random.Generator) -> Arrays:
         if (likelihood := self.likelihood) is None:
             return {name: each.cpu().numpy() for name, each in self.source.draw(theta, rng).items()}
         target = likelihood.encode({name: torch.as_tensor(each[None]) for name, each in observed.items()})

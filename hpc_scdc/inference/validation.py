@@ -26,7 +26,7 @@ from hpc_scdc.storage.arrays import Arrays
 from hpc_scdc.study.method import ValidationSettings
 
 CASES = ("clean", "disturbed")
-TARGETS_FOR_DISCREPANCY = 8  # Only their mean weights and median misfit are used.
+TARGETS_FOR_DISCREPANCY = 8  # Their misfits are pooled.
 Posterior = Callable[[Observed, np.random.Generator], np.ndarray]
 """From observations to draws (draw, parameter), on one rank alone."""
 _FORECAST_DRAWS = 200  # They place the truth to a few per cent.
@@ -95,7 +95,7 @@ class Validation:
         Its discrepancy is learned from some `targets` as they are observed: nothing else tells it of their bias.
         """
         stacked = {name: np.stack([each[name] for each in targets]) for name in targets[0]}
-        sampler = self.problem.sampler(stacked, self.told(case), world)
+        sampler = self.problem.sampler(targets[0], self.problem.allowing(stacked, self.told(case), world), world)
         sampler.similarity.train(0, None)
         return sampler
 

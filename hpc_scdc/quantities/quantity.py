@@ -68,9 +68,25 @@ class ObservationModel(Protocol):
         """Without the values that any of `observations` lacks."""
 
     def with_discrepancy(
-        self, observations: np.ndarray, runs: RealRuns, published: bool, world: World
+        self, observations: np.ndarray, runs: RealRuns, published: bool, rng: np.random.Generator, world: World
     ) -> ObservationModel:
-        """Allowing for what the simulator gets wrong of `observations` (section 4.3), on average."""
+        """Allowing for what the simulator gets wrong of `observations` on average: by section 4.3 if `published`."""
+
+    def widened(self, size: float) -> ObservationModel:
+        """With a further error that looks like the parameters' effects in each part, of `size` times the runs' sd."""
+
+    @property
+    def relative_errors(self) -> np.ndarray:
+        """(draw,): the size of all the inferred error that is like that."""
+
+    def forecast_errors(self, shared: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """The simulator's error in the quantity's own forecast, where one that is not observed would have `shared`."""
+
+    def readings(self, values: Tensor, rng: torch.Generator | None = None) -> Tensor:
+        """(row, place) on the working scale, NaN where not observed. With `rng`, all errors are added."""
+
+    def parts(self, places: np.ndarray) -> dict[str, np.ndarray]:
+        """Some `places` of the readings, as regions or periods with their labels."""
 
     def fit_preprocessor(self, runs: RealRuns, settings: SiameseSettings, rng: torch.Generator) -> Arrays: ...
 
@@ -80,7 +96,7 @@ class ObservationModel(Protocol):
     def novelty(self, observed: np.ndarray, runs: RealRuns, rng: torch.Generator) -> float:
         """The observation's distance to its nearest run, over the largest of a run, with error added, to another."""
 
-    def notes(self, observed: np.ndarray, fitted: Arrays, prior: Arrays | None) -> dict[str, Any]:
+    def notes(self, observed: np.ndarray, prior: Arrays | None) -> dict[str, Any]:
         """For the summary; `prior` holds `averages` under the prior. It includes `weight_kept`."""
 
     def fit_scores(self, observed: np.ndarray, averages: Arrays) -> dict[str, Any]: ...

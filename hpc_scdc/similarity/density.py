@@ -15,8 +15,8 @@ from scipy.special import gammaln
 from torch import Tensor
 from torch.nn import functional
 
+from hpc_scdc.ridge import fit_ridge
 from hpc_scdc.similarity.ranges import log_chance_inside
-from hpc_scdc.similarity.ridge import fit_ridge
 from hpc_scdc.similarity.selection import beyond_chance
 from hpc_scdc.storage.arrays import Arrays
 from hpc_scdc.tensors import torch_generator
@@ -47,15 +47,10 @@ class Density:
 
         The last features are known only to within `reaches` (range,) either way, and are integrated over that.
         """
-        own = self.arrays
-        errors = (features - own["slopes"][0] - given @ own["slopes"][1:]) / own["unit"]
-        shift = log_width = np.zeros((1, errors.shape[1]))
-        if "layer0" in own:
-            inputs = torch.from_numpy((given - own["centre"]) / own["scale"]).float()
-            shift, log_width = (each.mean(dim=0).numpy() for each in _networks(inputs, _tensors(own)))
-        scaled, size = (errors - shift) * np.exp(-log_width), errors.shape[1] - len(reaches)
+        own, (scaled, log_width) = self.arrays, self._scaled(given, features)
+        size = scaled.shape[1] - len(reaches)
         # The matrix is triangular, so that its first rows and columns are those of the first features alone.
-        whiten, log_width, unit = own["whiten"][:size, :size], log_width + 0 * errors, own["unit"]
+        whiten, unit = own["whiten"][:size, :size], own["unit"]
         whitened = scaled[:, :size] @ whiten
         constant = np.linalg.slogdet(whiten)[1] - np.log(unit[:size]).sum()
         logs = _log_student(np.square(whitened).sum(axis=1), float(own["freedom"]), size)
@@ -66,6 +61,23 @@ class Density:
         return logs + log_chance_inside(
             scaled[:, size:] - half, scaled[:, size:] + half, whitened, factor, float(own["freedom"])
         )
+
+    def gaps(self, given: np.ndarray, features: np.ndarray, reaches: np.ndarray = _NO_RANGES) -> np.ndarray:
+        """(row, feature): the distance of each feature, or of its range, from the centre, in its own sds."""
+        own, (scaled, log_width) = self.arrays, self._scaled(given, features)
+        half = np.pad(reaches, (scaled.shape[1] - len(reaches), 0)) / own["unit"] * np.exp(-log_width)
+        sd = np.linalg.norm(np.linalg.inv(own["whiten"]), axis=0) * np.sqrt(own["freedom"] / (own["freedom"] - 2))
+        return np.asarray((np.abs(scaled) - half).clip(min=0) / sd)
+
+    def _scaled(self, given: np.ndarray, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The features less their centre and over their width, and the log of that width; both (row, feature)."""
+        own = self.arrays
+        errors = (features - own["slopes"][0] - given @ own["slopes"][1:]) / own["unit"]
+        shift = log_width = np.zeros(errors.shape)
+        if "layer0" in own:
+            inputs = torch.from_numpy((given - own["centre"]) / own["scale"]).float()
+            shift, log_width = (each.mean(dim=0).numpy() for each in _networks(inputs, _tensors(own)))
+        return (errors - shift) * np.exp(-log_width), log_width
 
     @classmethod
     def fit(

@@ -87,6 +87,10 @@ class SiameseLikelihood:
         """The same density given the parameters alone. It is wider, and needs no emulator."""
         return self._guide(self._inputs(theta), self.target, self.reaches)
 
+    def implausibility(self, theta: np.ndarray) -> np.ndarray:
+        """(row,): the largest gap of any feature from what the guide expects, in its sds."""
+        return np.asarray(self._guide.gaps(self._inputs(theta), self.target, self.reaches).max(axis=1, initial=0))
+
     def scouts(self) -> tuple[np.ndarray, np.ndarray]:
         theta = self.points.theta[first := self.points.stages == 0]
         if not len(theta):

@@ -6,7 +6,7 @@ All is judged on real pairs, by how well the parameters can be told from the fea
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from hpc_scdc.similarity.ridge import fit_ridge
+from hpc_scdc.ridge import fit_ridge
 
 # A further feature must take this share off a parameter's squared error, by this many standard errors.
 _LEAST_GAIN, _EVIDENCE = 0.1, 3.0

@@ -101,10 +101,14 @@ class CalibrationSettings(Section):
     )
     particles: int = Field(1000, ge=10, le=1_000_000, description="Particles in a stage, and posterior draws (N).")
     discrepancy: bool | None = Field(
-        None, description="Allow for the model's own misfit. By default true for a file, false for a run."
+        None,
+        description="Infer the simulator's own error. By default true for a file, false for a run. "
+        "False also skips the self-check.",
     )
     discrepancy_rule: Literal["full", "published"] = Field(
-        "full", description="`published` is equation 9 alone; `full` also counts ice-free cells and misfit."
+        "full",
+        description="`published` weights a map by equation 9; `full` infers its error, and "
+        "checks the observations against each other.",
     )
     sampler: Literal["weighted", "published"] = Field(
         "weighted",

@@ -17,15 +17,16 @@ TOY = Toy(active=2, inert=1, shape=(12, 10), hidden_sd=0.03)
 TRUTH = np.array([[0.4, 0.6, 0.5]])
 SETTINGS = SiameseSettings(points=48, steps=10)
 PLAIN = MapObservationModel(Map("h", "m", Grid.of_shape(TOY.shape)), np.ones(TOY.shape, np.float32), ObservationError())
+INFERRING = replace(PLAIN, infers_discrepancy=True)
 PRIOR_SD = 12**-0.5
 
 
-def calibrator(observing=PLAIN, simulate=TOY.run, emulate=None, parameters=3):
+def calibrator(observing=PLAIN, simulate=TOY.run, emulate=None, parameters=3, example=None):
     rng = np.random.default_rng(0)
     theta = rng.random((100, parameters))
     fields = simulate(theta, rng)
     problem = lone.problem_of(observing.quantity, lone.Source(emulate or simulate, False), theta, fields, SETTINGS)
-    posterior = lone.short_cut(problem, observing, 600, fields[0])
+    posterior = lone.short_cut(problem, observing, 600, fields[0] if example is None else example)
     return lambda observed: posterior(observed, rng)
 
 
@@ -97,17 +98,6 @@ def test_runs_whose_draws_are_not_finite_are_left_out_and_counted(observed, exac
     assert (np.abs(draws[:, :2].mean(axis=0) - TOY.exact_moments(observed)[0]) < exact_sd).all()
 
 
-def test_weights_that_hide_a_misfit_do_not_make_it_smaller(observed):
-    y, x = np.indices(TOY.shape)
-    bias = 250 * np.exp(-((y - 1.5) ** 2 + (x - 4.5) ** 2) / 3) * (observed > 0)
-    biased, agreeing = np.float32(observed + bias), np.float32(bias < 5)
-    weighted = replace(PLAIN, weights=agreeing)
-    with_misfit, without = (
-        posterior(biased, how)[:, :2] for how in (replace(weighted, misfits=biased[None]), weighted)
-    )
-    assert (with_misfit.std(axis=0) / without.std(axis=0)).max() > 1.5
-
-
 def test_unknown_cells_play_no_part(observed):
     known = np.arange(10) < 5
     observing = replace(PLAIN, weights=PLAIN.weights * known)
@@ -119,7 +109,7 @@ def test_a_misfit_that_nobody_stated_widens_the_posterior_and_a_good_fit_does_no
     y, x = np.indices(TOY.shape)
     # Away from both parameters' patterns: a bias that looks like one of them cannot be told from it.
     biased = np.float32(observed + 250 * np.exp(-((y - 1.5) ** 2 + (x - 4.5) ** 2) / 3) * (observed > 0))
-    fitting, misfitting = (posterior(field, replace(PLAIN, misfits=field[None]))[:, :2] for field in (observed, biased))
+    fitting, misfitting = (calibrator(INFERRING, example=field)(field)[:, :2] for field in (observed, biased))
     assert (fitting.std(axis=0) < 1.6 * exact_sd).all()
     assert (misfitting.std(axis=0) / fitting.std(axis=0)).max() > 1.5
     assert (np.abs(misfitting.mean(axis=0) - TRUTH[0, :2]) < 3 * misfitting.std(axis=0)).all()

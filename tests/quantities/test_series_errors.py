@@ -70,7 +70,8 @@ def test_the_size_and_length_of_a_misfit_are_found_and_a_right_model_gets_next_t
     runs, stated = np.outer(rng.normal(size=200), times), Noise(times, np.ones(100))
     right = np.outer(rng.normal(size=20), times) + rng.normal(size=(20, 100))
     weather = rng.multivariate_normal(np.zeros(100), 25 * np.exp(-np.abs(times - times[:, None]) / 10), 20)
-    found = size_misfit(right + weather, runs, stated, stated)
+    found, evidence = size_misfit(right + weather, runs, stated, stated)
     assert (found.sd.max(), found.length) == pytest.approx((5, 10), rel=0.2)
-    none = size_misfit(right, runs, stated, stated)
+    none, no_evidence = size_misfit(right, runs, stated, stated)
     assert none is None or none.sd.max() < 0.4
+    assert no_evidence < 1 and evidence > 50

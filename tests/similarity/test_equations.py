@@ -89,14 +89,13 @@ def test_a_loss_that_is_not_finite_stops_the_retraining():
         train_siamese(SiameseNetwork(PLAIN), [draws], 5, PLAIN, np.random.default_rng(0))
 
 
-def test_discrepancy_weights_as_published_and_mended():
+def test_discrepancy_weights_are_equation_9_in_any_units():
     observed = np.array([[100, 100, 100, 100, 0, 0, np.nan]])
     best_mean = np.array([[100, 80, 125, 200, 0, 30, 50]])
-    assert discrepancy_weights(observed, best_mean, None)[0] == pytest.approx([1, 0.6, 0.6, 0, 0, 0, 0], abs=1e-6)
-    empty = np.array([[0, 0, 0, 0, 1, 0.25, 0.5]])
     for unit in (1, 1e-12):
-        mended = discrepancy_weights(unit * observed, unit * best_mean, empty)[0]
-        assert mended == pytest.approx([1, 0.6, 0.6, 0, 1, 0.25, 0], abs=1e-6)
+        assert discrepancy_weights(unit * observed, unit * best_mean)[0] == pytest.approx(
+            [1, 0.6, 0.6, 0, 0, 0, 0], abs=1e-6
+        )
 
 
 def test_the_best_runs_are_49_of_499():

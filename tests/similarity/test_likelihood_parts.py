@@ -7,9 +7,9 @@ from scipy import stats
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import PredefinedSplit, cross_val_predict
 
+from hpc_scdc.ridge import fit_ridge
 from hpc_scdc.similarity.density import Density
 from hpc_scdc.similarity.linear.filters import fit_filters
-from hpc_scdc.similarity.ridge import fit_ridge
 
 
 def fitted(given, features, steps, rng):

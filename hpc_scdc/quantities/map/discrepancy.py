@@ -4,7 +4,6 @@ import numpy as np
 
 from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.quantities.runs import RealRuns
-from hpc_scdc.storage.arrays import Arrays
 
 BEST_SHARE = 0.1  # The paper's.
 
@@ -14,30 +13,21 @@ def best_runs(errors: np.ndarray) -> np.ndarray:
     return np.argsort(errors, kind="stable")[: max(1, int(BEST_SHARE * len(errors)))]
 
 
-def best_maps(quantity: Map, runs: RealRuns, observed: np.ndarray) -> Arrays:
-    """The mean of the runs nearest the observation, in physical units, and the share of them without ice."""
+def best_mean(quantity: Map, runs: RealRuns, observed: np.ndarray) -> np.ndarray:
+    """The mean of the runs nearest the observation, in physical units."""
     gaps = (np.abs(quantity.working(fields) - quantity.working(observed)) for fields in runs.pieces())
     errors = np.concatenate([np.ma.masked_invalid(each).mean(axis=(1, 2)).filled(np.inf) for each in gaps])
-    total, empty, known = np.zeros((3, *observed.shape))
+    total, known = np.zeros((2, *observed.shape))
     for fields in runs.pieces(best_runs(errors)):
         total += np.nansum(fields, axis=0)
-        empty += (fields == 0).sum(axis=0)
         known += np.isfinite(fields).sum(axis=0)
-    known[known == 0] = np.nan
-    return {"mean": total / known, "empty": empty / known}
+    return np.asarray(total / np.where(known, known, np.nan))
 
 
-def discrepancy_weights(observed: np.ndarray, best_mean: np.ndarray, best_empty: np.ndarray | None) -> np.ndarray:
-    """Equation 9, on maps (y, x) in physical units; 0 where either map is unknown (NaN).
-
-    The equation gives 0 where the observation has no ice, so that ice wrongly put there costs nothing.
-    `best_empty`, the share of the best runs without ice, takes its place there unless it is None.
-    """
-    known = np.isfinite(observed) & np.isfinite(best_mean)
-    z, y = np.where(known, observed, 0).astype(np.float64), np.where(known, best_mean, 0).astype(np.float64)
+def discrepancy_weights(observed: np.ndarray, best: np.ndarray) -> np.ndarray:
+    """Equation 9, on maps (y, x) in physical units; 0 where either map is unknown (NaN), or has no ice."""
+    known = np.isfinite(observed) & np.isfinite(best)
+    z, y = np.where(known, observed, 0).astype(np.float64), np.where(known, best, 0).astype(np.float64)
     # The paper's small constant, relative to the data so that units do not matter.
     c = 1e-9 * max(z.max(), y.max()) or 1.0
-    weights = np.maximum(0, 2 * np.minimum(z / (y + c), y / (z + c)) - 1)
-    if best_empty is not None:
-        weights = np.where(z == 0, best_empty, weights)
-    return np.where(known, weights, 0).astype(np.float32)
+    return np.asarray(np.maximum(0, 2 * np.minimum(z / (y + c), y / (z + c)) - 1), np.float32)

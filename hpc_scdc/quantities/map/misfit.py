@@ -1,65 +1,83 @@
-"""The model's own misfit: how far the observation lies from anything that the ensemble could make.
+"""The simulator's own error in a map, as a random field on the working scale.
 
-What the runs' patterns cannot explain of the observation, beyond what they cannot explain of an unseen run
-with the stated error, is taken for a random field. Its size at each length is matched to that excess.
+A *patchwork* is a real run's departure from the mean, times a smooth random field: as if the parameters were a
+little different from place to place. So it is large where the ice responds, it moves margins, its tails are heavy,
+and a part of it looks like a change of parameters. A *plain* error does not depend on the runs, and is
+large where the observation lies furthest from them.
 """
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from scipy.optimize import nnls
 from torch import Tensor
-from torch.nn import functional
 
-from hpc_scdc.quantities.map.preprocessor import MISFIT_LENGTHS, MapPreprocessor, misfit_noise, moments
-from hpc_scdc.quantities.runs import RealRuns
-from hpc_scdc.tensors import principal_scores
+from hpc_scdc.quantities.map.error import smooth_fields
 
-_HELD_OUT_FOLDS = 2  # The patterns leave them out, so that they can stand for unseen runs.
-# Only medians and mean squares over whole maps are taken, and these few give them to about a tenth.
-_MOST_RUNS, _HELD_OUT_RUNS, _PATTERNS, _SAMPLES = 256, 48, 48, 8
-
-
-def size_misfit(
-    scaled: MapPreprocessor, fields: Tensor, runs: RealRuns, observations: Tensor, rng: torch.Generator
-) -> np.ndarray:
-    """Standard deviations (length, y, x) on the working scale. `fields` are the real runs, in physical units."""
-    held_out = scaled.prepare(fields[np.flatnonzero(runs.folds < _HELD_OUT_FOLDS)[:_HELD_OUT_RUNS]], rng)
-    some = fields[np.flatnonzero(runs.folds >= _HELD_OUT_FOLDS)[:_MOST_RUNS]]
-    maps = scaled.prepare(some)
-    _, spread = moments(maps)
-    if len(maps) < 2 or not spread.any():
-        return scaled.arrays["misfit"]
-    energies = _Unexplained(maps, scaled, spread)
-    observed = energies(scaled.prepare(observations) - scaled.mean).median(dim=0).values
-    excess = (observed - energies(held_out - scaled.mean).median(dim=0).values).clamp(min=0)
-
-    # A misfit may be alike wherever there is ice, or largest where the runs themselves differ most.
-    envelopes = torch.stack([(some.abs() > 0).float().mean(dim=0) * spread.square().mean().sqrt(), spread])
-    effects = [
-        energies(envelope * misfit_noise(_SAMPLES, spread.shape, scale, rng)).mean(dim=0)
-        for scale in range(len(MISFIT_LENGTHS))
-        for envelope in envelopes
-    ]
-    size = observed.double().clamp(min=1e-30)
-    variances = nnls((torch.stack(effects, dim=1) / size[:, None]).numpy(), (excess / size).numpy(), maxiter=1000)[0]
-    shares = torch.from_numpy(variances).float().view(len(MISFIT_LENGTHS), len(envelopes))
-    return torch.tensordot(shares, envelopes.square(), dims=1).sqrt().numpy()
+# Correlation lengths, as shares of the grid's longer side: from single cells to several drainage basins.
+PATCHWORK_LENGTHS = (1 / 64, 1 / 24, 1 / 8, 1 / 3)
+LENGTHS = (*PATCHWORK_LENGTHS, 0.0, *PATCHWORK_LENGTHS)
+"""Of the components: the patchworks, and then the plain ones."""
+_BASIN = PATCHWORK_LENGTHS.index(1 / 8)
 
 
-class _Unexplained:
-    """The mean square of what the leading patterns leave of an anomaly: at each length, and in two measures."""
+@dataclass(frozen=True, eq=False)
+class Misfit:
+    departures: np.ndarray
+    """(run, y, x): of some real runs from the mean of all."""
+    spread: np.ndarray
+    """(): the runs' sd, as a root mean square over the observed cells where they differ."""
+    sizes: np.ndarray
+    """(draw, component): posterior draws of the sd at each of `LENGTHS`, in `spread`s. Each field takes one."""
+    envelope: np.ndarray
+    """(y, x): the shape of the plain error; its mean square is 1."""
+    surprise: np.ndarray
+    """(y, x): what no parameters explain of the observation, in sds of what they leave of an unseen run."""
+    evidence: np.ndarray
+    """(): the log Bayes factor of some misfit against none."""
 
-    def __init__(self, maps: Tensor, scaled: MapPreprocessor, spread: Tensor) -> None:
-        self._scale = spread + 0.1 * spread.square().mean().sqrt()
-        self._gain = scaled.weights * (spread > 0) / self._scale
-        anomalies = ((maps - scaled.mean) * self._gain).flatten(1)
-        scores = principal_scores(anomalies.split(4096, dim=1), len(maps), min(_PATTERNS, len(maps) // 2))
-        self._patterns = (scores / scores.square().sum(dim=0)).T.float() @ anomalies
-        self._pools = [max(1, round(1.5 * length * max(spread.shape))) for length in MISFIT_LENGTHS]
+    def component(self, number: int, count: int, rng: torch.Generator) -> Tensor:
+        """Fields (count, y, x) of size 1."""
+        shape = self.envelope.shape
+        length = LENGTHS[number] * max(shape)
+        fields = smooth_fields(count, (shape[0], shape[1]), (length, length), rng)
+        if number >= len(PATCHWORK_LENGTHS):
+            return fields.mul_(torch.from_numpy(self.spread * self.envelope))
+        return fields.mul_(torch.from_numpy(self.departures)[_any_of(self.departures, count, rng)])
 
-    def __call__(self, anomalies: Tensor) -> Tensor:
-        flat = (anomalies * self._gain).flatten(1)
-        left = (flat - flat @ self._patterns.T @ self._patterns).view_as(anomalies)
-        both = torch.stack([left, left * self._scale / self._scale.max()], dim=1)
-        pooled = (functional.avg_pool2d(both, pool, ceil_mode=True) for pool in self._pools)
-        return torch.cat([each.square().mean(dim=(2, 3)) for each in pooled], dim=1)
+    def added_to(self, maps: Tensor, rng: torch.Generator) -> Tensor:
+        """To maps (map, y, x). Nothing is cut off at 0, which would bias the maps where the error is large."""
+        sizes, errors = torch.from_numpy(self.sizes)[_any_of(self.sizes, len(maps), rng)], torch.zeros(maps.shape)
+        for number, size in enumerate(sizes.T):
+            errors.addcmul_(self.component(number, len(maps), rng), size[:, None, None])
+        return maps + errors.to(maps)
+
+    def widened(self, size: float) -> "Misfit":
+        """Larger by the share `size`, and with so large a patchwork of basins, which may have gone unseen."""
+        sizes = self.sizes * np.float32(1 + size)
+        sizes[:, _BASIN] = np.hypot(sizes[:, _BASIN], size)
+        return replace(self, sizes=sizes)
+
+    @property
+    def patchwork(self) -> np.ndarray:
+        """(draw,): the size of all patchworks together."""
+        return np.asarray(np.linalg.norm(self.sizes[:, : len(PATCHWORK_LENGTHS)], axis=1))
+
+    @property
+    def lengths(self) -> np.ndarray:
+        """(draw,): the geometric mean of the correlation lengths by their variances, in cells."""
+        logs, variances = np.log(np.multiply(LENGTHS, max(self.envelope.shape)).clip(min=0.5)), self.sizes**2 + 1e-30
+        return np.asarray(np.exp(variances @ logs / variances.sum(axis=1)))
+
+    @property
+    def sd(self) -> np.ndarray:
+        """(y, x), where there is ice."""
+        patchwork, plain = (
+            each.sum() for each in np.split(np.square(self.sizes).mean(axis=0), [len(PATCHWORK_LENGTHS)])
+        )
+        variance = patchwork * np.square(self.departures).mean(axis=0) + plain * np.square(self.spread * self.envelope)
+        return np.asarray(np.sqrt(variance))
+
+
+def _any_of(rows: np.ndarray, count: int, rng: torch.Generator) -> Tensor:
+    return torch.randint(len(rows), (count,), generator=rng, device="cpu")

@@ -10,12 +10,14 @@ from torch.nn import functional
 
 from hpc_scdc.errors import InputError
 from hpc_scdc.parallel.world import World, concatenate
-from hpc_scdc.quantities.map.discrepancy import best_maps, discrepancy_weights
+from hpc_scdc.quantities.map.discrepancy import best_mean, discrepancy_weights
 from hpc_scdc.quantities.map.error import ObservationError
 from hpc_scdc.quantities.map.kind import Map
-from hpc_scdc.quantities.map.misfit import size_misfit
+from hpc_scdc.quantities.map.misfit import Misfit
 from hpc_scdc.quantities.map.observation import Observation
-from hpc_scdc.quantities.map.preprocessor import MapPreprocessor, fit_scaling
+from hpc_scdc.quantities.map.preprocessor import MapPreprocessor, as_observed, fit_scaling
+from hpc_scdc.quantities.map.regions import regions
+from hpc_scdc.quantities.map.sizing import infer_misfit
 from hpc_scdc.quantities.map.views import Views
 from hpc_scdc.quantities.novelty import novelty
 from hpc_scdc.quantities.runs import RealRuns
@@ -26,6 +28,7 @@ from hpc_scdc.study.observation import StatedError
 
 # So many cells give a distance between maps to about a per cent.
 _CELLS_FOR_NOVELTY = 8000
+_QUANTILES, _SURPRISING = (0.05, 0.5, 0.95), 3.0
 
 
 @dataclass(frozen=True)
@@ -37,8 +40,7 @@ class MapObservationModel:
     infers_discrepancy: bool = False
     stencil: np.ndarray | None = None
     """For scattered points, as in `Observation`."""
-    misfits: np.ndarray | None = None
-    """Observations (field, y, x) from which to size the model's own misfit; None to allow for none."""
+    misfit: Misfit | None = None
 
     is_picture = True
     reach = 0.0
@@ -70,31 +72,37 @@ class MapObservationModel:
             raise InputError("the observation and the runs know no cell in common. Check it with `scdc check`.")
         return replace(self, weights=weights)
 
-    def with_discrepancy(self, observations: np.ndarray, runs: RealRuns, published: bool, world: World) -> Self:
+    def with_discrepancy(
+        self, observations: np.ndarray, runs: RealRuns, published: bool, rng: np.random.Generator, world: World
+    ) -> Self:
+        if not published:
+            found = self._inferred(observations, runs, rng) if world.leads else None
+            arrays = world.broadcast(vars(found) if found else None)
+            return replace(self, misfit=Misfit(**arrays) if arrays else None)
         if self.quantity.signed:  # Equation 9 is a ratio of sizes, which says nothing where the sign changes.
-            return replace(self, misfits=None if published else observations)
+            return self
 
         def weigh(number: int) -> Arrays:
-            best = best_maps(self.quantity, runs, observations[number])
-            return {
-                "weights": discrepancy_weights(
-                    observations[number], best["mean"], None if published else best["empty"]
-                )[None]
-            }
+            observed = observations[number]
+            return {"weights": discrepancy_weights(observed, best_mean(self.quantity, runs, observed))[None]}
 
         weights = world.broadcast(concatenate(world.share(len(observations), weigh)))["weights"].mean(axis=0)
-        return replace(self, weights=weights * self.weights, misfits=None if published else observations)
+        return replace(self, weights=weights * self.weights)
 
-    def fit_preprocessor(self, runs: RealRuns, settings: SiameseSettings, rng: torch.Generator) -> Arrays:
+    def _inferred(self, observations: np.ndarray, runs: RealRuns, rng: np.random.Generator) -> Misfit | None:
+        fields = self._all_of(runs)
+        scaled = self.preprocessor(fit_scaling(self.quantity.working(fields), 0, standardise=True), fields.device)
+        return infer_misfit(scaled, fields, runs.folds, torch.as_tensor(observations, dtype=torch.float32), rng)
+
+    def _all_of(self, runs: RealRuns) -> Tensor:
         fields, start = torch.empty(len(runs), *self.weights.shape), 0
         for piece in runs.pieces():
             fields[start : (start := start + len(piece))] = torch.from_numpy(piece)
+        return fields
+
+    def fit_preprocessor(self, runs: RealRuns, settings: SiameseSettings, rng: torch.Generator) -> Arrays:
+        fields = self._all_of(runs)
         fitted = fit_scaling(self.quantity.working(fields), settings.cells, standardise=settings.linear_path)
-        if self.misfits is not None:
-            # Not on the cells that the weights keep: those were chosen for agreeing with the runs.
-            known = replace(self, weights=np.isfinite(self.misfits).all(axis=0).astype(np.float32))
-            observations = torch.from_numpy(self.misfits)
-            fitted["misfit"] = size_misfit(known.preprocessor(fitted, fields.device), fields, runs, observations, rng)
         if settings.linear_path:
             scaled = self.preprocessor(fitted, fields.device)
             views = Views.fit(fields, scaled.prepare, scaled.mean, scaled.weights, rng)
@@ -102,7 +110,24 @@ class MapObservationModel:
         return fitted
 
     def preprocessor(self, fitted: Arrays, device: torch.device) -> MapPreprocessor:
-        return MapPreprocessor(fitted, self.quantity, self.weights, self.error, device)
+        return MapPreprocessor(fitted, self.quantity, self.weights, self.error, self.misfit, device)
+
+    def readings(self, values: Tensor, rng: torch.Generator | None = None) -> Tensor:
+        maps = as_observed(values, self.quantity, self.error, self.misfit, rng)
+        return maps.masked_fill(torch.from_numpy(self.weights == 0), torch.nan).flatten(1)
+
+    def parts(self, places: np.ndarray) -> dict[str, np.ndarray]:
+        return regions(places, self.quantity.grid)
+
+    def widened(self, size: float) -> Self:
+        return replace(self, misfit=self.misfit and self.misfit.widened(size))
+
+    @property
+    def relative_errors(self) -> np.ndarray:
+        return self.misfit.patchwork if self.misfit else np.zeros(1)
+
+    def forecast_errors(self, shared: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return shared
 
     def novelty(self, observed: np.ndarray, runs: RealRuns, rng: torch.Generator) -> float:
         cells = np.flatnonzero(np.isfinite(observed))
@@ -114,8 +139,8 @@ class MapObservationModel:
         first, second = (self.quantity.working(torch.cat(each)).double() for each in (noisy, clean))
         return novelty(first, second, runs.blocks)
 
-    def notes(self, observed: np.ndarray, fitted: Arrays, prior: Arrays | None) -> dict[str, Any]:
-        known, misfit = np.isfinite(observed), np.linalg.norm(fitted["misfit"], axis=0)
+    def notes(self, observed: np.ndarray, prior: Arrays | None) -> dict[str, Any]:
+        known = np.isfinite(observed)
         icy = known & ((observed > 0) | self.quantity.signed | (prior is not None and prior["ice"] > 0.5))
         return self.quantity.describe() | {
             "known_share": float(known.mean()),
@@ -123,9 +148,23 @@ class MapObservationModel:
             "error_share": self.error.share,
             "correlation_cells": self.error.lengths,
             "margin_cells": self.error.margin,
-            "misfit_sd": float(np.sqrt(np.square(misfit[known]).mean())),
+            **self._misfit_notes(known & ((observed != 0) | self.quantity.signed)),
             **({"model_error": self.error.model_sd} if self.error.model_sd else {}),
             "weight_kept": float(self.weights[icy].mean()) if icy.any() else 1.0,
+        }
+
+    def _misfit_notes(self, icy: np.ndarray) -> dict[str, Any]:
+        if (misfit := self.misfit) is None or not icy.any():
+            return {"misfit_sd": 0.0}
+        spacing, sizes = self.quantity.grid.spacing_km, np.linalg.norm(misfit.sizes, axis=1)
+        lengths = misfit.lengths * np.mean(spacing or 1)
+        return {
+            "misfit_sd": float(np.sqrt(np.square(misfit.sd[icy]).mean())),
+            "misfit_spreads": np.quantile(sizes, _QUANTILES).tolist(),
+            f"misfit_length_{'km' if spacing else 'cells'}": np.quantile(lengths, _QUANTILES).tolist(),
+            "misfit_evidence": float(misfit.evidence),
+            "reproduced": bool(misfit.evidence <= 0),
+            "surprising_share": float((np.abs(misfit.surprise[icy]) > _SURPRISING).mean()),
         }
 
     def fit_scores(self, observed: np.ndarray, averages: Arrays) -> dict[str, Any]:

@@ -7,30 +7,37 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from hpc_scdc.quantities.map.error import ObservationError, smooth_fields
+from hpc_scdc.quantities.map.error import ObservationError
 from hpc_scdc.quantities.map.kind import Map
+from hpc_scdc.quantities.map.misfit import Misfit
 from hpc_scdc.quantities.map.views import VIEW_CELLS, Views, blur
 from hpc_scdc.storage.arrays import Arrays, unnest
 
-# The misfit's correlation lengths, as shares of the grid's longer side: from single cells to a drainage basin.
-MISFIT_LENGTHS = (0.0, 1 / 64, 1 / 24, 1 / 8)
 # This share of the typical spread is added to each cell's, so that cells which hardly vary are not blown up.
 _SPREAD_FLOOR = 0.3
 _FINEST_DETAIL = 1e-3  # In shares of that spread: it keeps the logarithm finite where a map is flat.
 
 
 class MapPreprocessor:
-    """`arrays` hold maps (y, x) of the real runs on the working scale, and `misfit` (length, y, x) as an sd."""
+    """`arrays` hold maps (y, x) of the real runs on the working scale."""
 
     def __init__(
-        self, arrays: Arrays, quantity: Map, weights: np.ndarray, error: ObservationError, device: torch.device
+        self,
+        arrays: Arrays,
+        quantity: Map,
+        weights: np.ndarray,
+        error: ObservationError,
+        misfit: Misfit | None,
+        device: torch.device,
     ) -> None:
-        self.arrays, self._quantity, self._error = arrays, quantity, error
-        names = ("mean", "centre", "gain", "misfit")
-        self.mean, self._centre, self._gain, self._misfit = (torch.tensor(arrays[n], device=device) for n in names)
+        self.arrays, self._quantity, self._error, self._misfit = arrays, quantity, error, misfit
+        self.mean, self._centre, self._gain = (
+            torch.tensor(arrays[n], device=device) for n in ("mean", "centre", "gain")
+        )
         self.weights = torch.tensor(weights, device=device)
         self._unknown = self.weights == 0
-        self._misfit_scales = np.flatnonzero(arrays["misfit"].any(axis=(1, 2))).tolist()
+        if misfit:  # Ice where no run has any says nothing of the parameters, and must not leak into its neighbours.
+            self._unknown |= ~torch.tensor(arrays["varies"], device=device)
         useful = torch.tensor((weights > 0) & arrays.get("varies", True), dtype=torch.float32, device=device)
         self._block = math.ceil(math.sqrt(max(float(useful.sum()), 1) / VIEW_CELLS))
         blocks = functional.max_pool2d(useful[None], self._block, ceil_mode=True).flatten()
@@ -40,13 +47,10 @@ class MapPreprocessor:
 
     @property
     def exact(self) -> bool:
-        return self._error.exact and not self._misfit_scales
+        return self._error.exact and self._misfit is None
 
     def prepare(self, values: Tensor, rng: torch.Generator | None = None) -> Tensor:
-        maps = self._quantity.working(values if rng is None else self._error.added_to(values, rng))
-        if rng is not None:
-            for scale in self._misfit_scales:
-                maps = maps.addcmul(misfit_noise(len(maps), maps.shape[1:], scale, rng).to(maps), self._misfit[scale])
+        maps = as_observed(values, self._quantity, self._error, self._misfit, rng)
         # What is unknown in the observation, or has no weight, is hidden in every field alike.
         return torch.where(self._unknown | ~maps.isfinite(), self.mean, maps)
 
@@ -86,16 +90,21 @@ def fit_scaling(maps: Tensor, cells: int, standardise: bool) -> Arrays:
             torch.ones_like(mean) / max(each.nan_to_num().abs().max() for each in maps),
         )
     pool = max(1, round(math.sqrt(mean.numel() / cells))) if cells else 1
-    tensors = {"mean": mean, "centre": centre, "gain": gain, "misfit": torch.zeros(len(MISFIT_LENGTHS), *mean.shape)}
+    tensors = {"mean": mean, "centre": centre, "gain": gain}
     return {name: tensor.numpy() for name, tensor in tensors.items()} | {
         "pool": np.array(pool),
         "varies": (spread > 0).numpy(),
     }
 
 
-def misfit_noise(count: int, shape: torch.Size, scale: int, rng: torch.Generator) -> Tensor:
-    length = MISFIT_LENGTHS[scale] * max(shape)
-    return smooth_fields(count, (shape[0], shape[1]), (length, length), rng)
+def as_observed(
+    fields: Tensor, quantity: Map, error: ObservationError, misfit: Misfit | None, rng: torch.Generator | None
+) -> Tensor:
+    """On the working scale; with `rng`, with both errors added."""
+    if rng is None:
+        return quantity.working(fields)
+    maps = quantity.working(error.added_to(fields, rng))
+    return misfit.added_to(maps, rng) if misfit else maps
 
 
 def moments(maps: Tensor) -> tuple[Tensor, Tensor]:

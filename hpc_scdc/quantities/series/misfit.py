@@ -17,13 +17,16 @@ _SIZES = np.geomspace(1e-4, 30, 80)  # In the largest sd of the runs and the sta
 _MOST_TIMES = 160  # They size two numbers well enough, and the cost is their cube.
 
 
-def size_misfit(observations: np.ndarray, runs: np.ndarray, shape: Noise, stated: Noise) -> Noise | None:
-    """For `observations` (observation, time) and `runs` (run, time). `shape` gives the steps but for their size."""
+def size_misfit(observations: np.ndarray, runs: np.ndarray, shape: Noise, stated: Noise) -> tuple[Noise | None, float]:
+    """For `observations` (observation, time) and `runs` (run, time). `shape` gives the steps but for their size.
+
+    Also returns what the misfit adds to the log likelihood.
+    """
     kept = np.unique(np.linspace(0, runs.shape[1] - 1, _MOST_TIMES).round().astype(int))
     gaps = (observations - runs.mean(axis=0))[:, kept]
     known = np.atleast_2d(np.cov(runs[:, kept].T)) + stated.covariance(kept)
     if not (largest := known.diagonal().max()):
-        return None
+        return None, 0.0
     known += 1e-10 * largest * np.eye(len(kept))
     best, most = None, 0.0
     for length in _LENGTHS:
@@ -34,4 +37,4 @@ def size_misfit(observations: np.ndarray, runs: np.ndarray, shape: Noise, stated
         gains = ((1 - 1 / widened) @ np.square(gaps @ axes).mean(axis=0) - np.log(widened).sum(axis=1)) / 2
         if gains.max() > most:
             best, most = unit.sized(_SIZES[gains.argmax()] * largest**0.5), gains.max()
-    return best
+    return best, float(most)

@@ -21,6 +21,11 @@ from hpc_scdc.study.method import SiameseSettings
 from hpc_scdc.study.observation import DEFAULT_SHARE, ScalarObservation, SeriesObservation
 from hpc_scdc.tensors import torch_generator
 
+# In nats. A size and a length that are fitted to a right model gain so much about one time in fifty.
+_EVIDENCE_FOR_MISFIT = 3.0
+_FEWEST_TIMES = 3  # Of a period that is checked against the other.
+_DRIFT = 1 / 3  # Of the whole period: long enough to act within a half, and short enough to set the halves at odds.
+
 
 @dataclass(frozen=True)
 class SeriesObservationModel:
@@ -33,6 +38,12 @@ class SeriesObservationModel:
     """For a cumulative series, the time that both sides count from."""
     reach: float = 0.0
     infers_discrepancy: bool = False
+    evidence: float | None = None
+    """What an inferred `model_error` adds to the log likelihood."""
+    spread: float = 0.0
+    """The runs' largest sd."""
+    widening: float = 0.0
+    """A further drift, in `spread`s."""
 
     is_picture = False
 
@@ -76,19 +87,56 @@ class SeriesObservationModel:
     def known_in(self, observations: np.ndarray) -> Self:
         return self
 
-    def with_discrepancy(self, observations: np.ndarray, runs: RealRuns, published: bool, world: World) -> Self:
-        def sized() -> tuple[float, float] | None:
-            found = size_misfit(observations, runs.read(runs.indices), self._shape, self.error)
-            return (found.length, float(found.sd.max())) if found else None
+    def with_discrepancy(
+        self, observations: np.ndarray, runs: RealRuns, published: bool, rng: np.random.Generator, world: World
+    ) -> Self:
+        def sized() -> tuple[float, float, float, float]:
+            found, evidence = size_misfit(observations, values := runs.read(runs.indices), self._shape, self.error)
+            length, sd = (found.length, float(found.sd.max())) if found else (0.0, 0.0)
+            return length, sd, evidence, float(values.std(axis=0).max())
 
-        if not (found := world.decide(sized)):
-            return self
-        return replace(self, model_error=replace(self._shape, length=found[0]).sized(found[1]))
+        length, sd, evidence, spread = world.decide(sized)
+        own = replace(self._shape, length=length).sized(sd) if sd else None
+        return replace(self, model_error=own, evidence=evidence, spread=spread)
+
+    def widened(self, size: float) -> Self:
+        return replace(self, widening=size)
+
+    @property
+    def relative_errors(self) -> np.ndarray:
+        return np.array([self.widening])
+
+    def forecast_errors(self, shared: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """`shared` counts only after the last observed time. An inferred error goes on as it was."""
+        if (axis := self.quantity.time) is None:
+            return 0 * shared
+        last = min(int(np.searchsorted(axis, end := self.error.times[-1])), len(axis) - 1)
+        errors = np.where(np.arange(len(axis)) > last, shared - shared[:, last, None], 0)
+        later = axis > (-np.inf if self.start is None else self.start)
+        for each in self._own_errors if self.evidence is not None else ():
+            times = axis[later]
+            steps = np.ones(len(times)) if self.start is None else np.sqrt(np.diff(times, prepend=self.start))
+            on_axis = replace(each, times=times, steps=steps)
+            # The axis has other steps, so the size is matched at the period's end.
+            then = 1.0 if self.start is None else np.interp(end, np.r_[self.start, times], np.r_[0, on_axis.sd])
+            errors[:, later] += each.sd.max() / then * on_axis.draw(rng.standard_normal((len(shared), len(times))))
+        return errors
+
+    def readings(self, values: Tensor, rng: torch.Generator | None = None) -> Tensor:
+        if rng is None:
+            return values
+        within = 2 * torch.rand(values.shape, generator=rng, device="cpu").to(values) - 1
+        return self.added_to(values, rng) + self.reach * within
+
+    def parts(self, places: np.ndarray) -> dict[str, np.ndarray]:
+        if len(places) < 2 * _FEWEST_TIMES:
+            return {"": places}
+        return {"{:g} to {:g}".format(*self.error.times[each[[0, -1]]]): each for each in np.array_split(places, 2)}
 
     def added_to(self, values: Tensor, rng: torch.Generator) -> Tensor:
         """Measured values as they might be observed."""
         noise = np.zeros(values.shape)
-        for each in filter(None, (self.error, self.model_error)):
+        for each in filter(None, (self.error, *self._own_errors)):
             noise += each.draw(torch.randn(values.shape, generator=rng, dtype=torch.float64, device="cpu").numpy())
         return values + torch.from_numpy(noise).to(values)
 
@@ -105,7 +153,7 @@ class SeriesObservationModel:
         within = torch.from_numpy(nearest.clip(observed - self.reach, observed + self.reach))
         return novelty(torch.cat([self.added_to(clean, rng), within[None]]), clean, runs.blocks)
 
-    def notes(self, observed: np.ndarray, fitted: Arrays, prior: Arrays | None) -> dict[str, Any]:
+    def notes(self, observed: np.ndarray, prior: Arrays | None) -> dict[str, Any]:
         notes = self.quantity.describe() | self.error_notes() | {"weight_kept": 1.0}
         if self.reach:
             return notes | {"range": [float(observed[0]) - self.reach, float(observed[0]) + self.reach]}
@@ -116,10 +164,11 @@ class SeriesObservationModel:
 
     def error_notes(self) -> dict[str, Any]:
         """Each sd is the largest over time."""
-        own = self.model_error
-        return {
+        own, sds = self.model_error, [each.sd.max() for each in self._own_errors]
+        inferred = {} if self.evidence is None else {"reproduced": self.evidence < _EVIDENCE_FOR_MISFIT}
+        return inferred | {
             "error_sd": float(self.error.sd.max()),
-            "misfit_sd": float(own.sd.max()) if own else 0.0,
+            "misfit_sd": float(np.linalg.norm(sds)),
             "misfit_years": own.length if own and self.quantity.time is not None else None,
         }
 
@@ -129,6 +178,13 @@ class SeriesObservationModel:
             0
         )
         return {"unweighted": {"mae": float(gaps.mean()), "rmse": float(np.sqrt(np.square(gaps).mean()))}}
+
+    @property
+    def _own_errors(self) -> list[Noise]:
+        found = [self.model_error] if self.model_error else []
+        if size := self.widening * self.spread:
+            found.append(replace(self._shape, length=_DRIFT * np.ptp(self.error.times)).sized(size))
+        return found
 
     @property
     def _shape(self) -> Noise:

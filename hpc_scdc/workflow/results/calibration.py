@@ -25,7 +25,7 @@ from hpc_scdc.storage.arrays import Arrays
 from hpc_scdc.storage.atomic import atomic_path
 from hpc_scdc.storage.formats import stamp, write_json, write_netcdf
 from hpc_scdc.workflow.problem import TrainedStudy
-from hpc_scdc.workflow.results.posterior import PREDICTIONS, RUN_WEIGHTS, write_posterior
+from hpc_scdc.workflow.results.posterior import IMPLAUSIBILITY, PREDICTIONS, RUN_WEIGHTS, write_posterior
 
 
 def write_results(
@@ -44,6 +44,9 @@ def write_results(
         _write_fields(folder / file, parts[name].quantity, found, averages)
     write_posterior(folder, found.draws, found.problem.prior)
     write_csv(folder / RUN_WEIGHTS, pd.DataFrame({"id": ensemble.ids, "weight": weights}))
+    if matched := found.implausibility():
+        table = pd.concat([ensemble.space.table(matched[0]), pd.Series(matched[1], name="implausibility")], axis=1)
+        write_csv(folder / IMPLAUSIBILITY, table)
     series = [each.quantity for each in parts.values() if isinstance(each.quantity, Series)]
     if series:
         write_netcdf(
@@ -67,12 +70,18 @@ def write_results(
 def _write_fields(path: Path, quantity: AnyQuantity, found: Calibration, emulated: dict[str, Arrays]) -> None:
     assert isinstance(quantity, Map)
     posterior, observed, weights = emulated["posterior"], np.full(quantity.shape, np.nan), np.zeros(quantity.shape)
-    at_points: dict[str, tuple[Any, str | None, str]] = {}
+    extra: dict[str, tuple[Any, str | None, str]] = {}
     if quantity.name in found.observed and isinstance(model := found.seen(quantity.name)[0], MapObservationModel):
         observed, weights = found.observed[quantity.name], model.weights
         if model.stencil is not None:
             read = model.measure(torch.from_numpy(posterior["mean"][None]))[0].numpy()
-            at_points["mean_at_points"] = (read + 0 * observed, None, "the posterior mean at each cell's points")
+            extra["mean_at_points"] = (read + 0 * observed, None, "the posterior mean at each cell's points")
+        if model.misfit:
+            icy = np.where((observed != 0) | quantity.signed, 0 * observed, np.nan)
+            units = None if quantity.transform == "none" else "1"
+            extra["model_error"] = (model.misfit.sd + icy, units, "sd of the simulator's error, on the working scale")
+            text = "what no parameters explain of the observation, in sds of what they leave of an unseen run"
+            extra["unexplained"] = (model.misfit.surprise + 0 * observed, "1", text)
     fields: dict[str, tuple[Any, str | None, str]] = {
         "observation": (observed, None, "the observation on the model grid"),
         "posterior_mean": (posterior["mean"], None, "mean of fields emulated from the posterior"),
@@ -80,7 +89,7 @@ def _write_fields(path: Path, quantity: AnyQuantity, found: Calibration, emulate
         "ice_probability": (posterior["ice"], "1", "the share of them with ice"),
         "prior_mean": (emulated["prior"]["mean"], None, "mean of fields emulated from the prior"),
         "weights": (weights, "1", "discrepancy weights"),
-        **at_points,
+        **extra,
     }
     if quantity.signed:
         del fields["ice_probability"]
@@ -121,6 +130,8 @@ def write_summary(path: Path, summary: dict[str, Any]) -> None:
         when = "" if each["time"] is None else f" at {each['time']:g}"
         before = "{:.4g} to {:.4g}".format(*each["prior"]["intervals"]["90"])
         log(f"  forecast of {name}{when}: {in_words(each['posterior'] | each)}; before, {before}")
+    if matching := summary["history_matching"]:
+        log(f"  history matching leaves {100 * matching['not_ruled_out']:.3g} % of the prior")
     weights = summary["run_weights"]
     log(f"  run_weights.csv has an effective size of {weights['effective_size']:.1f}, of {weights['runs']} runs")
     for warning in [*summary["warnings"], *weights["warnings"]]:

@@ -16,7 +16,7 @@ from hpc_scdc.storage.atomic import atomic_path
 from hpc_scdc.storage.formats import check_stamp, stamp
 from hpc_scdc.version import __version__
 
-PREDICTIONS, RUN_WEIGHTS = "predictions.nc", "run_weights.csv"
+PREDICTIONS, RUN_WEIGHTS, IMPLAUSIBILITY = "predictions.nc", "run_weights.csv", "implausibility.csv"
 
 
 def write_posterior(folder: Path, theta: np.ndarray, prior: Prior) -> None:

@@ -10,7 +10,7 @@ from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.progress import log
 from hpc_scdc.study import Study
 from hpc_scdc.workflow.plan import Plan, perform
-from hpc_scdc.workflow.results.posterior import PREDICTIONS, RUN_WEIGHTS
+from hpc_scdc.workflow.results.posterior import IMPLAUSIBILITY, PREDICTIONS, RUN_WEIGHTS
 from hpc_scdc.workflow.steps import train
 from hpc_scdc.workflow.steps.observe import ensure_observations, map_files, observation_inputs
 
@@ -35,7 +35,7 @@ def plan(study: Study) -> Plan:
     needed = [*OUTPUTS, *map_files(study, "fields")]
     if study.quantities:  # Earlier releases wrote no weights, and their calibrations stay whole.
         needed += [RUN_WEIGHTS, *([PREDICTIONS] if study.stated_quantities[-1].settings.kind != "map" else [])]
-    others = (PREDICTIONS, RUN_WEIGHTS, *(path.name for path in folder.glob("fields_*.nc")))
+    others = (IMPLAUSIBILITY, PREDICTIONS, RUN_WEIGHTS, *(path.name for path in folder.glob("fields_*.nc")))
     extras = tuple(folder / name for name in others if name not in needed)
     outputs = tuple(folder / name for name in needed)
     return Plan(f"calibrate/{study.calibration.name}", study.folder, settings, outputs, costly=True, extras=extras)

@@ -126,7 +126,8 @@ def _rows_of_runs(study: Study, table: Table, ensemble: Ensemble) -> np.ndarray:
 
 def _project(study: Study, outcomes: Outcomes) -> None:
     folder, (physical, space) = study.calibration_folder, read_posterior(study.calibration_folder)
-    content, draws, rows = outcomes.forecast(physical, read_prior(folder), study.projection.rows, study.seed)
+    wrong = read_json(folder / "summary.json", "summary").get("relative_errors", [0])
+    content, draws, rows = outcomes.forecast(physical, read_prior(folder), study.projection.rows, study.seed, wrong)
     write_csv(folder / "projection.csv", pd.DataFrame(draws))
     write_csv(folder / "next_runs.csv", space.labelled(rows).reset_index(names="id"))
     write_json(folder / "projection.json", "projection", content)
