@@ -66,6 +66,8 @@ def _posterior(calibration: Calibration) -> Iterator[Entry]:
         yield Entry("pairs", "calibrate", partial(distributions.pairs, calibration))
     for name, suffix in _each_map(calibration.maps):
         yield Entry("fit", "calibrate", partial(maps.fit, calibration.maps[name]), (name,), suffix)
+        if "model_error" in calibration.maps[name].fields:
+            yield Entry("model_error", "calibrate", partial(maps.model_error, calibration.maps[name]), (name,), suffix)
     yield Entry("stages", "calibrate", partial(curves.stages, calibration))
 
 

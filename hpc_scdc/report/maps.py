@@ -164,13 +164,27 @@ def fit(file: MapFile) -> Figure:
     }
     if not file.signed:
         shown["Probability of ice"] = maps["ice_probability"].values, share, None
-    if known.any():
+    if (maps["weights"].values[known] < 1).any():
         shown["Discrepancy weight"] = np.where(known, maps["weights"].values, np.nan), share, neither
     dotted = (title, compared, "Discrepancy weight") if 0 < known.mean() < _SPARSE else ()
     sheet = Sheet(maps, len(shown), 3, 0.3, bars=3 if len(shown) > 4 else 2)
     for place, (heading, (values, colours, empty)) in enumerate(shown.items()):
         sheet.show(place, heading, pixels := colours.paint(values, empty))
         if heading in dotted:
+            sheet.dots(place, known, pixels)
+        sheet.bar(colours, [place])
+    return sheet.finish(file.signed)
+
+
+def model_error(file: MapFile) -> Figure:
+    maps, sheet = file.fields, Sheet(file.fields, 2, 2, 0.3, bars=2)
+    gaps, sd = -maps["unexplained"].values, maps["model_error"].values
+    known, top = np.isfinite(gaps), 6.0
+    signed = Scale(ScalarMappable(Normalize(-top, top), _SIGNED), "sds", "both", not file.signed)
+    shown = {"Unexplained": (gaps, signed), "Model error (sd)": (sd, scale(sd, file, "working"))}
+    for place, (heading, (values, colours)) in enumerate(shown.items()):
+        sheet.show(place, heading, pixels := colours.paint(values))
+        if known.mean() < _SPARSE:
             sheet.dots(place, known, pixels)
         sheet.bar(colours, [place])
     return sheet.finish(file.signed)

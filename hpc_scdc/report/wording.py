@@ -18,6 +18,7 @@ _GRAVE = {
     "not_converged": "the sampler did not converge",
     "mode_missed": "the sampler may have lost a mode",
     "weights_discard_map": "most of the observed map was discounted",
+    "conflict_remains": "the observations contradict each other",
     "mass_where_runs_failed": "the posterior lies where runs failed",
 }
 
@@ -237,4 +238,8 @@ def _emulator(results: Results) -> str:
 def _beyond_checks(calibration: Calibration) -> str:
     if all(each["run"] is not None for each in calibration.observations.values()):
         return ""
+    if missed := [name for name, each in calibration.observations.items() if not each.get("reproduced", True)]:
+        ratios = (calibration.summary.get("self_check") or {}).get("wider", {}).values()
+        wider = f", and are up to {max(ratios):.1f} times as wide for it" if ratios else ""
+        return f"The simulator cannot reproduce {listed(missed, _MOST_NAMED)}. The intervals allow for that{wider}."
     return "No check here can show that the simulator itself is right."

@@ -77,9 +77,9 @@ def _write_fields(path: Path, quantity: AnyQuantity, found: Calibration, emulate
             read = model.measure(torch.from_numpy(posterior["mean"][None]))[0].numpy()
             extra["mean_at_points"] = (read + 0 * observed, None, "the posterior mean at each cell's points")
         if model.misfit:
-            icy = np.where((observed != 0) | quantity.signed, 0 * observed, np.nan)
+            icy = np.where(np.isfinite(observed), (observed != 0) | quantity.signed, np.nan)
             units = None if quantity.transform == "none" else "1"
-            extra["model_error"] = (model.misfit.sd + icy, units, "sd of the simulator's error, on the working scale")
+            extra["model_error"] = (model.misfit.sd * icy, units, "sd of the simulator's error, on the working scale")
             text = "what no parameters explain of the observation, in sds of what they leave of an unseen run"
             extra["unexplained"] = (model.misfit.surprise + 0 * observed, "1", text)
     fields: dict[str, tuple[Any, str | None, str]] = {
