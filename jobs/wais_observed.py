@@ -1,4 +1,4 @@
-"""Section 5.3: calibrate to West Antarctica's observed thickness, with discrepancy weights.
+"""Section 5.3: calibrate to West Antarctica's observed thickness, allowing for the model's error.
 
 python jobs/wais_observed.py [STUDY]
 """

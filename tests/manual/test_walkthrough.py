@@ -125,7 +125,7 @@ def test_the_guide_leaves_what_it_promises(walked):
     folder, printed = walked
     out = folder / "out/study"
     assert "Nothing is left to do" in printed["status"]
-    assert len(list((out / "report_figures").glob("*.pdf"))) == 15
+    assert len(list((out / "report_figures").glob("*.pdf"))) == 16
     assert (out / "report_figures/pairs.pdf").read_bytes().startswith(b"%PDF")
     assert pd.read_csv(out / "calibrations/main/next_runs.csv").shape == (20, 4)
     assert (out / "calibrations/cautious/posterior.csv").exists()
@@ -133,12 +133,22 @@ def test_the_guide_leaves_what_it_promises(walked):
     assert (folder / "examples/configs/greenland.toml").exists()
 
 
+def assert_only_model_error(gaps, spread, folder):
+    """A hundred draws of a size, times a normal number, times a run's departure of sd `spread`.
+
+    Their mean has a standard error of a sixth of itself.
+    """
+    sizes = json.loads((folder / "summary.json").read_text())["relative_errors"]
+    assert np.abs(gaps).mean() == pytest.approx(np.mean(sizes) * spread * 2 / np.pi, rel=0.5)
+
+
 def test_the_projection_is_the_outcome_of_the_posterior(walked):
     folder = walked[0] / "out/study/calibrations/main"
     draws = pd.read_csv(folder / "posterior.csv")
     exact = 2 * draws["melt"] + draws["sliding"]
-    np.testing.assert_allclose(pd.read_csv(folder / "projection.csv")[OUTCOME], exact, atol=0.02)
+    assert_only_model_error(pd.read_csv(folder / "projection.csv")[OUTCOME] - exact, (5 / 12) ** 0.5, folder)
     outcome = json.loads((folder / "projection.json").read_text())["outcomes"][OUTCOME]
+    assert outcome["posterior_without_error"]["sd"] == pytest.approx(exact.std(), abs=0.01)
     assert outcome["posterior"]["mean"] == pytest.approx(exact.mean(), abs=0.01)
     assert (outcome["prior"]["mean"], outcome["prior"]["sd"]) == pytest.approx((1.5, (5 / 12) ** 0.5), abs=0.05)
 
@@ -164,7 +174,8 @@ def test_the_python_examples_give_what_they_should(walked, examples):
     table = pd.read_csv(walked[0] / "out/study/calibrations/main/posterior.csv")
     pd.testing.assert_frame_equal(examples["posterior"].draws, table)
     np.testing.assert_allclose(examples["statistics"]["mean"], table.mean(), atol=1e-3)
-    np.testing.assert_allclose(examples["late_rise"], 12.5 * (table["melt"] + table["sliding"]), atol=0.3)
+    gaps = np.asarray(examples["late_rise"]) - 12.5 * (table["melt"] + table["sliding"])
+    assert_only_model_error(gaps, 12.5 / 6**0.5, walked[0] / "out/study/calibrations/main")
     # Least squares through the origin: a rate of 302 with an sd of 200 / sqrt(10^2 + 20^2).
     loss = examples["forecast"].loss.sel(time=2100)
     assert (loss.mean(), loss.std()) == pytest.approx((30200, 894), abs=400)

@@ -10,6 +10,8 @@ from hpc_scdc.parallel.world import World
 from hpc_scdc.quantities.map.error import ObservationError
 from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.quantities.map.observation_model import MapObservationModel
+from hpc_scdc.quantities.map.preprocessor import fit_scaling
+from hpc_scdc.quantities.map.released import as_released
 from hpc_scdc.quantities.runs import RealRuns
 
 SHAPE, NOISE = (48, 40), 5.0
@@ -88,3 +90,18 @@ def test_the_published_rule_infers_no_misfit():
     assert found.misfit is None
     best = simulate(THETA)[np.abs(simulate(THETA) - observed).mean(axis=(1, 2)).argsort()[:15]].mean(axis=0)
     assert found.weights == pytest.approx(2 * best / observed[0] - 1, abs=1e-4)
+
+
+def test_a_released_calibration_keeps_its_weights_and_its_stored_misfit():
+    places, fields = np.arange(20), np.full((20, *SHAPE), 100, np.float32)
+    fields[:, 0, :2], fields[0, 0, 1] = (0, 100), 0
+    observed = np.where(np.arange(SHAPE[1]) < 2, 0, np.float32(125)) * np.ones(SHAPE, np.float32)
+    model = as_released(MODEL, observed, RealRuns(places, THETA[:20], places, places % 10, fields.__getitem__))
+    assert model.weights[0, :3] == pytest.approx([1, 0.5, 0.6])
+    stored = fit_scaling(torch.from_numpy(fields), 0, False) | {
+        "misfit": np.float32([0, 12, 0, 0])[:, None, None] + 0 * observed
+    }
+    noisy = model.preprocessor(stored, torch.device("cpu")).prepare(
+        torch.from_numpy(fields), torch.Generator().manual_seed(0)
+    )
+    assert float(noisy[:, :, 2:].std()) == pytest.approx(13, rel=0.05)

@@ -96,3 +96,26 @@ def test_without_its_emulator_a_calibration_still_pairs_each_map_with_its_own_fi
 
     # In the second, the named file is left from an earlier calibration.
     assert found(unobserved, observed) == found(observed, unobserved) == {"rate": 5}
+
+
+def test_the_verdict_on_the_simulator_is_told_and_its_labels_stay_text():
+    made = calibration(
+        [MASS, LEVEL], {"mass": CUMULATIVE | {"misfit_sd": 690, "misfit_years": 3.5, "reproduced": False}}
+    )
+    part = {"quantity": "mass", "part": "<b>early", "chance": 0.004, "conflicts": True, "covered": 0.5}
+    part |= {"error": 3.0, "prior_error": 2.0, "intervals": {"melt": [0.1, 0.3], "slip": [0.2, 0.9]}}
+    check = {
+        "widened": ["mass"],
+        "widened_by": 0.5,
+        "resolved": True,
+        "parts": [part],
+        "wider": {"melt": 2.5, "slip": 1},
+    }
+    matching = {"cutoff": 3.0, "points": 100, "not_ruled_out": 0.0, "least": 4.2, "ranges": {}}
+    made.summary.update(self_check=check, history_matching=matching)
+    text = html(results(made))
+    assert "cannot reproduce mass" in text.partition("<nav>")[0] and "up to 2.5 times as wide" in text
+    assert rows(text, "model-error")[1] == ["mass", "no", "690 Gt", "", "3.5 years", ""]
+    assert rows(text, "self-check")[1] == ["mass <b>early", "no", "0.4 %", "50 %", "3", "2"]
+    assert rows(text, "wider")[1] == ["melt", "2.5 times", ""]
+    assert "<b>early" not in text and "every setting is ruled out" in text

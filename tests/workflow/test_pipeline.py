@@ -127,7 +127,7 @@ def test_a_new_observation_keeps_the_emulator_and_a_wild_one_is_called_out(train
     assert train.plan(loaded).state() == "done"
     run_step(loaded, "calibrate")
     warnings = read(loaded.calibration_folder / "summary.json")["warnings"]
-    assert {"observation_unlike_ensemble", "weights_discard_map", "not_converged"} <= {w["code"] for w in warnings}
+    assert {"observation_unlike_ensemble", "model_error", "not_converged"} <= {w["code"] for w in warnings}
     terminal = capsys.readouterr().out
     assert all(warning["message"] in terminal for warning in warnings)
     assert (xr.load_dataset(loaded.calibration_folder / "fields.nc").weights[:2] == 0).all()

@@ -13,15 +13,16 @@ def best_runs(errors: np.ndarray) -> np.ndarray:
     return np.argsort(errors, kind="stable")[: max(1, int(BEST_SHARE * len(errors)))]
 
 
-def best_mean(quantity: Map, runs: RealRuns, observed: np.ndarray) -> np.ndarray:
-    """The mean of the runs nearest the observation, in physical units."""
+def best_of(quantity: Map, runs: RealRuns, observed: np.ndarray) -> np.ndarray:
+    """(2, y, x): the mean of the runs nearest the observation, in physical units, and the share without ice."""
     gaps = (np.abs(quantity.working(fields) - quantity.working(observed)) for fields in runs.pieces())
     errors = np.concatenate([np.ma.masked_invalid(each).mean(axis=(1, 2)).filled(np.inf) for each in gaps])
-    total, known = np.zeros((2, *observed.shape))
+    total, empty, known = np.zeros((3, *observed.shape))
     for fields in runs.pieces(best_runs(errors)):
         total += np.nansum(fields, axis=0)
+        empty += (fields == 0).sum(axis=0)
         known += np.isfinite(fields).sum(axis=0)
-    return np.asarray(total / np.where(known, known, np.nan))
+    return np.asarray(np.stack([total, empty]) / np.where(known, known, np.nan))
 
 
 def discrepancy_weights(observed: np.ndarray, best: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from hpc_scdc.errors import InputError
 from hpc_scdc.parallel.world import World, concatenate
-from hpc_scdc.quantities.map.discrepancy import best_mean, discrepancy_weights
+from hpc_scdc.quantities.map.discrepancy import best_of, discrepancy_weights
 from hpc_scdc.quantities.map.error import ObservationError
 from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.quantities.map.misfit import Misfit
@@ -84,7 +84,7 @@ class MapObservationModel:
 
         def weigh(number: int) -> Arrays:
             observed = observations[number]
-            return {"weights": discrepancy_weights(observed, best_mean(self.quantity, runs, observed))[None]}
+            return {"weights": discrepancy_weights(observed, best_of(self.quantity, runs, observed)[0])[None]}
 
         weights = world.broadcast(concatenate(world.share(len(observations), weigh)))["weights"].mean(axis=0)
         return replace(self, weights=weights * self.weights)

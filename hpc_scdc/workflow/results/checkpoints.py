@@ -7,6 +7,9 @@ from hpc_scdc.inference.calibration import Siamese
 from hpc_scdc.inference.stages import SamplerState
 from hpc_scdc.parallel.world import World
 from hpc_scdc.progress import log
+from hpc_scdc.quantities.map.observation_model import MapObservationModel
+from hpc_scdc.quantities.map.released import as_released
+from hpc_scdc.similarity.published.similarity import PublishedSimilarity
 from hpc_scdc.storage.arrays import Arrays, Checkpoints, nest, read_arrays, unnest, write_arrays
 from hpc_scdc.storage.formats import VERSIONS
 from hpc_scdc.study.method import CalibrationSettings
@@ -36,6 +39,10 @@ class CalibrationCheckpoints:
         else:
             state, network = SamplerState.restore(unnest("sampler", arrays), notes), unnest("network", arrays)
             self._fixed_saved = True
+        if network and "preprocessor/misfit" in fixed and isinstance(similarity, PublishedSimilarity):
+            model = similarity.model
+            if isinstance(model, MapObservationModel) and model.misfit:
+                similarity.model = as_released(model, similarity.observed, similarity.runs)
         if network:
             similarity.restore(fixed, network)
         how = "" if network else ", with an earlier release's particles and a new network"
