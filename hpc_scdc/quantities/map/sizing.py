@@ -156,8 +156,7 @@ def _posterior(
         proposed = np.where(np.arange(states.shape[1]) == column, from_prior(count), states)
         taken = (new := scored(variances(proposed))) - scores > -rng.exponential(size=count)
         states[taken], scores[taken] = proposed[taken], new[taken]
-    # A few runs leave the factor near 1 either way. A remainder within theirs in every measure is no evidence.
-    return variances(states), float(evidence if (seen > usual.max(axis=0)).any() else min(evidence, 0))
+    return variances(states), float(evidence)
 
 
 def _floored(variance: Tensor, level: Tensor) -> Tensor:
