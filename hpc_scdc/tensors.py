@@ -46,6 +46,20 @@ def mixed_precision(precision: str, device: torch.device, channels: int) -> torc
     return torch.autocast(device.type if enabled else "cpu", torch.bfloat16, enabled)
 
 
+class AveragePool(nn.AdaptiveAvgPool2d):
+    """On a GPU, torch's own adds up its gradient in no fixed order. There this is two matrix products."""
+
+    def forward(self, images: Tensor) -> Tensor:
+        if images.device == torch.device("cpu"):
+            return super().forward(images)
+        assert isinstance(self.output_size, tuple)
+        rows, columns = (
+            nn.functional.adaptive_avg_pool1d(torch.eye(size), wanted or size).to(images)
+            for size, wanted in zip(images.shape[-2:], self.output_size, strict=True)
+        )
+        return rows.T @ images @ columns
+
+
 def principal_scores(pieces: Iterable[Tensor], runs: int, count: int) -> Tensor:
     """(run, component) in float64, from a matrix (run, cell) that comes in pieces of columns."""
     gram = torch.zeros(runs, runs, dtype=torch.float64)

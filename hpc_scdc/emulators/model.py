@@ -22,6 +22,8 @@ class Model:
     """The emulator of one map: a `Source`, and a `Part` of the joint emulator."""
 
     is_simulator = False
+    precision = "auto"
+    """It draws in the precision that it was trained in."""
 
     def __init__(
         self,
@@ -123,6 +125,7 @@ class Model:
             "patch": self.tiling.patch,
             "parameters": self.parameters,
             "spread": self.spread,
+            **({"precision": self.precision} if self.precision != "auto" else {}),
             **({"space": self.space.to_json()} if self.space else {}),
         }
         return arrays, notes | {"settings": self.settings.model_dump(mode="json"), "scaling": self.scaling.notes()}
@@ -136,13 +139,14 @@ class Model:
         model = cls(tiling, notes["parameters"], settings, Scaling(**notes["scaling"]), path, device, space=space)
         load_weights(model.denoiser, unnest("denoiser", arrays))
         model.spread = notes["spread"] and tuple(notes["spread"])
+        model.precision = notes.get("precision", "auto")
         return model
 
     def _sample(self, theta: Tensor, first_guess: FirstGuess | None, rng: np.random.Generator) -> Tensor:
         steps, shape = self.settings.sampling_steps, (len(theta), 2, *self.tiling.tiled)
 
         def denoise(state: Tensor | None, t: int) -> Tensor:
-            with mixed_precision("auto", self.device, self.settings.channels):
+            with mixed_precision(self.precision, self.device, self.settings.channels):
                 return self.denoiser(state, theta, torch.full((len(theta),), t, device=self.device), first_guess)
 
         if first_guess and steps == 1:

@@ -3,20 +3,58 @@
 import ctypes
 import os
 import platform
+import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import torch
 from threadpoolctl import threadpool_limits
 
+from hpc_scdc.errors import InputError
 from hpc_scdc.parallel.world import World
+from hpc_scdc.progress import log
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
-def choose_device(local_rank: int, gpus: int) -> torch.device:
-    """The GPU of the node-local rank; the launcher may have shown this rank one GPU or all of them."""
-    return torch.device("cuda", local_rank % gpus) if gpus else torch.device("cpu")
+def choose_device(place: int, gpus: int) -> torch.device:
+    """`place` counts the ranks that are shown the same GPUs: the launcher may show a rank one, some or all."""
+    return torch.device("cuda", place % gpus) if gpus else torch.device("cpu")
+
+
+def visible_gpus() -> list[str]:
+    """A name for each that holds in every process. Its number does not: Slurm may call each rank's own GPU 0."""
+    shown = os.environ.get("CUDA_VISIBLE_DEVICES", "").split(",")
+    names = []
+    for number in range(torch.cuda.device_count()):
+        label = shown[number].strip() if number < len(shown) and shown[0] else str(number)
+        # The slices of one card may share its id, and old releases of torch give none.
+        uuid = None if label.startswith("MIG-") else getattr(torch.cuda.get_device_properties(number), "uuid", None)
+        names.append(str(uuid or label))
+    return names
+
+
+def allot(world: World) -> tuple[torch.device, str | None]:
+    """This rank's device, and what is amiss with the ranks' GPUs, if anything. Every rank must call it."""
+    shown = world.exchange([socket.gethostname(), visible_gpus()])
+    places = [shown[:rank].count(seen) for rank, seen in enumerate(shown)]
+    users: dict[tuple[str, str], list[int]] = {}
+    for rank, (host, gpus) in enumerate(shown):
+        if gpus:
+            users.setdefault((host, gpus[places[rank] % len(gpus)]), []).append(rank)
+    fault = None
+    if shared := [(host, ranks) for (host, _), ranks in users.items() if len(ranks) > 1]:
+        host, (first, second, *_) = shared[0]
+        fault = (
+            f"ranks {first} and {second} take the same GPU on {host}. Start one rank for each GPU, or ask for "
+            "more GPUs; CUDA_VISIBLE_DEVICES= (empty) uses none."
+        )
+    elif users and (without := [rank for rank, (_, gpus) in enumerate(shown) if not gpus]):
+        fault = (
+            f"rank {without[0]} on {shown[without[0]][0]} sees no GPU, but other ranks do. Ask for GPUs on "
+            "every node; CUDA_VISIBLE_DEVICES= (empty) uses none."
+        )
+    return choose_device(places[world.rank], len(shown[world.rank][1])), fault
 
 
 def thread_count(cores: int, sharers: int) -> int:
@@ -29,12 +67,17 @@ def thread_count(cores: int, sharers: int) -> int:
     return min(share, int(granted)) if granted.isdecimal() else share
 
 
-def claim(world: World) -> torch.device:
-    """Set this rank's threads, and return its device."""
+def claim(world: World, own_gpu: bool = False) -> torch.device:
+    """Set this rank's threads, and return its device. Every rank must call it. NCCL needs an `own_gpu` for each."""
     _set_threads(thread_count(world.cores, world.core_sharers))
     _keep_freed_memory()
-    device = choose_device(world.local_rank, torch.cuda.device_count())
+    device, fault = allot(world)
+    if fault and own_gpu:
+        raise InputError(fault)
+    if fault:
+        log(f"warning: {fault}")
     if device.type == "cuda":
+        _make_cuda_repeatable()
         torch.cuda.set_device(device)
     return device
 
@@ -58,6 +101,19 @@ def _set_threads(count: int) -> None:
     torch.set_num_threads(count)
     # The heavy algebra is torch's; a second pool of spinning threads would only slow it.
     threadpool_limits(1, user_api="blas")
+
+
+def _make_cuda_repeatable() -> None:
+    """One result for a seed, and float32 where it is asked for, as torch's notes on reproducibility prescribe."""
+    os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+    # A user's own function may need a kernel that has no such form. Torch then names it, and goes on.
+    torch.use_deterministic_algorithms(True, warn_only=True)
+    torch.backends.cudnn.benchmark = False
+    torch.backends.cudnn.allow_tf32 = torch.backends.cuda.matmul.allow_tf32 = False
+    # With `warn_only`, the fused kernels of attention keep their unordered gradients.
+    torch.backends.cuda.enable_flash_sdp(False)
+    torch.backends.cuda.enable_mem_efficient_sdp(False)
+    torch.backends.cuda.enable_cudnn_sdp(False)
 
 
 def _keep_freed_memory() -> None:

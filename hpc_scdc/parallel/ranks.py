@@ -1,6 +1,5 @@
 """Join the ranks that a launcher started, and end them all, with one message, if one fails."""
 
-import json
 import math
 import os
 import signal
@@ -73,8 +72,7 @@ def find_neighbours(world: World) -> None:
     boot = Path("/proc/sys/kernel/random/boot_id")
     host = socket.gethostname()
     mine: dict[str, Any] = {"host": host, "machine": boot.read_text() if boot.exists() else host, "cores": cores}
-    gathered = world.gather_bytes(json.dumps(mine).encode())
-    ranks = world.decide(lambda: [json.loads(entry) for entry in gathered])
+    ranks = world.exchange(mine)
     node = [rank for rank, other in enumerate(ranks) if other["host"] == host]
     world.local_rank, world.local_size = node.index(world.rank), len(node)
     world.core_sharers = sum(

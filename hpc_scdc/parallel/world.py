@@ -49,6 +49,11 @@ class World:
     def broadcast(self, arrays: Mapping[str, np.ndarray] | None) -> Arrays:
         return unpack(self.broadcast_bytes(pack(arrays or {}) if self.leads else b""))
 
+    def exchange(self, mine: Any) -> list[Any]:
+        """What each rank gives, as JSON holds it, in rank order and on every rank."""
+        gathered = self.gather_bytes(json.dumps(mine).encode())
+        return self.decide(lambda: [json.loads(entry) for entry in gathered])
+
     def decide(self, decision: Callable[[], T]) -> T:
         """Call `decision` on the leader alone, and give every rank its result, as JSON holds it."""
         result: Any = decision() if self.leads else None

@@ -11,6 +11,7 @@ from hpc_scdc.emulators.diffusion.blocks import zeroed
 from hpc_scdc.errors import ScdcError
 from hpc_scdc.similarity.pairs import Pairs
 from hpc_scdc.study.method import SiameseSettings
+from hpc_scdc.tensors import AveragePool
 
 # Each learns from half of the real pairs, so that the other half shows what it does on a run that it never saw.
 MEMBERS = 2
@@ -23,7 +24,7 @@ def _network(channels: int, outputs: int, settings: SiameseSettings) -> nn.Seque
     for number, (before, after) in enumerate(pairwise((channels, *settings.channels))):
         size = settings.kernels[number]
         layers += [nn.Conv2d(before, after, size, 1 + (number > 0), size // 2), nn.ReLU()]
-    layers += [nn.AdaptiveAvgPool2d(settings.pooled), nn.Flatten()]
+    layers += [AveragePool(settings.pooled), nn.Flatten()]
     widths = (settings.channels[-1] * math.prod(settings.pooled), *settings.layers)
     for before, after in pairwise(widths):
         layers += [nn.Linear(before, after), nn.SiLU()]

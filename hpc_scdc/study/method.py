@@ -55,7 +55,9 @@ class TrainingSettings(Section):
     loss: Literal["robust", "published"] = Field("robust", description="Absolute or squared; see the method.")
     pure_noise: float = Field(0.75, ge=0, lt=1, description="Share of samples trained at the last noise level.")
     keep: Literal["best", "last"] = Field("best", description="The weights kept: best on validation, or last.")
-    precision: Literal["auto", "float32", "bfloat16"] = Field("auto", description="`auto` mixes where it pays.")
+    precision: Literal["auto", "float32", "bfloat16"] = Field(
+        "auto", description="Of training and drawing. `auto` mixes where it pays."
+    )
     micro_batch: int = Field(32, ge=1, description="Runs in memory at once on a rank.")
     cache_mb: int = Field(512, ge=0, description="Memory on each rank for runs that it has read.")
     checkpoint_seconds: float = Field(60, ge=0, description="Time between checkpoints.")

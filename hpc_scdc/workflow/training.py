@@ -31,7 +31,7 @@ _KIND = "training-checkpoint"
 
 
 def train_emulator(study: Study, ensemble: Ensemble, split: Split, scratch: Path, world: World) -> None:
-    device = devices.claim(world)
+    device = devices.claim(world, own_gpu=study.has_map)
     sizes = f"{len(split.train)} runs to train on, {len(split.validation)} for validation, {len(split.test)} for tests"
     log(f"train: {sizes}; {devices.describe(world, device)}")
     quantities = paired(study, ensemble, study.stated_quantities)

@@ -170,3 +170,17 @@ def test_a_loss_that_is_not_finite_stops_training(theta):
     model.denoiser.unet.ends.stem.bias[0] = torch.nan
     with pytest.raises(ScdcError, match="not finite at step 0"):
         train(model, theta, domes(theta), split.train, TrainingSettings(steps=1, batch=2))
+
+
+@pytest.mark.parametrize(("precision", "dtype"), [("float32", torch.float32), ("auto", torch.bfloat16)])
+def test_a_saved_model_draws_in_the_precision_of_its_training(precision, dtype, monkeypatch):
+    monkeypatch.setattr(torch.cpu, "_is_amx_tile_supported", lambda: True, raising=False)
+    settings = EmulatorSettings(components=0, spread=False, sampling_steps=1, channels=128)
+    model = Model(Tiling.covering(np.ones((4, 4), bool), 4), 1, settings, Scaling("none", 10.0, 0.1), None, CPU)
+    Trainer(model, np.zeros((2, 1)), TrainingSettings(precision=precision), 0, World())
+    restored, seen = Model.restore(*model.save(), CPU), set()
+    for layer in restored.denoiser.modules():
+        if isinstance(layer, torch.nn.Conv2d):
+            layer.register_forward_hook(lambda _layer, _given, made: seen.add(made.dtype))
+    restored.draw(np.full((1, 1), 0.5), np.random.default_rng(0))
+    assert seen == {dtype}

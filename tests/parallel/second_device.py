@@ -7,6 +7,9 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 CPU, ELSEWHERE = torch.device("cpu"), torch.device("cpu", 1)
 _MAY_MIX = {"copy_", "__set__", "_has_compatible_shallow_copy_type", "expand_as", "view_as"}
+# The documentation of torch.use_deterministic_algorithms lists these as having no repeatable form on CUDA.
+_UNREPEATABLE = {"cumsum", "histc", "put_", "kthvalue"}
+_UNREPEATABLE_GRADIENT = {"adaptive_avg_pool2d", "adaptive_max_pool2d", "avg_pool3d", "grid_sample", "nll_loss"}
 
 
 class Generator(torch.Generator):
@@ -30,6 +33,7 @@ class SecondDevice(TorchFunctionMode):
     def __init__(self):
         super().__init__()
         self.calls_elsewhere = 0
+        self.unrepeatable = set()
 
     def __torch_function__(self, function, _types, arguments=(), options=None):
         name, options = function.__name__, options or {}
@@ -46,6 +50,9 @@ class SecondDevice(TorchFunctionMode):
             return result
         there = any(map(is_elsewhere, values)) if asked is None else asked == ELSEWHERE
         self.calls_elsewhere += there
+        learns = isinstance(result, Tensor) and result.requires_grad
+        if there and (name in _UNREPEATABLE or (learns and name in _UNREPEATABLE_GRADIENT)):
+            self.unrepeatable.add(name)
         if asked is not None and isinstance(result, Tensor) and is_elsewhere(result) != there:
             result = result.clone()
         return tree_map(_mark, result) if there else result

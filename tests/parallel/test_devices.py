@@ -1,14 +1,18 @@
 """Each rank's device and threads. The tests that need CUDA skip where there is none."""
 
 import json
+import os
 import sys
+from types import SimpleNamespace
 
 import pytest
 import torch
 
+from hpc_scdc.errors import InputError
 from hpc_scdc.parallel import devices
 from hpc_scdc.parallel.world import World
 from hpc_scdc.study import load_study
+from hpc_scdc.tensors import AveragePool
 from hpc_scdc.workflow.pipeline import run_step
 from hpc_scdc.workflow.steps import train
 from tests.launching import run
@@ -45,6 +49,69 @@ def second_device(monkeypatch):
 )
 def test_a_rank_takes_the_gpu_of_its_place_on_the_node(local_rank, gpus, device):
     assert devices.choose_device(local_rank, gpus) == torch.device(device)
+
+
+def among(shown, rank=0):
+    """A rank of a world whose ranks are shown these (host, GPUs)."""
+    world = World()
+    world.rank, world.exchange = rank, lambda _: [[host, list(gpus)] for host, gpus in shown]
+    return world
+
+
+@pytest.mark.parametrize(
+    ("shown", "taken", "fault"),
+    [
+        ([("a", "pq"), ("a", "pq"), ("b", "pq")], [0, 1, 0], None),
+        ([("a", "p"), ("a", "q")], [0, 0], None),
+        ([("a", "pq"), ("a", "rs"), ("a", "pq"), ("a", "rs")], [0, 0, 1, 1], None),
+        ([("a", "p"), ("b", "q"), ("b", "q")], [0, 0, 0], "ranks 1 and 2 take the same GPU on b"),
+        ([("a", "pq")] * 3, [0, 1, 0], "ranks 0 and 2 take the same GPU on a"),
+        ([("a", "p"), ("b", "")], [0, None], "rank 1 on b sees no GPU"),
+        ([("a", ""), ("a", "")], [None, None], None),
+    ],
+)
+def test_ranks_spread_over_the_gpus_or_are_told_why_not(shown, taken, fault):
+    found = [devices.allot(among(shown, rank)) for rank in range(len(shown))]
+    assert [device.index for device, _ in found] == taken
+    assert all(told.startswith(fault) if fault else told is None for _, told in found)
+
+
+def test_a_gpu_is_known_by_its_id_and_a_slice_by_its_own(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _: SimpleNamespace(uuid="card"))
+    for shown, name in (("0", "card"), ("MIG-7", "MIG-7")):
+        monkeypatch.setenv("CUDA_VISIBLE_DEVICES", shown)
+        assert devices.visible_gpus() == [name]
+
+
+def test_a_shared_gpu_is_refused_for_training_and_told_otherwise(monkeypatch, capsys):
+    monkeypatch.setattr(devices, "choose_device", lambda *_: ELSEWHERE)
+    with pytest.raises(InputError, match="same GPU"):
+        devices.claim(among([("a", "p")] * 2), own_gpu=True)
+    devices.claim(among([("a", "p")] * 2))
+    assert "warning: ranks 0 and 1 take the same GPU" in capsys.readouterr().out
+
+
+def test_claiming_a_gpu_makes_cuda_repeatable():
+    """In a process of its own, as the switches are global."""
+    program = """
+import os, torch
+from hpc_scdc.parallel import devices, world
+devices.visible_gpus, torch.cuda.set_device, torch.backends.cudnn.benchmark = lambda: ["p"], id, True
+assert devices.claim(world.World()).type == "cuda" and torch.are_deterministic_algorithms_enabled()
+cuda, cudnn = torch.backends.cuda, torch.backends.cudnn
+assert not any([cudnn.benchmark, cudnn.allow_tf32, cuda.flash_sdp_enabled(), cuda.mem_efficient_sdp_enabled()])
+print(os.environ["CUBLAS_WORKSPACE_CONFIG"])
+"""
+    assert run(sys.executable, "-c", program) == (0, os.environ.get("CUBLAS_WORKSPACE_CONFIG", ":4096:8") + "\n")
+
+
+def test_the_pooling_of_a_gpu_is_torchs_own(second_device):
+    images = torch.rand(2, 3, 7, 2, generator=torch.manual_seed(0))
+    with second_device:
+        pooled = AveragePool((3, 4))(images.to(ELSEWHERE).requires_grad_()).cpu()
+    torch.testing.assert_close(pooled, torch.nn.functional.adaptive_avg_pool2d(images, (3, 4)))
+    assert not second_device.unrepeatable
 
 
 @pytest.mark.parametrize(
@@ -93,13 +160,14 @@ def test_the_stand_in_refuses_what_cuda_would(second_device, mistake):
         mistake(torch.ones(2).to(ELSEWHERE))
 
 
-def test_no_step_mixes_devices(second_device, ingested_study, tmp_path):
+def test_no_step_mixes_devices_or_uses_an_unrepeatable_kernel(second_device, ingested_study, tmp_path):
     study = load_study(copy_study(ingested_study, tmp_path / "study"), EVERY_PART)
     for step in STEPS:
         second_device.calls_elsewhere = 0
         with second_device:
             run_step(study, step)
         assert second_device.calls_elsewhere > 100
+        assert not second_device.unrepeatable
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")

@@ -39,6 +39,7 @@ class Trainer:
 
     def __init__(self, model: Model, theta: np.ndarray, settings: TrainingSettings, seed: int, world: World) -> None:
         self.model, self.settings, self.seed, self.world = model, settings, seed, world
+        model.precision = settings.precision
         self.theta = model.inputs(theta)
         self.network = copy.deepcopy(model.denoiser).requires_grad_()
         self.shared = DistributedDataParallel(self.network, gradient_as_bucket_view=True) if world.size > 1 else None

@@ -8,6 +8,7 @@ from torch.nn import functional
 
 from hpc_scdc.emulators.diffusion.blocks import group_norm
 from hpc_scdc.study.method import SiameseSettings
+from hpc_scdc.tensors import AveragePool
 
 _POOLED_BLOCKS = 3  # The paper does not say; more would shrink a small grid to nothing.
 
@@ -33,7 +34,7 @@ def convolutional_path(settings: SiameseSettings) -> nn.Sequential:
         layers += [nn.ReLU(), nn.MaxPool2d(2, ceil_mode=True)] if number < _POOLED_BLOCKS else [nn.ReLU()]
         if number == 1:
             layers.append(SpatialAttention())
-    layers += [nn.AdaptiveAvgPool2d(settings.pooled), nn.Flatten()]
+    layers += [AveragePool(settings.pooled), nn.Flatten()]
     flat = settings.channels[-1] * settings.pooled[0] * settings.pooled[1]
     for inputs, outputs in pairwise((flat, *settings.layers)):
         layers += [nn.Linear(inputs, outputs), nn.ReLU()]
