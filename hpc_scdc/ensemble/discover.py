@@ -28,7 +28,7 @@ def files_under(folder: Path, tables: bool = False) -> list[Path]:
     """The gridded files, and perhaps the tables, under `folder`, but for what this package wrote there."""
 
     def walk(parent: Path, depth: int) -> Iterator[Path]:
-        for path in parent.glob("[!.]*"):
+        for path in parent.glob("[!.~]*"):
             if path.suffix.lower() in _MAP_SUFFIXES + TABLE_SUFFIXES * tables:
                 yield path
             elif depth < _DEEPEST and path.is_dir() and not (path / "steps" / "ingest.json").exists():

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 from itertools import groupby
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from hpc_scdc.ensemble.join import Run
 from hpc_scdc.ensemble.layout import Layout
 from hpc_scdc.errors import InputError
+from hpc_scdc.io.gridded.cover import Outline
 from hpc_scdc.io.gridded.maps import StoredMap
 from hpc_scdc.io.gridded.opening import open_container
 from hpc_scdc.io.gridded.times import NoOutput, TimeStep
@@ -18,6 +19,8 @@ from hpc_scdc.io.regrid.averaging import regrid
 from hpc_scdc.io.units import conversion_factor
 from hpc_scdc.study.ensemble import EnsembleSettings
 
+_STRAIGHT = 0.5  # Ice thins out towards its margin, so a last row with this share of the fullest was cut off.
+_FEW_CELLS = 0.01  # A share of masked cells that a solver may leave.
 _MOST_ALIKE = 5  # Beyond this, one cause is told once.
 _MOST_LISTED = 200  # A screenful of ids.
 
@@ -32,6 +35,8 @@ class Reading:
     """Why it cannot be used, if it cannot."""
     bad: bool = False
     """The fault is one that the user must see to; otherwise the run just ended early."""
+    outline: Outline = field(default_factory=Outline)
+    remark: str = ""
 
 
 def read_runs(runs: Sequence[Run], layout: Layout) -> Iterator[tuple[Run, Reading, np.ndarray | None]]:
@@ -71,7 +76,9 @@ def _read_run(source: StoredMap, run: Run, layout: Layout) -> tuple[Reading, np.
             raise NoOutput(f"{source.source} has only fill values ({source.step.label}): the run wrote nothing there.")
     except InputError as error:
         return _failure(error), None
-    return Reading(source.step, read.extremes.negative_cells), (values * factor).astype(np.float32)
+    remark = "".join(read.remarks[:1])
+    outcome = Reading(source.step, read.extremes.negative_cells, outline=read.cover.outline(), remark=remark)
+    return outcome, (values * factor).astype(np.float32)
 
 
 def _ice_left_the_window(source: StoredMap, run: Run, layout: Layout) -> bool:
@@ -109,11 +116,38 @@ def judge(outcomes: dict[Run, Reading], settings: EnsembleSettings) -> Verdict:
         )
     if settings.same_time:
         left_out |= _ended_early({run: outcome.step for run, outcome in read.items()})
+    if settings.missing == "zero" and settings.fill_value is None:
+        left_out |= _partly_written({run: each.outline for run, each in read.items() if run.id not in left_out})
     usable = [run for run in read if run.id not in left_out]
     remarks = [f"{len(left_out)} runs are left out:{_itemised(left_out)}"] if left_out else []
     if (negative := sum(read[run].negative_cells for run in usable)) and not settings.signed:
         remarks.append(f"{negative:,} cells below zero are read as 0, no ice")
+    if doubtful := [run for run in usable if read[run].remark]:
+        remarks.append(f"{read[doubtful[0]].remark} (runs {listing([run.id for run in doubtful])})")
+    masked = [run.id for run in usable if read[run].outline.masked]
+    if 0 < 2 * len(masked) < len(usable) and settings.missing == "zero":
+        remarks.append(f"Caution: only runs {listing(masked)} have masked cells, which are read as no ice")
     return Verdict(usable, left_out, read[usable[0]].step, remarks)
+
+
+def _partly_written(outlines: dict[Run, Outline]) -> dict[str, str]:
+    """The runs whose masked cells are unlike the others', and so mean "never written" rather than "no ice"."""
+    usual = Outline(*np.median([astuple(outline) for outline in outlines.values()], axis=0))
+    straight_fronts = usual.bare_tail > 0 and usual.edge >= _STRAIGHT
+    faults = {}
+    for run, own in outlines.items():
+        cut = (
+            own.masked_tail > usual.bare_tail * 1.2 + 0.05 * bool(usual.masked or usual.zero) and own.edge >= _STRAIGHT
+        )
+        # The others write no ice as zeros, and so does this one.
+        mixed = not usual.masked and own.zero and own.masked > _FEW_CELLS
+        if (cut and not straight_fronts) or mixed:
+            faults[run.id] = (
+                f"{run.path} seems only partly written: unlike in the others, "
+                + (f"its last {own.masked_tail:.0%} of rows" if cut else f"{own.masked:.0%} of its cells")
+                + " are masked. If that is no ice, state the mask as ensemble.fill_value (nan will do)."
+            )
+    return faults
 
 
 def _ended_early(steps: dict[Run, TimeStep]) -> dict[str, str]:

@@ -36,15 +36,25 @@ class Layout:
     dims: tuple[str, str]
     descending: tuple[bool, bool]
     axes_assumed: bool
+    position_remarks: tuple[str, ...] = ()
+    conflict: str = ""
+    """What in the files contradicts their projection."""
 
     def notes(self) -> dict[str, Any]:
         """What is needed to lay a map without coordinates over the runs."""
         order = {"dims": self.dims, "descending": self.descending, "y_order": self.settings.y_order}
-        return {"file_grid": self.file_grid.to_json(), **order}
+        doubts = {"axes_assumed": self.axes_assumed, "conflict": self.conflict}
+        return {
+            "file_grid": self.file_grid.to_json(),
+            **order,
+            **{key: doubt for key, doubt in doubts.items() if doubt},
+        }
 
     @property
     def remarks(self) -> list[str]:
-        remarks = []
+        remarks = list(self.position_remarks)
+        if self.conflict:
+            remarks.append(f"Caution: {self.conflict}. The first counts, unless ensemble.projection is set")
         if self.axes_assumed:
             remarks.append("the files do not say which axis is x, so the last is; ensemble.axes changes that")
         if self.file_grid.units == "":
@@ -70,6 +80,9 @@ def find_layout(join: Join, settings: EnsembleSettings) -> Layout:
     model = max(fields, key=lambda one: sum(one.grid.units == other.grid.units for other in fields))
     stated = [field.units for field in fields if are_stated(field.units)] or [""]
     units = max(stated, key=lambda one: sum(conversion_factor(other, one) == 1 for other in stated))
+    with open_container(model.path) as container:
+        model = StoredMap(container, settings, "ensemble", join.stacked_runs)
+        model.settle_projection(container)
     rows, columns = (_kept(model, axis, settings) for axis in "yx")
     factor, source = settings.coarsen, model.grid
     y, x = (axis.reshape(-1, factor).mean(axis=1) for axis in (source.y[rows], source.x[columns]))
@@ -87,6 +100,8 @@ def find_layout(join: Join, settings: EnsembleSettings) -> Layout:
         model.dims,
         model.descending,
         model.axes.assumed,
+        tuple(model.remarks),
+        model.conflict,
     )
 
 

@@ -9,6 +9,7 @@ from hpc_scdc.ensemble.intake import Reading, read_runs
 from hpc_scdc.ensemble.join import Run
 from hpc_scdc.ensemble.layout import Layout
 from hpc_scdc.ensemble.store import encode_chunk
+from hpc_scdc.io.gridded.cover import Outline
 from hpc_scdc.io.gridded.times import TimeStep
 from hpc_scdc.storage.atomic import write_bytes
 
@@ -31,7 +32,8 @@ class Staging:
             record = json.loads(self.chunk(run).with_suffix(".json").read_bytes())
         except (FileNotFoundError, ValueError):
             return None
-        return Reading(**record | {"step": TimeStep(**record["step"])}) if self.chunk(run).exists() else None
+        parts = {"step": TimeStep(**record["step"]), "outline": Outline(**record.get("outline", {}))}
+        return Reading(**record | parts) if self.chunk(run).exists() else None
 
     def stage(self, runs: Sequence[Run]) -> list[tuple[Run, Reading]]:
         """Read `runs` and keep their fields. This is a worker's task."""

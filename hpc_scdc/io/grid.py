@@ -136,6 +136,9 @@ class Grid:
         return isinstance(other, Grid) and self.to_json() == other.to_json()
 
 
+GLOBE = Grid(np.array([-90, 90]), np.array([-180, 180]), DEGREES)
+
+
 def _edges(centres: np.ndarray, step: float) -> np.ndarray:
     even = centres[0] + step * (np.arange(centres.size + 1) - 0.5)
     # An axis that is even but for rounding gets exactly even edges.

@@ -6,7 +6,30 @@ from typing import Any
 
 from hpc_scdc.io.grid import DEGREES
 
-_SPELLINGS = {"m": r"m|met(er|re)s?", "km": r"km|kilomet(er|re)s?", "year": r"a|y|yrs?|years?|annum"}
+# To pint, a ton is 907 kg, kt is a knot, and GT a gigatesla.
+_SPELLINGS = {
+    "m": r"m|met(er|re)s?",
+    "km": r"km|kilomet(er|re)s?",
+    "cm": r"cm|centimet(er|re)s?",
+    "mm": r"(?-i:mm|MM)|millimet(er|re)s?",
+    "year": r"a|y|yrs?|years?|annum|an",
+    "kiloyear": r"ka|kyrs?|ky",
+    "day": r"d|days?",
+    "tonne": r"tons?|tonnes?",
+    "kilotonne": r"kt|kiloton(ne)?s?",
+    "megatonne": r"(?-i:Mt)|mtons?|megaton(ne)?s?",
+    "gigatonne": r"gt|gton(ne)?s?|gigaton(ne)?s?",
+    "1": r"unitless|dimensionless|fraction",
+}
+_EQUIVALENT = r"(?:[ _-]?eq(?:uiv(?:alent)?)?\.?)?"
+# What a length is a length of. Ice is what any plain length here means, and a datum changes no factor.
+_QUALIFIERS = {
+    "water": rf"(?:of )?(?:fresh ?)?water{_EQUIVALENT}|w\.? ?e(?:q|quiv)?\.?",
+    "sea level": rf"(?:of )?(?<!above )(?<!mean )sea[ _-]level(?: rise)?{_EQUIVALENT}|s\.?l\.?[er]\.?|gmsl",
+    "ice": rf"(?:of )?ice{_EQUIVALENT}|i\.? ?e(?:q|quiv)?\.?",
+    "": r"a\.?m?\.?s\.?l\.?|(?:above|relative to) (?:(?:mean )?sea[ -]level|(?:the )?(?:geoid|ellipsoid))",
+}
+_MULTIPLE = re.compile(r"(?:[x\u00d7] ?)?(?:10(?:\^|\*\*)([-+]?\d\d?)|(1e[-+]?\d\d?|10+|0\.0*1)) ?\*? ?(?=[^\W\d])")
 _NOT_STATED = ("", "none", "unknown", "n/a", "-")
 
 
@@ -20,7 +43,7 @@ def axis_units(text: str) -> str | None:
         return ""
     if text.lower().startswith("deg"):
         return DEGREES
-    usual = _usual_spelling(text)
+    usual = _usual_spelling(text.strip("[]() "))
     return usual if usual in ("m", "km") else None
 
 
@@ -36,9 +59,12 @@ def conversion_factor(source: str, target: str) -> float | None:
     """
     if not (are_stated(source) and are_stated(target)):
         return 1.0
-    old, new = _for_pint(source), _for_pint(target)
+    (old_multiple, old, old_kind), (new_multiple, new, new_kind) = _parts(source), _parts(target)
+    # A metre of water is 1.09 m of ice, so it passes for no plain metre. Sea level is seldom labelled on both sides.
+    if old_kind != new_kind and ("water" in (old_kind, new_kind) or (old_kind and new_kind)):
+        return None
     if old == new:
-        return 1.0
+        return old_multiple / new_multiple
     # pint evaluates arithmetic, so it is given nothing but words and small powers.
     term = r"([^\W\d]+(\*\*-?\d)?|1|%)"
     if not all(re.fullmatch(rf"{term}( ?[ */] ?{term}){{0,7}}", units) for units in (old, new)):
@@ -47,15 +73,28 @@ def conversion_factor(source: str, target: str) -> float | None:
         zero, one = (_registry().Quantity(value, old).to(new).magnitude for value in (0.0, 1.0))
     except Exception:  # pint raises many kinds for text that it cannot parse.
         return None
-    return float(one) if zero == 0 else None
+    return float(one) * old_multiple / new_multiple if zero == 0 else None
+
+
+def _parts(units: str) -> tuple[float, str, str]:
+    """Of "1000 m ice eq./yr": 1000, the units in pint's syntax, and "ice"."""
+    text, multiple = units.strip(), 1.0
+    if match := _MULTIPLE.match(text):
+        text, multiple = text[match.end() :], float(match[2] or f"1e{match[1]}")
+    for kind, words in _QUALIFIERS.items():
+        # It follows a unit, with or without a space: "m (ice)", "m_ice/yr", "mwe".
+        pattern = rf"(?:(?<=[\w)])[ _,.-]+\(?|\(|(?<=\bm)|(?<=\b[cmk]m))(?:{words})\)?(?![^\W\d])"
+        if (plain := re.sub(pattern, " ", text, count=1, flags=re.IGNORECASE)) != text:
+            return multiple, _for_pint(plain), kind
+    return multiple, _for_pint(text), ""
 
 
 def _for_pint(units: str) -> str:
     """UDUNITS' "m year-1", "m.a^-1" or "metres per year" in pint's syntax."""
     # cf-xarray's registry refuses "m/y" and "Meters", and reads "ma-1" as per milliyear.
-    text = units.strip().translate(str.maketrans("⁻¹²³·", "-123.", "{}()[]"))
+    text = units.strip().translate(str.maketrans("⁻\u2212¹²³·", "--123.", "{}()[]$"))
     text = re.sub(r"\s+per\s+", "/", text)
-    text = re.sub(r"\b(k?m)(a|yr)(?=\^?-1)", r"\1 \2", text)
+    text = re.sub(r"\b([kcm]?m|Gt)(a|yr?|d|s)(?=\^?-1)", r"\1 \2", text)
     text = re.sub(r"(?<=[A-Za-z])(?:\^|\*\*)?(-?\d+)", r"**\1", text)
     text = re.sub(r"\.(?=[A-Za-z])|\s+", " ", text)
     text = re.sub(r"[A-Za-z_]+", lambda word: _usual_spelling(word[0]), text)

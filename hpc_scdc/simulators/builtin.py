@@ -12,7 +12,8 @@ from hpc_scdc.errors import InputError
 from hpc_scdc.io.grid import Grid
 from hpc_scdc.io.gridded.containers import reading
 from hpc_scdc.io.gridded.opening import open_container
-from hpc_scdc.io.regrid.crs import stated_projection, with_cf_projection
+from hpc_scdc.io.regrid.crs import with_cf_projection
+from hpc_scdc.io.regrid.statements import stated_projection
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.simulators.icesheet.geometry import Geometry, synthetic_geometry
 from hpc_scdc.simulators.icesheet.model import REFERENCE, YEARS, IceSheet, prepare

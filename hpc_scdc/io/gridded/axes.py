@@ -1,18 +1,15 @@
-"""Which dimension of a variable is y, x, time or run, and the grid that its coordinates give."""
+"""Which dimension of a variable is y, x, time or run, and which vectors are their coordinates."""
 
 import re
-from dataclasses import dataclass
-
-import numpy as np
+from dataclasses import dataclass, replace
 
 from hpc_scdc.errors import InputError
 from hpc_scdc.io import limits
-from hpc_scdc.io.grid import DEGREES, INDEX, Grid
 from hpc_scdc.io.gridded.containers import Container, Variable
 from hpc_scdc.io.gridded.decoding import decode
 from hpc_scdc.io.gridded.meshgrid import mesh_axes
 from hpc_scdc.io.ids import plain_id
-from hpc_scdc.io.units import axis_units, conversion_factor
+from hpc_scdc.io.units import axis_units
 
 # cf-xarray's patterns miss "easting", "age" and "member", and match "year" as both T and Y.
 _NAMES = {
@@ -34,7 +31,6 @@ _STANDARD_NAMES = {
 }
 _AXIS_LETTERS = {"X": "x", "Y": "y", "T": "time", "Z": "level", "E": "run"}
 _TIME_UNITS = r".+ since .+|(k|kilo)?(a|yrs?|years?)( b\.?p\.?)?|days?|s|seconds?"
-LARGEST_KM = 40_000  # Round the Earth: larger coordinates can only be metres.
 
 
 @dataclass(frozen=True)
@@ -57,7 +53,10 @@ def find_axes(
     """`stated` is the study's `axes`. `stacked_runs` is the table's length, for a stacked file."""
     own = [_own_coordinate(container, variable, place) for place in range(len(variable.shape))]
     mesh = mesh_axes(container, variable)
-    own = [mesh[place][1] if place in mesh else vector for place, vector in enumerate(own)]
+    for place, (_, vector) in mesh.items():
+        # Meshes are often copies of the axes without their attributes.
+        if not ((axis := own[place]) and axis_units(axis.text("units"))):
+            own[place] = vector
     if stated is not None:
         if len(stated) != len(own):
             raise _unclear(container, variable, section, f"{section}.axes lists {len(stated)}")
@@ -69,13 +68,15 @@ def find_axes(
             _match_lengths(container, variable, roles, stacked_runs)
         if stacked_runs is not None:
             _find_run_axis(variable, roles, stacked_runs)
-        assumed = _assume_the_rest(container, variable, roles)
+        assumed = _assume_the_rest(container, variable, roles, bool(mesh))
     _check_roles(container, variable, roles, section, stacked_runs is not None)
     coordinates = {}
     for place, role in enumerate(roles):
         found = own[place] or _loose_coordinate(container, variable, place, role)
         if role == "run":
-            found = _id_vector(container, variable, place) or found
+            found = _id_vector(container, variable, place) or found or _names(container, variable, place)
+        elif role in ("y", "x"):
+            found = found or _from_edges(container, variable, place, role)
         if found and role in ("y", "x", "time", "run"):
             coordinates[role] = found
     return Axes(tuple(roles), coordinates, assumed)
@@ -88,7 +89,7 @@ def axis_of(container: Container, variable: Variable, role: str) -> tuple[int, V
         own = _own_coordinate(container, variable, place)
         vector = own or _loose_coordinate(container, variable, place, role)
         if role == "run":
-            vector = _id_vector(container, variable, place) or vector
+            vector = _id_vector(container, variable, place) or vector or _names(container, variable, place)
         if vector is not variable and role in (_role(dim, own), _role(dim, vector)):
             found.append((place, vector))
     return found[0] if len(found) == 1 else None
@@ -161,6 +162,39 @@ def _id_vector(container: Container, variable: Variable, place: int) -> Variable
     )
 
 
+def _names(container: Container, variable: Variable, place: int) -> Variable | None:
+    """For runs without a coordinate: the vector, such as `model_id` or `name`, that tells each from the others."""
+    along = (variable.dims[place], variable.shape[place])
+    found = [
+        other
+        for other in container.variables.values()
+        if (*other.dims[:1], *other.shape[:1]) == along
+        and (len(other.shape) == 1 or other.dtype.kind == "S")
+        and re.search(r"(^|[_/ ])(ids?|names?|labels?|no|num(bers?)?)$", other.name, re.IGNORECASE)
+        and along[1] <= limits.RUNS
+        and len(set(read_labels(other))) == along[1]
+    ]
+    return _single(found)
+
+
+def _from_edges(container: Container, variable: Variable, place: int, role: str) -> Variable | None:
+    """The centres, where a file has only the cells' edges, as `histogram2d` and `pcolormesh` use them."""
+    size = variable.shape[place]
+    found = [
+        other
+        for other in container.variables.values()
+        if other.shape == (size + 1,) and other.is_numeric and size <= limits.AXIS_LENGTH
+        if re.fullmatch(rf"{role}(_?edges?)?", other.name.rpartition("/")[2], re.IGNORECASE)
+    ]
+    if (edges := _single(found)) is None:
+        return None
+    values = decode(edges, edges.read())
+    centres = (values[1:] + values[:-1]) / 2
+    return replace(
+        edges, shape=(size,), dtype=centres.dtype, load=centres.__getitem__, attrs={"units": edges.text("units")}
+    )
+
+
 def _single(found: list[Variable]) -> Variable | None:
     return found[0] if len(found) == 1 else None
 
@@ -190,8 +224,15 @@ def _match_lengths(container: Container, variable: Variable, roles: list[str], s
     for role in ("x", "y", "time", *(["run"] if stacked_runs is not None else [])):
         lengths = {vector.shape[0] for vector in _vectors(container, variable, role)}
         places = [p for p, size in enumerate(variable.shape) if size in lengths and not roles[p]]
+        if role in ("x", "y") and _has_edges(container, variable):
+            places = [p for p, size in enumerate(variable.shape) if size + 1 in lengths and not roles[p]]
         if places and role not in roles:
             roles[places[-1]] = role
+
+
+def _has_edges(container: Container, variable: Variable) -> bool:
+    lengths = sorted(vector.shape[0] - 1 for role in "xy" for vector in _vectors(container, variable, role))
+    return lengths == sorted(variable.shape[-2:])
 
 
 def _find_run_axis(variable: Variable, roles: list[str], runs: int) -> None:
@@ -203,7 +244,7 @@ def _find_run_axis(variable: Variable, roles: list[str], runs: int) -> None:
         roles[(fitting or free)[0]] = "run"
 
 
-def _assume_the_rest(container: Container, variable: Variable, roles: list[str]) -> bool:
+def _assume_the_rest(container: Container, variable: Variable, roles: list[str], meshed: bool) -> bool:
     for place, dim in enumerate(variable.dims):
         spare = len(roles) > 2 and not roles[place] and "time" not in roles
         if spare and dim in container.unlimited:
@@ -215,7 +256,9 @@ def _assume_the_rest(container: Container, variable: Variable, roles: list[str])
     if len(free) == len(lacking):
         for place, role in zip(free, lacking, strict=True):
             roles[place] = role
-    return len(lacking) == 2
+    # Vectors that no dimension names cannot tell the axes of a square map apart.
+    sizes = {variable.shape[place] for place, role in enumerate(roles) if role in ("y", "x")}
+    return len(lacking) == 2 or (len(sizes) == 1 and not any(variable.dims) and not meshed)
 
 
 def _check_roles(container: Container, variable: Variable, roles: list[str], section: str, stacked: bool) -> None:
@@ -241,57 +284,3 @@ def _unclear(container: Container, variable: Variable, section: str, cause: str)
         f"variable that is a map on a rectangular grid, or say what each dimension is with "
         f'{section}.axes, as in ["time", "y", "x"].'
     )
-
-
-def read_grid(
-    container: Container, variable: Variable, axes: Axes, section: str, stated_units: str | None
-) -> tuple[Grid, tuple[bool, bool]]:
-    """The grid, and whether the file stores y and x in descending order."""
-    ny, nx = (variable.shape[axes.roles.index(role)] for role in "yx")
-    if not ny * nx:
-        raise InputError(f"{container.path}: '{variable.name}' has no cells. Write it again.")
-    limits.refuse_above(limits.FILE_CELLS, ny * nx, "cells", container.path, "Crop or coarsen it.")
-    limits.refuse_above(limits.AXIS_LENGTH, max(variable.shape), "entries along one axis", container.path, "Crop it.")
-    pair = [axes.coordinates.get(role) for role in "yx"]
-    vectors = [vector for vector in pair if vector and vector.is_numeric]
-    if len(vectors) < 2:
-        return Grid.of_shape((ny, nx)), (False, False)
-    y, x = (_centres(container, vector) for vector in vectors)
-    descending = (bool(y[0] > y[-1]), bool(x[0] > x[-1]))
-    y, x = np.sort(y), np.sort(x)
-    if stated_units:
-        return Grid(y, x, stated_units), descending
-    return _with_units(container, vectors, y, x, section), descending
-
-
-def _centres(container: Container, vector: Variable) -> np.ndarray:
-    centres = decode(vector, vector.read())
-    steps = np.diff(centres)
-    if not (np.isfinite(centres).all() and (np.all(steps > 0) or np.all(steps < 0))):
-        raise InputError(
-            f"{container.path}: the axis '{vector.name}' has gaps, repeats or values out of order. "
-            "Write the file again with the cell centres in order."
-        )
-    return centres
-
-
-def _with_units(container: Container, vectors: list[Variable], y: np.ndarray, x: np.ndarray, section: str) -> Grid:
-    texts = [vector.text("units") for vector in vectors]
-    texts = [text if axis_units(text) != "" else "" for text in texts]
-    texts = [text or max(texts) for text in texts]
-    y_units, x_units = map(axis_units, texts)
-    if not any(texts):
-        if vectors[0].name.rpartition("/")[2].lower().startswith("lat") and np.abs(y).max() <= 90:
-            return Grid(y, x, DEGREES)
-        if all(np.array_equal(axis, np.arange(axis.size)) for axis in (y, x)):
-            return Grid(y, x, INDEX)
-        return Grid(y, x, "m" if max(np.abs(y).max(), np.abs(x).max()) > LARGEST_KM else "")
-    if y_units and y_units == x_units:
-        return Grid(y, x, y_units)
-    y_metres, x_metres = (conversion_factor(text, "m") for text in texts)
-    if y_metres is None or x_metres is None:
-        raise InputError(
-            f"{container.path}: the axes are in '{texts[0]}' and '{texts[1]}', which are not "
-            f'lengths. Set {section}.coordinate_units to "m", "km" or "degrees".'
-        )
-    return Grid(y * y_metres, x * x_metres, "m")

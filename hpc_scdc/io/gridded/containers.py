@@ -34,8 +34,9 @@ class Variable:
         return np.asarray(self.load((slice(None),) * len(self.shape) if index is None else index))
 
     def text(self, attribute: str) -> str:
-        """An attribute as text, "" if absent."""
-        return str(plain_value(self.attrs.get(attribute, ""))).strip()
+        """An attribute in any letter case as text, "" if absent."""
+        spellings = (attribute, *(name for name in self.attrs if name.lower() == attribute.lower()))
+        return next((str(plain_value(self.attrs[name])) for name in spellings if name in self.attrs), "").strip(" \0\n")
 
 
 @dataclass(frozen=True)

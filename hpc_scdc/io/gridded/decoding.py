@@ -1,15 +1,19 @@
 """From stored numbers to physical values: packing, fill values and negative values."""
 
-from dataclasses import dataclass
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from hpc_scdc.errors import InputError
-from hpc_scdc.io.gridded.containers import Variable
+from hpc_scdc.io.flags import FLAGS, Outermost, flag_remark, is_customary, spelt
+from hpc_scdc.io.grid import FLOAT32_ROUNDING
+from hpc_scdc.io.gridded.containers import Variable, plain_value
 
 _DEFAULT_FLOAT_FILL = (9.9692e36, 9.9693e36)  # netCDF's, also once it has been printed short.
-FLAGS = (-99.0, -99.9, -999.0, -999.9, -9999.0, -9999.9, -99999.0, -32767.0, -32768.0)  # Customary for "missing".
+_FILL_NAMES = re.compile(r"_?(fill_?value|missing(_?values?)?|no_?data(_?val(ue)?s?)?|bad_?value)", re.IGNORECASE)
 _ABSURD = 1e19  # Just under 1e20, the smallest of the customary huge fill values.
 _ROUND_OFF = 1e-3  # So little below zero passes even in a map without ice, which has no maximum to judge by.
 SLIGHTLY_NEGATIVE = 0.01
@@ -19,35 +23,61 @@ SLIGHTLY_NEGATIVE = 0.01
 def decode(variable: Variable, stored: np.ndarray, fill_values: tuple[float, ...] = ()) -> np.ndarray:
     """Physical values in float64, NaN where masked. `fill_values` may be packed or physical."""
     # xarray ignores `valid_range` and default fills, and misses a float64 `missing_value` on float32 values.
-    declared = [*_numbers(variable, "_FillValue"), *_numbers(variable, "missing_value")]
+    declared = _declared_fills(variable)
     masked = _equals_any(stored, [*declared, *fill_values])
     if stored.dtype.kind == "f":
         masked |= (stored >= np.float64(_DEFAULT_FLOAT_FILL[0])) & (stored <= np.float64(_DEFAULT_FLOAT_FILL[1]))
-    unsigned = stored.dtype.kind == "i" and variable.text("_Unsigned").lower() == "true"
-    if unsigned:
-        stored = stored.view(stored.dtype.str.replace("i", "u"))
+    if (meant := _meant_type(variable, stored.dtype)) != stored.dtype:
+        stored = stored.view(meant)
+        masked |= _equals_any(stored, [*declared, *fill_values])
     if "_FillValue" not in variable.attrs and not _uses_whole_range(variable):
         masked |= _equals_any(stored, _default_fill(stored.dtype))
     values = stored.astype(np.float64)
-    if not unsigned:
+    physical_range = _range_is_physical(variable)
+    if not physical_range:
         masked |= _outside_valid_range(variable, values)
     for scale in _numbers(variable, "scale_factor"):
         values *= scale
     for offset in _numbers(variable, "add_offset"):
         values += offset
         _restore_zeros(variable, values, offset)
+    if physical_range:
+        masked |= _outside_valid_range(variable, values)
     if fill_values:
         masked |= _equals_any(values, list(fill_values))
     values[masked] = np.nan
     return values
 
 
+def fill_attributes(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that declare a fill value, by CF's names or by those of GDAL, ESRI and others."""
+    return {name: value for name, value in attrs.items() if _FILL_NAMES.fullmatch(name)}
+
+
+def _declared_fills(variable: Variable) -> list[Any]:
+    return [value for name in fill_attributes(variable.attrs) for value in _numbers(variable, name)]
+
+
 def _numbers(variable: Variable, attribute: str) -> list[Any]:
     try:
-        values = np.ravel(variable.attrs.get(attribute, []))
+        value = plain_value(variable.attrs.get(attribute, []))
+        # Text is spelt as in CDL: "-9999.f", "0, 5000".
+        values = np.ravel(re.sub(r"(?<=[\d.])[fs]\b|,", " ", value).split() if isinstance(value, str) else value)
         return list((values if values.dtype.kind in "iuf" else values.astype(float)).tolist())
-    except ValueError:  # such as missing_value = "none"
+    except (ValueError, TypeError):  # such as missing_value = "none"
         return []
+
+
+def _meant_type(variable: Variable, dtype: np.dtype) -> np.dtype:
+    """Classic netCDF has no unsigned integers, and OPeNDAP no signed bytes, so an attribute says which is meant."""
+    kind = {"true": "u", "false": "i"}.get(variable.text("_Unsigned").lower())
+    return np.dtype(re.sub("[iu]", kind, dtype.str)) if kind and dtype.kind in "iu" else dtype
+
+
+def _range_is_physical(variable: Variable) -> bool:
+    """By netCDF's rule: packed integers whose range is given in floating point."""
+    bounds = [bound for name in ("valid_range", "valid_min", "valid_max") for bound in _numbers(variable, name)]
+    return variable.dtype.kind in "iu" and any(isinstance(bound, float) for bound in bounds)
 
 
 def _equals_any(values: np.ndarray, flags: list[Any]) -> np.ndarray:
@@ -87,6 +117,10 @@ def _outside_valid_range(variable: Variable, values: np.ndarray) -> np.ndarray:
     bounds = _numbers(variable, "valid_range")
     low = (bounds[:1] or _numbers(variable, "valid_min") or [-np.inf])[0]
     high = (bounds[1:] or _numbers(variable, "valid_max") or [np.inf])[0]
+    if _meant_type(variable, variable.dtype).kind == "u" and (high < 0 or low > high):  # Wrapped, like the values.
+        low, high = (bound + 256**variable.dtype.itemsize * (-np.inf < bound < 0) for bound in (low, high))
+    if variable.dtype == np.float32 or _range_is_physical(variable):  # A value at the bound may round past it.
+        low, high = low - FLOAT32_ROUNDING * abs(low), high + FLOAT32_ROUNDING * abs(high)
     # Models state valid_min = 0 and still undershoot it a little: that is no ice, not a gap.
     if low == 0 and variable.dtype.kind == "f":
         low = -SLIGHTLY_NEGATIVE * np.max(values, initial=0.0, where=values < _ABSURD)
@@ -100,6 +134,7 @@ class Extremes:
     lowest: float = np.inf
     highest: float = -np.inf
     negative_cells: int = 0
+    ends: Outermost = field(default_factory=Outermost)
 
     @property
     def any_known(self) -> bool:
@@ -112,7 +147,27 @@ class Extremes:
     def update(self, values: np.ndarray) -> None:
         self.lowest = float(np.fmin.reduce(values, axis=None, initial=self.lowest))
         self.highest = float(np.fmax.reduce(values, axis=None, initial=self.highest))
-        self.negative_cells += int(np.count_nonzero(values < 0))
+        self.negative_cells += (negative := int(np.count_nonzero(values < 0)))
+        self.ends.update(values, any_negative=negative > 0)
+
+    def refuse_flags(self, variable: Variable, source: str, section: str, negative_too: bool) -> None:
+        """Refuse a customary flag, as it is stored or once it is unpacked, that lies far from the other values."""
+        (scale, *_), (offset, *_) = [*_numbers(variable, "scale_factor"), 1.0], [*_numbers(variable, "add_offset"), 0.0]
+        for value, count, _ in self.ends.apart():
+            stored = round((value - offset) / (scale or 1.0), 2)
+            # Packing puts the largest real value at the end of the type, but hardly twice.
+            if (value > 0 or negative_too) and (is_customary(value) or (count > 2 and is_customary(stored))):
+                raise InputError(
+                    f"{source} has the value {spelt(value)}, which looks like an undeclared fill value. If it is one, "
+                    f"set {section}.fill_value = {spelt(value)}; if it is real, set it to nan."
+                )
+
+    def remarks(self, section: str, signed: bool) -> list[str]:
+        """On values that could be flags, though they are not customary ones."""
+        doubtful = self.ends.repeated()
+        if not signed and self.negative_cells == self.ends.low[-self.lowest] > 2 and self.lowest.is_integer():
+            doubtful = [*(each for each in doubtful if each[0] > 0), (self.lowest, self.negative_cells, 0.0)]
+        return [flag_remark(*each, section) for each in doubtful]
 
     def refuse_implausible(self, source: str, section: str, clip_negative: bool, signed: bool = False) -> None:
         """Refuse values that no thickness or speed takes. `section` is the study's."""

@@ -8,12 +8,16 @@ import numpy as np
 from hpc_scdc.errors import InputError
 from hpc_scdc.io import limits
 from hpc_scdc.io.grid import INDEX
-from hpc_scdc.io.gridded.axes import find_axes, read_grid, read_labels
+from hpc_scdc.io.gridded.axes import find_axes, read_labels
+from hpc_scdc.io.gridded.centres import read_grid
 from hpc_scdc.io.gridded.containers import Container, Variable, reading
-from hpc_scdc.io.gridded.decoding import Extremes, decode
-from hpc_scdc.io.gridded.times import TimeStep, choose_step
+from hpc_scdc.io.gridded.cover import Cover
+from hpc_scdc.io.gridded.decoding import Extremes, decode, fill_attributes
+from hpc_scdc.io.gridded.meshgrid import degrees_at
+from hpc_scdc.io.gridded.times import TimeStep, choose_step, stated_spans
 from hpc_scdc.io.ids import listing
-from hpc_scdc.io.regrid.crs import stated_projection
+from hpc_scdc.io.regrid.settling import settle
+from hpc_scdc.io.regrid.statements import stated_projection, statements
 from hpc_scdc.study.maps import MapSettings
 
 
@@ -34,10 +38,14 @@ class StoredMap:
     ) -> None:
         self.path, self.settings, self.section, self.signed = container.path, settings, section, signed
         with reading(self.path):
-            self.variable = variable = _find_variable(container, settings.variable, section)
+            variable = _find_variable(container, settings.variable, section)
+            if not fill_attributes(variable.attrs):
+                variable = replace(variable, attrs={**variable.attrs, **fill_attributes(container.attrs)})
+            self.variable = variable
             self.source = f"{self.path}: '{variable.name}'"
             self.axes = find_axes(container, variable, section, settings.axes, stacked_runs)
-            grid, descending = read_grid(container, variable, self.axes, section, settings.coordinate_units)
+            stored = read_grid(container, variable, self.axes, section, settings.coordinate_units)
+            grid, descending, self.turn, self.remarks = stored.grid, stored.descending, stored.turn, stored.remarks
             projection = stated_projection(container, variable)
             self.step = self._choose_step(container)
         if settings.projection:
@@ -48,6 +56,28 @@ class StoredMap:
         self.descending = descending
         """Whether the file stores (y, x) in descending order."""
         self.units = settings.units or variable.text("units") or variable.text("unit")
+        self.conflict = ""
+        """What in the file contradicts its projection, once that is settled."""
+
+    def settle_projection(self, container: Container) -> None:
+        """Weigh all that the file says of its projection. This loads pyproj, so it is not done for every run."""
+        if self.settings.projection:
+            return
+        with reading(self.path):
+            settled = settle(self.grid, list(statements(container, self.variable)), self._landmarks(container))
+        self.grid, self.conflict = replace(self.grid, projection=settled.projection), settled.conflict
+        self.remarks += [f"{self.path.name}: {remark}" for remark in settled.remarks]
+
+    def _landmarks(self, container: Container) -> np.ndarray | None:
+        """The y, x, latitude and longitude (point, 4) of the corners, if the file has maps of the last two."""
+        if sorted(order := self.axes.roles[-2:]) != ["x", "y"]:
+            return None
+        y, x = (
+            axis[:: -1 if back else 1] for axis, back in zip((self.grid.y, self.grid.x), self.descending, strict=True)
+        )
+        corners = [(row, column) for row in (0, y.size - 1) for column in (0, x.size - 1)]
+        degrees = degrees_at(container, self.variable, corners if order[0] == "y" else [(b, a) for a, b in corners])
+        return None if degrees is None else np.c_[[(y[row], x[column]) for row, column in corners], degrees]
 
     @property
     def dims(self) -> tuple[str, str]:
@@ -82,7 +112,8 @@ class StoredMap:
             )
         length = self.variable.shape[roles.index("time")]
         axis = self.axes.coordinates.get("time")
-        return choose_step(axis, length, settings.time, settings.time_index, self.source, self.section)
+        spans = None if settings.time is None else stated_spans(container, self.variable, axis)
+        return choose_step(axis, length, settings.time, settings.time_index, self.source, self.section, spans)
 
 
 class MapReader:
@@ -91,9 +122,17 @@ class MapReader:
     def __init__(self, field: StoredMap, run: int) -> None:
         self._field, self._run = field, run
         self.extremes = Extremes()
+        self.cover = Cover(max(field.grid.shape))
 
     def __call__(self, rows: slice = slice(None), columns: slice = slice(None)) -> np.ndarray:
         """Values (rows, columns) in float64: negative only if the map is signed, and NaN where unknown."""
+        turn, size = self._field.turn, self._field.grid.shape[1]
+        start, stop = (place + turn for place in columns.indices(size)[:2])
+        pieces = [slice(start, min(stop, size)), slice(max(start - size, 0), stop - size)]
+        read = [self._read(rows, piece) for piece in pieces if piece.start < piece.stop]
+        return read[0] if len(read) == 1 else np.hstack(read)
+
+    def _read(self, rows: slice, columns: slice) -> np.ndarray:
         field = self._field
         settings, roles = field.settings, field.axes.roles
         places: dict[str, int | slice] = {"time": field.step.index, "run": self._run}
@@ -103,8 +142,10 @@ class MapReader:
         with reading(field.path):
             stored = field.variable.read(tuple(places.get(role, 0) for role in roles))
         fills = () if settings.fill_value is None else (settings.fill_value,)
-        values = decode(field.variable, stored.T if roles.index("x") < roles.index("y") else stored, fills)
+        values = decode(field.variable, stored, fills)
         self.extremes.update(values)
+        self.cover.update(places[min("yx", key=roles.index)], values)
+        values = values.T if roles.index("x") < roles.index("y") else values
         values[values == 0 if field.signed else values <= 0] = 0.0  # Negative zero too, which would change a digest.
         if settings.missing == "zero":
             values[np.isnan(values)] = 0.0
@@ -112,7 +153,15 @@ class MapReader:
 
     def refuse_implausible(self) -> None:
         field = self._field
+        fill = field.settings.fill_value
+        if (fill is None or not np.isnan(fill)) and np.isfinite([self.extremes.lowest, self.extremes.highest]).all():
+            negative_too = not field.settings.clip_negative
+            self.extremes.refuse_flags(field.variable, field.source, field.section, negative_too)
         self.extremes.refuse_implausible(field.source, field.section, field.settings.clip_negative, field.signed)
+
+    @property
+    def remarks(self) -> list[str]:
+        return self.extremes.remarks(self._field.section, self._field.signed)
 
 
 def _find_variable(container: Container, name: str | None, section: str) -> Variable:

@@ -1,19 +1,16 @@
-"""Choosing one step of a time axis, in any calendar or epoch. Axes are never turned into dates."""
+"""Choosing one step of a time axis, in any calendar or epoch."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-import cftime
 import numpy as np
 
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.grid import FLOAT32_ROUNDING
-from hpc_scdc.io.gridded.containers import Variable
+from hpc_scdc.io.gridded.clock import YEAR, Clock, Meaning
+from hpc_scdc.io.gridded.containers import Container, Variable
 from hpc_scdc.io.gridded.decoding import decode
 
-# cftime refuses "years since 1-1-1" and "ka BP", and pint's year ignores the calendar.
-_DAYS_IN_UNIT = {"s|secs?|seconds?": 1 / 86400, "min.*": 1 / 1440, "h|hrs?|hours?": 1 / 24, "d|days?": 1.0}
-_YEARS_IN_UNIT = {"(common_|model )?(a|y|yrs?|years?)": 1.0, "k(ilo)?(a|yrs?|years?)": 1e3, "months?": 1 / 12}
 SAME_STEP = 0.01  # Of the usual gap: room for a model to overshoot an output time, yet far from the next.
 
 
@@ -36,10 +33,31 @@ class TimeStep:
     backwards: bool = False
 
 
+@dataclass(frozen=True)
+class Spans:
+    middles: np.ndarray
+    """(record,): of the times that each record's bounds enclose."""
+    averaged: bool
+    """The variable says that it stands for the whole span. Otherwise it may be the state at the span's end."""
+
+
+@dataclass(frozen=True)
+class Steps:
+    times: np.ndarray
+    slack: float
+    spans: Spans | None
+
+
 def choose_step(
-    axis: Variable | None, length: int, time: float | str | None, index: int | None, source: str, section: str
+    axis: Variable | None,
+    length: int,
+    time: float | str | None,
+    index: int | None,
+    source: str,
+    section: str,
+    spans: Spans | None = None,
 ) -> TimeStep:
-    """The step at `time`, or at `index`, or else the last, of `length` records.
+    """The step at `time`, or at `index`, or else the latest, of `length` records.
 
     Where a restart repeated steps, the later record counts, and `index` counts each time once.
     """
@@ -56,13 +74,15 @@ def choose_step(
     clock = Clock(axis.text("units"), axis.text("calendar").lower())
     gaps = np.abs(np.diff(times[records]))
     slack = SAME_STEP * float(np.median(gaps)) if gaps.size else 0.0
+    falling = bool(records.size and times[records[0]] > times[records[-1]])
+    backwards = falling and "since" not in clock.units
+    if clock.is_age and records.size and np.nanmin(times[records], initial=0) >= 0:
+        backwards = True
     if time is None or not records.size:
-        record = _at_index(records, index, source, section)
-    elif (found := _matching(times[records], clock.readings(time, source, section), slack)) is not None:
-        record = int(records[found])
+        record = _at_index(records[::-1] if index is None and falling != backwards else records, index, source, section)
     else:
-        span = f"{times[records[0]]:.10g} to {times[records[-1]]:.10g} {clock.units}".strip()
-        raise NoOutput(f"{source} has no step at {section}.time = {time}: its {records.size} steps go from {span}.")
+        steps = Steps(times[records], slack, spans and replace(spans, middles=spans.middles[records]))
+        record = int(records[find_step(steps, clock, time, source, section)])
     place = f"step {records.tolist().index(record) + 1} of {records.size}"
     if np.isnan(value := float(times[record])):
         return TimeStep(record, place)
@@ -71,8 +91,66 @@ def choose_step(
         f"{place}, at {clock.describe(value)}",
         clock.epoch + value * clock.years_per_unit,
         (slack + FLOAT32_ROUNDING * abs(value)) * clock.years_per_unit,
-        bool(times[records[0]] > times[records[-1]]),
+        backwards,
     )
+
+
+def stated_spans(container: Container, variable: Variable, axis: Variable | None) -> Spans | None:
+    """From the bounds of a time axis, unless the variable says that its values are instants."""
+    method = re.search(r"\b(?:t|time): *(\w+)", variable.text("cell_methods"))
+    bounds = axis and container.beside(axis, axis.text("bounds"))
+    if not (axis and bounds and bounds.is_numeric and bounds.shape == (*axis.shape, 2)):
+        return None
+    if method and method[1] == "point":
+        return None
+    return Spans(decode(bounds, bounds.read()).reshape(-1, 2).mean(axis=1), bool(method))
+
+
+def find_step(steps: Steps, clock: Clock, time: float | str, source: str, section: str) -> int:
+    """The place of the one step that `time` can mean."""
+    try:
+        meanings = clock.meanings(time)
+    except (ValueError, OverflowError) as error:
+        raise InputError(
+            f"{source}: {section}.time = '{time}' is no date on an axis in '{clock.units}' "
+            f'({error}). Give a date such as "2100-01-01", or the number on the axis.'
+        ) from error
+    found = {place: each.words for each in meanings[::-1] for place in _places(steps, each, clock)}
+    if not found:
+        span = f"{clock.describe(steps.times[0])} to {clock.describe(steps.times[-1])}"
+        raise NoOutput(f"{source} has no step at {section}.time = {time}: its {steps.times.size} steps go from {span}.")
+    if len(found) > 1:
+        options = [f"{found[p]}, {clock.describe(steps.times[p])} (time_index = {p})" for p in sorted(found)]
+        raise InputError(
+            f"{source}: {section}.time = {time} could mean {len(found)} steps: {'; '.join(options[:3])}. Give a date "
+            f'such as "2100-07-01", a time with its unit such as "85 years", or {section}.time_index.'
+        )
+    return next(iter(found))
+
+
+def _places(steps: Steps, meaning: Meaning, clock: Clock) -> list[int]:
+    """The step at the instant; failing that, those within the year, month or day that starts there."""
+    times, start, end = steps.times, meaning.start, meaning.end
+    rounding = FLOAT32_ROUNDING * abs(start)
+    distance = np.abs(times - start)
+    # 50 (years) must not pass for the first step of an axis in seconds.
+    near = [int(distance.argmin())] * bool(distance.min() <= min(steps.slack, SAME_STEP * abs(start)) + rounding)
+    if end is None:
+        return near
+    within = np.flatnonzero((times >= start) & (times < end - rounding)).tolist()
+    if meaning.words != YEAR:
+        return near or within
+    if steps.spans:
+        # A year's mean is often stamped with the first instant of the next.
+        covering = np.flatnonzero((steps.spans.middles >= start) & (steps.spans.middles < end)).tolist()
+        if len(covering) == 1 and np.median(np.abs(np.diff(times)) if times.size > 1 else 0) < 1.5 * (end - start):
+            return covering if steps.spans.averaged else sorted({*near, *covering})
+    if near and len(within) == 1 and times[near[0]] < start - rounding:
+        # Either the model stops just short of each New Year, or it stamps each year with its last day.
+        early = min(start - times[near[0]], end - times[within[0]]) / (end - start) * 365
+        if early < 4 and end - times[within[0]] <= steps.slack:
+            return within if early > 0.4 and clock.years_per_unit < 1 / 12 else [*near, *within]
+    return near or within
 
 
 def without_repeats(times: np.ndarray) -> np.ndarray:
@@ -93,75 +171,3 @@ def _at_index(records: np.ndarray, index: int | None, source: str, section: str)
             f"{source} has {records.size} time steps, so none has {section}.time_index = {index} (the first is 0)."
         )
     return int(records[-1 if index is None else index])
-
-
-def _matching(times: np.ndarray, readings: list[float], slack: float) -> int | None:
-    """The place in `times` of the first of `readings` that is among them."""
-    for wanted in readings:
-        distance = np.abs(times - wanted)
-        # 50 (years) must not pass for the first step of an axis in seconds.
-        if distance.min() <= min(slack, SAME_STEP * abs(wanted)) + FLOAT32_ROUNDING * abs(wanted):
-            return int(distance.argmin())
-    return None
-
-
-def days_in_year(calendar: str) -> float:
-    """The mean over 400 years, after which leap years repeat."""
-    try:
-        start = cftime.datetime(2000, 1, 1, calendar=calendar or "standard")
-    except ValueError:  # such as "none"
-        return days_in_year("standard")
-    return float((start.replace(year=2400) - start).days / 400)
-
-
-@dataclass(frozen=True)
-class Clock:
-    units: str
-    calendar: str
-
-    @property
-    def years_per_unit(self) -> float:
-        """1 for units that are not known."""
-        return self.known_years_per_unit or 1.0
-
-    @property
-    def known_years_per_unit(self) -> float | None:
-        unit = re.split(r" since | b\.?p", self.units.lower())[0].strip()
-        days = days_in_year(self.calendar)
-        sizes = _YEARS_IN_UNIT | {name: size / days for name, size in _DAYS_IN_UNIT.items()}
-        return next((size for name, size in sizes.items() if re.fullmatch(name, unit)), None)
-
-    @property
-    def epoch(self) -> float:
-        """The year, with its fraction, that the axis counts from."""
-        date = re.search(r"since\s+(-?\d+)(?:-(\d+)-(\d+))?", self.units)
-        if date is None:
-            return 0.0
-        return int(date[1]) + (int(date[2] or 1) - 1) / 12 + (int(date[3] or 1) - 1) / 365
-
-    def describe(self, value: float) -> str:
-        years = f", {value * self.years_per_unit:.6g} years on" if self.years_per_unit < 1 else ""
-        return f"{value:.10g} {self.units}".strip() + years
-
-    def readings(self, time: float | str, source: str, section: str) -> list[float]:
-        """The axis values that `time` may stand for: itself, years elapsed, or a calendar year."""
-        if isinstance(time, str):
-            return [self._date(time, source, section)]
-        elapsed = [time / self.years_per_unit]
-        return [time, *elapsed, *([(time - self.epoch) / self.years_per_unit] * (self.epoch > 1))]
-
-    def _date(self, text: str, source: str, section: str) -> float:
-        try:
-            parts = re.findall(r"^-?\d+|(?<=\D)\d+", text)
-            year, month, day, *clock = map(int, parts)
-            hour, minute, second = [*clock, 0, 0, 0][:3]
-            if self.years_per_unit >= 1 and "since" in self.units:
-                return (year + (month - 1) / 12 + (day - 1) / 365 - self.epoch) / self.years_per_unit
-            calendar = self.calendar or "standard"
-            date = cftime.datetime(year, month, day, hour, minute, second, calendar=calendar)
-            return float(cftime.date2num(date, self.units, calendar))
-        except (ValueError, OverflowError) as error:
-            raise InputError(
-                f"{source}: {section}.time = '{text}' is no date on an axis in '{self.units}' "
-                f'({error}). Give a date such as "2100-01-01", or the number on the axis.'
-            ) from error

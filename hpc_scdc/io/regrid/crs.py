@@ -1,6 +1,8 @@
-"""Map projections: what a file states, and whether two statements agree. pyproj does the work."""
+"""Map projections: whether two agree, and the way from one to the other. pyproj does the work."""
 
 import json
+import math
+import re
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
@@ -10,34 +12,37 @@ import numpy as np
 
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.grid import DEGREES, METRES_PER_UNIT, SAME_CELL, Grid
-from hpc_scdc.io.gridded.containers import Container, Variable, plain_value
+from hpc_scdc.io.regrid.statements import crs_texts
 
 Transform = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
-# pyproj's `from_cf` knows only the first two, and gives up if the one it finds is malformed.
-_TEXT_ATTRIBUTES = (
-    *("crs_wkt", "spatial_ref", "proj_params", "proj4_params", "proj4text", "proj4string"),
-    *("proj4", "proj", "crs", "epsg_code", "spatial_epsg", "epsg", "EPSG"),
+_POLE, _PARALLEL, _MERIDIAN = (
+    "latitude_of_projection_origin",
+    "standard_parallel",
+    "straight_vertical_longitude_from_pole",
 )
-_MAPPING_VARIABLES = ("mapping", "crs", "spatial_ref")  # Customary names, for a field without `grid_mapping`.
+_LARGEST_ORIGIN = 20_000  # In km, half round the Earth. Files whose axes were turned into km keep theirs in metres.
+_SYNONYMS = {  # As models write them.
+    _PARALLEL: ("latitude_of_true_scale", "standard_parallel_1", "true_latitude"),
+    _MERIDIAN: ("longitude_of_projection_origin", "longitude_of_central_meridian", "central_meridian"),
+}
 
 
-def stated_projection(container: Container, variable: Variable) -> dict[str, Any]:
-    """The attributes that give a variable's projection; empty if the file states none."""
-    for name in (variable.text("grid_mapping").partition(":")[0], *_MAPPING_VARIABLES):
-        mapping = container.beside(variable, name)
-        if mapping and {"grid_mapping_name", *_TEXT_ATTRIBUTES} & mapping.attrs.keys():
-            return {k: plain_value(v) for k, v in mapping.attrs.items() if not k.startswith("_")}
-    for attrs in (variable.attrs, container.attrs):
-        for name in _TEXT_ATTRIBUTES:
-            if name in attrs:
-                return {"proj_params": str(plain_value(attrs[name]))}
-    return {}
+def is_understood(projection: dict[str, Any]) -> bool:
+    return bool(projection) and _crs(json.dumps(projection)) is not None
+
+
+def wrong_hemisphere(projection: dict[str, Any]) -> bool:
+    """Whether a polar projection has its parallel of true scale at the other pole, as SeaRISE's Antarctica has."""
+    if texts := list(crs_texts(projection).values()):
+        return _at_own_pole(texts[0]) != texts[0]
+    pole, parallel = _number(projection.get(_POLE)), _number(projection.get(_PARALLEL))
+    return abs(pole) == 90 and pole * parallel < 0
 
 
 def with_cf_projection(grid: Grid) -> Grid:
     """The grid with its projection spelt out in CF attributes, which GIS programs read."""
-    if not grid.projection or "grid_mapping_name" in grid.projection:
+    if not grid.projection or ("grid_mapping_name" in grid.projection and not wrong_hemisphere(grid.projection)):
         return grid
     crs = _crs(json.dumps(grid.projection))
     return grid if crs is None else replace(grid, projection=crs.to_cf())
@@ -50,7 +55,9 @@ def transform_between(source: Grid, target: Grid, where: object) -> Transform | 
     """
     geographic = [grid.units == DEGREES for grid in (source, target)]
     stated = source.projection and target.projection
-    if all(geographic) or (not any(geographic) and (not stated or source.projection == target.projection)):
+    if all(geographic) and (source.projection == target.projection or not any(map(_is_rotated, (source, target)))):
+        return None
+    if not any(geographic) and (not stated or _same_statement(source, target)):
         return None
     import pyproj
 
@@ -63,6 +70,23 @@ def transform_between(source: Grid, target: Grid, where: object) -> Transform | 
         return new_y / scale_out, new_x / scale_out
 
     return transform if any(geographic) or _moves_cells(transform, source, target) else None
+
+
+def _same_statement(source: Grid, target: Grid) -> bool:
+    return _in_metres(source) == _in_metres(target)
+
+
+def _is_rotated(grid: Grid) -> bool:
+    """As regional climate models' grids are: their degrees are not the Earth's."""
+    return bool(re.search("rotated_lat|ob_tran", str(grid.projection)))
+
+
+def _in_metres(grid: Grid) -> dict[str, Any]:
+    """CF gives a false origin in the units of x and y, and pyproj takes it for metres."""
+    origin = {name: _number(grid.projection.get(name, 0)) for name in ("false_easting", "false_northing")}
+    if grid.units != "km" or not 0 < max(map(abs, origin.values())) < _LARGEST_ORIGIN:
+        return grid.projection
+    return grid.projection | {name: 1000 * value for name, value in origin.items()}
 
 
 def _moves_cells(transform: Transform, source: Grid, target: Grid) -> bool:
@@ -82,7 +106,7 @@ def _crs_units(grid: Grid, crs: Any) -> float:
 
 def _grid_crs(grid: Grid, where: object) -> Any:
     degrees = grid.units == DEGREES
-    crs = _crs(json.dumps(grid.projection))
+    crs = _crs(json.dumps(_in_metres(grid)))
     if degrees and (crs is None or not crs.is_geographic):
         return _crs(json.dumps({"epsg": 4326}))  # WGS 84 longitude and latitude
     if crs is None or crs.is_geographic != degrees:
@@ -100,12 +124,42 @@ def _crs(attributes: str) -> Any:
     import pyproj
 
     attrs = json.loads(attributes)
-    for text in (str(attrs[name]) for name in _TEXT_ATTRIBUTES if name in attrs):
+    for text in crs_texts(attrs).values():
         try:
-            return pyproj.CRS.from_user_input(text.replace("+init=", ""))
+            return pyproj.CRS.from_user_input(_at_own_pole(text).replace("+init=", ""))
         except pyproj.exceptions.CRSError:
             continue
     try:
-        return pyproj.CRS.from_cf(attrs)
-    except (pyproj.exceptions.CRSError, KeyError, ValueError):
+        return pyproj.CRS.from_cf(_as_cf(attrs))
+    except (pyproj.exceptions.CRSError, KeyError, ValueError, TypeError):
         return None
+
+
+def _at_own_pole(text: str) -> str:
+    """PROJ takes the hemisphere from the parallel's sign, whichever pole is named."""
+    if pole := re.search(r"lat_0=(-?)90(\.0*)?(\s|$)", text):
+        return re.sub(r"lat_ts=-?", f"lat_ts={pole[1]}", text)
+    return text
+
+
+def _as_cf(attrs: dict[str, Any]) -> dict[str, Any]:
+    """A polar stereographic mapping in the one spelling of which pyproj uses every part."""
+    kind = str(attrs.get("grid_mapping_name")).lower().replace(" ", "_")
+    if "stereographic" not in kind or abs(pole := _number(attrs.get(_POLE))) != 90:
+        return attrs
+    found = {name: next((attrs[n] for n in (name, *others) if n in attrs), None) for name, others in _SYNONYMS.items()}
+    if found[_PARALLEL] is None or found[_MERIDIAN] is None:
+        return attrs
+    parallel = math.copysign(_number(found[_PARALLEL]), pole)
+    return attrs | {
+        "grid_mapping_name": "polar_stereographic",
+        _PARALLEL: parallel,
+        _MERIDIAN: _number(found[_MERIDIAN]),
+    }
+
+
+def _number(value: Any) -> float:
+    try:
+        return float(np.ravel(value)[0])
+    except (ValueError, TypeError, IndexError):
+        return math.nan

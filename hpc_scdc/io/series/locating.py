@@ -7,12 +7,10 @@ from typing import Any
 import numpy as np
 
 from hpc_scdc.errors import InputError
-from hpc_scdc.io.grid import DEGREES, INDEX, METRES_PER_UNIT, Grid
-from hpc_scdc.io.gridded.axes import LARGEST_KM
+from hpc_scdc.io.grid import DEGREES, GLOBE, INDEX, METRES_PER_UNIT, Grid
+from hpc_scdc.io.gridded.centres import LARGEST_KM
 from hpc_scdc.io.regrid.crs import transform_between
 from hpc_scdc.io.series.records import Request
-
-_GLOBE = Grid(np.array([-90, 90]), np.array([-180, 180]), DEGREES)
 
 
 def locate(
@@ -51,7 +49,7 @@ def _placed(
     path: Path, places: np.ndarray, units: str, projection: dict[str, Any], grid: Grid
 ) -> tuple[np.ndarray, bool]:
     # Two projections are compared where it matters: over the model's domain.
-    source = _GLOBE if units == DEGREES else replace(grid.in_units(units), units=units)
+    source = GLOBE if units == DEGREES else replace(grid.in_units(units), units=units)
     transform = transform_between(replace(source, projection=projection), grid, path)
     if transform:
         places = np.column_stack(transform(places[:, 0], places[:, 1]))

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from hpc_scdc.errors import InputError
-from hpc_scdc.io.gridded.decoding import FLAGS
+from hpc_scdc.io.flags import FLAGS
 from hpc_scdc.io.series.records import Column, Readings, Request
 from hpc_scdc.io.series.single import refuse_fill_values
 from hpc_scdc.io.units import are_stated, conversion_factor

@@ -13,7 +13,7 @@ from hpc_scdc.io.grid import DEGREES, METRES_PER_UNIT, Grid
 from hpc_scdc.io.gridded.containers import Container, Variable
 from hpc_scdc.io.gridded.opening import is_table, open_container
 from hpc_scdc.io.ids import listing
-from hpc_scdc.io.regrid.crs import stated_projection
+from hpc_scdc.io.regrid.statements import stated_projection
 from hpc_scdc.io.series import stored, tabular
 from hpc_scdc.io.series.locating import locate, on_grid
 from hpc_scdc.io.series.measured import to_readings

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from hpc_scdc.errors import InputError
+from hpc_scdc.io.flags import FLAGS, flag_remark, is_customary, outermost
 from hpc_scdc.io.gridded.containers import Container, reading
-from hpc_scdc.io.gridded.decoding import FLAGS
 from hpc_scdc.io.gridded.opening import is_table, open_container
 from hpc_scdc.io.series import stored, tabular
 from hpc_scdc.io.series.records import Column, Request
@@ -75,6 +75,9 @@ def refuse_fill_values(values: np.ndarray, source: object, request: Request) -> 
     values = values[np.isfinite(values)]
     size = np.abs(values)
     flagged = (size >= _BEYOND_NATURE) | np.isclose(size, 1e20, rtol=1e-6) | np.isin(np.round(values, 2), FLAGS)
+    ends = outermost(values)
+    if request.fill_value is None or not np.isnan(request.fill_value):
+        flagged |= np.isin(values, [value for value, _, _ in ends.apart() if is_customary(value)])
     if flagged.any() and not flagged.all():
         flag = values[flagged][size[flagged].argmax()]
         others = values[~flagged]
@@ -83,3 +86,5 @@ def refuse_fill_values(values: np.ndarray, source: object, request: Request) -> 
                 f"{source} has the value {flag:.9g}, which looks like an undeclared fill value. If it is one, set "
                 f"{request.section}.fill_value = {flag:.9g}."
             )
+    for doubtful in ends.repeated():
+        request.remark(flag_remark(*doubtful, request.section))

@@ -11,7 +11,7 @@ import cftime
 import numpy as np
 
 from hpc_scdc.errors import InputError
-from hpc_scdc.io.gridded.times import Clock, days_in_year
+from hpc_scdc.io.gridded.clock import Clock, days_in_year
 from hpc_scdc.io.series.records import Request
 from hpc_scdc.io.units import are_stated
 

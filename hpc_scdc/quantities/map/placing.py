@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hpc_scdc.errors import InputError
-from hpc_scdc.io.grid import INDEX, Grid
+from hpc_scdc.io.grid import DEGREES, INDEX, Grid
 from hpc_scdc.io.gridded.containers import Container
 from hpc_scdc.io.gridded.maps import StoredMap
 from hpc_scdc.io.gridded.opening import open_container
@@ -16,13 +16,10 @@ from hpc_scdc.io.regrid.averaging import NoOverlap, Reader, regrid, reproject
 from hpc_scdc.io.regrid.crs import transform_between
 from hpc_scdc.io.series.points import holds_points, read_points
 from hpc_scdc.io.units import are_stated, conversion_factor
-from hpc_scdc.quantities.map.kind import to_working
+from hpc_scdc.quantities.map.agreement import clearly_better
 from hpc_scdc.quantities.map.observation import Observation
 from hpc_scdc.quantities.map.points import gridded_points
 from hpc_scdc.study.observation import ObservationSettings
-
-_CLEARLY_BETTER = 0.1
-"""A gain in correlation with the runs that marks a mirrored map as the likelier reading."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +47,8 @@ def place_observation(path: Path, settings: ObservationSettings, target: Destina
         return _place_points(path, settings, target)
     with open_container(path) as container:
         field = _field(container, settings, settings.variable or target.variable, target.signed)
+        field.settle_projection(container)
+        _refuse_conflict(field, target, remarks)
         values = _place(field, target, settings.min_coverage, remarks)
         if np.isnan(values).all():
             raise _wholly_unknown(field)
@@ -57,6 +56,7 @@ def place_observation(path: Path, settings: ObservationSettings, target: Destina
         if name := settings.error_variable:
             container.find(name, "observation.error")
             error = _field(container, settings.model_copy(update={"missing": "unknown"}), name)
+            error.grid = replace(error.grid, projection=field.grid.projection)
             error.units = error.units if are_stated(error.units) else field.units
             if error.variable is field.variable:
                 raise InputError(f"{path}: it has no map '{name}'. Set observation.error to a number.")
@@ -81,6 +81,24 @@ def _place_points(path: Path, settings: ObservationSettings, target: Destination
 
 def _field(container: Container, settings: ObservationSettings, variable: str, signed: bool = False) -> StoredMap:
     return StoredMap(container, settings.model_copy(update={"variable": variable}), "observation", signed=signed)
+
+
+def _refuse_conflict(field: StoredMap, target: Destination, remarks: list[str]) -> None:
+    """A file that contradicts itself is harmless until it must be compared with another projection."""
+    own, runs = field.grid.projection, target.file_grid.projection
+    compared = field.grid.units == DEGREES or target.grid.units == DEGREES or (own and runs and own != runs)
+    for section, conflict in (("observation", field.conflict), ("ensemble", target.notes.get("conflict"))):
+        if conflict and compared:
+            raise InputError(
+                f"{field.path} cannot be placed: in the {section}, {conflict}. Set {section}.projection to the right "
+                'one, such as "EPSG:3031".'
+            )
+    remarks += field.remarks
+    if bool(own) != bool(runs) and not {INDEX, DEGREES} & {field.grid.units, target.grid.units}:
+        section = "ensemble" if own else "observation"
+        remarks.append(
+            f"the {section} states no projection, so both are taken to be in one; {section}.projection changes that"
+        )
 
 
 def _wholly_unknown(field: StoredMap) -> InputError:
@@ -114,6 +132,9 @@ def _place(field: StoredMap, target: Destination, min_coverage: float, remarks: 
     reader.refuse_implausible()
     if not reader.extremes.any_known:
         raise _wholly_unknown(field)
+    if remarks is not None:
+        said += reader.remarks
+        _refuse_transposed(field, target, values)
     if positional and remarks is not None:
         said.append("the observation or the runs have no coordinates, so both are taken to cover one domain")
         mirror = regrid(_mirrored(field.reader(), source, (not flips[0], flips[1])), source, target.grid)
@@ -205,22 +226,26 @@ def _refuse_mirrored(field: StoredMap, target: Destination, values: np.ndarray, 
     section = "observation" if field.grid.units == INDEX else "ensemble"
     if field.settings.y_order if section == "observation" else target.notes.get("y_order"):
         return
-    typical = target.typical()
-    straight, mirrored = (_correlation(candidate, typical) for candidate in (values, mirror))
-    if mirrored > max(straight + _CLEARLY_BETTER, 0.5):
+    if gain := clearly_better(mirror, values, target.typical()):
         taken, other = ("descending", "ascending") if _flips(field, target)[0] else ("ascending", "descending")
         raise InputError(
-            f"{field.source} looks upside down: mirrored in y, its correlation with the runs rises from "
-            f"{straight:.2f} to {mirrored:.2f}, and the {section} has no coordinates to tell by. Set "
+            f"{field.source} looks upside down: mirrored in y, its correlation with the runs {gain}, "
+            f"and the {section} has no coordinates to tell by. Set "
             f'{section}.y_order = "{other}" to mirror the {section}, or "{taken}" to keep it.'
         )
 
 
-def _correlation(first: np.ndarray, second: np.ndarray) -> float:
-    known = ~np.isnan(first + second)
-    if known.sum() < 16 or not np.ptp(first[known]) or not np.ptp(second[known]):
-        return 0.0
-    return float(np.corrcoef(*(to_working(each[known], "log1p", signed=True) for each in (first, second)))[0, 1])
+def _refuse_transposed(field: StoredMap, target: Destination, values: np.ndarray) -> None:
+    """Likewise where nothing said which axis is x, as in arrays from MATLAB, Fortran and R."""
+    section = "observation" if field.axes.assumed else "ensemble"
+    if not (field.axes.assumed or target.notes.get("axes_assumed")) or values.shape != values.T.shape:
+        return
+    if not (gain := clearly_better(values.T, values, target.typical())):
+        return
+    raise InputError(
+        f"{field.source} looks transposed: with x and y swapped, its correlation with the runs {gain}, and the "
+        f'{section} does not say which axis is x. Set {section}.axes = ["x", "y"] to swap them, or ["y", "x"] not to.'
+    )
 
 
 def _filled(error: np.ndarray, values: np.ndarray, remarks: list[str]) -> np.ndarray:

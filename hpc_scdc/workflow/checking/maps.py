@@ -9,6 +9,7 @@ from hpc_scdc.ensemble.preview import Preview, preview
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.ids import id_key, listing
 from hpc_scdc.io.tables.table import Table
+from hpc_scdc.quantities.map.agreement import overlap_remarks
 from hpc_scdc.quantities.map.observation import Observation
 from hpc_scdc.quantities.map.placing import Destination, place_observation
 from hpc_scdc.report.sketch import Maps
@@ -61,6 +62,9 @@ class MapCheck:
             source = str(path)
         show("Observation", [source, self._summary(observation.values), *remarks], self.stated)
         self._observed = observation
+        if settings.file is not None:
+            runs = np.stack(list(self._seen.fields.values()))
+            show("Overlap", overlap_remarks(observation.values, runs, observation.points is not None))
         if self.study.quantities:
             errors = [self._error(settings, observation), model_error(self.study, self.stated, layout.units)]
             show("Error", errors, self.stated)

@@ -1,5 +1,6 @@
 """The paths that `scdc init` is given, and how the study spells them."""
 
+import glob
 import os
 from pathlib import Path
 
@@ -32,7 +33,7 @@ def is_table_name(path: Path) -> bool:
 
 
 def tables_in(folder: Path) -> list[Path]:
-    return sorted(filter(is_table_name, folder.glob("[!.]*")))
+    return sorted(filter(is_table_name, folder.glob("[!.~]*")))
 
 
 def only_table(found: list[Path], folder: Path) -> Path:
@@ -49,7 +50,9 @@ def files_in(paths: list[Path], tables: bool = False) -> list[Path]:
         if has_id(str(path)):
             files.append(path)
         elif "*" in str(path):
-            files += sorted(Path(path.anchor).glob(str(path.relative_to(path.anchor))))
+            # Only * is a wildcard, since folders have brackets in their names. Path.glob would take hidden files.
+            wildcard = "*".join(map(glob.escape, str(path).split("*")))
+            files += sorted(map(Path, glob.glob(wildcard, recursive=True)))  # noqa: PTH207
         elif path.is_dir() and path.suffix != ".zarr":
             files += discover.files_under(path, tables)
         elif path.exists():

@@ -140,7 +140,7 @@ def test_units_and_the_error_map_are_converted(tmp_path):
         ("km a-1", "meter/year", 1000),
         ("%", "1", 0.01),
         ("m", "m/yr", None),
-        ("furlongs of ice", "m", None),
+        ("buckets of ice", "m", None),
         ("9**9**9", "m", None),
     ],
 )
