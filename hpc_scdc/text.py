@@ -11,14 +11,19 @@ _MARKS = (
 )
 
 
-def decode_text(content: bytes) -> str:
-    """UTF-8, UTF-16 or UTF-32, or else Latin-1 as Windows extends it. Lines end in "\\n"."""
+def encoding_of(content: bytes) -> str:
+    """UTF-16 or UTF-32 if the text starts like them, and otherwise UTF-8."""
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
     even, odd = content[:400:2].count(0), content[1:400:2].count(0)
     if encoding == "utf-8" and max(even, odd) > len(content[:400]) / 4:
-        encoding = "utf-16-be" if even > odd else "utf-16-le"
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return encoding
+
+
+def decode_text(content: bytes) -> str:
+    """UTF-8, UTF-16 or UTF-32, or else Latin-1 as Windows extends it. Lines end in "\\n"."""
     try:
-        text = content.decode(encoding)
+        text = content.decode(encoding_of(content))
     except UnicodeDecodeError:
         text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     # Ctrl-Z is how some Windows programs still end a file.

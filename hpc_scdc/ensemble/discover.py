@@ -17,7 +17,10 @@ from hpc_scdc.io.ids import id_key, listing, natural_order
 from hpc_scdc.io.tables.table import Table
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx")
-_MAP_SUFFIXES = (".nc", ".nc4", ".cdf", ".h5", ".hdf5", ".he5", ".npy", ".npz", ".tif", ".tiff", ".zarr")
+_MAP_SUFFIXES = (
+    *(".nc", ".nc4", ".cdf", ".h5", ".hdf5", ".he5"),
+    *(".npy", ".npz", ".tif", ".tiff", ".zarr", ".mat", ".asc"),
+)
 _THICKNESS = ("thk", "lithk", "thickness", "ice_thickness", "land_ice_thickness", "hi", "h_ice", "h", "thck")
 FEWEST_RUN_FILES = 8  # Fewer, such as rcp26, rcp45 and rcp85, may end in run ids by chance.
 _MOST_PATTERNS = 200  # Files tried as the first of a pattern. Each try goes through all the others.

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpc_scdc.ensemble.join import Join, Run
+from hpc_scdc.ensemble.meshes import lay_run_on, share_a_grid
 from hpc_scdc.ensemble.store import stored_name
 from hpc_scdc.errors import InputError
 from hpc_scdc.io import limits
@@ -62,6 +63,8 @@ class Layout:
         return remarks
 
     def refuse_off_grid(self, field: StoredMap) -> None:
+        """A mesh is first laid on the grid."""
+        lay_run_on(self.file_grid, field, self.settings)
         if not self.file_grid.same_cells(field.grid) or (field.grid.units == INDEX) != (self.file_grid.units == INDEX):
             raise InputError(
                 f"{field.path}: off the grid, with {field.grid.describe()}, where the other runs have "
@@ -76,12 +79,15 @@ class Layout:
 def find_layout(join: Join, settings: EnsembleSettings) -> Layout:
     """The layout that most of a sample of the runs have."""
     fields = _sample_headers(join, settings)
+    share_a_grid(fields, [run.path for run in spread(join.runs, _MOST_TRIED)], settings, join.stacked_runs)
     fields = max(([other for other in fields if one.grid.same_cells(other.grid)] for one in fields), key=len)
     model = max(fields, key=lambda one: sum(one.grid.units == other.grid.units for other in fields))
     stated = [field.units for field in fields if are_stated(field.units)] or [""]
     units = max(stated, key=lambda one: sum(conversion_factor(other, one) == 1 for other in stated))
+    shared = model.grid
     with open_container(model.path) as container:
         model = StoredMap(container, settings, "ensemble", join.stacked_runs)
+        model.lay_on(shared)
         model.settle_projection(container)
     rows, columns = (_kept(model, axis, settings) for axis in "yx")
     factor, source = settings.coarsen, model.grid
@@ -100,7 +106,7 @@ def find_layout(join: Join, settings: EnsembleSettings) -> Layout:
         model.dims,
         model.descending,
         model.axes.assumed,
-        tuple(model.remarks),
+        (*model.remarks, *(model.mesh.remarks(source) if model.mesh else ())),
         model.conflict,
     )
 

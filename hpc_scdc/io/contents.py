@@ -110,6 +110,9 @@ def _stored_items(container: Container, runs: int) -> Iterator[Item]:
 
 def _kind(container: Container, variable: Variable, runs: int) -> tuple[Kind | None, bool]:
     """And whether it has a dimension of runs."""
+    if variable.mesh or variable.name in container.no_maps:
+        stack = axis_of(container, variable, "run")
+        return None if variable.name in container.no_maps else "map", bool(stack and variable.shape[stack[0]] > 1)
     if points.lies_at_points(container, variable):
         return "points", False
     long = stored.long_dimensions(variable)

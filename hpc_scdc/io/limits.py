@@ -17,6 +17,14 @@ TABLE_LINES = 10_000_000  # Of series or points. Shorter lines than `TABLE_BYTES
 SERIES_VALUES = 100_000_000
 """Values of one series over all runs, or of one variable of points: 800 MB in double precision."""
 TABLE_COLUMNS = 4096  # Room for many columns of outputs beside the parameters.
+MESH_CELLS = 10_000_000  # Antarctic meshes have 0.1 to 2 million. A mesh is held whole, and may have twice the nodes.
+MESH_CORNERS = 100_000_000  # Over all its cells.
+BOX_CELLS = 50_000_000  # Over all levels of a Chombo file. Antarctica refined to 500 m has about a tenth.
+BOXES = 500_000  # On one level. Each is read by itself.
+MATLAB_BYTES = 2**31  # Of one variable, which is read whole. MATLAB itself writes none larger before version 7.3.
+TEXT_GRID_CELLS = 200_000_000  # Of an ESRI ASCII grid, which is read whole: Antarctica at 500 m fits.
+DEFAULT_MESH_GRID_CELLS = 2048 * 2048
+"""Cells of the grid that a mesh is put on, unless its `resolution` is stated."""
 
 PIECE_CELLS = 8_000_000
 """Cells read at once from a large map: about 64 MB in double precision."""

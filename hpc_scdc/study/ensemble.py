@@ -39,6 +39,12 @@ class RunMapSettings(MapSettings):
     window: Window | None = Field(
         None, description="Crops the domain, in the runs' coordinates (cell numbers from 0 if none)."
     )
+    resolution: float | None = Field(
+        None,
+        gt=0,
+        description="The cell size of the grid that a mesh is put on, in the mesh's own units. By default near its "
+        "finer cells.",
+    )
     coarsen: int = Field(1, ge=1, description="Averages blocks of this many cells a side.")
     skip_bad_runs: bool = Field(False, description="Go on without unreadable, truncated or off-grid runs.")
     same_time: bool = Field(True, description="Leave out runs that end before the others.")

@@ -1,4 +1,4 @@
-"""One view of netCDF, HDF5, Zarr, NumPy and GeoTIFF files: named arrays, undecoded and unread."""
+"""One view of the files of every format: named arrays, undecoded and unread."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -10,6 +10,7 @@ import numpy as np
 
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.ids import listing
+from hpc_scdc.io.meshes.cells import Mesh
 
 Index = tuple[int | slice, ...]
 
@@ -25,6 +26,7 @@ class Variable:
     load: Callable[[Index], Any]
     attrs: Mapping[str, Any] = field(default_factory=dict)
     chunks: tuple[int, ...] | None = None
+    mesh: Mesh | None = None
 
     @property
     def is_numeric(self) -> bool:
@@ -43,7 +45,8 @@ class Variable:
 class Container:
     """The variables of one file by their paths in it, and its global attributes.
 
-    `anonymous` is true of formats that hold one array and no name for it.
+    `anonymous` is true of formats that hold one array and no name for it. `no_maps` are the variables that
+    describe a mesh, or have no single value at each of its cells or nodes.
     """
 
     path: Path
@@ -51,10 +54,12 @@ class Container:
     attrs: Mapping[str, Any] = field(default_factory=dict)
     unlimited: frozenset[str] = frozenset()
     anonymous: bool = False
+    no_maps: frozenset[str] = frozenset()
 
     def maps(self) -> list[str]:
         """Names of the variables that could be fields."""
-        return [n for n, v in self.variables.items() if len(v.shape) >= 2 and v.is_numeric]
+        fields = [n for n, v in self.variables.items() if (len(v.shape) >= 2 or v.mesh) and v.is_numeric]
+        return [name for name in fields if name not in self.no_maps]
 
     def find(self, name: str, key: str, offered: list[str] | None = None) -> Variable:
         """The variable `name`, in any letter case or group.

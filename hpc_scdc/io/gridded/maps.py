@@ -7,15 +7,16 @@ import numpy as np
 
 from hpc_scdc.errors import InputError
 from hpc_scdc.io import limits
-from hpc_scdc.io.grid import INDEX
+from hpc_scdc.io.grid import INDEX, Grid
 from hpc_scdc.io.gridded.axes import find_axes, read_labels
-from hpc_scdc.io.gridded.centres import read_grid
+from hpc_scdc.io.gridded.centres import StoredGrid, read_grid
 from hpc_scdc.io.gridded.containers import Container, Variable, reading
 from hpc_scdc.io.gridded.cover import Cover
 from hpc_scdc.io.gridded.decoding import Extremes, decode, fill_attributes
 from hpc_scdc.io.gridded.meshgrid import degrees_at
 from hpc_scdc.io.gridded.times import TimeStep, choose_step, stated_spans
 from hpc_scdc.io.ids import listing
+from hpc_scdc.io.meshes.field import PlacedMesh, mesh_axes
 from hpc_scdc.io.regrid.settling import settle
 from hpc_scdc.io.regrid.statements import stated_projection, statements
 from hpc_scdc.study.maps import MapSettings
@@ -43,10 +44,15 @@ class StoredMap:
                 variable = replace(variable, attrs={**variable.attrs, **fill_attributes(container.attrs)})
             self.variable = variable
             self.source = f"{self.path}: '{variable.name}'"
-            self.axes = find_axes(container, variable, section, settings.axes, stacked_runs)
-            stored = read_grid(container, variable, self.axes, section, settings.coordinate_units)
-            grid, descending, self.turn, self.remarks = stored.grid, stored.descending, stored.turn, stored.remarks
             projection = stated_projection(container, variable)
+            self.mesh = variable.mesh and PlacedMesh(self.path, variable.mesh, settings, section, projection)
+            if self.mesh:
+                self.axes = mesh_axes(container, variable, section, stacked_runs is not None)
+                stored = StoredGrid(self.mesh.own_grid(), remarks=list(self.mesh.mesh.remarks))
+            else:
+                self.axes = find_axes(container, variable, section, settings.axes, stacked_runs)
+                stored = read_grid(container, variable, self.axes, section, settings.coordinate_units)
+            grid, descending, self.turn, self.remarks = stored.grid, stored.descending, stored.turn, stored.remarks
             self.step = self._choose_step(container)
         if settings.projection:
             projection = {"proj_params": settings.projection}
@@ -82,8 +88,15 @@ class StoredMap:
     @property
     def dims(self) -> tuple[str, str]:
         """The file's names for y and x."""
+        if self.mesh:
+            return "y", "x"
         y, x = (self.variable.dims[self.axes.roles.index(role)] for role in "yx")
         return y, x
+
+    def lay_on(self, grid: Grid, min_coverage: float = 0.5) -> None:
+        """Read a mesh straight onto `grid` from now on, if that has its coordinates. A map keeps its own grid."""
+        if self.mesh and self.mesh.fits(self.grid, grid):
+            self.grid, self.mesh.min_coverage = grid, min_coverage
 
     def run_ids(self) -> list[str]:
         """The ids of a stacked file's runs: its run coordinate, or else their places from 0."""
@@ -123,6 +136,7 @@ class MapReader:
         self._field, self._run = field, run
         self.extremes = Extremes()
         self.cover = Cover(max(field.grid.shape))
+        self._on_mesh: np.ndarray | None = None
 
     def __call__(self, rows: slice = slice(None), columns: slice = slice(None)) -> np.ndarray:
         """Values (rows, columns) in float64: negative only if the map is signed, and NaN where unknown."""
@@ -134,22 +148,32 @@ class MapReader:
 
     def _read(self, rows: slice, columns: slice) -> np.ndarray:
         field = self._field
-        settings, roles = field.settings, field.axes.roles
-        places: dict[str, int | slice] = {"time": field.step.index, "run": self._run}
+        roles = field.axes.roles
+        places: dict[str, int | slice] = {"time": field.step.index, "run": self._run, "mesh": slice(None)}
+        if field.mesh:
+            # Judged before they are averaged, which would hide a stray fill value.
+            self._on_mesh = self._decoded(places) if self._on_mesh is None else self._on_mesh
+            return field.mesh.on_grid(self._on_mesh, field.grid, rows, columns)
         for role, part, size, descending in zip("yx", (rows, columns), field.grid.shape, field.descending, strict=True):
             start, stop, _ = part.indices(size)
             places[role] = slice(size - stop, size - start) if descending else slice(start, stop)
+        values = self._decoded(places)
+        values = values.T if roles.index("x") < roles.index("y") else values
+        return np.flip(values, tuple(np.flatnonzero(field.descending).tolist()))
+
+    def _decoded(self, places: dict[str, int | slice]) -> np.ndarray:
+        field = self._field
+        settings, roles = field.settings, field.axes.roles
         with reading(field.path):
             stored = field.variable.read(tuple(places.get(role, 0) for role in roles))
         fills = () if settings.fill_value is None else (settings.fill_value,)
         values = decode(field.variable, stored, fills)
         self.extremes.update(values)
-        self.cover.update(places[min("yx", key=roles.index)], values)
-        values = values.T if roles.index("x") < roles.index("y") else values
+        self.cover.update(slice(1) if field.mesh else places[min("yx", key=roles.index)], np.atleast_2d(values))
         values[values == 0 if field.signed else values <= 0] = 0.0  # Negative zero too, which would change a digest.
         if settings.missing == "zero":
             values[np.isnan(values)] = 0.0
-        return np.flip(values, tuple(np.flatnonzero(field.descending).tolist()))
+        return values
 
     def refuse_implausible(self) -> None:
         field = self._field
@@ -176,7 +200,8 @@ def _find_variable(container: Container, name: str | None, section: str) -> Vari
         kind = "pickled objects, which are never loaded" if variable.dtype.hasobject else "no map of numbers"
         raise InputError(
             f"{container.path}: '{variable.name}' holds {kind}. Set {section}.variable to a numeric "
-            f"array on a rectangular grid: {listing(maps, 20) or '(the file has none)'}."
+            f"array on a rectangular grid, or with one value for each cell or node of a mesh: "
+            f"{listing(maps, 20) or '(the file has none)'}."
         )
     limits.refuse_above(
         limits.CHUNK_BYTES,

@@ -8,7 +8,8 @@ from pathlib import Path
 
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.gridded.containers import Container, reading
-from hpc_scdc.io.gridded.formats import geotiff, hdf5, netcdf3, npy, zarr
+from hpc_scdc.io.gridded.formats import esri, geotiff, hdf5, matlab5, netcdf3, npy, zarr
+from hpc_scdc.io.meshes.finding import with_meshes
 from hpc_scdc.text import decode_text
 
 # By the bytes that a file starts with.
@@ -19,6 +20,7 @@ _OPENERS = {
     (b"PK\x03\x04",): npy.open_npz,
     (b"II*\x00", b"MM\x00*", b"II+\x00", b"MM\x00+"): geotiff.open_geotiff,
 }
+_START = 2048  # Bytes that tell a file's format.
 # The netCDF and HDF5 libraries are not thread-safe, and Dask workers may have threads.
 _LIBRARY_LOCK = threading.RLock()
 
@@ -28,7 +30,7 @@ def open_container(path: Path) -> Iterator[Container]:
     """Open a gridded file of any known format, which is told by content and not by suffix."""
     with _LIBRARY_LOCK, ExitStack() as stack:
         with reading(path):
-            container = stack.enter_context(_open_by_content(path))
+            container = with_meshes(stack.enter_context(_open_by_content(path)))
         yield container
 
 
@@ -38,14 +40,14 @@ def is_table(path: Path) -> bool:
         return False
     with reading(path):
         with path.open("rb") as file:
-            start = file.read(2048)
+            start = file.read(_START)
         if start.startswith(b"PK\x03\x04"):
             with zipfile.ZipFile(path) as archive:
                 return "xl/workbook.xml" in archive.namelist()
         if not start or start.startswith((b"version https:", *(mark for marks in _OPENERS for mark in marks))):
             return False
         with _LIBRARY_LOCK:
-            return "\0" not in decode_text(start) and not hdf5.is_hdf5(path)
+            return "\0" not in decode_text(start) and not esri.is_esri(start) and not hdf5.is_hdf5(path)
 
 
 def _open_by_content(path: Path) -> AbstractContextManager[Container]:
@@ -56,12 +58,18 @@ def _open_by_content(path: Path) -> AbstractContextManager[Container]:
     if not path.is_file() or not path.stat().st_size:
         raise InputError(f"{path}: the file is empty. Copy or write it again.")
     with path.open("rb") as file:
-        start = file.read(8)
+        start = file.read(_START)
     for marks, opener in _OPENERS.items():
         if start.startswith(marks):
             return opener(path)
     if hdf5.is_hdf5(path):
         return hdf5.open_hdf5(path)
+    if matlab5.is_matlab5(start):
+        return matlab5.open_matlab5(path)
+    if esri.is_esri(start):
+        return esri.open_esri(path)
     if start.startswith(b"version "):
         raise InputError(f"{path}: this is a Git LFS pointer, not the data. Run `git lfs pull`.")
-    raise InputError(f"{path}: not a netCDF, HDF5, Zarr, .npy, .npz or GeoTIFF file. Unpack or convert it.")
+    raise InputError(
+        f"{path}: not a netCDF, HDF5, Zarr, .npy, .npz, GeoTIFF, MATLAB or ESRI ASCII file. Unpack or convert it."
+    )

@@ -48,6 +48,16 @@ def with_cf_projection(grid: Grid) -> Grid:
     return grid if crs is None else replace(grid, projection=crs.to_cf())
 
 
+def projected_crs(projection: dict[str, Any], where: object) -> Any:
+    """pyproj's object for a stated projection; None if there is none, or it is longitude and latitude."""
+    crs = _crs(json.dumps(projection)) if projection else None
+    if projection and crs is None:
+        raise InputError(
+            f'{where}: its projection {str(projection)[:160]} is not understood. Set one like "EPSG:3031".'
+        )
+    return crs if crs and crs.is_projected else None
+
+
 def transform_between(source: Grid, target: Grid, where: object) -> Transform | None:
     """A function from (y, x) on `source` to (y, x) on `target`, each in its grid's units.
 

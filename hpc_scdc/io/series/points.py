@@ -61,7 +61,7 @@ def holds_points(path: Path, settings: ObservationSettings) -> bool:
 
 
 def lies_at_points(container: Container, variable: Variable) -> bool:
-    return len(variable.shape) == 1 and bool(_pairs(_along(container, variable)))
+    return len(variable.shape) == 1 and not variable.mesh and bool(_pairs(_along(container, variable)))
 
 
 def coordinate_columns(columns: Columns) -> list[int]:

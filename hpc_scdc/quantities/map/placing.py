@@ -112,6 +112,7 @@ def _place(field: StoredMap, target: Destination, min_coverage: float, remarks: 
     """`remarks` is None for an error map, which need not look like the runs."""
     said = [] if remarks is None else remarks
     factor = _unit_factor(field, target, said)
+    field.lay_on(target.grid, min_coverage)
     positional = INDEX in (field.grid.units, target.grid.units)
     if field.axes.assumed and field.dims[::-1] == tuple(target.notes.get("dims", ())) != field.dims:
         raise InputError(

@@ -78,7 +78,9 @@ def transform(seen: Preview) -> str:
 def _observation_among(paths: list[Path]) -> Path | None:
     """A lone file called obs... among the paths, or right inside a folder among them."""
     files = [file for path in paths for file in (path, *path.glob("*"))]
-    found = [file for file in files if re.match(r"obs.*\.(nc|h5|np[yz]|tiff?|zarr)$", file.name, re.IGNORECASE)]
+    found = [
+        file for file in files if re.match(r"obs.*\.(nc|h(df)?5|np[yz]|tiff?|zarr|mat|asc)$", file.name, re.IGNORECASE)
+    ]
     return found[0] if len(found) == 1 else None
 
 

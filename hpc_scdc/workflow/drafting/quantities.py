@@ -85,7 +85,7 @@ def offer_others(draft: Draft, design: Design, given: Given) -> None:
 def _is_the_map(source: Source, keys: dict[str, Any], given: Given) -> bool:
     """A file of one array has no name for it that counts."""
     same_files = relative(source.files, given.study_file) == keys["files"]
-    anonymous = source.files.lower().endswith((".npy", ".tif", ".tiff"))
+    anonymous = source.files.lower().endswith((".npy", ".tif", ".tiff", ".asc"))
     return stored_name(source.item.variable or "").casefold() == stored_name(keys["variable"]).casefold() or (
         same_files and anonymous
     )

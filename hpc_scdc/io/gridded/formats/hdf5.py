@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from hpc_scdc.io.gridded.containers import Container, Variable, plain_value
+from hpc_scdc.io.gridded.formats.chombo import chombo_container, is_chombo
 from hpc_scdc.io.gridded.formats.netcdf import open_netcdf
 
 
@@ -24,6 +25,9 @@ def open_hdf5(path: Path) -> Iterator[Container]:
     import h5py
 
     with h5py.File(path, "r", locking=False) as root:
+        if is_chombo(root):
+            yield chombo_container(path, root)
+            return
         arrays: dict[str, Any] = {}
         if "_NCProperties" not in root.attrs:
             root.visititems(lambda name, item: arrays.update({name: item}))
