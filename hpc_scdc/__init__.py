@@ -3,11 +3,15 @@
 The names in `__all__` are the public API; everything else may change. Each is imported on first use.
 """
 
+import os
 from importlib import import_module
 from typing import TYPE_CHECKING
 
 from hpc_scdc.errors import InputError, Stopped
 from hpc_scdc.version import __version__
+
+# HDF5, and so netCDF, refuses to open a file where flock fails. It reads this as it loads; steps have their own lock.
+os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
 
 if TYPE_CHECKING:
     from hpc_scdc.api.arrays import create_study

@@ -1,15 +1,14 @@
 """The `scdc` command. Each command imports its step when it runs, so that `--help` answers at once."""
 
 import sys
-import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from hpc_scdc.errors import RankError, ScdcError
+from hpc_scdc.errors import ScdcError
 from hpc_scdc.parallel import stop
-from hpc_scdc.parallel.launch import detect
+from hpc_scdc.parallel.telling import tell
 from hpc_scdc.version import __version__
 
 if TYPE_CHECKING:
@@ -176,6 +175,18 @@ def emulate(
 
 
 @app.command()
+def doctor(
+    study: Annotated[Path, typer.Argument(metavar="[STUDY]", help="A study file, or a folder for results.")] = Path(),
+    overrides: Overrides = None,
+) -> None:
+    """Try the launcher, devices, MPI, torch and the output folder, alone or under a launcher. Changes nothing."""
+    from hpc_scdc.workflow.commands.doctor import run
+
+    loaded = None if study.is_dir() and not overrides else _load(study, overrides)
+    run(loaded, loaded.folder if loaded else study.absolute())
+
+
+@app.command()
 def templates(folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where the copies go.")]) -> None:
     """Copy the Slurm scripts and example studies into DIR/slurm and DIR/configs, to edit."""
     from hpc_scdc.workflow.commands.templates import run
@@ -189,9 +200,5 @@ def main() -> None:
         with stop.listening():
             app(prog_name="scdc")
     except ScdcError as error:
-        # Every rank meets the same fault here. The first tells it, and the rest give it time to.
-        if detect().rank == 0 or isinstance(error, RankError):
-            print(f"scdc: {error}", file=sys.stderr)
-        else:
-            time.sleep(1)
+        tell(str(error))
         sys.exit(error.exit_code)

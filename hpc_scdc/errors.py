@@ -14,7 +14,7 @@ class InputError(ScdcError):
 
 
 class RankError(ScdcError):
-    """The ranks did not meet, so the first may not be there to say so."""
+    """The ranks did not meet, or cannot talk."""
 
 
 class Stopped(ScdcError):

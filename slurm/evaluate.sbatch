@@ -10,4 +10,4 @@
 
 # shellcheck source=slurm/job.sh
 source "${SCDC_SLURM:-slurm}/job.sh" || exit
-resumable "${SRUN[@]}" --mpi="$MPI" scdc evaluate "$@"
+resumable "${WITH_MPI[@]}" scdc evaluate "$@"

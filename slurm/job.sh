@@ -1,15 +1,25 @@
 # Sourced by every sbatch script: the site's settings, and a way to run a step that outlasts the job.
 # shellcheck shell=bash
 
-# shellcheck source=slurm/site.sh
-source "${SCDC_SITE:-$(dirname "${BASH_SOURCE[0]}")/site.sh}"
+# shellcheck source=slurm/settings.sh
+source "$(dirname "${BASH_SOURCE[0]}")/settings.sh" || return
+# A job submitted from the shell of `srun --pty` inherits that shell's place as a task.
+unset "${!SLURM_STEP_@}" "${!SLURM_PTY_@}" "${!SLURM_CPU_BIND@}" SLURM_STEPID PMI_RANK PMI_SIZE PMI_FD PMIX_RANK
 warned_at=
 trap 'warned_at=$SECONDS' USR1
 load_software
 
 # Without --kill-on-bad-exit, srun lets the other ranks wait for a dead one.
+SRUN=(srun --kill-on-bad-exit=1 ${SLURM_CPUS_PER_TASK:+"--cpus-per-task=$SLURM_CPUS_PER_TASK"})
 # shellcheck disable=SC2034
-SRUN=(srun --kill-on-bad-exit=1 --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}")
+if [[ ${#LAUNCHER[@]} == 0 || ${LAUNCHER[0]} == srun ]]; then
+    WITH_MPI=("${SRUN[@]}" ${MPI:+"--mpi=$MPI"} "${LAUNCHER[@]:1}")
+    WITHOUT_MPI=("${SRUN[@]}" --mpi=none "${LAUNCHER[@]:1}")
+    # Told that the ranks are MPI's, train would start it too.
+    [[ $SCDC_LAUNCHER != mpi ]] || WITHOUT_MPI=("${WITH_MPI[@]}")
+else
+    WITH_MPI=("${LAUNCHER[@]}") WITHOUT_MPI=("${LAUNCHER[@]}")
+fi
 
 # resumable COMMAND...: run it, and requeue the job if it stops early with work left.
 # scancel ends this shell too, so a cancelled job stays cancelled.

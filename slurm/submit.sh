@@ -1,13 +1,16 @@
 #!/usr/bin/env bash
 # Submit the steps that a study still needs, as a chain of jobs that ends with the report.
 #
-#   slurm/submit.sh STUDY [--set section.key=value]...
+#   slurm/submit.sh [--doctor] STUDY [--set section.key=value]...
 #
 # If a job fails or is cancelled, Slurm cancels the rest. Submit again to go on from where it ended.
+# --doctor submits only `scdc doctor`, for a few minutes, with the resources of train and of calibrate.
 set -eo pipefail
 
+doctor=
+[[ $1 != --doctor ]] || { doctor=1 && shift; }
 if [[ $# -eq 0 || $1 == -* ]]; then
-    echo "usage: $0 STUDY [--set section.key=value]..." >&2
+    echo "usage: $0 [--doctor] STUDY [--set section.key=value]..." >&2
     exit 2
 fi
 # Jobs start in the log folder, from a copy of their script, so every path is made absolute.
@@ -15,10 +18,9 @@ study=$1
 shift
 [[ $study == /* ]] || study=$PWD/$study
 SCDC_SLURM=$(dirname "$(realpath "${BASH_SOURCE[0]}")")
-SCDC_SITE=$(realpath -e "${SCDC_SITE:-$SCDC_SLURM/site.sh}")
-export SCDC_SLURM SCDC_SITE
-# shellcheck source=slurm/site.sh
-source "$SCDC_SITE"
+export SCDC_SLURM
+# shellcheck source=slurm/settings.sh
+source "$SCDC_SLURM/settings.sh" || exit 2
 load_software
 
 for program in scdc sbatch; do
@@ -29,22 +31,35 @@ for program in scdc sbatch; do
 done
 PATH=$(cd "$(dirname "$(command -v scdc)")" && pwd):$PATH
 
-# set_options STEP: the array `options`, for sbatch.
+# ask OPTION NAME [OTHERWISE]: add the option, with the step's own value, or its group's, or OTHERWISE.
+ask() {
+    local own=${step^^}_$2 shared=${group}_$2 value
+    value=${!own:-${!shared:-$3}}
+    [[ -z $value || $value == none ]] || options+=("$1$value")
+}
+
+# set_options STEP LOG: the array `options`, for sbatch.
 set_options() {
-    local partition=$PARTITION
-    case $1 in
-    simulate | ingest) options=(--cpus-per-task="$DASK_CPUS") ;;
-    report) options=() ;;
+    local step=$1 group=CPU gpus='' more
+    [[ " ${GPU_STEPS[*]} " != *" $step "* ]] || group=GPU gpus=$GPUS_PER_NODE
+    options=()
+    case $step in
+    simulate | ingest) ask --cpus-per-task= CPUS_PER_RANK "$DASK_CPUS" ;;
+    report) group=REPORT ask --cpus-per-task= CPUS_PER_RANK ;;
     *)
-        options=(--nodes="$NODES" --ntasks-per-node="$RANKS_PER_NODE" --cpus-per-task="$CPUS_PER_RANK")
-        options+=(${GPUS_PER_NODE:+"--gres=gpu:$GPUS_PER_NODE"})
-        partition=${GPU_PARTITION:-$PARTITION}
+        ask --nodes= NODES "$NODES"
+        ask --ntasks-per-node= RANKS_PER_NODE "$RANKS_PER_NODE"
+        ask --cpus-per-task= CPUS_PER_RANK "$CPUS_PER_RANK"
         ;;
     esac
-    options+=(${ACCOUNT:+"--account=$ACCOUNT"} ${partition:+"--partition=$partition"})
-    options+=(${TIME:+"--time=$TIME"} ${MEMORY:+"--mem=$MEMORY"} --signal="B:USR1@$WARNING_SECONDS")
+    ask --gres=gpu: GPUS_PER_NODE "$gpus"
+    ask --account= ACCOUNT "$ACCOUNT"
+    ask --partition= PARTITION "$PARTITION"
+    ask --time= TIME "$TIME"
+    ask --mem= MEMORY "$MEMORY"
     # Slurm reads a % anywhere in the log's path as a pattern.
-    options+=(--export=ALL --chdir="$logs" --output="${logs//%/%%}/$1-%j.log" "${OPTIONS[@]}")
+    options+=(--signal="B:USR1@$WARNING_SECONDS" --export=ALL --chdir="$logs" --output="${logs//%/%%}/$2-%j.log")
+    for more in "OPTIONS[@]" "${group}_OPTIONS[@]" "${step^^}_OPTIONS[@]"; do options+=("${!more}"); done
 }
 
 # A fault in the study is told here, before anything waits in the queue.
@@ -58,16 +73,23 @@ fi
 mkdir -p "$logs"
 
 jobs=()
+[[ -z $doctor ]] || steps=(train calibrate)
 for step in "${steps[@]}"; do
-    set_options "$step"
-    ((${#jobs[@]} == 0)) || options+=(--dependency="afterok:${jobs[-1]}" --kill-on-invalid-dep=yes)
-    if ! job=$(sbatch --parsable "${options[@]}" "$SCDC_SLURM/$step.sbatch" "$study" "$@"); then
+    script=$step
+    set_options "$step" "${doctor:+doctor-}$step"
+    if [[ -n $doctor ]]; then
+        script=doctor
+        options+=(--time=10)
+    elif ((${#jobs[@]})); then
+        options+=(--dependency="afterok:${jobs[-1]}" --kill-on-invalid-dep=yes)
+    fi
+    if ! job=$(sbatch --parsable "${options[@]}" "$SCDC_SLURM/$script.sbatch" "$study" "$@"); then
         ((${#jobs[@]} == 0)) || scancel "${jobs[@]}"
         echo "submit.sh: Slurm refused the job for $step, so none is left queued. Mend $SCDC_SITE." >&2
         exit 2
     fi
     jobs+=("${job%%;*}")
-    echo "$step: job ${jobs[-1]}"
+    echo "${doctor:+doctor for }$step: job ${jobs[-1]}"
 done
 echo "Logs: $logs"
 echo "To cancel: scancel ${jobs[*]}"

@@ -10,4 +10,4 @@
 
 # shellcheck source=slurm/job.sh
 source "${SCDC_SLURM:-slurm}/job.sh" || exit
-resumable "${SRUN[@]}" --mpi=none scdc train "$@"
+resumable "${WITHOUT_MPI[@]}" scdc train "$@"

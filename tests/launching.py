@@ -13,6 +13,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PROGRAM = [sys.executable, str(ROOT / "tests/parallel/program.py"), "act"]
+MPI_MODEL = [sys.executable, str(ROOT / "tests/mpi_model.py")]
 OPEN_MPI = shutil.which("mpirun.openmpi")
 needs_open_mpi = pytest.mark.skipif(OPEN_MPI is None, reason="Open MPI (mpirun.openmpi) is not installed")
 

@@ -20,7 +20,8 @@ from distributed.utils import get_ip_interface
 
 from hpc_scdc.errors import InputError, ScdcError
 from hpc_scdc.parallel import stop
-from hpc_scdc.parallel.jobs import Jobs, LocalJobs, QueueJobs
+from hpc_scdc.parallel.jobs import Jobs, LocalJobs, Ranks
+from hpc_scdc.parallel.queues import QueueJobs
 from hpc_scdc.parallel.worker import KEY_FILE, UNWATCHED, security_from
 from hpc_scdc.progress import duration, log
 from hpc_scdc.storage.atomic import explain_full_disk
@@ -54,7 +55,11 @@ class _Arrivals(SchedulerPlugin):
         self.jobs: set[str] = set()
 
     def add_worker(self, scheduler: Scheduler, worker: str) -> None:
-        self.jobs.add(str(scheduler.workers[worker].name).partition("/")[0])
+        self.jobs.add(_job_of(scheduler.workers[worker]))
+
+
+def _job_of(worker: Any) -> str:
+    return str(worker.name).partition("/")[0]
 
 
 class Workers(Client):
@@ -82,7 +87,8 @@ class Workers(Client):
     def tend(self) -> None:
         """Replace jobs that worked and then ended. Raise if there is no worker to wait for."""
         if self.connected < len(self._logs) * self._jobs.workers_per_job:
-            for name in self._jobs.ended():
+            working = {_job_of(worker) for worker in list(self.cluster.scheduler.workers.values())}
+            for name in self._jobs.ended(working):
                 self._replace(name)
         if self.connected:
             self._last_seen = time.monotonic()
@@ -109,18 +115,20 @@ class Workers(Client):
 
 
 @contextmanager
-def dask_workers(settings: DaskSettings, log_folder: Path, tasks: int | None = None) -> Iterator[Workers]:
+def dask_workers(
+    settings: DaskSettings, log_folder: Path, tasks: int | None = None, ranks: Ranks | None = None
+) -> Iterator[Workers]:
     """Start workers, no more than there are `tasks`, and end them all however the block ends."""
     with ExitStack() as stack:
         stack.enter_context(_quiet())
         private = stack.enter_context(_private_folder(log_folder))
         stack.enter_context(dask.config.set(_CONFIG | {"temporary-directory": str(private)}))
         security = security_from(private)
-        options = {"host": _host(settings), "port": 0, "protocol": "tls", "security": security}
+        options = {"host": scheduler_host(settings), "port": 0, "protocol": "tls", "security": security}
         scheduler = {"cls": _Scheduler, "options": options | {"dashboard": False}}
         cluster = stack.enter_context(SpecCluster(scheduler=scheduler, security=security))
         kind = LocalJobs if settings.cluster == "local" else QueueJobs
-        jobs: Jobs = stack.enter_context(closing(kind(settings, cluster, private)))
+        jobs: Jobs = stack.enter_context(closing(kind(settings, cluster, private, ranks or Ranks())))
         client = stack.enter_context(closing(Workers(cluster, jobs, settings, log_folder.absolute())))
         wanted = settings.workers or jobs.usual_workers
         count = math.ceil(min(wanted, tasks or wanted) / jobs.workers_per_job)
@@ -177,7 +185,7 @@ def _result(future: Future) -> Any:
         ) from None
 
 
-def _host(settings: DaskSettings) -> str:
+def scheduler_host(settings: DaskSettings) -> str:
     """The one address that the scheduler listens on."""
     if settings.cluster == "local":
         return "127.0.0.1"

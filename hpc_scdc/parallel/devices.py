@@ -28,9 +28,12 @@ def visible_gpus() -> list[str]:
     names = []
     for number in range(torch.cuda.device_count()):
         label = shown[number].strip() if number < len(shown) and shown[0] else str(number)
-        # The slices of one card may share its id, and old releases of torch give none.
-        uuid = None if label.startswith("MIG-") else getattr(torch.cuda.get_device_properties(number), "uuid", None)
-        names.append(str(uuid or label))
+        if label.startswith("MIG-"):  # The slices of one card may share its id.
+            names.append(label)
+        elif uuid := getattr(torch.cuda.get_device_properties(number), "uuid", None):
+            names.append(str(uuid))
+        else:  # Torch 2.4 has the ids only of all the cards that this process may open.
+            names.append(f"{label} of {torch.cuda._raw_device_uuid_nvml()}")
     return names
 
 

@@ -3,17 +3,21 @@
 import os
 import socket
 import subprocess
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
+from typing import Any
 
 import numpy as np
+import psutil
 import torch
 import torch.distributed as dist
 
-from hpc_scdc.errors import RankError
+from hpc_scdc.errors import InputError, RankError
 from hpc_scdc.parallel.launch import Launch, join_seconds, missing_ranks_message
+from hpc_scdc.parallel.telling import Mark, tell
 from hpc_scdc.parallel.world import World
 
 # A dead rank closes its sockets and is noticed at once; this only bounds a wait for a live one.
@@ -55,33 +59,98 @@ def backend() -> str:
 
 def start(launch: Launch) -> TorchWorld:
     """Join the ranks that `torchrun` or `srun` started, without MPI."""
+    assert launch.size is not None
+    _check_interfaces()
     host, port = _meeting_place()
     serves = launch.rank == 0 and os.environ.get("TORCHELASTIC_USE_AGENT_STORE") != "True"
     try:
         store = _store(host, port, serves)
-    except dist.DistError as error:
-        cause = f"cannot open port {port}; set MASTER_PORT" if serves else missing_ranks_message(1, launch.size)
-        raise RankError(f"rank {launch.rank} at {host}:{port}: {cause}") from error
+    except (OSError, RuntimeError) as error:
+        mend = "set MASTER_PORT to a free port." if serves else missing_ranks_message(1, launch.size)
+        raise RankError(f"rank {launch.rank} cannot use {host}:{port} ({_words(error)}): {mend}") from error
     attempt = dist.PrefixStore(f"scdc/{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}", store)
     _await_ranks(attempt, launch.size)
-    dist.init_process_group(backend(), store=attempt, rank=launch.rank, world_size=launch.size, timeout=_PATIENCE)
+    with _connecting(World()):
+        dist.init_process_group(backend(), store=attempt, rank=launch.rank, world_size=launch.size, timeout=_PATIENCE)
     return TorchWorld()
 
 
 @contextmanager
-def process_group(world: World) -> Iterator[World]:
+def process_group(world: World, even_alone: bool = False) -> Iterator[World]:
     """The same ranks as a torch process group, which MPI ranks need for DistributedDataParallel."""
-    if world.size == 1 or dist.is_initialized():
+    if (world.size == 1 and not even_alone) or dist.is_initialized():
         yield world
         return
-    host = "127.0.0.1" if world.local_size == world.size else socket.gethostname()
-    store = _store(host, 0, serves=True) if world.leads else None
-    host, port = world.decide(lambda: (host, store.port if store else 0))
-    store = store or _store(host, port, serves=False)
-    dist.init_process_group(backend(), store=store, rank=world.rank, world_size=world.size, timeout=_PATIENCE)
+    _check_interfaces()
+    world.any(False)
+    with _connecting(world):
+        host = "127.0.0.1" if world.local_size == world.size else _own_address()
+        store = _store(host, 0, serves=True) if world.leads else None
+        host, port = world.decide(lambda: (host, store.port if store else 0))
+        store = store or _store(host, port, serves=False)
+        dist.init_process_group(backend(), store=store, rank=world.rank, world_size=world.size, timeout=_PATIENCE)
     yield TorchWorld()
     # Not after a failure: closing the sockets first would make the other ranks report it too.
     dist.destroy_process_group()
+
+
+def sum_of_ranks(world: World, device: torch.device) -> int:
+    """A trial of the collective that training uses. NCCL connects only now."""
+    with _connecting(world):
+        total = torch.tensor(world.rank + 1, device=device)
+        dist.all_reduce(total)
+        return int(total)
+
+
+@contextmanager
+def _connecting(world: World) -> Iterator[None]:
+    """Give torch's own words if it fails, and give up if it hangs, as it does behind a firewall."""
+    seconds = 1.5 * join_seconds()  # Torch's own time limit goes first, where it has one.
+
+    def give_up() -> None:
+        tell(f"torch did not connect the ranks within {seconds:g} s. {_network_advice()}")
+        world.abort(1)
+
+    timer = threading.Timer(seconds, give_up)
+    timer.daemon = True
+    timer.start()
+    try:
+        yield
+    except (OSError, RuntimeError) as error:
+        raise RankError(f"torch cannot connect the ranks ({_words(error)}). {_network_advice()}") from error
+    finally:
+        timer.cancel()
+
+
+def _check_interfaces() -> None:
+    """Before the others wait for this rank. NCCL's variable holds patterns, and is left to NCCL."""
+    stated = os.environ.get("GLOO_SOCKET_IFNAME", "")
+    if absent := [name for name in stated.split(",") if name and name not in _interfaces()]:
+        raise InputError(
+            f"GLOO_SOCKET_IFNAME names {absent[0]}, but {socket.gethostname()} has no such network interface. "
+            f"Choose one that the nodes share: it has {', '.join(_interfaces())}."
+        )
+
+
+def _interfaces() -> list[str]:
+    return list(psutil.net_if_addrs())
+
+
+def _own_address() -> str:
+    """On the network that gloo is told to use, where the host name may not lead."""
+    stated = psutil.net_if_addrs().get(os.environ.get("GLOO_SOCKET_IFNAME", "").partition(",")[0], [])
+    return next((each.address for each in stated if each.family == socket.AF_INET), socket.gethostname())
+
+
+def _network_advice() -> str:
+    names = ["GLOO_SOCKET_IFNAME", *(["NCCL_SOCKET_IFNAME"] if "nccl" in backend() else [])]
+    stated = " and ".join(f"{name} (now {os.environ.get(name, 'not set')})" for name in names)
+    return f"Set {stated} to a network that the nodes share; {socket.gethostname()} has {', '.join(_interfaces())}."
+
+
+def _words(error: BaseException) -> str:
+    """Without the C++ stack that torch appends."""
+    return " ".join(str(error).partition("Exception raised from")[0].split())
 
 
 def _store(host: str, port: int, serves: bool) -> dist.TCPStore:
@@ -91,8 +160,16 @@ def _store(host: str, port: int, serves: bool) -> dist.TCPStore:
     # Left to itself, the store listens on every interface.
     listener = socket.create_server((host, port))
     port = listener.getsockname()[1]
+    # The default server of older releases refuses a socket that is open already. Their other one takes it.
+    server: dict[str, Any] = {"use_libuv": False} if torch.__version__ < "2.13" else {}
     return dist.TCPStore(
-        host, port, is_master=True, timeout=timeout, wait_for_workers=False, master_listen_fd=listener.detach()
+        host,
+        port,
+        is_master=True,
+        timeout=timeout,
+        wait_for_workers=False,
+        master_listen_fd=listener.detach(),
+        **server,
     )
 
 
@@ -101,10 +178,15 @@ def _meeting_place() -> tuple[str, int]:
     if "MASTER_ADDR" in environment:
         host = environment["MASTER_ADDR"]
     else:
-        command = ["scontrol", "show", "hostnames", environment["SLURM_STEP_NODELIST"]]
-        host = subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()[0]
-    if "MASTER_PORT" in environment:
-        return host, int(environment["MASTER_PORT"])
+        try:
+            command = ["scontrol", "show", "hostnames", environment["SLURM_STEP_NODELIST"]]
+            host = subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()[0]
+        except (KeyError, OSError, subprocess.CalledProcessError) as error:
+            raise InputError(f"Slurm does not name the first node ({error}). Set MASTER_ADDR to it.") from None
+    if "MASTER_PORT" in environment or "SLURM_JOB_ID" not in environment:
+        if not (port := environment.get("MASTER_PORT", "")).isdecimal() or int(port) > 65535:
+            raise InputError(f"MASTER_PORT is {port!r}. Set it to a free port of {host}.")
+        return host, int(port)
     # Below the ephemeral range, and different for jobs and steps that share a node.
     step = 16 * int(environment["SLURM_JOB_ID"]) + int(environment.get("SLURM_STEP_ID", 0))
     return host, 20000 + step % 10000
@@ -112,14 +194,14 @@ def _meeting_place() -> tuple[str, int]:
 
 def _await_ranks(store: dist.Store, size: int) -> None:
     deadline = time.monotonic() + join_seconds()
-    joined = store.add("joined", 1)
+    joined, mark = store.add("joined", 1), Mark.of_this_launch()
     while joined < size:
-        if time.monotonic() > deadline:
+        if time.monotonic() > deadline or mark.made():  # A rank has said why it will not come.
             raise RankError(missing_ranks_message(joined, size))
         time.sleep(0.05)
         try:
             joined = store.add("joined", 0)
-        except dist.DistError:  # The rank that holds the store gave up first.
+        except RuntimeError:  # The rank that holds the store gave up first.
             raise RankError(missing_ranks_message(joined, size)) from None
 
 

@@ -6,13 +6,13 @@ Each rank locks a file, and a thread of the rank before it waits for that lock. 
 import atexit
 import fcntl
 import os
-import sys
 import threading
 import time
 from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
+from hpc_scdc.parallel.telling import tell
 from hpc_scdc.parallel.world import World
 
 # A launcher that ends the ranks itself, or a rank that gives its own reason, goes first.
@@ -59,5 +59,5 @@ def _watch(world: World, other: BinaryIO, rank: int) -> None:
             return
     except OSError:
         return
-    print(f"scdc: rank {rank} died. Repeat the command to resume.", file=sys.stderr, flush=True)
+    tell(f"rank {rank} died. Repeat the command to resume.")
     world.abort(1)

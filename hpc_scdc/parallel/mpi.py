@@ -2,6 +2,7 @@
 
 import os
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -15,6 +16,7 @@ import numpy as np
 
 from hpc_scdc.errors import InputError
 from hpc_scdc.parallel.launch import Launch, join_seconds, missing_ranks_message
+from hpc_scdc.parallel.telling import Mark
 from hpc_scdc.parallel.world import World
 
 _LONGEST_NAP_SECONDS = 0.004  # Waiting then costs 1 to 2 % of a core.
@@ -73,24 +75,39 @@ class MpiWorld(World):
 
 def start(launch: Launch, roll_call: Path) -> MpiWorld:
     """Start MPI. `roll_call` is a folder that all ranks see, where they sign in."""
-    advice = "Load your site's MPI module, or `pip install mpich`."
-    if _needs_open_mpi():
-        advice = "This launch needs Open MPI: load its module, or use MPICH's `mpirun` or `srun --mpi=pmi2`."
-        os.environ.setdefault("MPI4PY_LIBMPI", os.pathsep.join(["libmpi.so.40", "libmpi.40.dylib"]))
     with _deadline(launch, roll_call):
-        try:
-            from mpi4py import MPI
-        except (ImportError, RuntimeError) as error:
-            raise InputError(f"cannot load MPI ({str(error).splitlines()[0]}). {advice}") from None
-        world = MpiWorld(MPI.COMM_WORLD)
+        world = MpiWorld(load().COMM_WORLD)
         world.any(False)
-    if world.size != launch.size:
+    if world.size != (launch.size or world.size) or launch.rank >= world.size:
         raise InputError(
-            f"{launch.size} ranks were started, but MPI joined {world.size}: the launcher and mpi4py use "
-            "different MPI libraries. Use that library's own `mpirun`, or `srun --mpi=pmi2` for MPICH and "
-            "`srun --mpi=pmix` for Open MPI."
+            f"{launch.size or 'several'} ranks were started, but MPI joined {world.size}: the launcher and mpi4py use "
+            f"different MPI libraries (mpi4py has {library()}). Use that library's own `mpirun`, or `srun --mpi=pmi2` "
+            "for MPICH and `srun --mpi=pmix` for Open MPI; or name the launcher's library in MPI4PY_LIBMPI."
         )
     return world
+
+
+def load() -> Any:
+    """mpi4py's `MPI`, which starts as it is imported."""
+    advice = "Load your site's MPI module, or `pip install mpich`."
+    chosen = _needs_open_mpi() and "MPI4PY_LIBMPI" not in os.environ
+    if chosen:
+        advice = "This launch needs Open MPI: load its module, or use MPICH's `mpirun` or `srun --mpi=pmi2`."
+        os.environ["MPI4PY_LIBMPI"] = os.pathsep.join(["libmpi.so.40", "libmpi.40.dylib"])
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError, OSError) as error:
+        cause = "; ".join(str(error).splitlines())
+        raise InputError(f"cannot load MPI on {socket.gethostname()} ({cause}). {advice}") from None
+    finally:
+        if chosen:  # A simulator may use another library.
+            del os.environ["MPI4PY_LIBMPI"]
+    return MPI
+
+
+def library() -> str:
+    """The MPI library's name and version, in its own words."""
+    return " ".join(load().Get_library_version().strip("\0").splitlines()[0].partition(",")[0].split())
 
 
 def first_ranks(world: MpiWorld, count: int) -> MpiWorld | None:
@@ -115,7 +132,8 @@ def _deadline(launch: Launch, roll_call: Path) -> Iterator[None]:
     with suppress(OSError):
         roll_call.mkdir(parents=True, exist_ok=True)
         signature.touch()
-    arguments = [str(roll_call), str(launch.rank), str(launch.size), str(join_seconds())]
+    mark = Mark.of_this_launch()
+    arguments = map(str, [roll_call, launch.rank, launch.size or 0, join_seconds(), mark.name, mark.since])
     watcher = subprocess.Popen([sys.executable, "-m", __name__, *arguments], stdin=subprocess.PIPE)
     try:
         yield
@@ -126,16 +144,17 @@ def _deadline(launch: Launch, roll_call: Path) -> Iterator[None]:
             signature.unlink()
 
 
-def _watch(roll_call: Path, rank: int, size: int, seconds: float) -> None:
+def _watch(roll_call: Path, rank: int, size: int, seconds: float, mark: Mark) -> None:
     parent, start = os.getppid(), time.time()
     # The lowest rank present speaks first, and its end takes the others with it.
-    while time.time() < start + seconds + 2 * np.log2(1 + rank):
+    while time.time() < start + seconds + 2 * np.log2(1 + rank) and not mark.made():
         time.sleep(0.2)
         if os.getppid() != parent:
             return
     joined = sum(path.stat().st_mtime > start - seconds for path in roll_call.glob("*"))
-    print(f"scdc: {missing_ranks_message(max(joined, 1), size)}", file=sys.stderr, flush=True)
-    time.sleep(0.2)
+    if mark.claim():  # Otherwise a rank has said why it will not come.
+        print(f"scdc: {missing_ranks_message(max(joined, 1), size)}", file=sys.stderr, flush=True)
+    time.sleep(0.5)
     os.kill(parent, signal.SIGKILL)
 
 
@@ -145,4 +164,6 @@ def _pieces(content: bytes | bytearray) -> list[memoryview]:
 
 
 if __name__ == "__main__":
-    _watch(Path(sys.argv[1]), int(sys.argv[2]), int(sys.argv[3]), float(sys.argv[4]))
+    _watch(
+        Path(sys.argv[1]), int(sys.argv[2]), int(sys.argv[3]), float(sys.argv[4]), Mark(sys.argv[5], float(sys.argv[6]))
+    )

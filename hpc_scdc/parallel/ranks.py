@@ -2,9 +2,9 @@
 
 import math
 import os
+import re
 import signal
 import socket
-import sys
 import time
 import traceback
 from collections.abc import Iterator
@@ -14,10 +14,13 @@ from typing import Any, NoReturn
 
 from hpc_scdc import progress
 from hpc_scdc.errors import InputError, ScdcError, Stopped
-from hpc_scdc.parallel import lifeline
+from hpc_scdc.parallel import lifeline, telling
 from hpc_scdc.parallel.launch import Launch, detect
 from hpc_scdc.parallel.world import World
 
+_NETWORK = re.compile(r"gloo|nccl|torch\.distributed|mpi4py", re.IGNORECASE)
+_HUNG_UP = re.compile(r"(closed|reset) by (remote )?peer|broken pipe|remote process exited", re.IGNORECASE)
+_CAUSE_FIRST_SECONDS = 2.0  # A rank that only lost another lets that one give its reason.
 _joined: World | None = None
 
 
@@ -29,7 +32,11 @@ def join(folder: Path, needs_mpi: bool) -> Iterator[World]:
         launch = detect()
         progress.silence(launch.rank > 0)
         _joined = _start(launch, folder, needs_mpi)
+        progress.silence(not _joined.leads)
+        telling.name_launch(_joined.decide(lambda: os.urandom(8).hex()))
         find_neighbours(_joined)
+        if launch.kind == "mpi" and _joined.size > 1 and "SLURM_STEP_NUM_TASKS" in os.environ:
+            lifeline.watch_neighbour(_joined, folder / "steps" / "lifelines")
     try:
         yield _joined
     except Stopped:
@@ -51,14 +58,12 @@ def _start(launch: Launch, folder: Path, needs_mpi: bool) -> World:
     if launch.kind == "mpi":
         from hpc_scdc.parallel import mpi
 
-        world = mpi.start(launch, folder / "steps" / "ranks")
-        if "SLURM_STEP_NUM_TASKS" in os.environ:
-            lifeline.watch_neighbour(world, folder / "steps" / "lifelines")
-        return world
+        return mpi.start(launch, folder / "steps" / "ranks")
     if launch.kind == "srun" and needs_mpi:
         raise InputError(
             f"srun started {launch.size} tasks without MPI, so each would work alone. "
-            "Add `--mpi=pmi2` (MPICH) or `--mpi=pmix` (Open MPI) to srun."
+            "Add `--mpi=pmi2` (MPICH) or `--mpi=pmix` (Open MPI) to srun. If your MPI needs neither, set "
+            "SCDC_LAUNCHER=mpi; if this is meant to be one process, SCDC_LAUNCHER=none."
         )
     from hpc_scdc.parallel import group
 
@@ -82,17 +87,18 @@ def find_neighbours(world: World) -> None:
 
 
 def _fail(world: World, error: BaseException) -> NoReturn:
-    """Ranks speak in turn, and the first ends the rest, so a shared fault is reported once."""
+    """The first rank to speak ends the rest."""
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    lost_peer = isinstance(error, RuntimeError) and any(word in str(error) for word in ("gloo", "NCCL"))
-    time.sleep(math.log2(1 + world.rank) + 2 * lost_peer)
-    if lost_peer:
-        print(f"scdc: rank {world.rank} lost another rank. Repeat the command to resume.", file=sys.stderr)
-    elif isinstance(error, ScdcError):
-        print(f"scdc: {error}", file=sys.stderr)
+    where, words = f"rank {world.rank} on {socket.gethostname()}", " ".join(str(error).split())
+    of_a_library = isinstance(error, RuntimeError) and _NETWORK.search(f"{type(error).__module__} {words}")
+    if isinstance(error, ScdcError):
+        message = str(error)
+    elif of_a_library and _HUNG_UP.search(words):
+        time.sleep(_CAUSE_FIRST_SECONDS + math.log2(world.size))
+        message = f"{where} lost another rank, which gave no reason ({words}). Repeat the command to resume."
+    elif of_a_library:
+        message = f"{where} cannot talk to the others: {words} `scdc doctor` under this launcher tests the network."
     else:
-        print(f"scdc: rank {world.rank} failed:", file=sys.stderr)
-        traceback.print_exception(error)
-    sys.stdout.flush()
-    sys.stderr.flush()
+        message = f"rank {world.rank} failed:\n{''.join(traceback.format_exception(error)).rstrip()}"
+    telling.tell(message)
     world.abort(error.exit_code if isinstance(error, ScdcError) else 1)

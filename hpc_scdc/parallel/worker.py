@@ -51,7 +51,8 @@ def main() -> None:
     if options.until_input_ends:
         threading.Thread(target=_exit_with_parent, daemon=True).start()
     place = next((place for place in range(1, options.copies) if os.fork() == 0), 0)
-    dask.config.set(UNWATCHED)
+    # Its folder is on the shared disk, which may have no locks.
+    dask.config.set(UNWATCHED | {"distributed.worker.use-file-locking": False})
     asyncio.run(_work(options, f"{options.name}/{place}"))
     # A task may still be running in a thread, and nobody is left to want its result.
     os._exit(0)

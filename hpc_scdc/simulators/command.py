@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Self
 
 from hpc_scdc.errors import InputError
+from hpc_scdc.parallel.launch import outside_launch
 from hpc_scdc.parameters.labels import label_text
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.simulators.runs import RunFailed, Values
@@ -42,6 +43,7 @@ class Command:
     seconds: float | None
     study_folder: Path
     work_folder: Path
+    ranks: int = 1
 
     @classmethod
     def checked(cls, settings: SimulatorSettings, space: ParameterSpace, study_file: Path, work_folder: Path) -> Self:
@@ -49,7 +51,7 @@ class Command:
         assert settings.command is not None
         _check_placeholders(settings.command, space.names, study_file)
         seconds = None if settings.time_limit_minutes is None else 60 * settings.time_limit_minutes
-        command = cls(settings.command, settings.result, seconds, study_file.parent, work_folder)
+        command = cls(settings.command, settings.result, seconds, study_file.parent, work_folder, settings.ranks)
         # A label may name the program.
         first = {p.name: p.choices[0] if p.choices else 0.0 for p in space.parameters}
         rows = [first, *(first | {name: label} for name, labels in space.choices.items() for label in labels)]
@@ -69,7 +71,8 @@ class Command:
         """The arguments of one run."""
         folder = self.folder(run_id)
         places = (run_id, folder / self.result, folder, folder / "parameters.json", self.study_folder)
-        texts = {name: label_text(value) for name, value in values.items()}
+        # A parameter may be called `ranks`, and then that is what the placeholder means.
+        texts = {"ranks": str(self.ranks)} | {name: label_text(value) for name, value in values.items()}
         texts |= dict(zip(PLACEHOLDERS, map(str, places), strict=True))
         program, *rest = (_fill(argument, texts) for argument in self.arguments)
         return [str(self.study_folder / Path(program).expanduser()) if os.sep in program else program, *rest]
@@ -115,7 +118,7 @@ def _fill(argument: str, texts: Mapping[str, str]) -> str:
 def _check_placeholders(arguments: Sequence[str], names: Sequence[str], study_file: Path) -> None:
     if taken := set(names) & set(PLACEHOLDERS):
         raise InputError(f"{study_file}: `{min(taken)}` is a placeholder's name. Rename that parameter.")
-    known = [*names, *PLACEHOLDERS]
+    known = [*names, *PLACEHOLDERS, "ranks"]
     for found in (found for argument in arguments for found in _PLACEHOLDER.finditer(argument)):
         if found[1] is not None and found[1] not in known:
             nearest = difflib.get_close_matches(found[1], known, n=1, cutoff=0)[0]
@@ -130,7 +133,13 @@ def _execute(arguments: list[str], folder: Path, log: Path, seconds: float | Non
     with log.open("wb") as output, _process_group() as group:
         try:
             process = subprocess.Popen(
-                arguments, cwd=folder, stdin=subprocess.DEVNULL, stdout=output, stderr=output, process_group=group
+                arguments,
+                cwd=folder,
+                env=outside_launch(),
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=output,
+                process_group=group,
             )
         except OSError as error:
             return f"could not start ({arguments[0]}: {error.strerror})"

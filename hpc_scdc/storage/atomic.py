@@ -11,6 +11,7 @@ from hpc_scdc.errors import ScdcError
 
 # HDF5 and netCDF report a failed write without its errno.
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_NOT_OFFERED = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, 524)  # The last is the kernel's own ENOTSUPP.
 _NEARLY_FULL_BYTES = 1 << 20  # Less than any result needs.
 
 
@@ -22,8 +23,7 @@ def atomic_path(path: Path) -> Iterator[Path]:
         with explain_full_disk(path):
             path.parent.mkdir(parents=True, exist_ok=True)
             yield scratch
-            with scratch.open("rb") as written:
-                os.fsync(written.fileno())
+            _sync(scratch)
             scratch.replace(path)
     finally:
         if scratch.exists():
@@ -55,6 +55,15 @@ def remove(path: Path) -> None:
         shutil.rmtree(path)
     else:
         path.unlink(missing_ok=True)
+
+
+def _sync(path: Path) -> None:
+    with path.open("rb") as written:
+        try:
+            os.fsync(written.fileno())
+        except OSError as error:
+            if error.errno not in _NOT_OFFERED:
+                raise
 
 
 def _nearly_full(path: Path) -> bool:

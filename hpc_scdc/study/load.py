@@ -11,13 +11,16 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from hpc_scdc.errors import InputError
+from hpc_scdc.study.dask import DaskSettings
 from hpc_scdc.study.parameters import ParameterRange
 from hpc_scdc.study.quantities import KINDS
 from hpc_scdc.study.schema import Study
+from hpc_scdc.study.site import dask_assignments, site_file
 from hpc_scdc.text import decode_text
 
 _MOST_BYTES = 2**20
 _PATH_KEYS = ("output", "files", "table", "file", "geometry")
+_SITE_WORDS = ("walltime", "queue", "account")
 _TYPOGRAPHY = str.maketrans("\u201c\u201d\u201e\u2018\u2019\u00a0\u2212", '"""\'\' -', "\u200b")
 
 
@@ -70,11 +73,28 @@ def make_study(settings: dict[str, Any], path: Path, overrides: Mapping[str, Any
     if isinstance(settings.get("parameters"), dict):
         settings["parameters"] = _with_dotted_names(settings["parameters"])
     _refuse_tables_as_maps(settings.get("quantities"), path)
+    if isinstance(own := settings.get("dask", {}), dict) and (of_site := site_dask()):
+        settings = settings | {"dask": of_site | own}
     try:
         return Study.from_settings(settings, path)
     except ValidationError as error:
         faults = dict.fromkeys(_describe(fault) for fault in error.errors())
         raise InputError(f"{path}: " + "; ".join(faults)) from None
+
+
+def site_dask() -> dict[str, Any]:
+    """The site file's `[dask]` keys, checked."""
+    if (path := site_file()) is None:
+        return {}
+    keys = {key.removeprefix("dask."): value for key, value in parse_overrides(dask_assignments(path)).items()}
+    # The shell has taken the quotes, so an account 1234 or a time 04:00:00 comes as no text. Empty is unset.
+    keys = {key: str(value) if key in _SITE_WORDS else value for key, value in keys.items() if value != ""}
+    try:
+        DaskSettings.model_validate(keys)
+    except ValidationError as error:
+        faults = (_describe(fault | {"loc": ("dask", *fault["loc"])}) for fault in error.errors())
+        raise InputError(f"{path}, in DASK: " + "; ".join(faults)) from None
+    return keys
 
 
 def _refuse_tables_as_maps(quantities: Any, path: Path) -> None:

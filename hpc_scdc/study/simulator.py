@@ -24,7 +24,7 @@ BUILT_IN_PARAMETERS = {
 FEWEST_CELLS = 8
 _Cells = Annotated[int, Field(ge=FEWEST_CELLS, le=2048)]
 _BUILT_IN_KEYS = {"geometry", "coarsen", "shape", "region_x", "region_y"}
-_COMMAND_KEYS = {"result", "time_limit_minutes"}
+_COMMAND_KEYS = {"result", "time_limit_minutes", "ranks", "nodes"}
 
 
 class SimulatorSettings(Section):
@@ -47,6 +47,8 @@ class SimulatorSettings(Section):
     time_limit_minutes: float | None = Field(
         None, gt=0, description="A run of the command that takes longer is ended, and counts as failed."
     )
+    ranks: int = Field(1, ge=1, description="MPI ranks that a worker holds for each run of the command: `{ranks}`.")
+    nodes: int = Field(1, ge=1, description="Nodes that a queue's job spreads those ranks over.")
 
     @field_validator("command", mode="before")
     @classmethod
@@ -76,6 +78,8 @@ class SimulatorSettings(Section):
             raise ValueError(f"`{min(stray)}` is for the built-in simulator; remove it or `command`")
         if self.command is None and (stray := given & _COMMAND_KEYS):
             raise ValueError(f"`{min(stray)}` is for your own simulator; remove it or add `command`")
+        if self.ranks % self.nodes:
+            raise ValueError(f"{self.nodes} nodes cannot share {self.ranks} ranks equally; mend `ranks` or `nodes`")
         if self.geometry is not None and "shape" in given:
             raise ValueError("`shape` sizes the synthetic bed; to shrink a `geometry`, use `coarsen`")
         if self.geometry is None and "coarsen" in given:

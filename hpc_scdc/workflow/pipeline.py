@@ -53,7 +53,7 @@ def steps_left(study: Study) -> list[str]:
 def run_step(study: Study, step: str) -> None:
     if step not in STEPS:
         raise InputError(f"there is no step {step!r}. Choose one of {', '.join(STEPS)}.")
-    if step in _ON_EVERY_RANK or joined():
+    if step in _ON_EVERY_RANK or joined() or detect().size is None:
         with join(study.folder, needs_mpi=step in _NEED_MPI) as world:
             _run(study, step, world)
     elif (rank := detect().rank) == 0:

@@ -8,18 +8,17 @@ it holds progress made under the same plan, and `work` resumes from it.
 import platform
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from importlib import metadata
 from pathlib import Path
 from typing import Any, Literal
 from urllib.parse import quote
 
-from filelock import FileLock, Timeout
-
-from hpc_scdc.errors import InputError
+from hpc_scdc.errors import InputError, ScdcError
 from hpc_scdc.parallel.world import World
 from hpc_scdc.progress import duration, log
+from hpc_scdc.storage import locks
 from hpc_scdc.storage.atomic import explain_full_disk, remove
 from hpc_scdc.storage.formats import fingerprint, read_json, write_json
 from hpc_scdc.version import __version__
@@ -80,14 +79,7 @@ class Plan:
         return _differences((self.record() or {}).get("settings", {}), self.settings)
 
     def running(self) -> bool:
-        lock = self._lock()
-        if not Path(lock.lock_file).exists():
-            return False
-        try:
-            with lock.acquire(timeout=0):
-                return False
-        except Timeout:
-            return True
+        return locks.is_held(self.record_file.with_suffix(".lock"))
 
     def require(self) -> None:
         """Refuse to go on from a step that is not up to date."""
@@ -102,28 +94,23 @@ class Plan:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """The kernel holds the lock, so it dies with its process and never blocks a restart."""
-        lock = self._lock()
+        """The lock dies with its process, and so never blocks a restart."""
+        held = ExitStack()
         try:
             with explain_full_disk(self.record_file):
                 self.record_file.parent.mkdir(parents=True, exist_ok=True)
-                lock.acquire(timeout=_LOCK_SECONDS)
-        except Timeout:
+                held.enter_context(locks.locked(self.record_file.with_suffix(".lock"), _LOCK_SECONDS))
+        except locks.Busy as holder:
             raise InputError(
-                f"{self.folder}: another job is running `{self.name}` here. Wait for it or cancel it, "
+                f"{self.folder}: another job is running `{self.name}` here{holder}. Wait for it or cancel it, "
                 "or give this study another `output`."
             ) from None
         except OSError as error:
             raise InputError(
                 f"{self.folder}: cannot write there ({error.strerror}). Set `output` to a folder of yours."
             ) from None
-        try:
+        with held:
             yield
-        finally:
-            lock.release()
-
-    def _lock(self) -> FileLock:
-        return FileLock(self.record_file.with_suffix(".lock"))
 
 
 def perform(plan: Plan, work: Callable[[], None], world: World | None = None) -> bool:
@@ -142,8 +129,10 @@ def perform(plan: Plan, work: Callable[[], None], world: World | None = None) ->
             work()
             done = True
         finally:
-            if world.leads:
-                _end(plan, done, time.monotonic() - start, world.size)
+            # After a failure the record says "not done" already, and a second fault must not hide the first.
+            with suppress(*(() if done else (OSError, ScdcError))):
+                if world.leads:
+                    _end(plan, done, time.monotonic() - start, world.size)
         # No rank may look at this step's outputs before its record says done.
         world.decide(lambda: None)
     return True
@@ -179,7 +168,7 @@ def _end(plan: Plan, done: bool, seconds: float, ranks: int) -> None:
 
 
 def _new_record(plan: Plan) -> dict[str, Any]:
-    versions = {name: metadata.version(name) for name in _LIBRARIES}
+    versions = {name: each.version for name in _LIBRARIES for each in [*metadata.distributions(name=name)][:1]}
     return {
         "step": plan.name,
         "done": False,

@@ -1,6 +1,7 @@
 """`scdc` with one more command, which joins the ranks as a step does but is quick to start."""
 
 import os
+import shlex
 import signal
 import socket
 import time
@@ -21,6 +22,12 @@ def work_until_stopped(world, folder):
         time.sleep(0.05)
 
 
+def simulate(folder):
+    from hpc_scdc.simulators.command import Command
+
+    Command(tuple(shlex.split(os.environ["MODEL"])), "output.nc", 120, folder, folder, 3).run(0, {}, folder / "run")
+
+
 @cli.app.command()
 def act(what: str, folder: Path, mpi: bool = True):
     with join(folder, needs_mpi=mpi) as world:
@@ -29,6 +36,10 @@ def act(what: str, folder: Path, mpi: bool = True):
             raise InputError("a bad file. Mend it.")
         if what == "crash" and last:
             raise ZeroDivisionError
+        if what == "network":
+            raise RuntimeError("NCCL error: unhandled system error, ibv_reg_mr failed")
+        if what == "simulate" and world.leads:
+            simulate(folder)
         if what == "die" and last:
             os.kill(os.getpid(), signal.SIGKILL)
         if what == "interrupt" and last:

@@ -1,17 +1,20 @@
 """Real launchers: how ranks meet, stop and fail."""
 
 import os
+import shlex
 import signal
 import socket
 import sys
+import threading
 
 import pytest
 
 from hpc_scdc.errors import InputError, RankError
 from hpc_scdc.parallel import group
-from hpc_scdc.parallel.launch import Launch, detect, join_seconds
+from hpc_scdc.parallel.launch import Launch, detect, join_seconds, outside_launch
+from hpc_scdc.parallel.world import World
 from hpc_scdc.study import load_study
-from tests.launching import PROGRAM, needs_open_mpi, open_mpirun, outcome, run, started, wait_for
+from tests.launching import MPI_MODEL, PROGRAM, needs_open_mpi, open_mpirun, outcome, run, started, wait_for
 from tests.tiny import mpirun, write_tiny_study
 
 BATCH = {"SLURM_NTASKS": "2", "SLURM_PROCID": "0"}
@@ -38,10 +41,101 @@ def free_port():
             Launch("mpi", 5, 8),
         ),
         (STEP | {"RANK": "6", "WORLD_SIZE": "8", "MASTER_ADDR": "node1"}, Launch("torchrun", 6, 8)),
+        ({"PALS_RANKID": "3", "PMI_RANK": "3"}, Launch("mpi", 3, None)),
+        ({"ALPS_APP_PE": "3"}, Launch("mpi", 3, None)),
+        ({"PMIX_RANK": "3"}, Launch("mpi", 3, None)),
+        ({"SCDC_LAUNCHER": "mpi"}, Launch("mpi", 0, None)),
+        (STEP | {"SCDC_LAUNCHER": "mpi"}, Launch("mpi", 0, None)),
+        (STEP | {"SCDC_LAUNCHER": "none"}, Launch("alone", 0, 1)),
+        (STEP | {"SCDC_LAUNCHER": "srun", "PMI_RANK": "5", "PMI_SIZE": "8"}, Launch("srun", 1, 2)),
     ],
 )
 def test_the_innermost_launcher_counts_the_ranks(environment, launch):
     assert detect(environment) == launch
+
+
+@pytest.mark.parametrize(
+    ("environment", "words"),
+    [
+        ({"SCDC_LAUNCHER": "pals"}, "one of auto, none, mpi"),
+        ({"SCDC_LAUNCHER": "torchrun"}, "RANK is not set"),
+        ({"PMI_RANK": "", "PMI_SIZE": "2"}, "PMI_RANK is ''"),
+    ],
+)
+def test_a_launch_that_cannot_be_is_refused(environment, words):
+    with pytest.raises(InputError, match=words):
+        detect(environment)
+
+
+def test_a_launcher_that_gives_no_count_has_mpi_count_the_ranks(tmp_path):
+    """As Cray's PALS: with -pmi-port, MPICH's launcher sets neither PMI_RANK nor PMI_SIZE."""
+    _, output = run(*mpirun(2), "-pmi-port", *PROGRAM, "meet", tmp_path)
+    assert output == "ranks {0}:0 {0}:1\n".format(socket.gethostname())
+
+
+def test_a_rank_that_the_wrong_mpi_leaves_alone_says_so(tmp_path):
+    code, output = run(*PROGRAM, "meet", tmp_path, PALS_RANKID=1)
+    assert code == 2
+    assert "different MPI libraries (mpi4py has MPICH" in output
+
+
+@pytest.mark.parametrize(
+    ("launcher", "inner", "ranks"),
+    [
+        (mpirun, [], 1),
+        (mpirun, mpirun("{ranks}"), 3),
+        pytest.param(open_mpirun, [], 1, marks=needs_open_mpi),
+        pytest.param(
+            open_mpirun, ["env", "MPI4PY_LIBMPI=libmpi.so.40", *open_mpirun("{ranks}")], 3, marks=needs_open_mpi
+        ),
+    ],
+)
+def test_a_simulator_starts_an_mpi_of_its_own(launcher, inner, ranks, tmp_path):
+    code, output = run(*launcher(2), *PROGRAM, "simulate", tmp_path, MODEL=shlex.join([*inner, *MPI_MODEL]))
+    assert code == 0, output + (tmp_path / "run_0/log.txt").read_text()
+    assert len((tmp_path / "run").read_text().split()) == ranks
+
+
+def test_a_simulator_keeps_the_users_tuning_and_the_job():
+    kept = dict.fromkeys(["OMPI_MCA_btl", "HYDRA_IFACE", "I_MPI_FABRICS", "PMIX_MCA_gds", "SLURM_JOB_ID"], "x")
+    of_a_rank = dict.fromkeys(["PALS_APID", "PMI_CONTROL_PORT", "PMIX_SERVER_URI2", "RANK", "SLURM_STEP_ID"], "0")
+    assert outside_launch(kept | of_a_rank) == kept | {"SLURM_OVERLAP": "1"}
+
+
+@pytest.mark.parametrize("ranks", [1, 2], ids=["on the last rank", "on two"])
+def test_a_fault_before_the_ranks_meet_is_told_once_and_ends_their_wait(ranks, tmp_path):
+    broken = [":", "-n", ranks, "env", "MPI4PY_LIBMPI=/no/libmpi.so", *PROGRAM, "meet", tmp_path]
+    code, output = run(*mpirun(1), *PROGRAM, "meet", tmp_path, *broken, SCDC_JOIN_SECONDS=3600)
+    assert code != 0
+    assert output.count("scdc:") == output.count("/no/libmpi.so: cannot open") == 1, output
+
+
+def test_an_error_of_the_network_keeps_its_own_words(tmp_path):
+    code, output = run(*mpirun(2), *PROGRAM, "network", tmp_path)
+    assert code == 1
+    assert output.count("scdc:") == output.count("ibv_reg_mr failed") == 1
+
+
+def test_an_interface_that_is_not_there_is_named(monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo,nosuch0")
+    with pytest.raises(InputError, match=r"names nosuch0, .* it has .*\blo\b"):
+        group.start(Launch("srun", 1, 2))
+
+
+def test_what_only_gloo_finds_is_told_in_its_words(monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "nosuch0")
+    monkeypatch.setattr(group, "_check_interfaces", lambda: None)
+    with pytest.raises(RankError, match="address for: nosuch0"), group.process_group(World(), even_alone=True):
+        pass
+
+
+def test_ranks_that_hang_as_they_connect_give_up(monkeypatch, capsys):
+    monkeypatch.setenv("SCDC_JOIN_SECONDS", "0.1")
+    world, ended = World(), threading.Event()
+    world.abort = lambda _: ended.set()
+    with group._connecting(world):
+        assert ended.wait(60)
+    assert "did not connect the ranks within 0.15 s. Set GLOO_SOCKET_IFNAME (now lo)" in capsys.readouterr().err
 
 
 def test_one_process_never_starts_mpi(tmp_path):

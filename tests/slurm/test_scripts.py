@@ -2,15 +2,17 @@
 
 import json
 import os
+import pty
 import shlex
 import shutil
 import subprocess
 import sys
+import time
 
 import pytest
 
 from hpc_scdc.study import load_study
-from tests.launching import PROGRAM, ROOT, needs_open_mpi, run, wait_for
+from tests.launching import MPI_MODEL, PROGRAM, ROOT, needs_open_mpi, run, wait_for
 from tests.tiny import BIN, write_tiny_study
 
 pytestmark = pytest.mark.xdist_group("slurm")
@@ -152,6 +154,27 @@ def test_plain_srun_is_told_the_flag_to_add(slurm, tmp_path):
     ended, log = finish(slurm, tmp_path, batch(tmp_path, f"srun {act('meet')}"))
     assert ended["ExitCode"] == "2:0"
     assert log.count("Add `--mpi=pmi2`") == 1
+
+
+def test_the_shell_of_an_interactive_step_is_one_process_until_it_launches_more(slurm, tmp_path):
+    typed = [act("meet"), f"srun --overlap --mpi=pmi2 {act('meet')}", f"{BIN}/mpiexec -launcher fork {act('meet')}"]
+    (tmp_path / "typed").write_text("".join(f"{line} >> met 2>&1 < /dev/null\n" for line in typed))
+    keyboard, terminal = pty.openpty()
+    with open(keyboard, "wb", buffering=0) as keys, open(terminal, "rb") as screen:  # noqa: PTH123
+        command = ["srun", "--pty", "--mpi=pmi2", "--nodes=1", "--ntasks=2", "bash", "--norc"]
+        environment = os.environ | {"SCDC_JOIN_SECONDS": "60", "HISTFILE": "", "PYTHONPATH": str(ROOT)}
+        with subprocess.Popen(command, stdin=screen, stdout=screen, stderr=screen, cwd=tmp_path, env=environment):
+            wait_for(lambda: "RUNNING" in slurm.jobs().values())
+            while slurm.jobs() and not (tmp_path / "met").exists():  # Keys are dropped until the shell is up.
+                keys.write(b". ./typed; exit\n")
+                time.sleep(0.5)
+    assert (tmp_path / "met").read_text().splitlines() == ["ranks node1:0"] + ["ranks node1:0 node1:1"] * 2
+
+
+def test_a_simulator_under_srun_starts_steps_of_its_own(slurm, tmp_path):
+    model = shlex.quote(shlex.join(["srun", "--mpi=pmi2", *MPI_MODEL]))
+    _, log = finish(slurm, tmp_path, batch(tmp_path, f"MODEL={model} srun --mpi=pmi2 {act('simulate')}"))
+    assert (tmp_path / "run").read_text() == "node1 node2", log
 
 
 def test_a_dead_rank_ends_the_others_although_srun_would_wait(slurm, tmp_path):

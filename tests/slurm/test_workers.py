@@ -13,6 +13,7 @@ from hpc_scdc.parallel.clusters import completed, dask_workers
 from hpc_scdc.study.dask import DaskSettings
 from hpc_scdc.study.load import make_study
 from hpc_scdc.workflow.steps import simulate
+from tests.launching import MPI_MODEL
 
 pytestmark = pytest.mark.xdist_group("slurm")
 
@@ -44,6 +45,19 @@ def test_simulate_spans_both_nodes_and_a_cancelled_job_loses_no_run(slurm, tmp_p
     assert (folder / "cancelled").exists()
     assert len(list(folder.glob("out/simulations/runs/*.nc"))) == 4
     assert len(list(folder.glob("out/logs/*.log"))) >= 2
+    assert slurm.drains()
+
+
+def test_a_worker_gives_its_simulator_ranks_on_both_nodes(slurm, tmp_path):
+    command = ["srun", "--mpi=pmi2", "-n", "{ranks}", *MPI_MODEL]
+    settings = {
+        "output": "out",
+        "simulator": {"runs": 1, "command": command, "ranks": 4, "nodes": 2, "time_limit_minutes": 2},
+        "parameters": {"a": {"min": 0, "max": 1}},
+        "dask": {"cluster": "slurm", "interface": "lo", "workers": 1, "omit": ["memory"]},
+    }
+    simulate.run(make_study(settings, tmp_path / "study.toml"))
+    assert (tmp_path / "out/simulations/runs/run_0.nc").read_text() == "node1 node1 node2 node2"
     assert slurm.drains()
 
 

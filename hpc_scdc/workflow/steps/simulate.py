@@ -46,8 +46,8 @@ def plan(study: Study) -> Plan:
 def run(study: Study) -> None:
     planned = plan(study)
     # A fault in the study is told before finished runs are set aside for it.
-    set_up = None if planned.state() == "done" else _checked_simulator(study)
-    perform(planned, lambda: _simulate(study, (set_up or _checked_simulator(study))()))
+    set_up = None if planned.state() == "done" else checked_simulator(study)
+    perform(planned, lambda: _simulate(study, (set_up or checked_simulator(study))()))
 
 
 def _settings(study: Study) -> SimulatorSettings:
@@ -77,7 +77,7 @@ def _identity(study: Study) -> dict[str, Any]:
     }
 
 
-def _checked_simulator(study: Study) -> Callable[[], Simulator]:
+def checked_simulator(study: Study) -> Callable[[], Simulator]:
     """Check the simulator's inputs, and return the slower work of setting it up."""
     settings, space = _settings(study), _space(study)
     if settings.command is not None:
@@ -112,11 +112,13 @@ def _simulate(study: Study, simulator: Simulator) -> None:
 
 def _make_runs(study: Study, simulations: Simulations, simulator: Simulator, rows: list[tuple[int, Values]]) -> None:
     from hpc_scdc.parallel.clusters import completed, dask_workers
+    from hpc_scdc.parallel.jobs import Ranks
 
-    runs, failures = _settings(study).runs, 0
+    settings = _settings(study)
+    runs, failures = settings.runs, 0
     before = runs - len(rows)
     with (
-        dask_workers(study.dask, study.folder / "logs", len(rows)) as client,
+        dask_workers(study.dask, study.folder / "logs", len(rows), Ranks(settings.ranks, settings.nodes)) as client,
         track("simulate", runs, before) as advance,
     ):
         results = completed(client, partial(simulations.attempt, simulator), rows)
