@@ -9,7 +9,9 @@ import numpy as np
 
 from hpc_scdc.ensemble.choices import left_out_remarks, proposed_choices, spelling_remarks
 from hpc_scdc.errors import InputError
+from hpc_scdc.io.flags import is_customary, outermost, spelt
 from hpc_scdc.io.ids import listing
+from hpc_scdc.io.tables.identity import Runs
 from hpc_scdc.io.tables.table import Table, read_table
 from hpc_scdc.parameters.labels import listed
 from hpc_scdc.parameters.space import Parameter, ParameterSpace
@@ -34,6 +36,7 @@ def read_design(
     stated: Mapping[str, ParameterRange],
     propose: bool = False,
     outputs: Collection[str] = (),
+    runs: Runs = (),
 ) -> Design:
     """`stated` is the study's `[parameters]`; if it is empty, the table's columns of numbers give the ranges.
 
@@ -47,6 +50,7 @@ def read_design(
         first_id=settings.first_id,
         decimal=settings.decimal,
         sheet=settings.sheet,
+        runs=runs,
     )
     space = ParameterSpace.of(stated)
     choices = proposed_choices(read()) if propose else space.choices
@@ -66,6 +70,7 @@ def read_design(
             tuple(Parameter.choice(n, choices[n]) if n in choices else _spanning(n, column) for n, column in columns)
         )
     remarks = [f"columns set aside: {aside}", *left_out_remarks(table)] if aside else []
+    remarks += table.remarks
     if table.id_column is not None and table.id_column.casefold() != "id":
         named = f"'{table.id_column}'" if table.id_column else "without a name"
         remarks.append(f"the run ids are taken from the column {named}")
@@ -74,7 +79,7 @@ def read_design(
             _refuse_unused_labels(path, parameter, column)
             remarks += spelling_remarks(parameter.name, parameter.choices)
         else:
-            remarks += _scale_remarks(parameter, column, bool(stated))
+            remarks += _scale_remarks(parameter, column, bool(stated)) + _flag_remarks(table, parameter.name, column)
     return Design(table, space, remarks)
 
 
@@ -92,6 +97,16 @@ def _refuse_unused_labels(path: Path, parameter: Parameter, column: np.ndarray) 
             f"{path}: no row has {parameter.name} = {listed(unused)}, so the emulator could only guess there. "
             "Remove that from its `choices`, or add runs."
         )
+
+
+def _flag_remarks(table: Table, name: str, column: np.ndarray) -> list[str]:
+    """Powers of ten are usual levels of a parameter, so only the other flags count."""
+    flags = [value for value, _, _ in outermost(column).apart() if is_customary(value) and np.log10(abs(value)) % 1]
+    return [
+        f"Caution: {name} = {spelt(flag)} in line {table.lines[int(np.argmax(column == flag))]} looks like a mark for "
+        "a missing value; if it is, remove the rows that have it"
+        for flag in flags
+    ]
 
 
 def _decades(column: np.ndarray) -> float:

@@ -13,7 +13,7 @@ from hpc_scdc.errors import InputError
 from hpc_scdc.io import limits
 from hpc_scdc.io.files import as_expression
 from hpc_scdc.io.gridded.opening import open_container
-from hpc_scdc.io.ids import id_key, listing, natural_order
+from hpc_scdc.io.ids import id_key, listing, names_of_files, natural_order, respelt
 from hpc_scdc.io.tables.table import Table
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx")
@@ -46,7 +46,7 @@ def infer_pattern(files: Sequence[Path], table: Table, variable: str | None) -> 
         return str(files[0])
     root = Path(os.path.commonpath([file.parent for file in files]))
     names = [str(file.relative_to(root)) for file in files]
-    keys = {id_key(run_id) for run_id in table.ids}
+    keys = _keys(table, files)
     sample = dict.fromkeys([*names[:6], *names[:: max(len(names) // 12, 1)]])
     candidates = dict.fromkeys(pattern for name in sample for pattern in _patterns(name, keys))
     joined = {pattern: _joined(pattern, names, keys) for pattern in candidates}
@@ -76,7 +76,7 @@ def sort_into_patterns(files: Sequence[Path], table: Table) -> tuple[list[str], 
     if not files:
         return [], []
     root = Path(os.path.commonpath([file.parent for file in files]))
-    names, keys = [str(file.relative_to(root)) for file in files], set(map(id_key, table.ids))
+    names, keys = [str(file.relative_to(root)) for file in files], _keys(table, files)
     enough, patterns, left = max(2, min(FEWEST_RUN_FILES, len(keys) // 2)), [], dict.fromkeys(names)
     for name in islice((name for name in names if name in left), _MOST_PATTERNS):
         joined = {pattern: len(_joined(pattern, list(left), keys)) for pattern in _patterns(name, keys)}
@@ -85,6 +85,15 @@ def sort_into_patterns(files: Sequence[Path], table: Table) -> tuple[list[str], 
             patterns.append(str(root / best))
             left = dict.fromkeys(filterfalse(as_expression(best).fullmatch, left))
     return patterns, [root / name for name in left]
+
+
+def _keys(table: Table, files: Sequence[Path]) -> set[str]:
+    """The table's ids, as the files' names spell them."""
+    names = "\n".join(id_key(file) for file in files[:: max(len(files) // _MOST_PATTERNS, 1)])
+    own = set(map(id_key, table.ids))
+    if sum(key in names for key in own) >= min(2, len(own)):
+        return own
+    return set(respelt(table.ids, set[str]().union(*names_of_files(files))))
 
 
 def _patterns(name: str, keys: set[str]) -> Iterator[str]:

@@ -133,7 +133,9 @@ def judge(outcomes: dict[Run, Reading], settings: EnsembleSettings) -> Verdict:
 def _partly_written(outlines: dict[Run, Outline]) -> dict[str, str]:
     """The runs whose masked cells are unlike the others', and so mean "never written" rather than "no ice"."""
     usual = Outline(*np.median([astuple(outline) for outline in outlines.values()], axis=0))
-    straight_fronts = usual.bare_tail > 0 and usual.edge >= _STRAIGHT
+    # As in a channel, where each run's front stands across the whole width, and at a place of its own.
+    varied = 2 * sum(own.bare_tail == usual.bare_tail for own in outlines.values()) <= len(outlines)
+    straight_fronts = varied and usual.edge >= _STRAIGHT
     faults = {}
     for run, own in outlines.items():
         cut = (

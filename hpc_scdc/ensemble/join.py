@@ -8,6 +8,7 @@ from hpc_scdc.io.files import find_files, has_id, nothing_matches
 from hpc_scdc.io.gridded.maps import StoredMap
 from hpc_scdc.io.gridded.opening import open_container
 from hpc_scdc.io.ids import id_key, listing, natural_order
+from hpc_scdc.io.tables.joining import match_runs
 from hpc_scdc.io.tables.table import Table
 from hpc_scdc.study.ensemble import EnsembleSettings
 
@@ -30,47 +31,33 @@ class Join:
     """The table's length if all runs are in one file."""
     without_run: list[str]
     without_row: list[str]
+    doubts: list[str]
 
     @property
     def remarks(self) -> list[str]:
         cases = (("table rows have no run", self.without_run), ("runs have no table row", self.without_row))
-        return [f"{len(ids)} {case}, and are left out: {listing(ids, 60)}" for case, ids in cases if ids]
+        return self.doubts + [f"{len(ids)} {case}, and are left out: {listing(ids, 60)}" for case, ids in cases if ids]
 
 
 def join_runs(folder: Path, pattern: str, table: Table, settings: EnsembleSettings) -> Join:
     """`pattern` is `ensemble.files`, relative to `folder`."""
     stacked_runs = None if has_id(pattern) else len(table.ids)
-    found = _own_files(folder, pattern, table) if has_id(pattern) else _stacked(folder, pattern, table, settings)
-    rows = {
-        id_key(table.ids[row]): row
-        for row in sorted(range(len(table.ids)), key=lambda row: natural_order(table.ids[row]))
-    }
-    join = Join(
-        [Run(table.ids[row], row, *found[key]) for key, row in rows.items() if key in found],
-        stacked_runs,
-        [table.ids[row] for key, row in rows.items() if key not in found],
-        [key for key in found if key not in rows],
-    )
-    if not join.runs:
+    stated = settings.first_id is not None or settings.id_column is not None
+    if stacked_runs is None:
+        if not (files := find_files(folder, pattern)):
+            raise nothing_matches(folder, pattern)
+        found = {key: (paths[0], 0) for key, paths in files.items()}
+    else:
+        files, found = {}, _stacked(folder, pattern, table, settings)
+    match = match_runs(folder / pattern, found, table, stated, [paths[0] for paths in files.values()])
+    for key in (key for key in match.rows if len(files.get(key, ())) > 1):
         raise InputError(
-            f"{table.path}: none of its ids ({listing(join.without_run, 4)}) is that of a run in {pattern} "
-            f"({listing(join.without_row, 4)}). Mend {{id}} in ensemble.files, or set ensemble.id_column."
+            f"{listing([str(path) for path in files[key]], 3)} all have the id {key}. Remove all but "
+            "one, or make ensemble.files match one file a run."
         )
-    _refuse_shifted(join, table, settings)
-    return join
-
-
-def _own_files(folder: Path, pattern: str, table: Table) -> dict[str, tuple[Path, int]]:
-    found = find_files(folder, pattern)
-    if not found:
-        raise nothing_matches(folder, pattern)
-    for run_id in table.ids:
-        if len(paths := found.get(id_key(run_id), [])) > 1:
-            raise InputError(
-                f"{listing([str(path) for path in paths], 3)} all have the id {run_id}. Remove all but "
-                "one, or make ensemble.files match one file a run."
-            )
-    return {key: (paths[0], 0) for key, paths in found.items()}
+    runs = [Run(table.ids[row], row, *found[key]) for key, row in match.rows.items()]
+    runs.sort(key=lambda run: natural_order(run.id))
+    return Join(runs, stacked_runs, match.without_run, match.without_row, match.remarks)
 
 
 def _stacked(folder: Path, pattern: str, table: Table, settings: EnsembleSettings) -> dict[str, tuple[Path, int]]:
@@ -101,28 +88,3 @@ def _ids_by_position(path: Path, count: int, table: Table) -> list[str]:
         "be matched to them for certain. Give the table an `id` column with each run's place in the "
         "file, from 0; or, if the rows are in the file's order, set ensemble.first_id = 0."
     )
-
-
-def _refuse_shifted(join: Join, table: Table, settings: EnsembleSettings) -> None:
-    """Rows counted from 0 and files counted from 1 would give every run its neighbour's parameters."""
-    if settings.first_id is not None or settings.id_column is not None:
-        return
-    ids = sorted(table.ids, key=natural_order)
-    if not all(run_id.isdecimal() for run_id in ids):
-        return
-    first, last = int(ids[0]), int(ids[-1])
-    beyond = [int(run_id) for run_id in join.without_row if run_id.isdecimal()]
-    if table.id_column is None:
-        shifted = ids[0] in join.without_run and bool(beyond)
-    else:
-        shifted = (ids[0] in join.without_run and beyond == [last + 1]) or (
-            ids[-1] in join.without_run and beyond == [first - 1]
-        )
-    if shifted:
-        lowest = min(int(join.runs[0].id), *beyond)
-        source = f"column '{table.id_column}'" if table.id_column is not None else "rows, which have no ids,"
-        raise InputError(
-            f"{table.path}: its {source} count from {first}, but the runs count from {lowest}, so the join "
-            f"may be shifted. If the first row is run {lowest}, set ensemble.first_id = {lowest}. Otherwise "
-            "name the column that has the right ids with ensemble.id_column."
-        )

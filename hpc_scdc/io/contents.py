@@ -39,7 +39,7 @@ def contents(path: Path, table: Table) -> list[Item]:
     if not is_table(path):
         with open_container(path) as container, reading(path):
             return list(_stored_items(container, len(table.ids)))
-    return [Item("scalar", None)] if lone_number(path) else _table_items(read_columns(path), table)
+    return [Item("scalar", None)] if lone_number(path) else _table_items(read_columns(path, one_series=True), table)
 
 
 def could_hold_parameters(path: Path) -> bool:
@@ -75,9 +75,10 @@ def sample(path: Path, item: Item) -> np.ndarray | None:
 def _table_items(columns: Columns, table: Table) -> list[Item]:
     times = tabular.time_column(columns, Request("ensemble", None, ""))
     places = points.coordinate_columns(columns)
-    ids = None if places else layouts.id_column(columns, table, None)
+    ids = None if places or not columns.titled else layouts.id_column(columns, table, None)
     free = [c for c in range(len(columns.titles)) if c not in (ids, times, *places) and columns.holds_numbers(c)]
-    free = [column for column in free if not tabular.is_id_title(columns.titles[column])]
+    dated = tabular.date_parts(columns, times).values()
+    free = [column for column in free if not tabular.is_id_title(columns.titles[column]) and column not in dated]
 
     def each(kind: Kind, of_all_runs: bool) -> list[Item]:
         return [Item(kind, columns.titles[column], columns.units[column], of_all_runs) for column in free]

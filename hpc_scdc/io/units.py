@@ -76,6 +76,13 @@ def conversion_factor(source: str, target: str) -> float | None:
     return float(one) * old_multiple / new_multiple if zero == 0 else None
 
 
+def is_unit(text: str) -> bool:
+    """Whether it is a unit of the kinds that outputs have, and so no description."""
+    usual = ("m", "m2", "m3", "kg", "year", "m/year", "m3/year", "kg/year", "kg/m2", "kg/m2/year", "Pa", "K")
+    plain = _parts(text)[1]
+    return are_stated(text) and any(conversion_factor(plain, units) for units in usual)
+
+
 def _parts(units: str) -> tuple[float, str, str]:
     """Of "1000 m ice eq./yr": 1000, the units in pint's syntax, and "ice"."""
     text, multiple = units.strip(), 1.0

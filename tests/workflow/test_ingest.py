@@ -3,7 +3,6 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +18,7 @@ from hpc_scdc.workflow.pipeline import run_step
 from hpc_scdc.workflow.steps import ingest
 from tests.workflow.several import write_folder
 
+pytestmark = pytest.mark.usefixtures("tasks")
 ICE = np.arange(24.0).reshape(4, 6)
 STUDY = """output = "out"
 ensemble = { files = "runs/run_{id}.nc", variable = "thk", table = "table.csv" }
@@ -49,21 +49,6 @@ def folder(tmp_path):
     write_table(tmp_path, [3, 0, 4, 1, 2])
     (tmp_path / "study.toml").write_text(STUDY)
     return tmp_path
-
-
-@pytest.fixture(autouse=True)
-def tasks(monkeypatch):
-    """Does the workers' tasks in this process, which saves starting them. Lists the ids that are read."""
-    done = []
-
-    def completed(client, function, items):
-        for item in items:
-            done.extend(run.id for run in item)
-            yield item, function(item)
-
-    monkeypatch.setattr(clusters, "dask_workers", lambda *_: nullcontext())
-    monkeypatch.setattr(clusters, "completed", completed)
-    return done
 
 
 def run(folder, **keys):

@@ -108,6 +108,7 @@ def stated_spans(container: Container, variable: Variable, axis: Variable | None
 
 def find_step(steps: Steps, clock: Clock, time: float | str, source: str, section: str) -> int:
     """The place of the one step that `time` can mean."""
+    stated = f"{section}.time = {time if isinstance(time, str) else format(time, '.12g')}"
     try:
         meanings = clock.meanings(time)
     except (ValueError, OverflowError) as error:
@@ -118,11 +119,11 @@ def find_step(steps: Steps, clock: Clock, time: float | str, source: str, sectio
     found = {place: each.words for each in meanings[::-1] for place in _places(steps, each, clock)}
     if not found:
         span = f"{clock.describe(steps.times[0])} to {clock.describe(steps.times[-1])}"
-        raise NoOutput(f"{source} has no step at {section}.time = {time}: its {steps.times.size} steps go from {span}.")
+        raise NoOutput(f"{source} has no step at {stated}: its {steps.times.size} steps go from {span}.")
     if len(found) > 1:
         options = [f"{found[p]}, {clock.describe(steps.times[p])} (time_index = {p})" for p in sorted(found)]
         raise InputError(
-            f"{source}: {section}.time = {time} could mean {len(found)} steps: {'; '.join(options[:3])}. Give a date "
+            f"{source}: {stated} could mean {len(found)} steps: {'; '.join(options[:3])}. Give a date "
             f'such as "2100-07-01", a time with its unit such as "85 years", or {section}.time_index.'
         )
     return next(iter(found))

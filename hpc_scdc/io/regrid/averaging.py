@@ -77,6 +77,7 @@ def _weights(source: Grid, target: Grid) -> tuple[sparse.csc_array, sparse.csc_a
         return _overlaps(source_y, target_y), _overlaps(source_x, target_x)
     # On a sphere, area is even in the sine of latitude, and longitude repeats.
     sines = (np.sin(np.radians(np.clip(edges, -90, 90))) for edges in (source_y, target_y))
+    source_x = source_x + 360 * np.round((target_x[0] - source_x[0]) / 360)
     west, here, east = (_overlaps(source_x + turn, target_x) for turn in (-360, 0, 360))
     return _overlaps(*sines), west + here + east
 

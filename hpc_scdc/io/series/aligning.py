@@ -1,6 +1,7 @@
 """Put the runs' series on one time axis, or take them at one time. Nothing is extrapolated."""
 
 from collections.abc import Mapping
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,8 @@ from hpc_scdc.errors import InputError
 from hpc_scdc.io.grid import FLOAT32_ROUNDING
 from hpc_scdc.io.gridded.times import SAME_STEP
 from hpc_scdc.io.ids import listing
-from hpc_scdc.io.series.records import Request
+from hpc_scdc.io.series.records import Request, Trace
+from hpc_scdc.io.units import are_stated, conversion_factor
 
 Series = tuple[np.ndarray, np.ndarray]
 """Ascending years (step,), and values that are finite at one step or more."""
@@ -57,6 +59,44 @@ def at_time(source: Path, runs: Mapping[str, Series], time: float, request: Requ
     fault = f"do not reach ensemble.time = {time:.10g}"
     kept = _keep(source, runs, spans, whole, fault, "Choose a time, in years, that the runs have.", request)
     return _interpolated(kept, np.array([time]), request)
+
+
+def end_to_end(run: str, pieces: Mapping[Path, Trace], request: Request) -> Trace:
+    """One run's series from its files, which follow each other in time. Where two overlap, the later counts."""
+    first, *others = pieces.values()
+    if not others:
+        return first
+    timed = [(t.time, t, path) for path, t in pieces.items() if t.time is not None and t.time.size]
+    timed.sort(key=lambda piece: (piece[0][0], piece[0][-1]))
+    # Two scenarios, or two copies, cover the same times.
+    twice = first.time is None or any(
+        later[-1] <= earlier[-1]
+        or 2 * np.sum(later <= earlier[-1]) > later.size
+        or (earlier.size > 1 and later[0] == earlier[0])
+        for (earlier, *_), (later, *_) in pairwise(timed)
+    )
+    if twice:
+        raise InputError(
+            f"{listing(list(map(str, pieces)), 3)}: the run {run} is given more than once. Remove all but one, or make "
+            "ensemble.files match one file a run, or files that follow each other in time."
+        )
+    if not timed:
+        return first
+    units = next((trace.units for _, trace, _ in timed if are_stated(trace.units)), "")
+    years, values = [], []
+    for (own, trace, path), end in zip(timed, [*(each[0][0] for each in timed[1:]), np.inf], strict=True):
+        if (factor := 1.0 if request.units else conversion_factor(trace.units, units)) is None:
+            raise InputError(
+                f"{path} is in '{trace.units}', and the run's other files in '{units}'. Set ensemble.units."
+            )
+        years.append(own[own < end])
+        values.append(trace.values[own < end] * factor)
+    joined, longest = np.concatenate(years), max(np.diff(own).max(initial=0) for own, _, _ in timed)
+    steps = np.diff(joined)
+    request.remark("the runs have several files each, which are joined in order of time")
+    if steps.size and steps.max() > 1.5 * max(longest, float(np.median(steps))):
+        request.remark(f"Caution: a file of run {run} may be missing after {joined[steps.argmax()]:.10g}")
+    return Trace(joined, np.concatenate(values), units)
 
 
 def _spans(runs: Mapping[str, Series]) -> np.ndarray:

@@ -1,16 +1,19 @@
 """One table that holds all runs: long, wide, wide on its side, or a column of scalars."""
 
 import re
+from itertools import islice
 
 import numpy as np
 
 from hpc_scdc.errors import InputError
-from hpc_scdc.io.ids import id_key, listing
+from hpc_scdc.io.ids import id_key, listing, respelt
 from hpc_scdc.io.series import tabular
 from hpc_scdc.io.series.matching import distinct_keys, ids_by_position
 from hpc_scdc.io.series.records import Request, Trace
 from hpc_scdc.io.series.years import date_years, is_date
 from hpc_scdc.io.tables.columns import Columns
+from hpc_scdc.io.tables.headers import TIME_LIKE
+from hpc_scdc.io.tables.identity import MAYBE_ID, ROW_INDEX, could_be_ids
 from hpc_scdc.io.tables.numbers import is_number
 from hpc_scdc.io.tables.table import Table, folded, unescaped
 
@@ -28,7 +31,7 @@ def scalar_traces(columns: Columns, table: Table, stated_ids: str | None, reques
 
 def series_traces(columns: Columns, table: Table, stated_ids: str | None, request: Request) -> dict[str, Trace]:
     ids, times = id_column(columns, table, stated_ids), tabular.time_column(columns, request)
-    unnamed = ids is not None and folded(columns.titles[ids]) in ("", "index", "unnamed: 0") and stated_ids is None
+    unnamed = ids is not None and folded(columns.titles[ids]) in ROW_INDEX and stated_ids is None
     if times is None:
         if ids is not None and unnamed and _is_on_its_side(columns, ids, table):
             return _column_a_run(columns, ids, table, request)
@@ -47,13 +50,36 @@ def id_column(columns: Columns, table: Table, stated: str | None) -> int | None:
         if (column := columns.look_for(name, "ensemble.id_column")) is not None:
             return column
     likely = [column for column, title in enumerate(columns.titles) if tabular.is_id_title(title)]
-    likely = [c for c in likely if folded(columns.titles[c]) not in ("", "index", "unnamed: 0")] or likely
+    likely = [c for c in likely if folded(columns.titles[c]) not in ROW_INDEX] or _holding_ids(columns, table) or likely
     if len(likely) > 1:
         raise InputError(
             f"{columns.path}: the run ids could be in any of the columns {columns.listed(likely)}. Name one with "
             "ensemble.id_column."
         )
     return likely[0] if likely else None
+
+
+def _holding_ids(columns: Columns, table: Table) -> list[int]:
+    """The columns, under any name, that hold little else than the table's ids, and most of them."""
+    known = set(map(id_key, table.ids))
+    titles = respelt([columns.name(column) for column in range(len(columns.titles))], known)
+    if 2 * sum(title in known for title in titles) > len(titles):
+        return []  # The runs go across.
+    dated = tabular.date_parts(columns, -1).values()
+    found = []
+    for column, cells in enumerate(columns.cells):
+        name = columns.name(column)
+        if folded(name) in ROW_INDEX or TIME_LIKE.fullmatch(name) or is_number(name) or column in dated:
+            continue
+        if len(set(islice(cells, 3 * len(known)))) > 2 * len(known) or not could_be_ids(distinct := list(set(cells))):
+            continue
+        shared = max(
+            sum(key in own for key in respelt(ids, own))
+            for ids, own in ((distinct, known), (table.ids, set(map(id_key, distinct))))
+        )
+        if shared > 0.5 * max(len(distinct), 0 if MAYBE_ID.fullmatch(name) else 1.6 * len(known)):
+            found.append(column)
+    return [column for column in found if MAYBE_ID.fullmatch(columns.name(column))] or found
 
 
 def _ids(columns: Columns, column: int) -> list[str]:

@@ -12,7 +12,7 @@ from hpc_scdc.io.gridded.opening import is_table, open_container
 from hpc_scdc.io.gridded.times import without_repeats
 from hpc_scdc.io.ids import listing
 from hpc_scdc.io.series import layouts, stored, tabular
-from hpc_scdc.io.series.aligning import at_time, on_one_axis
+from hpc_scdc.io.series.aligning import at_time, end_to_end, on_one_axis
 from hpc_scdc.io.series.matching import distinct_keys, ids_by_position, match_rows
 from hpc_scdc.io.series.records import Request, RunValues, Trace
 from hpc_scdc.io.series.single import read_number, read_series, refuse_fill_values
@@ -71,7 +71,7 @@ def _from_parameter_table(
             f"{table.path}: a series is not read from the parameter table. Set ensemble.files to the table or netCDF "
             "file that holds it, or with {id} to a file a run."
         )
-    columns = parameter_columns(table.path, ensemble.sheet, ensemble.decimal)
+    columns = parameter_columns(table.path, ensemble.sheet, ensemble.decimal, table.names)
     place = columns.find(request.variable or request.hint, "ensemble.variable")
     column = tabular.read_column(columns, place, request)
     return {row: Trace(None, column.values[row : row + 1], column.units) for row in range(len(table.ids))}
@@ -84,16 +84,14 @@ def _from_own_files(
     if not (found := find_files(folder, pattern)):
         raise nothing_matches(folder, pattern)
     traces, faults = {}, {}
-    for key, row in match_rows(folder / pattern, found, table, ensemble, request).items():
-        if len(found[key]) > 1:
-            raise InputError(
-                f"{listing(list(map(str, found[key])), 3)}: the run {key} is given more than once. Remove all but "
-                "one, or make ensemble.files match one file a run."
-            )
+    files = [paths[0] for paths in found.values()]
+    for key, row in match_rows(folder / pattern, found, table, ensemble, request, files).items():
         try:
-            traces[row] = _own_trace(found[key][0], _needs_times(settings), ensemble, request)
+            pieces = {path: _own_trace(path, _needs_times(settings), ensemble, request) for path in found[key]}
         except InputError as error:
             faults[key] = str(error)
+        else:
+            traces[row] = end_to_end(key, pieces, request)
     if faults:
         first, ids = next(iter(faults.values())), listing(list(faults), 20)
         if not traces:

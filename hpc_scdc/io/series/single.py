@@ -25,7 +25,9 @@ def read_series(
 ) -> tuple[np.ndarray, Column, Column | None]:
     """Years, values and errors, each (step,) and in the file's order."""
     if is_table(path):
-        columns = read_columns(path, sheets, decimal)
+        columns = read_columns(path, sheets, decimal, one_series=True)
+        if not columns.titled and request.time_column is None:
+            request.remark("there is no header, so the first column is taken for the times, in years")
         if (times := tabular.time_column(columns, request)) is None:
             raise tabular.no_times(columns, request)
         return tabular.column_years(columns, times, request), *tabular.values_and_errors(columns, request, [times])

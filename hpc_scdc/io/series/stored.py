@@ -10,6 +10,7 @@ from hpc_scdc.io import limits
 from hpc_scdc.io.gridded.axes import axis_of, is_coordinate, read_labels
 from hpc_scdc.io.gridded.containers import Container, Variable, reading
 from hpc_scdc.io.gridded.decoding import decode
+from hpc_scdc.io.gridded.times import stated_spans
 from hpc_scdc.io.ids import listing
 from hpc_scdc.io.series.records import Column, Request
 from hpc_scdc.io.series.years import axis_years, date_years
@@ -96,6 +97,9 @@ def time_axis(container: Container, variable: Variable, request: Request) -> tup
         if len(vector.shape) != 1:
             return None
         times = decode(vector, vector.read())
+        if (spans := stated_spans(container, variable, vector)) and spans.averaged:
+            request.remark("each value is a mean over its time bounds, and is placed at their middle")
+            times = spans.middles
         return place, axis_years(times, vector.text("units"), vector.text("calendar"), source, request)
 
 

@@ -1,17 +1,24 @@
 """Which columns of a table are its times, its values and their errors."""
 
+import calendar
 import re
 from collections.abc import Collection
+from datetime import date
 
 import numpy as np
 
 from hpc_scdc.errors import InputError
+from hpc_scdc.io.ids import plain_id
 from hpc_scdc.io.series.records import Column, Request
 from hpc_scdc.io.series.years import axis_years, date_years, is_date
 from hpc_scdc.io.tables.columns import Columns
 from hpc_scdc.io.tables.headers import TIME_LIKE
-from hpc_scdc.io.tables.table import ID_LIKE
+from hpc_scdc.io.tables.identity import ID_LIKE
 
+_DATE_PARTS = {"month": r"months?|mon?|mm", "day": r"days?|dd", "day of the year": r"doy|day[ _]?of[ _]?year|jday"}
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_PACKED = re.compile(r"(1[89]|2[0-5])\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])?")
+_A_MONTH = 0.09  # Years.
 _OTHER_ERRORS = ', if it holds the errors; or to a number, or a share such as "5%"'
 
 
@@ -26,10 +33,57 @@ def time_column(columns: Columns, request: Request) -> int | None:
     found = [column for column in free if TIME_LIKE.fullmatch(columns.name(column))]
     found = found or [column for column in free if is_date(columns.cells[column][0])]
     if len(found) > 1:
+        found = _finest(columns, found) or found
+    if len(found) > 1:
         raise InputError(
             f"{columns.path}: the times could be in any of the columns {columns.listed(found)}. Name one with {key}."
         )
     return found[0] if found else None
+
+
+def _finest(columns: Columns, found: list[int]) -> list[int]:
+    """Of columns that give the same times, such as a year beside a decimal year, the most exact. Else none."""
+    try:
+        years = np.array([column_years(columns, column, Request("", None, "")) for column in found])
+    except InputError:
+        return []
+    written = [len(max(columns.cells[column][:100], key=len)) for column in found]
+    best = max(range(len(found)), key=lambda place: (np.unique(years[place]).size, written[place]))
+    agree = (np.abs(years - years[best]) < _A_MONTH) | (years == np.floor(years[best]))
+    return [found[best]] if agree.all() else []
+
+
+def date_parts(columns: Columns, times: int | None) -> dict[str, int]:
+    """The columns of the month and the day, or of the day of the year, that complete the times beside them."""
+    if times is None:
+        return {}
+    names = {column: columns.name(column).lower() for column in range(len(columns.titles)) if column != times}
+    found = {
+        part: c for part, pattern in _DATE_PARTS.items() for c, name in names.items() if re.fullmatch(pattern, name)
+    }
+    return found if found.keys() - {"day"} else {}
+
+
+def _from_parts(columns: Columns, years: np.ndarray, parts: dict[str, int]) -> np.ndarray:
+    """A month stands for its first day, as "2009-07" does."""
+    cells = {part: columns.cells[column] for part, column in parts.items()}
+    dated = np.full(years.shape, np.nan)
+    for row in np.flatnonzero(np.isfinite(years)):
+        like = 2000 if calendar.isleap(int(years[row])) else 2001  # A model's years may be negative.
+        own = {part: plain_id(texts[row]).lower() for part, texts in cells.items()}
+        try:
+            if "month" in own:
+                month = _MONTHS.index(own["month"][:3]) + 1 if own["month"][:1].isalpha() else int(own["month"])
+                day = date(like, month, int(own.get("day", 1))).timetuple().tm_yday
+            elif not 1 <= (day := int(own["day of the year"])) <= 366:
+                raise ValueError(day)
+        except (ValueError, OverflowError):
+            raise InputError(
+                f"{columns.path}, line {columns.lines[row]}: {', '.join(f'{p} {v[:20]!r}' for p, v in own.items())} is "
+                "no date. Count months and days from 1."
+            ) from None
+        dated[row] = years[row] + (day - 1) / (365 + calendar.isleap(like))
+    return dated
 
 
 def no_times(columns: Columns, request: Request) -> InputError:
@@ -42,8 +96,9 @@ def no_times(columns: Columns, request: Request) -> InputError:
 def column_years(columns: Columns, column: int, request: Request) -> np.ndarray:
     """(row,) in years, none of them missing."""
     cells, name = columns.cells[column], columns.name(column)
-    packed = re.fullmatch(r"(1[89]|2\d)\d\d[01]\d[0-3]\d", cells[0]) and "since" not in columns.units[column]
-    if columns.holds_numbers(column) and not (packed and re.search("date|mmdd", columns.titles[column], re.I)):
+    if packed := _packed_dates(columns, column):
+        years = date_years(packed, lambda row: f"{columns.path}, line {columns.lines[row]}")
+    elif columns.holds_numbers(column):
         suffix = match["units"] if (match := TIME_LIKE.fullmatch(name)) else None
         source = f"{columns.path}, column '{columns.titles[column]}'"
         if name.lower() in ("date", "dates") and not columns.units[column] and re.match(r"[2-6]\d{4}\b", cells[0]):
@@ -52,6 +107,12 @@ def column_years(columns: Columns, column: int, request: Request) -> np.ndarray:
                 "these are years, name it `year`."
             )
         years = axis_years(columns.numbers(column), columns.units[column] or suffix or "", "", source, request)
+        if (
+            re.fullmatch("y(ea)?r?s?|yyyy", name, re.I)
+            and not np.nansum(years % 1)
+            and (parts := date_parts(columns, column))
+        ):
+            years = _from_parts(columns, years, parts)
     else:
         years = date_years(cells, lambda row: f"{columns.path}, line {columns.lines[row]}")
     if (gaps := np.flatnonzero(~np.isfinite(years))).size:
@@ -61,18 +122,30 @@ def column_years(columns: Columns, column: int, request: Request) -> np.ndarray:
     return years
 
 
+def _packed_dates(columns: Columns, column: int) -> list[str]:
+    """20090702 or 200907, as dates. Empty unless the title says so, or the numbers jump as only dates do."""
+    cells, title = columns.cells[column], f"{columns.titles[column]} {columns.units[column]}"
+    if "since" in title or not all(map(_PACKED.fullmatch, cells)):
+        return []
+    dates = [f"{cell[:4]}-{cell[4:6]}-{cell[6:] or '01'}" for cell in cells]
+    told = re.search("date|yymm", title, re.IGNORECASE)
+    return dates if told or (len(set(dates)) > 2 and not columns.units[column]) else []
+
+
 def value_column(columns: Columns, request: Request, taken: Collection[int | None]) -> int:
     """The one that is stated, or has the hinted name, or is the only one of numbers besides those `taken`."""
     key = f"{request.section}.variable"
     if request.variable is not None:
         return columns.find(request.variable, key)
     taken = {*taken, columns.find(request.error, "observation.error", _OTHER_ERRORS) if request.error else None}
+    taken |= {part for column in taken for part in date_parts(columns, column).values()}
     hinted = columns.look_for(request.hint, key) if request.hint else None
     if hinted is not None and hinted not in taken:
         return hinted
     free = [c for c in range(len(columns.titles)) if c not in taken and not is_id_title(columns.titles[c])]
     numeric = [column for column in free if columns.holds_numbers(column)]
-    found = numeric or free
+    # A year may stand beside the decimal year that gives the times.
+    found = [column for column in numeric if not TIME_LIKE.fullmatch(columns.name(column))] or numeric or free
     if len(found) != 1:
         mend = f"Set {key} to one of {columns.listed(found)}" if found else "Add a column of them"
         raise InputError(f"{columns.path}: it is not clear which column holds the values. {mend}.")

@@ -1,4 +1,4 @@
-"""Find the header and the rows of a table in a text file or a workbook. All cells stay text."""
+"""Split a text file or a workbook into rows of cells. All cells stay text."""
 
 import csv
 import io
@@ -6,7 +6,7 @@ import re
 import warnings
 import zipfile
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -16,55 +16,49 @@ from hpc_scdc.io import limits
 from hpc_scdc.io.gridded.containers import reading
 from hpc_scdc.io.ids import listing
 from hpc_scdc.io.tables.numbers import is_number
+from hpc_scdc.io.tables.rows import NO_VALUE, SAMPLE_ROWS, SUMMARY, Row, find_header, with_row_names
 from hpc_scdc.text import decode_text
 
-NO_VALUE = re.compile(r"|[-+]?(nan|inf(inity)?)|#?n/?a|null|none|missing|\?|-+|#\w+.*[!?]", re.IGNORECASE)
 DELIMITERS = ("\t", ";", "|", ",", " ")
 COMMENT = re.compile(r"\s*(#|%|!|//)+(?!N/A|\w+(/0)?[!?])")
 RULE = re.compile(r":?[-=_+]{2,}:?|```\w*")
-SUMMARY = re.compile(r"(total|sum|mean|average|median|min(imum)?|max(imum)?|std|sd)[.:]?", re.IGNORECASE)
-UNITS = re.compile(
-    r"[\[(](\D.*|1(/.*)?)[\])]|-|%|units?|(1|k?m|k?a|yr|years?|s|K|°C|degrees?|[kM]?Pa|kg|W)([ /^*-].*)?"
-)
-SAMPLE_ROWS = 300  # Enough to get past a long preamble, and few enough to try every delimiter on.
 WORKBOOK = b"PK\x03\x04"
 _MEND_SIZE = "Keep one row a run, and the parameters' columns alone."
 
 
 @dataclass(frozen=True)
-class Row:
-    line: int
-    """As an editor or a spreadsheet numbers it."""
-    cells: list[str]
-    comment: bool = False
-
-    def cell(self, column: int) -> str:
-        return self.cells[column] if column < len(self.cells) else ""
-
-    @property
-    def width(self) -> int:
-        return max((place + 1 for place, cell in enumerate(self.cells) if cell), default=0)
+class Cells:
+    header: Row
+    rows: list[Row]
+    """Without comments and empty rows."""
+    struck: list[int]
+    """The lines of rows of values that are commented out."""
 
 
 HeaderFinder = Callable[[list[Row], bool], tuple[Row, list[Row]] | None]
 
 
-def read_cells(path: Path, sheet: str | None = None) -> tuple[Row, list[Row]]:
-    """The header and the rows below it, without comments and empty rows."""
+def read_cells(path: Path, sheet: str | None = None, names: Collection[str] = ()) -> Cells:
+    """`names` are those of columns that are expected."""
     with reading(path):
         content = table_bytes(path, _MEND_SIZE)
         if content.startswith(WORKBOOK):
             rows, aligned = _workbook_rows(path, content, sheet), False
         else:
             rows, aligned = _text_rows(path, content)
-    found = find_header(rows, aligned)
+    found = find_header(rows, aligned, names)
     if found is None:
         raise no_header(path)
     header, body = found
     while body[1:] and is_footer(body[-1], header, body[0]):
         body.pop()
     refuse_ragged(path, header, body, aligned)
-    return header, body
+    if not content.startswith(WORKBOOK):
+        refuse_cut_short(path, content, [row.cells[-1] for row in body[-SAMPLE_ROWS:]], body[-1].line)
+    numeric = [column for column, cell in enumerate(body[0].cells) if is_number(cell)]
+    comments = [row for row in rows if row.comment and row.line > header.line and row.width >= body[0].width]
+    struck = [row.line for row in comments if 2 * sum(is_number(row.cell(c)) for c in numeric) >= len(numeric)]
+    return Cells(header, body, struck)
 
 
 def table_bytes(path: Path, mend: str) -> bytes:
@@ -101,6 +95,19 @@ def refuse_ragged(path: Path, header: Row, body: list[Row], aligned: bool) -> No
             )
 
 
+def refuse_cut_short(path: Path, content: bytes, last_column: list[str], line: int) -> None:
+    """A file that stops within its last number shows it, if a program wrote all the others to one length."""
+    *others, last = (re.sub(r"^[-+]?\d*|(?<=[-+]\d\d)\d$", "", cell.strip()) for cell in last_column[-SAMPLE_ROWS:])
+    whole = {len(tail) for tail in others}
+    if len(others) < 3 or len(whole) > 1 or not len(last) < min(whole) > 4 or not is_number(last_column[0].strip()):
+        return
+    if last_column[-1] and content.endswith(last_column[-1].encode()) and not NO_VALUE.fullmatch(last_column[-1]):
+        raise InputError(
+            f"{path}, line {line}: the file seems cut short within its last number, {last_column[-1]}. Copy or write "
+            "it again; or, if it is whole, end that line."
+        )
+
+
 def text_lines(path: Path, content: bytes, most: int, mend: str) -> list[str]:
     text = decode_text(content)
     if "\0" in text:
@@ -116,13 +123,13 @@ def _text_rows(path: Path, content: bytes) -> tuple[list[Row], bool]:
     # Rows that are empty or comments are allowed for; `_bounded` counts exactly.
     lines = text_lines(path, content, 3 * limits.RUNS, _MEND_SIZE)
     delimiter = max(DELIMITERS, key=lambda delimiter: delimiter_fit(lines, delimiter, find_header))
-    return _bounded(path, split_rows(lines, delimiter)), delimiter == " "
+    return with_row_names(_bounded(path, split_rows(lines, delimiter))), delimiter == " "
 
 
 def delimiter_fit(lines: list[str], delimiter: str, find: HeaderFinder) -> tuple[bool, float]:
     """How well a delimiter suits the first lines: whether it gives a header, and the share of numbers."""
     try:
-        rows = list(islice(split_rows(lines, delimiter), SAMPLE_ROWS))
+        rows = first_rows(lines, delimiter)
     except csv.Error:
         return False, 0.0
     found = find(rows, delimiter == " ")
@@ -133,6 +140,10 @@ def delimiter_fit(lines: list[str], delimiter: str, find: HeaderFinder) -> tuple
     share = sum(map(is_number, cells)) / len(cells)
     # Under any other delimiter, "1,5" below "a,b" is one number.
     return True, share if header.width > 1 else share / 1000
+
+
+def first_rows(lines: list[str], delimiter: str) -> list[Row]:
+    return with_row_names(list(islice(split_rows(lines, delimiter), SAMPLE_ROWS)))
 
 
 def split_rows(lines: list[str], delimiter: str) -> Iterator[Row]:
@@ -154,7 +165,7 @@ def split_rows(lines: list[str], delimiter: str) -> Iterator[Row]:
         mark = COMMENT.match(line)
         cells = parse([line[mark.end() :]] if mark else onwards(line))
         if any(cell and not RULE.fullmatch(cell) for cell in cells):
-            yield Row(number, cells, comment=bool(mark))
+            yield Row(number, cells, comment=bool(mark), quoted=line.startswith('"'))
 
 
 def _bounded(path: Path, rows: Iterable[Row]) -> list[Row]:
@@ -208,60 +219,3 @@ def _cell_text(value: object) -> str:
     # A workbook's numbers have no locale: the zero keeps 1.234 from reading as a thousand.
     text = str(value).strip()
     return f"{text}0" if isinstance(value, float) and re.fullmatch(r"-?\d+\.\d{3}", text) else text
-
-
-def usual_shape(rows: list[Row]) -> tuple[int, list[int]]:
-    """The width of the rows of values, and which of their columns hold numbers."""
-    with_numbers = [row for row in rows[:SAMPLE_ROWS] if not row.comment and any(map(is_number, row.cells))]
-    if not with_numbers:
-        return 0, []
-    later = with_numbers[len(with_numbers) // 2 :]
-    width = Counter(row.width for row in later).most_common(1)[0][0]
-    return width, [c for c in range(width) if 2 * sum(is_number(row.cell(c)) for row in later) >= len(later)]
-
-
-def find_header(rows: list[Row], aligned: bool) -> tuple[Row, list[Row]] | None:
-    """The header, and the rows of values."""
-    width, numeric = usual_shape(rows)
-    if not width:
-        return None
-    above: list[int] = []
-    for place, row in enumerate(rows[:SAMPLE_ROWS]):
-        if names_columns(row, numeric, width, aligned):
-            above.append(place)
-        elif above and not row.comment and any(is_number(row.cell(column)) for column in numeric):
-            # A comment is the header only if nothing else can be, as with numpy's savetxt.
-            header, start = _choose_header(rows, [p for p in above if not rows[p].comment] or above, numeric)
-            body = [row for row in rows[start:] if not row.comment and row.cells != header.cells]
-            return (header, body) if body else None
-    return None
-
-
-def _choose_header(rows: list[Row], candidates: list[int], numeric: list[int]) -> tuple[Row, int]:
-    """The lowest candidate, unless it just explains the one above. Units below it are passed over."""
-    place = candidates[-1]
-    if place - 1 in candidates and (_is_units(rows[place], numeric) or _has_id(rows[place - 1]) > _has_id(rows[place])):
-        place -= 1
-    return rows[place], place + 1 + _is_units(rows[place + 1], numeric)
-
-
-def _has_id(row: Row) -> bool:
-    return "id" in map(str.lower, row.cells)
-
-
-def _is_units(row: Row, numeric: list[int]) -> bool:
-    cells = [cell for cell in map(row.cell, numeric) if cell]
-    words = [cell for cell in cells if cell != "1" and not NO_VALUE.fullmatch(cell)]
-    if not words or any(map(is_number, words)):
-        return False
-    return 2 * sum(bool(UNITS.fullmatch(cell)) for cell in cells) > len(cells)
-
-
-def names_columns(row: Row, numeric: list[int], width: int, aligned: bool) -> bool:
-    """Whether `row` can be the header of a table with numbers in the columns `numeric`."""
-    if row.width < width or (aligned and row.width != width):
-        return False
-    cells = [row.cell(column) for column in numeric]
-    names = [cell for cell in cells if not is_number(cell) and not NO_VALUE.fullmatch(cell)]
-    # An index column may have no name.
-    return bool(names) and len(names) >= len(cells) - (cells[0] == "")

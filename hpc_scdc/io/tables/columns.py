@@ -15,9 +15,9 @@ from hpc_scdc.io import limits
 from hpc_scdc.io.gridded.containers import reading
 from hpc_scdc.io.ids import listing
 from hpc_scdc.io.tables import cells as text
-from hpc_scdc.io.tables.cells import NO_VALUE, Row
-from hpc_scdc.io.tables.headers import find_titles, split_title, units_row
+from hpc_scdc.io.tables.headers import find_titles, find_untitled, split_title, units_row
 from hpc_scdc.io.tables.numbers import AmbiguousNumber, decimal_mark, is_number, parse_number
+from hpc_scdc.io.tables.rows import NO_VALUE, SAMPLE_ROWS, SUMMARY, Row
 from hpc_scdc.io.tables.table import folded, unescaped
 
 _MEND_SIZE = "Thin it out, or save it as netCDF."
@@ -35,6 +35,8 @@ class Columns:
     lines: list[int]
     stated_decimal: str | None = None
     """Counts only where the cells leave the mark open: a model's output need not be spelt like its parameters."""
+    titled: bool = True
+    """False if the file has no header, and the titles are made up."""
 
     def name(self, column: int) -> str:
         """Its title without the units."""
@@ -114,8 +116,10 @@ def _grouped(cell: str) -> bool:
     return bool(re.fullmatch(r"[-+]?[1-9]\d{0,2}(\.\d{3})+", cell))
 
 
-def read_columns(path: Path, sheets: Sequence[str] = (), decimal: str | None = None) -> Columns:
-    """Of a workbook with several tables, the first of `sheets` that it has is read."""
+def read_columns(
+    path: Path, sheets: Sequence[str] = (), decimal: str | None = None, one_series: bool = False
+) -> Columns:
+    """Of a workbook with several tables, the first of `sheets` that it has is read. `one_series` needs no header."""
     rest: Iterable[tuple[int, list[str]]]
     with reading(path):
         content = text.table_bytes(path, _MEND_SIZE)
@@ -125,8 +129,10 @@ def read_columns(path: Path, sheets: Sequence[str] = (), decimal: str | None = N
         else:
             lines = text.text_lines(path, content, limits.TABLE_LINES, _MEND_SIZE)
             delimiter = _delimiter(lines)
-            rows, aligned = list(islice(text.split_rows(lines, delimiter), text.SAMPLE_ROWS)), delimiter == " "
-        found = find_titles(rows, aligned)
+            if one_series and not find_titles(text.first_rows(lines, delimiter), delimiter == " "):
+                delimiter = max(text.DELIMITERS, key=lambda each: text.delimiter_fit(lines, each, find_untitled))
+            rows, aligned = text.first_rows(lines, delimiter), delimiter == " "
+        found = find_titles(rows, aligned) or (find_untitled(rows, aligned) if one_series else None)
         if found is None or not found[1]:
             raise text.no_header(path)
         header, (first, *_) = found
@@ -135,12 +141,15 @@ def read_columns(path: Path, sheets: Sequence[str] = (), decimal: str | None = N
         flat, numbers = _gather(path, header, first, rest, aligned)
     width = max(len(header.cells), len(first.cells))
     cells = [[cell.strip().strip("\u200b") for cell in flat[column::width]] for column in range(width)]
-    return _named(path, header, units_row(rows[: text.SAMPLE_ROWS], header, first), cells, numbers, decimal)
+    text.refuse_cut_short(path, content, cells[-1], numbers[-1])
+    units = units_row(rows[:SAMPLE_ROWS], header, first) if header.line else []
+    return _named(path, header, units, cells, numbers, decimal)
 
 
-def parameter_columns(path: Path, sheet: str | None, decimal: str | None) -> Columns:
-    """The parameter table, row for row as `read_table` reads it."""
-    header, rows = text.read_cells(path, sheet)
+def parameter_columns(path: Path, sheet: str | None, decimal: str | None, names: Sequence[str]) -> Columns:
+    """The parameter table, row for row as `read_table` reads it with these `names`."""
+    read = text.read_cells(path, sheet, names)
+    header, rows = read.header, read.rows
     cells = [[row.cell(column) for row in rows] for column in range(header.width)]
     return _named(path, header, [], cells, [row.line for row in rows], decimal)
 
@@ -151,7 +160,7 @@ def _named(
     kept = [column for column in range(len(cells)) if header.cell(column) or any(cells[column])]
     titles = [unescaped(header.cell(column)) for column in kept]
     stated = [split_title(title)[1] or Row(0, units).cell(column) for title, column in zip(titles, kept, strict=True)]
-    return Columns(path, titles, stated, [cells[column] for column in kept], lines, decimal)
+    return Columns(path, titles, stated, [cells[column] for column in kept], lines, decimal, header.line > 0)
 
 
 def _sheet(path: Path, content: bytes, wanted: Sequence[str]) -> list[Row]:
@@ -168,7 +177,7 @@ def _sheet(path: Path, content: bytes, wanted: Sequence[str]) -> list[Row]:
 
 def _delimiter(lines: list[str]) -> str:
     # Trying each costs more than reading a run's whole file.
-    start = "".join(lines[: text.SAMPLE_ROWS]).replace(", ", ",")
+    start = "".join(lines[:SAMPLE_ROWS]).replace(", ", ",")
     present = [delimiter for delimiter in text.DELIMITERS if delimiter in start]
     if len(present) == 1 and present[0] in next(filter(None, lines)):
         return present[0]
@@ -225,4 +234,4 @@ def _is_footer(row: Row, header: Row, first: Row) -> bool:
         return True
     words = [cell for cell in row.cells if cell]
     prose = words[1:] and not words[0][0].isdigit() and not any(is_number(w) or NO_VALUE.fullmatch(w) for w in words)
-    return text.is_footer(row, header, first) or bool(text.SUMMARY.fullmatch(words[0]) or prose)
+    return text.is_footer(row, header, first) or bool(SUMMARY.fullmatch(words[0]) or prose)

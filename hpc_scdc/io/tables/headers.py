@@ -1,16 +1,24 @@
 """Headers of tables of outputs, whose titles may be numbers (times or run ids) and may state units."""
 
 import re
+from itertools import dropwhile, zip_longest
+from string import ascii_uppercase
 
-from hpc_scdc.io.tables.cells import NO_VALUE, SAMPLE_ROWS, UNITS, Row, find_header, names_columns, usual_shape
-from hpc_scdc.io.tables.numbers import is_number
-from hpc_scdc.io.tables.table import ID_LIKE
+import numpy as np
+
+from hpc_scdc.io.tables.identity import ID_LIKE
+from hpc_scdc.io.tables.numbers import is_number, parse_number
+from hpc_scdc.io.tables.rows import NO_VALUE, SAMPLE_ROWS, UNITS, Row, find_header, names_columns, usual_shape
+from hpc_scdc.io.units import is_unit
 
 TIME_LIKE = re.compile(
-    r"((decimal|dec|model|calendar|sim)[ _.-]?)?(t|time|years?|yrs?|dates?|datetime|timestamp)([ _.-]?dec(imal)?)?"
+    r"((decimal|dec|model|calendar|sim)[ _.-]?)?(t|time|years?|yrs?|yyyy(mm(dd)?)?|dates?|datetime|timestamp)"
+    r"([ _.-]?dec(imal)?)?"
     r"|(time|t|age)([ _](?P<units>k?(a|yrs?|years?)([ _]?bp)?|days?|s|seconds))?",
     re.IGNORECASE,
 )
+_DATE = re.compile(r"\d{4}-\d\d")
+_MOSTLY_ONWARDS = 0.8  # Of the steps: a restart goes back in time.
 _WITH_UNITS = re.compile(r"(.*\S)\s*(?:[(\uff08]([^()]*)[)\uff09]|\[([^\[\]]*)\])", re.DOTALL)
 _MORE_UNITS = re.compile(r"([GM]t|[cm]m|k?m\^?[23]|ky?r|days?)([ /^*-].*)?")
 
@@ -40,8 +48,27 @@ def find_titles(rows: list[Row], aligned: bool) -> tuple[Row, list[Row]] | None:
 def units_row(rows: list[Row], header: Row, first: Row) -> list[str]:
     """The units that stand between the header and the first row of values, if any do."""
     between = [row for row in rows if header.line < row.line < first.line and row.cells != header.cells]
-    stated = [row for row in between if not row.comment or (row.width == header.width and _all_units(row))]
-    return [cell[1:-1] if re.fullmatch(r"[\[(].*[\])]", cell) else cell for row in stated[:1] for cell in row.cells]
+    stated = [row for row in between if (not row.comment or row.width == header.width) and _all_units(row)]
+    if stated:
+        return [cell[1:-1] if re.fullmatch(r"[\[(].*[\])]", cell) else cell for cell in stated[0].cells]
+    # Among descriptions: "ice mass (Gt)", or "gigatonnes".
+    notes = zip_longest(*(row.cells for row in between if not row.comment), fillvalue="")
+    return [next(filter(is_unit, (split_title(cell)[1] or cell.strip("[]()") for cell in own)), "") for own in notes]
+
+
+def find_untitled(rows: list[Row], aligned: bool) -> tuple[Row, list[Row]] | None:
+    """For numbers alone, whose first column rises or falls as times do: a header of "time", "column B" and so on."""
+    values = [row for row in rows[:SAMPLE_ROWS] if not row.comment]
+    body = list(dropwhile(lambda row: not (is_number(row.cells[0]) or _DATE.match(row.cells[0])), values))
+    if len(body) < 2 or not 2 <= body[0].width <= len(ascii_uppercase) or len(values) - len(body) > len(body):
+        return None
+    if not all(is_number(cell) or NO_VALUE.fullmatch(cell) for cell in body[0].cells[1:]):
+        return None
+    if not _DATE.match(body[0].cells[0]):
+        steps = np.diff([parse_number(row.cells[0], ".") for row in body if is_number(row.cells[0])])
+        if not steps.size or max(np.mean(steps > 0), np.mean(steps < 0)) < _MOSTLY_ONWARDS:
+            return None
+    return Row(0, ["time", *(f"column {letter}" for letter in ascii_uppercase[1 : body[0].width])]), body
 
 
 def _all_units(row: Row) -> bool:
@@ -64,7 +91,8 @@ def _numbered_header(rows: list[Row], aligned: bool) -> int | None:
             named_above |= not row.comment and names_columns(row, numeric, width, aligned)
             continue
         corner = split_title(row.cells[0])[0]
-        if "id" in map(str.lower, row.cells) or (corner and (ID_LIKE.fullmatch(corner) or TIME_LIKE.fullmatch(corner))):
+        telling = corner and any(name.fullmatch(corner) for name in (ID_LIKE, TIME_LIKE))
+        if "id" in map(str.lower, row.cells) or telling:
             # "Run 3 of 9" is a title, and "year, mass" may stand below it.
             if sum(map(is_number, row.cells)) > 1 or find_header(rows, aligned) is None:
                 return place

@@ -6,9 +6,10 @@ import csv
 import io
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,9 +17,12 @@ import numpy as np
 
 from hpc_scdc.errors import InputError
 from hpc_scdc.io import limits
-from hpc_scdc.io.ids import id_key, listing, natural_order, plain_id
-from hpc_scdc.io.tables.cells import NO_VALUE, Row, read_cells
+from hpc_scdc.io.ids import id_key, listing, natural_order, plain_id, respelt
+from hpc_scdc.io.tables import identity
+from hpc_scdc.io.tables.cells import Cells, read_cells
+from hpc_scdc.io.tables.identity import ID_LIKE, MAYBE_ID, Runs
 from hpc_scdc.io.tables.numbers import AmbiguousNumber, decimal_mark, is_number, parse_number
+from hpc_scdc.io.tables.rows import NO_VALUE, Row
 from hpc_scdc.parameters.labels import BOOLEANS, Label, find_label, listed
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.storage.atomic import write_bytes
@@ -26,11 +30,6 @@ from hpc_scdc.storage.atomic import write_bytes
 if TYPE_CHECKING:
     import pandas as pd
 
-ID_LIKE = re.compile(
-    r"(run|member|ens(emble)?([ _.]?member)?|reali[sz]ation|exp(eriment)?|sample|sim(ulation)?|case)"
-    r"([ _.-]?(id|no|nr|num|number|name))?|index|unnamed: 0|",
-    re.IGNORECASE,
-)
 _MOST_LABELS = 24  # More than the climate models of any intercomparison; beyond it, text is a note or a name.
 _FORMULA = re.compile(r"'*\s*[=+\-@\t\r]")  # What a spreadsheet would run.
 # Such as "(5.2)", "5.2-" or "5.2 m/yr": a parameter that must not be lost as text.
@@ -55,6 +54,9 @@ class Table:
     """The other columns, each with the reason."""
     labelled: dict[str, tuple[Label, ...]]
     """Those of them that repeat a few labels, and so could be choices."""
+    remarks: list[str]
+    given: Callable[[Runs], Table] | None
+    """Reads it again knowing what the runs are called, if that could change its ids."""
 
     def where(self, row: int) -> str:
         return f"{self.path}, line {self.lines[row]} (id {self.ids[row]})"
@@ -82,22 +84,27 @@ def read_table(
     first_id: int | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    runs: Runs = (),
 ) -> Table:
     """The columns `names`, in that order and spelling; by default every varying column of numbers.
 
-    The columns in `choices` hold those labels. Names match in any letter case. The ids are the column "id", or else
-    a lone column with a name like "run" or "member", or else the rows' numbers from `first_id` (0).
+    The columns in `choices` hold those labels. Names match in any letter case. The ids are the column "id", or one
+    named like "run", or one that counts or names the `runs`, or else the rows' numbers from `first_id` (0).
     """
     path, choices = Path(path), choices or {}
-    header, rows = read_cells(path, sheet)
+    read = read_cells(path, sheet, [*(names or ()), *filter(None, [id_column])])
+    header, rows = read.header, read.rows
+    keys: dict[str, Any] = {"id_column": id_column, "first_id": first_id, "decimal": decimal, "sheet": sheet}
+    again = partial(read_table, path, names, choices=choices, **keys)
     limits.refuse_above(limits.RUNS, len(rows), "rows", path, "Use fewer.")
     width = max(row.width for row in (header, *rows))
     titles = [unescaped(header.cell(column)) for column in range(width)]
     columns = {c: cells for c in range(width) if any(cells := [row.cell(c) for row in rows]) or titles[c]}
     wanted = [_find_column(path, titles, name, "a parameter") for name in names or ()]
     others = {column: cells for column, cells in columns.items() if column not in wanted}
-    key = None if first_id is not None else _id_column(path, titles, others, id_column)
-    ids = [str(n + (first_id or 0)) for n in range(len(rows))] if key is None else _ids(path, rows, key)
+    _refuse_on_its_side(path, titles, columns, runs)
+    numbering = id_column if first_id is None else first_id
+    key, ids, remarks, unsettled = _numbering(path, read, titles, columns, wanted, numbering, runs)
     decimal = decimal or decimal_mark(cell for cells in columns.values() for cell in cells)
     reasons = {
         column: _why_not_a_parameter(titles[column], cells) or ("not a listed parameter" if names else "")
@@ -124,6 +131,8 @@ def read_table(
             if reason in ("text", "boolean") and titles[column] and titles.count(titles[column]) == 1
             if (labels := _few_labels(columns[column]))
         },
+        remarks,
+        (lambda known: again(runs=known)) if unsettled and not runs else None,
     )
     for place, column in enumerate(wanted):
         cells = columns[column]
@@ -159,25 +168,49 @@ def _find_column(path: Path, titles: list[str], name: str, purpose: str) -> int:
     return found[0]
 
 
-def _id_column(path: Path, titles: list[str], columns: dict[int, list[str]], stated: str | None) -> int | None:
+def _numbering(
+    path: Path,
+    cells: Cells,
+    titles: list[str],
+    columns: dict[int, list[str]],
+    wanted: list[int],
+    stated: str | int | None,
+    runs: Runs,
+) -> tuple[int | None, list[str], list[str], bool]:
+    """The column of ids, the ids, remarks, and whether the runs' names could change them.
+
+    `stated` is the column's name, or the first row's id.
+    """
+    rows, lines = cells.rows, [row.line for row in cells.rows]
+    if isinstance(stated, int):
+        return None, identity.row_numbers(path, lines, cells.struck, stated, runs), [], bool(cells.struck)
     if stated is not None:
-        return _find_column(path, titles, stated, "ensemble.id_column")
-    if any(folded(titles[column]) == "id" for column in columns):
-        return _find_column(path, titles, "id", "the ids")
-    likely = [
-        column
-        for column, cells in columns.items()
-        if ID_LIKE.fullmatch(titles[column])
-        and (len(set(cells)) > len(cells) / 2)
-        and not any(is_number(cell) and not plain_id(cell).isdigit() for cell in cells)
-    ]
-    likely = [column for column in likely if titles[column]] or likely
-    if len({tuple(map(id_key, columns[column])) for column in likely}) > 1:
-        raise InputError(
-            f"{path}: the run ids could be in any of the columns "
-            f"{listing([titles[column] for column in likely])}. Name one with ensemble.id_column."
-        )
-    return likely[0] if likely else None
+        key = _find_column(path, titles, stated, "ensemble.id_column")
+        return key, _ids(path, rows, key), [], False
+    others = {column: own for column, own in columns.items() if column not in wanted}
+    has_id = any(folded(titles[column]) == "id" for column in others)
+    named = _find_column(path, titles, "id", "the ids") if has_id else identity.named_column(path, titles, others)
+    found = [each for each in identity.candidates(titles, columns) if each.column != named]
+    free = [each for each in found if each.column in others]
+    if named is not None and titles[named].lower() not in identity.ROW_INDEX:
+        ids = _ids(path, rows, named)
+        return named, ids, identity.rival_remarks(path, titles[named], ids, free, runs), any(e.named for e in free)
+    varying = [c for c in others if c != named and not _why_not_a_parameter(titles[c], others[c])]
+    free = [each for each in free if each.named or wanted or varying != [each.column]]
+    order = list(map(str, range(len(rows)))) if named is None else list(map(plain_id, others[named]))
+    chosen = identity.by_content(path, free, [each for each in found if each.column in wanted], order, runs)
+    if (column := named if chosen is None else chosen) is not None:
+        return column, _ids(path, rows, column), [], bool(found)
+    return None, identity.row_numbers(path, lines, cells.struck, 0, runs), [], bool(found or cells.struck)
+
+
+def _refuse_on_its_side(path: Path, titles: list[str], columns: dict[int, list[str]], runs: Runs) -> None:
+    across, first = titles[1:], next(iter(columns.values()))
+    for known in runs[:1] if len(across) > len(first) and not any(map(is_number, first)) else ():
+        if len(across) >= len(known) > 3 and set(known) <= set(respelt(across, known)):
+            raise InputError(
+                f"{path}: its columns, {listing(across, 3)}, are the runs. Save it with a row for each run."
+            )
 
 
 def _ids(path: Path, rows: list[Row], column: int) -> list[str]:
@@ -212,7 +245,9 @@ def _why_not_a_parameter(title: str, cells: list[str]) -> str:
         return "constant"
     if distinct == {0, 1} and len(numbers) > 3:
         return "boolean"
-    return "an id" if folded(title) == "id" or (ID_LIKE.fullmatch(title) and all(map(str.isdigit, cells))) else ""
+    counted = all(map(str.isdigit, cells))
+    is_id = ID_LIKE.fullmatch(title) or (len(distinct) == len(cells) > 3 and MAYBE_ID.fullmatch(title))
+    return "an id" if folded(title) == "id" or (counted and is_id) else ""
 
 
 def _few_labels(cells: list[str]) -> tuple[Label, ...]:

@@ -1,11 +1,13 @@
 """What the check of any kind of quantity gives, and how it is printed."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from hpc_scdc.ensemble.design import Design
+from hpc_scdc.io.ids import listing, natural_order
 from hpc_scdc.report.sketch import Curves, Maps
 from hpc_scdc.study import Study
 from hpc_scdc.study.quantities import Stated
@@ -28,6 +30,23 @@ def show(label: str, lines: Sequence[str], stated: Stated | None = None) -> None
         lines = [stated.worded(line).removeprefix(f"{stated.name}: ") for line in lines]
     text = textwrap.indent("\n".join(lines), " " * _LABEL_WIDTH)
     print(label.ljust(_LABEL_WIDTH) + text[_LABEL_WIDTH:], flush=True)
+
+
+def join_lines(design: Design, sources: Mapping[int, str]) -> list[str]:
+    """How rows find their runs, and the first, a middle and the last run. `sources` says what each row's run gave."""
+    table, space = design.table, design.space
+    if table.id_column is None:
+        lines = [f"by the order of the rows, which have no ids and count from {table.ids[0]}"]
+    else:
+        lines = [
+            f"by the ids in the column '{table.id_column}'" if table.id_column else "by the ids in the unnamed column"
+        ]
+    rows = sorted(sources, key=lambda row: natural_order(table.ids[row]))
+    for row in dict.fromkeys([rows[0], rows[len(rows) // 2], rows[-1]]):
+        pairs = zip(space.parameters, table.values[row], strict=True)
+        values = [f"{p.name} = {p.choices[int(value)] if p.choices else f'{value:.6g}'}" for p, value in pairs]
+        lines.append(f"run {table.ids[row]}: {sources[row]}; line {table.lines[row]}: {listing(values, 3)}")
+    return lines
 
 
 def amount(value: float, units: str) -> str:

@@ -1,14 +1,15 @@
 """The check of a map: some of its runs, and its observation on their grid."""
 
+import os
 from dataclasses import dataclass
 
 import numpy as np
 
+from hpc_scdc.ensemble.design import Design
 from hpc_scdc.ensemble.intake import read_runs
 from hpc_scdc.ensemble.preview import Preview, preview
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.ids import id_key, listing
-from hpc_scdc.io.tables.table import Table
 from hpc_scdc.quantities.map.agreement import overlap_remarks
 from hpc_scdc.quantities.map.observation import Observation
 from hpc_scdc.quantities.map.placing import Destination, place_observation
@@ -16,7 +17,7 @@ from hpc_scdc.report.sketch import Maps
 from hpc_scdc.study import Study
 from hpc_scdc.study.observation import ObservationSettings
 from hpc_scdc.study.quantities import Stated
-from hpc_scdc.workflow.checking.findings import Findings, among_runs, amount, model_error, show
+from hpc_scdc.workflow.checking.findings import Findings, among_runs, amount, join_lines, model_error, show
 from hpc_scdc.workflow.costs.memory import Size
 from hpc_scdc.workflow.steps.ingest import MapFiles
 
@@ -32,11 +33,16 @@ class MapCheck:
         self._seen: Preview = preview(self.files.join, self.files.layout)
         self._signed = self.files.layout.settings.signed
 
-    def show_runs(self, table: Table) -> None:
+    def show_runs(self, design: Design) -> None:
+        table = design.table
         join, layout, seen = self.files.join, self.files.layout, self._seen
         read = "all were read" if seen.looked_at == len(join.runs) else f"{seen.looked_at} were read for this check"
         found = f"{len(join.runs)} for the {len(table.ids)} rows of {table.path.name}; {read}"
         show("Runs", [found, *join.remarks, *seen.verdict.remarks], self.stated)
+        files = {run.row: os.path.relpath(run.path, self.study.file.parent) for run in join.runs}
+        if join.stacked_runs is not None:
+            files = {run.row: f"{files[run.row]}, place {run.place}" for run in join.runs}
+        show("Join", join_lines(design, files))
         cut = [] if layout.grid.shape == layout.file_grid.shape else [f"from {layout.file_grid.describe()}"]
         projection = layout.grid.projection
         named = projection.get("grid_mapping_name") or projection.get("proj_params") or "stated"

@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from hpc_scdc.ensemble.design import Design
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.ids import id_key, listing
 from hpc_scdc.io.series.records import Readings, RunValues
-from hpc_scdc.io.tables.table import Table
 from hpc_scdc.quantities.measured import measured
 from hpc_scdc.quantities.series.kind import Series
 from hpc_scdc.quantities.series.observation_model import SeriesObservationModel
@@ -16,7 +16,7 @@ from hpc_scdc.report.sketch import Curves
 from hpc_scdc.study import Study
 from hpc_scdc.study.observation import ScalarObservation, SeriesObservation
 from hpc_scdc.study.quantities import Stated
-from hpc_scdc.workflow.checking.findings import Findings, among_runs, amount, model_error, show
+from hpc_scdc.workflow.checking.findings import Findings, among_runs, amount, join_lines, model_error, show
 from hpc_scdc.workflow.costs.memory import Size
 
 
@@ -28,11 +28,16 @@ class SeriesCheck:
     _ids: list[str] = field(default_factory=list)
     _compared: Curves | None = None
 
-    def show_runs(self, table: Table) -> None:
+    def show_runs(self, design: Design) -> None:
+        table = design.table
         runs, units = self.runs, f"units {self.runs.units or 'not stated'}"
         self._ids = [table.ids[row] for row in runs.rows]
         found = f"{len(runs.rows)} for the {len(table.ids)} rows of {table.path.name}"
         show("Runs", [f"{found}, from {self.stated.settings.files or 'that table'}", *runs.remarks], self.stated)
+        when = "" if runs.time is None else f" at {runs.time[-1]:g}"
+        last = runs.values.reshape(len(runs.rows), -1)[:, -1]
+        gave = {row: amount(value, runs.units) + when for row, value in zip(runs.rows.tolist(), last, strict=True)}
+        show("Join", join_lines(design, gave))
         if runs.time is None:
             lines = [f"{units}; {_spread(runs.values)}"]
         else:

@@ -50,7 +50,7 @@ def _check(study: Study, stated: Stated, runs: MapFiles | RunValues, design: Des
         own = MapCheck(study, stated, runs) if isinstance(runs, MapFiles) else SeriesCheck(study, stated, runs)
     if study.quantities:
         show("Quantity", [_heading(study, stated)])
-    own.show_runs(design.table)
+    own.show_runs(design)
     if not study.quantities:
         _show_parameters(study, design)
     if stated.observation is not None:

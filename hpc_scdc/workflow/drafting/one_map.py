@@ -16,7 +16,7 @@ from hpc_scdc.io.files import find_files, has_id, nothing_matches
 from hpc_scdc.study.load import make_study
 from hpc_scdc.workflow.drafting.draft import Draft, Given
 from hpc_scdc.workflow.drafting.parameters import add_parameters
-from hpc_scdc.workflow.drafting.paths import files_in, is_table_name, nearby, only_table, relative, tables_in
+from hpc_scdc.workflow.drafting.paths import files_in, is_table_name, nearby, only_table, relative, run_names, tables_in
 from hpc_scdc.workflow.steps.ingest import MapFiles, prepare
 
 _HEAVY_TAIL = 50
@@ -40,7 +40,7 @@ def draft_one_map(given: Given) -> tuple[Draft, Design]:
     known = make_study(dict(settings), study_file, overrides)
     near, above = nearby(paths)
     table = given.table or only_table(tables or tables_in(near) or tables_in(above), near)
-    design = read_design(table, known.runs, known.parameters, propose=True)
+    design = read_design(table, known.runs, known.parameters, propose=True, runs=run_names(paths))
     observation = given.observation or _observation_among(paths)
     settings["ensemble"] = _ensemble(paths, observation, design, given.variable or known.runs.variable, study_file)
     add_parameters(draft, design)

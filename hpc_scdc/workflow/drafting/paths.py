@@ -6,8 +6,9 @@ from pathlib import Path
 
 from hpc_scdc.ensemble import discover
 from hpc_scdc.errors import InputError
-from hpc_scdc.io.files import has_id
-from hpc_scdc.io.ids import listing
+from hpc_scdc.io.files import find_files, has_id
+from hpc_scdc.io.ids import listing, names_of_files
+from hpc_scdc.io.tables.identity import Runs
 
 
 def absolute(path: Path) -> Path:
@@ -41,6 +42,15 @@ def only_table(found: list[Path], folder: Path) -> Path:
         seen = f"could be any of {listing([path.name for path in found], 6)}" if found else "was not found"
         raise InputError(f"{folder}: the parameter table {seen}. Name it with --table.")
     return found[0]
+
+
+def run_names(paths: list[Path], tables: bool = False) -> Runs:
+    """What the runs among `paths` could be called, the likeliest first."""
+    files = files_in(paths, tables)
+    found = [find_files(Path(), str(path)) for path in files if has_id(str(path))]
+    named = [paths[0] for each in found for paths in each.values()] or files
+    guessed = names_of_files(named)
+    return [*map(set, found), *sorted(guessed, key=lambda keys: -sum(map(str.isdecimal, keys)))]
 
 
 def files_in(paths: list[Path], tables: bool = False) -> list[Path]:

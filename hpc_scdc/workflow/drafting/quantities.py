@@ -22,7 +22,16 @@ from hpc_scdc.workflow.drafting.draft import Draft, Given
 from hpc_scdc.workflow.drafting.observations import add_observations
 from hpc_scdc.workflow.drafting.one_map import RUN_COMMENTS, transform, usable_runs
 from hpc_scdc.workflow.drafting.parameters import add_parameters, ranges
-from hpc_scdc.workflow.drafting.paths import absolute, files_in, is_table_name, nearby, only_table, relative, tables_in
+from hpc_scdc.workflow.drafting.paths import (
+    absolute,
+    files_in,
+    is_table_name,
+    nearby,
+    only_table,
+    relative,
+    run_names,
+    tables_in,
+)
 from hpc_scdc.workflow.steps.ingest import MapFiles, prepare
 
 _MOST_OFFERS = 12  # More would bury the study in comments.
@@ -39,7 +48,12 @@ class NoOutputs(InputError):
 def draft_quantities(given: Given) -> Draft:
     draft, files = Draft.of(given.study_file), files_in(given.paths, tables=True)
     known = make_study(dict(draft.settings), given.study_file, given.overrides_in("ensemble")).runs
-    whole = read_design(given.table or _parameter_table(draft, files, given), known, {}, propose=True)
+    runs = (
+        run_names(given.paths, tables=True)
+        if len(files) >= discover.FEWEST_RUN_FILES or any(map(has_id, map(str, files)))
+        else ()
+    )
+    whole = read_design(given.table or _parameter_table(draft, files, given), known, {}, True, runs=runs)
     table, stated = whole.table, _stated_observations(given)
     found = survey(files, table, list(dict.fromkeys(filter(None, [given.observation, *stated.values()]))))
     columns = [Source(str(table.path), Item("scalar", name, split_title(name)[1], True)) for name in table.names]
@@ -55,7 +69,9 @@ def draft_quantities(given: Given) -> Draft:
         raise _no_outputs(whole, files, found.remarks)
 
     draft.settings["ensemble"] = {"table": relative(table.path, given.study_file)}
-    _add_parameters(draft, whole, read_design(table.path, known, {}, True, likely), {in_table.get(n) for n in names})
+    _add_parameters(
+        draft, whole, read_design(table.path, known, {}, True, likely, runs), {in_table.get(n) for n in names}
+    )
     draft.settings["quantities"], faults = {}, []
     for name in names:
         try:

@@ -21,6 +21,8 @@ from hpc_scdc.io.files import content_digest, find_files, has_id, stat_digest
 from hpc_scdc.io.ids import natural_order
 from hpc_scdc.io.series.records import RunValues
 from hpc_scdc.io.series.runs import read_run_values
+from hpc_scdc.io.tables.identity import Runs
+from hpc_scdc.io.tables.joining import OtherIds
 from hpc_scdc.parallel import stop
 from hpc_scdc.progress import log, track
 from hpc_scdc.quantities.kinds import AnyQuantity
@@ -93,8 +95,17 @@ def prepare(study: Study) -> Prepared:
         raise InputError(f"{study.folder} has no runs yet. Run `scdc simulate` or `scdc run` first.")
     in_table = [each for each in study.stated_quantities if _files(study, each) in ([], [table])]
     outputs = [each.settings.variable or each.name for each in in_table if each.settings.kind == "scalar"]
-    design = read_design(table, study.runs, _stated_ranges(study), outputs=outputs)
-    return design, [_prepared(study, stated, design) for stated in study.stated_quantities]
+
+    def joined(runs: Runs) -> Prepared:
+        design = read_design(table, study.runs, _stated_ranges(study), outputs=outputs, runs=runs)
+        return design, [_prepared(study, stated, design) for stated in study.stated_quantities]
+
+    try:
+        return joined(())
+    except InputError as error:
+        if not isinstance(cause := error.__context__ or error, OtherIds):
+            raise
+        return joined(cause.runs)
 
 
 def _refuse_unusable_series(study: Study, found: list[MapFiles | RunValues]) -> None:

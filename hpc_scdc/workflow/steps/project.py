@@ -12,7 +12,7 @@ from hpc_scdc.ensemble.store import Ensemble
 from hpc_scdc.errors import InputError
 from hpc_scdc.forecast.outcomes import Outcomes
 from hpc_scdc.io.files import content_digest
-from hpc_scdc.io.ids import id_key, listing
+from hpc_scdc.io.ids import id_key, listing, respelt
 from hpc_scdc.io.tables.table import Table, read_table, write_csv
 from hpc_scdc.progress import log
 from hpc_scdc.randomness import Purpose, generator
@@ -82,7 +82,10 @@ def _has_columns(path: Path) -> bool:
 def _read_outcomes(study: Study, ensemble: Ensemble) -> Outcomes:
     settings, path = study.projection, _table(study)
     assert path is not None
-    table = read_table(path, settings.outcomes, id_column=settings.id_column, decimal=study.ensemble.decimal)
+    known = [set(map(id_key, ensemble.ids))]
+    table = read_table(
+        path, settings.outcomes, id_column=settings.id_column, decimal=study.ensemble.decimal, runs=known
+    )
     rows, parameters = (_rows_of_runs(study, table, ensemble), {name.casefold() for name in ensemble.space.names})
     columns = [c for c, name in enumerate(table.names) if settings.outcomes or name.casefold() not in parameters]
     if not columns:
@@ -120,7 +123,7 @@ def _rows_of_runs(study: Study, table: Table, ensemble: Ensemble) -> np.ndarray:
                 f"{table.path} has no ids, and its {len(ids)} rows do not match the {len(every)} rows of the "
                 'parameter table. Add a column "id", or name one with projection.id_column.'
             )
-    rows = {id_key(run): row for row, run in enumerate(ids)}
+    rows = {key: row for row, key in enumerate(respelt(ids, set(map(id_key, ensemble.ids))))}
     return np.array([rows.get(id_key(run), -1) for run in ensemble.ids])
 
 

@@ -4,6 +4,7 @@ import json
 import struct
 import zipfile
 
+import cftime
 import h5py
 import netCDF4
 import numpy as np
@@ -167,6 +168,11 @@ def test_packed_integers_keep_exact_zeros(tmp_path):
         (np.nan, {}, {}),
         (-9999.9, {}, {"fill_value": -9999.9}),
         (-32767, {"dtype": "i2"}, {}),
+        (-2, {"dtype": "i2", "_Unsigned": "true", "valid_range": np.array([0, 9000], "i2")}, {}),
+        (-2, {"dtype": "i2", "_Unsigned": "true", "valid_range": np.array([0, -536], "i2")}, {}),
+        (-6, {"dtype": "i2", "_Unsigned": "True", "missing_value": np.uint16(65530)}, {}),
+        (7777, {"NoData": "7777.f"}, {}),
+        (7777, {"fill_value": 7777}, {}),
         (32000, {"dtype": "i2", "valid_range": [0, 5000]}, {}),
     ],
 )
@@ -174,6 +180,30 @@ def test_masked_cells_are_no_ice_or_unknown_as_the_study_says(tmp_path, mark, fi
     path = raw_netcdf(tmp_path / "a.nc", np.where(ICE > 0, ICE, mark), **file)
     np.testing.assert_array_equal(read(path, **keys)[0], ICE)
     np.testing.assert_array_equal(read(path, missing="unknown", **keys)[0], np.where(ICE > 0, ICE, np.nan))
+
+
+def test_a_flag_is_known_as_it_is_stored_and_beside_another(tmp_path):
+    with pytest.raises(InputError, match=r"fill_value = 16383\.5"):
+        read(raw_netcdf(tmp_path / "a.nc", np.where(ICE > 0, ICE * 2, 32767), "i2", scale_factor=0.5))
+    with pytest.raises(InputError, match="fill_value = 32767"):
+        read(raw_netcdf(tmp_path / "a.nc", np.where(ICE > 0, ICE, [32767, 32766, 0, 0]), "i2"))
+
+
+def test_a_value_that_is_spelt_like_a_flag_is_real_among_its_like_or_if_the_study_says_so(tmp_path):
+    assert read(raw_netcdf(tmp_path / "a.nc", ICE + 6999))[0].max() == 9999
+    assert read(raw_netcdf(tmp_path / "a.nc", np.where(ICE > 0, ICE, 9999)), fill_value=np.nan)[0].max() == 9999
+
+
+def test_a_range_in_floating_point_is_of_the_unpacked_values(tmp_path):
+    path = raw_netcdf(tmp_path / "a.nc", ICE * 10, "i2", scale_factor=0.1, valid_range=[0.0, 1200.0])
+    np.testing.assert_allclose(read(path, missing="unknown")[0], np.where(ICE > 1200, np.nan, ICE))
+
+
+def test_zarrs_own_default_is_no_mask_even_with_named_dimensions(tmp_path):
+    store = zarr.create_group(tmp_path / "a.zarr", zarr_format=2)
+    for name, dims, values in (("thk", ["y", "x"], ICE), ("y", ["y"], Y), ("x", ["x"], X)):
+        store.create_array(name, data=values, attributes={"_ARRAY_DIMENSIONS": dims})
+    np.testing.assert_array_equal(read(tmp_path / "a.zarr", missing="unknown")[0], ICE)
 
 
 def test_cells_never_written_are_masked(tmp_path):
@@ -197,6 +227,8 @@ def test_slight_undershoot_is_no_ice_even_below_valid_min(tmp_path):
         (-800, "clip_negative"),
         (-9999, "fill_value = -9999"),
         (1e20, r"fill_value = 1e\+20"),
+        *((flag, f"fill_value = {flag};") for flag in (9999, 32767, 65534, 99999, 999999)),
+        (1e10, r"fill_value = 1e\+10"),
         (np.inf, "infinite"),
     ],
 )
@@ -211,6 +243,11 @@ def test_implausible_values_are_refused(tmp_path, value, mend):
         ([-125000, -124990, -124980], {"units": "years since 1-1-1", "calendar": "none"}, {}, 2),
         ([-125000, -124990, -124980], {"units": "years since 1-1-1"}, {"time": -124990}, 1),
         ([21, 10, 0], {"units": "ka BP"}, {}, 2),
+        ([0, 10, 21], {"units": "ka BP"}, {}, 0),
+        ([20, 10, 0], {"units": "years since 2000"}, {}, 0),
+        ([2098.5, 2099.5, 2100.5], {"units": "years"}, {"time": 2099}, 1),
+        ([2098, 2098.9999, 2100.0001], {"units": "years"}, {"time": 2099}, 1),
+        ([20990701, 21000701], {"units": "day as %Y%m%d.%f"}, {"time": 2099}, 0),
         ([0, 10, 20, 10, 20, 30], {"units": "years"}, {"time": 10}, 3),
         ([0, 10, 20, 10, 20, 30], {"units": "years"}, {"time_index": 3}, 5),
         ([0, 10, 10], {"units": "years"}, {"time_index": -2}, 0),
@@ -223,6 +260,57 @@ def test_implausible_values_are_refused(tmp_path, value, mend):
 def test_the_chosen_step(tmp_path, times, attrs, keys, record):
     values, _ = read(history(tmp_path / "a.nc", times, "odd_name", **attrs), **keys)
     np.testing.assert_array_equal(values, ICE + record)
+
+
+def dated(path, month, day, calendar="standard", epoch="2015-01-01", bounds=None, **attrs):
+    """Record k is of the year 2015 + k. With `bounds`, it spans the year before its stamp."""
+    units = f"days since {epoch}"
+    times = cftime.date2num(
+        [cftime.datetime(y, month, day, calendar=calendar) for y in range(2014, 2200)], units, calendar
+    )
+    history(path, times[1:], units=units, calendar=calendar, **({"bounds": "spans"} if bounds else {}))
+    with netCDF4.Dataset(path, "a") as file:
+        file["thk"].setncatts(attrs)
+        file.createDimension("ends", 2)
+        file.createVariable("spans", "f8", ("time", "ends"))[:] = np.c_[times[:-1], times[1:]]
+    return path
+
+
+@pytest.mark.parametrize(
+    ("stamp", "keys", "time", "year"),
+    [
+        ((7, 1, "360_day"), {}, 2100, 2100),
+        ((7, 2), {}, 2199, 2199),
+        ((7, 2), {}, "2100-07", 2100),
+        ((12, 31), {}, 2100, 2100),
+        ((12, 30, "360_day"), {}, 2100, 2100),
+        ((7, 1, "noleap", "0001-01-01"), {}, 2100, 2100),
+        ((1, 1, "noleap", "0000-01-01"), {}, 2100, 2100),
+        ((1, 1, "360_day"), {}, "2160-01-01", 2160),
+        ((1, 1, "360_day"), {}, "2160 days", 2021),
+        ((1, 1, "360_day"), {}, "85 years", 2100),
+        ((1, 1), {"bounds": True, "cell_methods": "time: mean"}, 2100, 2101),
+        ((1, 1), {"bounds": True, "cell_methods": "time: point"}, 2100, 2100),
+    ],
+)
+def test_a_time_that_can_mean_one_step_is_read(tmp_path, stamp, keys, time, year):
+    np.testing.assert_array_equal(read(dated(tmp_path / "a.nc", *stamp, **keys), time=time)[0], ICE + year - 2015)
+
+
+@pytest.mark.parametrize(
+    ("write", "time"),
+    [
+        (lambda path: dated(path, 1, 1, "360_day"), 2160),
+        (lambda path: dated(path, 1, 1, "noleap", "0001-01-01"), 2100),
+        (lambda path: dated(path, 1, 1, bounds=True), 2100),
+        (lambda path: history(path, np.arange(24) * 30 + 15, units="days since 2099-01-01"), 2100),
+        (lambda path: history(path, np.arange(0, 3000, 100), units="years since 2000-01-01"), 2100),
+    ],
+)
+def test_a_time_that_could_mean_two_steps_is_refused(tmp_path, write, time):
+    with pytest.raises(InputError, match=rf"time = {time} could mean \d+ steps.*time_index") as error:
+        read(write(tmp_path / "a.nc"), time=time)
+    assert not isinstance(error.value, NoOutput)
 
 
 @pytest.mark.parametrize(("times", "keys"), [([], {}), ([0, 10], {"time": 20}), ([0, 10], {"time_index": 2})])

@@ -139,6 +139,20 @@ def test_units_and_the_error_map_are_converted(tmp_path):
         ("meters per day", "m.yr^-1", 365.25),
         ("km a-1", "meter/year", 1000),
         ("%", "1", 0.01),
+        *((units, "m", 1) for units in ("m ice equivalent", "metres ice", "m i.e.", "m (ice)", "meters of ice", "mIE")),
+        *(
+            (units, "m/yr", 1)
+            for units in ("m ice eq./yr", "m i.e. a-1", "m_ice/year", "m a-1 ice equivalent", "m/Year")
+        ),
+        *((units, "m", 1) for units in ("m a.s.l.", "masl", "meters above sea level", "[m]", "M", "m (SLE)")),
+        *((units, "kg", 1e12) for units in ("Gt", "GT", "gigatons", "Gt ice", "10^12 kg", "1e9 tons", "1000 Mt")),
+        ("mm w.e.", "m water equivalent", 0.001),
+        ("mm SLE", "cm sea level equivalent", 0.1),
+        ("10^6 km2", "m^2", 1e12),
+        ("md-1", "m/yr", 365.25),
+        ("m w.e.", "m", None),
+        ("mwe", "m ice", None),
+        ("m SLE", "m ice", None),
         ("m", "m/yr", None),
         ("buckets of ice", "m", None),
         ("9**9**9", "m", None),

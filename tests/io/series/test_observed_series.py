@@ -76,3 +76,43 @@ def test_netcdf_with_dates_bounds_and_gaps(read, tmp_path):
 def test_bad_observations_are_refused_with_the_mend(read, text, keys, message):
     with pytest.raises(InputError, match=message):
         read(text, **keys)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "2000 1.5\n2004.5 2.5\n",
+        "# from the gravimeter, second release\n  2.0000E+03\t1.5D0\n\n  2.0045E+03\t2.5D0",
+        "Mass of the whole ice sheet\n2000;1,5\n2004,5;2,5\n",
+        "2004.5,2.5\n2000,1.5\n",
+        "2000-01-01,1.5\n2004-07-02,2.5\n",
+        "year,month,day,slr\n2000,1,1,1.5\n2004,07,02,2.5\n",
+        "YYYY MM DD level\n2000 January 1 1.5\n2004 July 2 2.5\n",
+        "year,doy,level\n2000,1,1.5\n2004,184,2.5\n",
+        "Year,Month,Decimal year,level\n2000,1,2000.0,1.5\n2004,7,2004.5,2.5\n",
+        "yyyymmdd,level\n20000101,1.5\n20040702,2.5\n",
+    ],
+)
+def test_times_without_a_header_or_in_several_columns(read, text):
+    found = read(text)
+    assert (found.places.tolist(), found.values.tolist()) == ([2000, 2004.5], [1.5, 2.5])
+
+
+def test_untitled_columns_are_named_by_their_letters(read):
+    with pytest.raises(InputError, match=r"observation.variable to one of 'column B', 'column C'"):
+        read("2000 1 0.5\n2001 2 0.25\n")
+    assert read("2000 1 0.5\n2001 2 0.25\n", error="column C").sd.tolist() == [0.5, 0.25]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("5 2000\n1 2001\n7 2002\n3 2003\n", "no row of column names"),
+        ("year,month,slr\n2000,0,1\n2000,1,2\n", "line 2: month '0' is no date"),
+        ("year,slr\n2000,1\n2001,9999\n2002,2\n", "fill_value = 9999"),
+        ("year,slr\n2000,1\n2001,-1e10\n2002,2\n", r"fill_value = -1e\+10"),
+    ],
+)
+def test_doubtful_times_and_flags_are_refused(read, text, message):
+    with pytest.raises(InputError, match=message):
+        read(text)

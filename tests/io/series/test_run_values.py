@@ -60,6 +60,10 @@ LAYOUTS = {
     "on its side, an index": ",0,1,2\n2000,0.5,10.5,20.5\n2001,1.5,11.5,21.5\n2002,2.5,12.5,22.5\n",
     "on its side, named": "year,run_0,run_1,run_2\n2000,0.5,10.5,20.5\n2001,1.5,11.5,21.5\n2002,2.5,12.5,22.5\n",
     "long": long(),
+    "long, ids by what they hold": long("model,year,mass"),
+    "long, descriptions": long("id,year,mass\nthe run,calendar year,mass of the ice"),
+    "long, months": long("id,year,month,mass", "{run},{year},Jan,{value}"),
+    "long, packed dates": long("id,time,mass", "{run},{year}0101,{value}"),
     "long, dashes for units": long("id, year, mass\n,,-"),
     "long, several columns": long("member\tarea\tt\tMass", "{run:03}\t7\t{year}\t{value}"),
     "long, dates": long("id,when,m", "{run},{year}-01-01T00:00:00Z,{value}"),
@@ -80,7 +84,14 @@ def test_rows_follow_the_parameter_table_and_strays_are_named(read):
 
 
 @pytest.mark.parametrize(
-    "header", ["id,year,Mass (Gt)", "id,year,mass [Gt]", "id,year,mass\uff08Gt\uff09", "id,year,mass\n-,yr,Gt"]
+    "header",
+    [
+        "id,year,Mass (Gt)",
+        "id,year,mass [Gt]",
+        "id,year,mass\uff08Gt\uff09",
+        "id,year,mass\n-,yr,Gt",
+        "id,year,mass\nrun,when,ice mass (Gt)",
+    ],
 )
 def test_units_come_from_the_header_unless_they_are_stated(read, header):
     assert (read(long(header)).units, read(long(header), units="kg").units) == ("Gt", "kg")
@@ -120,7 +131,7 @@ def test_a_workbook_is_read_from_the_sheet_of_that_name(read, tmp_path):
         (long("id,year,a,b", "{run},{year},{value},1"), "ensemble.variable to one of 'a', 'b'"),
         (long("id,year,time,mass", "{run},{year},1,{value}"), "'year', 'time'. Name one with ensemble.time_column"),
         (long("id,step,mass"), "Set ensemble.time_column"),
-        (long("model,year,mass"), "ensemble.id_column"),
+        (long("model,year,mass", "m{value},{year},1"), "ensemble.id_column"),
         (",0,1,2\n0,1,2,3\n1,4,5,6\n2,7,8,9\n", "both its rows and its columns"),
         ("id;0;1\n0;1,234;2,000\n", "ensemble.decimal"),
         (WIDE.replace("11.5", "failed"), "line 3, column '2001': 'failed'"),
@@ -252,3 +263,22 @@ def test_a_scalar_from_a_series_needs_only_the_runs_that_reach_its_time(read):
 def test_a_long_table_may_have_more_rows_than_a_parameter_table(read):
     rows = "".join(f"{run},{step},{run + step}\n" for run in range(3) for step in range(70_000))
     assert read("id,time,mass\n" + rows).values[:, -1].tolist() == [69_999, 70_000, 70_001]
+
+
+def write_pieces(folder, spans):
+    for run, values in enumerate(MASS):
+        for name, steps in spans.items():
+            rows = [f"{YEARS[step]},{values[step] + wrong}" for step, wrong in steps]
+            (folder / f"ts_{run}_{name}.csv").write_text("\n".join(["year,mass", *rows]))
+
+
+def test_a_run_may_be_split_over_files_of_which_the_later_counts(read, tmp_path):
+    write_pieces(tmp_path, {"restart": [(1, 0), (2, 0)], "start": [(0, 0), (1, 99)]})
+    found = read(files="ts_{id}_*.csv")
+    assert (found.time.tolist(), found.values.tolist()) == (YEARS, MASS)
+
+
+def test_two_scenarios_are_not_taken_for_pieces_of_one_run(read, tmp_path):
+    write_pieces(tmp_path, {"rcp26": [(0, 0), (1, 0)], "rcp85": [(0, 0), (1, 5), (2, 9)]})
+    with pytest.raises(InputError, match=r"rcp26.csv.*rcp85.csv: the run 0 is given more than once"):
+        read(files="ts_{id}_*.csv")

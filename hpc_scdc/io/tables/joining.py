@@ -1,0 +1,87 @@
+"""Match the runs that were found, as files or in one file, to the rows of the parameter table."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from hpc_scdc.errors import InputError
+from hpc_scdc.io.ids import id_key, listing, names_of_files, natural_order, respelt
+from hpc_scdc.io.tables.identity import Runs
+from hpc_scdc.io.tables.table import Table
+
+
+class OtherIds(InputError):
+    """The runs show that the table's ids are others than it seemed. Reading it again with `runs` mends that."""
+
+    def __init__(self, message: str, runs: Runs = ()) -> None:
+        super().__init__(message)
+        self.runs = runs
+
+
+@dataclass(frozen=True)
+class Match:
+    rows: dict[str, int]
+    """By the run's key, in the table's order."""
+    without_run: list[str]
+    without_row: list[str]
+    remarks: list[str]
+
+
+def match_runs(source: object, keys: Collection[str], table: Table, stated: bool, files: Sequence[Path] = ()) -> Match:
+    """`keys` are the runs', as `id_key` gives them. `stated` is true if the study says how the table is numbered."""
+    remarks = []
+    if table.given is not None:
+        runs = [set(keys), *names_of_files(files)]
+        if (again := table.given(runs)).ids != table.ids or again.id_column != table.id_column:
+            raise OtherIds(f"{table.path}: its ids are not the runs'. Name them with ensemble.id_column.", runs)
+        remarks += again.remarks
+    own, theirs = _in_one_spelling(table.ids, list(keys))
+    rows = {theirs[key]: row for row, key in enumerate(own) if key in theirs}
+    without_run = [table.ids[row] for row, key in enumerate(own) if key not in theirs]
+    without_row = [key for key in keys if key not in rows]
+    if not rows:
+        raise InputError(
+            f"{source}: none of its run ids ({listing(without_row, 4)}) is in {table.path} ({listing(table.ids, 4)}). "
+            "Spell them alike, mend {id} in ensemble.files, or name the right column with ensemble.id_column."
+        )
+    if other := next(((key, row) for key, row in rows.items() if key != id_key(table.ids[row])), None):
+        remarks.append(f"the ids are spelt differently: the table's '{table.ids[other[1]]}' is the run '{other[0]}'")
+    if not stated:
+        _refuse_shifted(source, table, own, theirs)
+    return Match(rows, sorted(without_run, key=natural_order), without_row, remarks)
+
+
+def _in_one_spelling(ids: list[str], keys: list[str]) -> tuple[list[str], dict[str, str]]:
+    """The table's keys, and the runs' own keys by theirs. Only one side is ever respelt."""
+    plain = list(map(id_key, ids))
+    if keys and 2 * len(set(plain) & set(keys)) <= min(len(plain), len(keys)):
+        ways = ((respelt(ids, set(keys)), keys), (plain, respelt(keys, set(plain))))
+        plain, spelt = max(ways, key=lambda way: len(set(way[0]) & set(way[1])))
+        return plain, dict(zip(spelt, keys, strict=True))
+    return plain, {key: key for key in keys}
+
+
+def _refuse_shifted(source: object, table: Table, own: list[str], theirs: Collection[str]) -> None:
+    """Rows counted from 0 and runs counted from 1 would give every run its neighbour's parameters."""
+    if not all(map(str.isdecimal, own)):
+        return
+    rows, runs = ({int(key[:30]) for key in keys if key.isdecimal()} for keys in (own, theirs))
+    first, last, beyond, lowest = min(rows), max(rows), sorted(runs - rows), min(runs)
+    if table.id_column is None:
+        shifted = lowest > first
+    else:
+        shifted = (first not in runs and beyond == [last + 1]) or (last not in runs and beyond == [first - 1])
+    if shifted:
+        what = "rows, which have no ids, count" if table.id_column is None else f"column '{table.id_column}' counts"
+        start = min(lowest, 1) if table.id_column is None and not beyond else lowest
+        raise InputError(
+            f"{table.path}: its {what} from {first}, but the runs of {source} count from {lowest}, so the ids may be "
+            f"shifted. If the first row is run {start}, set ensemble.first_id = {start}; if it is run {first}, set "
+            f"that. Otherwise name the column that has the right ids with ensemble.id_column."
+        )
+    if table.id_column is None and beyond and (last + 1 in runs or rows - runs):
+        raise InputError(
+            f"{table.path}: its {len(rows)} rows have no ids, and the runs of {source} go on to {beyond[-1]}, so a row "
+            "may have been removed and the later ones shifted. Add a column `id`; or, if the rows are runs 0, 1, 2 and "
+            "so on, set ensemble.first_id = 0."
+        )
