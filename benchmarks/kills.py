@@ -1,9 +1,10 @@
-"""Kill ingest, training and calibration at seeded random moments, and compare with an unbroken run.
+"""Kill the steps at seeded random moments, fill their disk and delete chunks, and compare with an unbroken run.
 
-    python -m benchmarks.kills [--kills 21] [--ranks 8 16]
+    python -m benchmarks.kills [--kills 20] [--disk DIR] [--ranks 8 16]
 
-Each step is the real command in a process group of its own. It is killed a random time after it has saved
-something new, and started again, until it ends. `--ranks` also calibrates on that many oversubscribed ranks.
+The study has two maps, a series and two scalars. Each step is the real command. It is killed a random time after it
+has saved something new, and started again. `--disk` names a folder on a small file system of its own, which is
+filled to the last byte. `--ranks` also calibrates on that many oversubscribed ranks.
 """
 
 import argparse
@@ -11,6 +12,7 @@ import json
 import math
 import os
 import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -21,34 +23,34 @@ from pathlib import Path
 
 import numpy as np
 import psutil
-from scipy.stats import qmc
 
-from benchmarks.toys import Toy, write_study
+from benchmarks import exact_joint
 from hpc_scdc.storage.arrays import read_arrays
-from hpc_scdc.study import load_study
-from hpc_scdc.workflow.pipeline import run_step
 
-RUNS = 600
-SETTINGS = """
-emulator = {components = 4, members = 4, member_steps = 100, patches = 12, channels = 8, embedding = 8}
-training = {steps = 60, batch = 6, keep = "last", checkpoint_seconds = 0}
-holdout = {validation = 0.02, test = 0.7}
-observation = {run = 0}
-calibration = {particles = 400, max_stages = 3, checkpoint_seconds = 0}
-siamese = {points = 32, retraining_points = 16, steps = 4, retraining_steps = 2}
-dask = {workers = 1}
-"""
+RUNS = 200
+SMALL = {
+    "emulator": {"components": 4, "members": 2, "member_steps": 60, "patches": 12, "channels": 8, "embedding": 8},
+    "training": {"steps": 40, "batch": 6, "keep": "last", "checkpoint_seconds": 0},
+    "evaluation": {"draws": 8},
+    "siamese": {"points": 64, "retraining_points": 16, "steps": 4, "retraining_steps": 2},
+    "calibration": {"particles": 300, "max_stages": 2, "checkpoint_seconds": 0},
+    "validation": {"proposals": 600, "particles": 100},
+}
 RESULTS = {
     "ingest": ["ensemble.zarr/.zattrs"],  # holds the digest of every field
     "train": ["emulator/weights.safetensors"],
-    "calibrate": ["calibrations/main/posterior.csv", "calibrations/main/stages.h5"],
+    "evaluate": ["evaluation.nc"],
+    "calibrate": [f"calibrations/main/{name}" for name in ("posterior.csv", "stages.h5", "run_weights.csv")],
+    "validate": ["validation.h5"],
 }
 # Counted in saves and not in seconds, so that the kills spread over a step on any machine.
-MOST_SAVES = {"ingest": 100, "train": 14, "calibrate": 5}
+MOST_SAVES = {"ingest": 120, "train": 20, "evaluate": 8, "calibrate": 12}
+SHARE_OF_KILLS = {"ingest": 0.15, "train": 0.3, "evaluate": 0.1, "calibrate": 0.45}
 LONGEST_DELAY = 0.1
+LARGEST_DISK_BYTES = 1 << 28
 
 
-def command(step, study, ranks):
+def command(step, study, ranks=1):
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
     return [*launcher, sys.executable, "-m", "hpc_scdc", step, str(study)]
 
@@ -60,72 +62,123 @@ def scratch_of(study, step):
 def saved_files(scratch):
     """Each whole file of saved work, and when it was written."""
     files = {}
-    for path in (*scratch.glob("[!.]*.json"), *scratch.glob("[!.]*.safetensors")):
-        with suppress(FileNotFoundError):
-            status = path.stat()
-            files |= {path.name: status.st_mtime_ns} if status.st_size else {}
+    with suppress(FileNotFoundError):
+        for path in (*scratch.rglob("[!.]*.json"), *scratch.rglob("[!.]*.safetensors")):
+            with suppress(FileNotFoundError):
+                status = path.stat()
+                files |= {path: status.st_mtime_ns} if status.st_size else {}
     return files
 
 
 def checkpoint(scratch):
     """How far the newest checkpoint had come, in the words that a resumed step logs."""
-    for path in (scratch / "latest.safetensors", scratch / "previous.safetensors"):
+    training = scratch.name.startswith("train")
+    folder = scratch / "1" if (scratch / "finished.safetensors").exists() else scratch  # The second map's.
+    for path in (folder / "latest.safetensors", folder / "previous.safetensors"):
         if path.exists():
-            training = scratch.name.startswith("train")
             notes = read_arrays(path, "training-checkpoint" if training else "calibration-checkpoint")[1]
-            if training:
-                return f"step {notes['step']}"
-            return f"stage {len(notes['stages'])}"
+            return f"step {notes['step']}" if training else f"stage {len(notes['stages'])}"
     return None
 
 
-def attempt(step, study, ranks, saves=math.inf, delay=0):
-    """Kill the step `delay` seconds after it has saved `saves` more times. Returns whether it died."""
+def kill(process):
+    # MPI ranks have process groups of their own.
+    with suppress(psutil.NoSuchProcess):
+        for member in [psutil.Process(process.pid), *psutil.Process(process.pid).children(recursive=True)]:
+            with suppress(psutil.NoSuchProcess):
+                member.kill()
+
+
+def attempt(step, study, ranks=1, harm=kill, saves=math.inf, delay=0):
+    """Do `harm` to the step `delay` seconds after it has saved `saves` more times. Returns its exit code and log."""
     scratch = scratch_of(study, step)
     before, reached = saved_files(scratch), checkpoint(scratch)
-    process = subprocess.Popen(
-        command(step, study, ranks), stdout=subprocess.PIPE, stderr=subprocess.STDOUT, start_new_session=True
-    )
+    process = subprocess.Popen(command(step, study, ranks), stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
     seen, written = before, set()
     while process.poll() is None and len(written) < saves:
         seen = saved_files(scratch) or seen
-        written |= set(seen.values()) - set(before.values())
+        written |= set(seen.items()) - set(before.items())
         time.sleep(0.02)
     if process.poll() is None:
-        # MPI ranks have process groups of their own.
-        family = psutil.Process(process.pid).children(recursive=True)
         time.sleep(delay)
-        os.killpg(process.pid, signal.SIGKILL)
-        for member in family:
-            with suppress(psutil.NoSuchProcess):
-                member.kill()
-    log = process.communicate()[0].decode()
-    assert process.returncode in (0, -signal.SIGKILL), log
-    assert reached is None or re.search(f"going on from {reached}$", log, re.MULTILINE), (reached, log)
-    kept = {name for name in before.keys() & seen.keys() if not name.startswith(("latest", "previous"))}
-    assert all(before[name] == seen[name] for name in kept), f"{step} made finished work again"
-    return process.returncode != 0
+        harm(process)
+    log = process.communicate()[0]
+    assert not (reached and saves) or re.search(f"going on from {reached}$", log, re.MULTILINE), (reached, log)
+    kept = {path for path in before.keys() & seen.keys() if not path.name.startswith(("latest", "previous"))}
+    assert all(before[path] == seen[path] for path in kept), f"{step} made finished work again"
+    return process.returncode, log
 
 
-def same(step, one, other):
-    return all(
-        (one.parent / "out" / name).read_bytes() == (other.parent / "out" / name).read_bytes() for name in RESULTS[step]
-    )
+def finish(step, study):
+    code, log = attempt(step, study)
+    assert code == 0, log
+    return log
 
 
-def harass(step, study, kills, rng):
-    """Kill the step up to `kills` times, let it finish, and return the count."""
-    scratch, done = scratch_of(study, step), 0
-    while done < kills:
-        ranks = 2 if step == "calibrate" and done % 3 == 1 else 1
-        saves, delay = 1 + rng.integers(MOST_SAVES[step]), rng.uniform(0, LONGEST_DELAY)
-        if not attempt(step, study, ranks, saves, delay):
-            return done
-        done += 1
-        place = checkpoint(scratch) or f"{len(saved_files(scratch))} pieces"
-        print(f"{step}: killed on {ranks} rank(s) with {place} saved", flush=True)
-    attempt(step, study, 1)
-    return done
+def results(step, study):
+    return [(study.parent / "out" / name).read_bytes() for name in RESULTS[step]]
+
+
+def only_message(code, log):
+    messages = re.findall("^scdc: (.*)", log, re.MULTILINE)
+    assert code in (1, 2) and len(messages) == 1 and "Traceback" not in log, log
+    return messages[0]
+
+
+def with_kills(whole, cut, kills, rng):
+    """Yields, each time that a step ends, whether its results are the unbroken run's."""
+    for step, share in SHARE_OF_KILLS.items():
+        done, scratch = 0, scratch_of(cut, step)
+        while done < round(share * kills):
+            ranks = 1 + done % 3 if step in ("evaluate", "calibrate") else 1
+            saves, delay = 1 + rng.integers(MOST_SAVES[step]), rng.uniform(0, LONGEST_DELAY)
+            code, log = attempt(step, cut, ranks, kill, saves, delay)
+            assert code in (0, -signal.SIGKILL), log
+            if code:
+                done += 1
+                place = checkpoint(scratch) or f"{len(saved_files(scratch))} pieces"
+                print(f"{step}: killed on {ranks} rank(s) with {place} saved", flush=True)
+            else:  # It ended first, and starts afresh.
+                yield results(step, whole) == results(step, cut)
+                scratch.with_suffix(".json").unlink()
+        finish(step, cut)
+        yield (equal := results(step, whole) == results(step, cut))
+        print(f"{step}: {done} kills; equal bit for bit: {equal}", flush=True)
+
+
+def with_full_disk(whole, cut, rng):
+    ballast = cut.parent / "ballast"
+
+    def fill(_process=None):
+        with suppress(OSError), ballast.open("ab", buffering=0) as file:
+            while True:
+                file.write(bytes(1 << 20))
+
+    for step in (*MOST_SAVES, "report"):
+        for saves in (0, 1 + rng.integers(MOST_SAVES[step])) if step in MOST_SAVES else (0,):
+            if not saves:
+                fill()
+            ranks = 2 if step == "calibrate" else 1
+            message = only_message(*attempt(step, cut, ranks, fill, saves))
+            assert "full" in message, message
+            print(f"{step}: full after {saves} saves: {message}", flush=True)
+            ballast.unlink()
+        finish(step, cut)
+        if step in RESULTS:
+            yield (equal := results(step, whole) == results(step, cut))
+            print(f"{step}: after the full disk, equal bit for bit: {equal}", flush=True)
+
+
+def with_deleted_chunks(whole, cut):
+    store = cut.parent / "out/ensemble.zarr"
+    for chunk in ("thinning/7.0.0", "mass/0.0"):
+        (store / chunk).unlink()
+        print(f"without {chunk}: {only_message(*attempt('calibrate', cut))}", flush=True)
+        shutil.rmtree(store)
+        finish("ingest", cut)
+        redone = [step for step in ("train", "calibrate") if "up to date" not in finish(step, cut)]
+        yield (equal := not redone and all(results(step, whole) == results(step, cut) for step in MOST_SAVES))
+        print(f"after doing so, nothing else is redone, and all is equal bit for bit: {equal}", flush=True)
 
 
 def on_many_ranks(study, ranks):
@@ -138,24 +191,26 @@ def on_many_ranks(study, ranks):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--kills", type=int, default=21)
+    parser.add_argument("--kills", type=int, default=20)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--disk", type=Path)
     parser.add_argument("--ranks", type=int, nargs="*", default=[])
     options = parser.parse_args()
+    if options.disk and shutil.disk_usage(options.disk).total > LARGEST_DISK_BYTES:
+        parser.error("--disk will be filled: give a file system of its own, of at most 256 MB")
     os.environ["OMP_NUM_THREADS"] = "1"
-    rng, toy, equal = np.random.default_rng(options.seed), Toy(active=2, inert=1, shape=(13, 11)), []
-    theta = qmc.LatinHypercube(len(toy.names), rng=rng).random(RUNS)
-    fields = toy.run(theta, rng)
-    with tempfile.TemporaryDirectory() as folder:
-        whole, cut = (write_study(Path(folder, n), toy.names, theta, fields, SETTINGS) for n in ("whole", "cut"))
-        left = options.kills
-        for number, step in enumerate(RESULTS):
-            run_step(load_study(whole), step)
-            if options.kills:
-                kills = harass(step, cut, left // (len(RESULTS) - number), rng)
-                left -= kills
-                equal.append(same(step, whole, cut))
-                print(f"{step}: {kills} kills; equal bit for bit: {equal[-1]}", flush=True)
+    rng, equal = np.random.default_rng(options.seed), []
+    observed = exact_joint.observe(rng)
+    keys = {f"{section}.{key}": value for section, each in SMALL.items() for key, value in each.items()}
+    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryDirectory(dir=options.disk) as small:
+        places = (Path(folder, "whole"), Path(folder, "cut"), Path(small, "full"))
+        whole, cut, full = (exact_joint.write_study(place, observed, 0, RUNS, **keys) for place in places)
+        for step in MOST_SAVES:
+            finish(step, whole)
+        if options.kills:
+            equal += [*with_kills(whole, cut, options.kills, rng), *with_deleted_chunks(whole, cut)]
+        if options.disk:
+            equal += with_full_disk(whole, full, rng)
         for ranks in options.ranks:
             equal.append(on_many_ranks(whole, ranks))
             print(f"calibrate on {ranks} ranks; equal bit for bit: {equal[-1]}", flush=True)

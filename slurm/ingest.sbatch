@@ -10,4 +10,4 @@
 
 # shellcheck source=slurm/job.sh
 source "${SCDC_SLURM:-slurm}/job.sh" || exit
-resumable scdc ingest "$@"
+SCDC_LAUNCHER=none resumable scdc ingest "$@"

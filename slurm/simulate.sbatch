@@ -10,4 +10,4 @@
 
 # shellcheck source=slurm/job.sh
 source "${SCDC_SLURM:-slurm}/job.sh" || exit
-resumable scdc simulate "$@"
+SCDC_LAUNCHER=none resumable scdc simulate "$@"

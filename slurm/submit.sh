@@ -31,6 +31,9 @@ for program in scdc sbatch; do
 done
 PATH=$(cd "$(dirname "$(command -v scdc)")" && pwd):$PATH
 
+# Typed inside another job, sbatch would hand on that job's shape wherever the site file is silent.
+unset SLURM_{CPUS,TRES}_PER_TASK SLURM_{NTASKS,NPROCS,NTASKS_PER_NODE} "${!SLURM_MEM_PER_@}" "${!SLURM_GPUS@}"
+
 # ask OPTION NAME [OTHERWISE]: add the option, with the step's own value, or its group's, or OTHERWISE.
 ask() {
     local own=${step^^}_$2 shared=${group}_$2 value

@@ -243,4 +243,7 @@ def _write_metadata(path: Path, draft: Ensemble, attrs: dict[str, Any]) -> None:
 
 
 def _not_whole(path: Path) -> InputError:
-    return InputError(f"{path} is half-written or damaged. Delete it and run `scdc ingest` again.")
+    return InputError(
+        f"{path} is half-written or damaged. If the run files are still there, delete it and run `scdc ingest` "
+        "again; otherwise restore it from a copy."
+    )

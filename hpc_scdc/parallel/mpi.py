@@ -122,7 +122,8 @@ def _needs_open_mpi() -> bool:
     """A binary mpi4py prefers the mpich wheel's library, which aborts under Open MPI's launcher and PMIx."""
     if "OMPI_COMM_WORLD_SIZE" in os.environ:
         return True
-    return "PMIX_RANK" in os.environ and any(metadata.distributions(name="mpich"))
+    pmix = "PMIX_RANK" in os.environ and "PALS_RANKID" not in os.environ  # Cray's own MPI is an MPICH.
+    return pmix and any(metadata.distributions(name="mpich"))
 
 
 @contextmanager

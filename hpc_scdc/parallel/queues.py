@@ -150,13 +150,15 @@ class QueueJobs:
         self._canceller.communicate()
 
     def _prologue(self, log: Path, farewell: Path) -> list[str]:
-        exports = worker_environment(self._settings).items()
+        exports = worker_environment(self._settings)
+        if self._ranks.count > 1 and "cores" not in self._settings.omit:
+            exports["SRUN_CPUS_PER_TASK"] = str(self._settings.cores)  # Since Slurm 22.05, srun does not inherit it.
         return [
             # PBS hands over its own log only some time after the job has ended.
             *([f"exec >>{shlex.quote(str(log))} 2>&1"] if self._settings.cluster == "pbs" else []),
             f"trap {shlex.quote(f'touch {shlex.quote(str(farewell))} 2>/dev/null')} EXIT",
             *self._settings.prologue,
-            *(f"export {key}={shlex.quote(value)}" for key, value in exports),
+            *(f"export {key}={shlex.quote(value)}" for key, value in exports.items()),
         ]
 
     def _listed(self) -> set[str] | None:

@@ -19,6 +19,7 @@ from typing import Any, BinaryIO
 import psutil
 
 from hpc_scdc.progress import log
+from hpc_scdc.storage.formats import fingerprint
 
 LEASE_SECONDS = 30.0
 """A holder on another machine that is silent for so long is dead."""
@@ -48,8 +49,9 @@ def is_held(path: Path) -> bool:
     with suppress(OSError), path.open("r+b") as file:
         if try_flock(file) is False:
             return True
-    holder = _holder(_read(path.with_suffix(".lease")))
-    alive = _alive(holder)
+    lease = path.with_suffix(".lease")
+    holder = _holder(_read(lease))
+    alive = _alive(holder, lease)
     return time.time() - holder.get("time", 0) < LEASE_SECONDS if alive is None else alive
 
 
@@ -72,7 +74,7 @@ def locked(path: Path, seconds: float) -> Iterator[None]:
 def _leased(lease: Path, deadline: float, contested: bool) -> Iterator[None]:
     process = psutil.Process()
     me = {"host": socket.gethostname(), "machine": _machine(), "pid": process.pid, "born": _birth(process)}
-    me["token"] = os.urandom(8).hex()
+    me |= {"place": _place(lease), "token": os.urandom(8).hex()}
     while not _take(lease, me, contested):
         _outwait(lease, deadline)
     ended = threading.Event()
@@ -111,10 +113,10 @@ def _outwait(lease: Path, deadline: float) -> None:
     silence = min(LEASE_SECONDS, LEASE_SECONDS + _CLOCKS_DIFFER_SECONDS - age)
     if first is None and lease.exists():  # Another user's, and not ours to read.
         _wait(deadline, holder)
-    elif holder and _alive(holder) is None and silence > 0:
+    elif holder and _alive(holder, lease) is None and silence > 0:
         log(f"Waiting up to {silence:.0f} s to see whether the job on {holder['host']} still holds {lease}")
     while (now := _read(lease)) is not None:
-        alive = _alive(holder)
+        alive = _alive(holder, lease)
         if now != first or alive:
             _wait(deadline, holder)
             return
@@ -161,9 +163,9 @@ def _holder(content: bytes | None) -> dict[str, Any]:
         return {}
 
 
-def _alive(holder: dict[str, Any]) -> bool | None:
-    """None if the holder's processes cannot be seen from here."""
-    if holder.get("machine") != _machine():
+def _alive(holder: dict[str, Any], lease: Path) -> bool | None:
+    """None if the holder's processes cannot be seen from here, or if this may be a copy of its folder."""
+    if (holder.get("machine"), holder.get("place")) != (_machine(), _place(lease)):
         return None
     try:
         process = psutil.Process(holder["pid"])
@@ -188,6 +190,10 @@ def _is_ours(pid: int) -> bool:
 def _birth(process: psutil.Process) -> float:
     """Seconds after boot, which no change of the clock moves."""
     return float(process.create_time() - psutil.boot_time())
+
+
+def _place(lease: Path) -> str:
+    return fingerprint(str(lease.resolve()))
 
 
 def _machine() -> str:

@@ -70,6 +70,14 @@ def test_a_suspended_holder_that_was_taken_for_dead_ends_when_it_wakes(lock):
     assert "has taken over" in output
 
 
+def test_a_copy_of_a_running_study_is_not_held_by_its_job(lock):
+    copy = lock.with_stem("copy")
+    with locks.locked(lock, 0):
+        copy.with_suffix(".lease").write_bytes(lock.with_suffix(".lease").read_bytes())
+        with locks.locked(copy, 0):
+            assert locks.is_held(copy)
+
+
 def test_an_old_lease_is_not_waited_for(lock, monkeypatch):
     monkeypatch.setattr(locks, "LEASE_SECONDS", 3600)
     lock.with_suffix(".lease").write_text(json.dumps({"machine": "gone", "time": time.time() - 86400}))
