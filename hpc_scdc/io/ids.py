@@ -1,6 +1,7 @@
 """Run ids: text that joins a file to a table row, whatever its zero padding."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from os.path import commonprefix
@@ -23,7 +24,7 @@ def id_key(value: object) -> str:
 
     Digits after a decimal point keep their zeros, since "q0.05" is not "q0.5".
     """
-    return re.sub(r"(?<![0-9])(?<![0-9][.,p])0+(?=[0-9])", "", plain_id(value))
+    return re.sub(r"(?<![0-9])(?<![0-9][.,p])0+(?=[0-9])", "", unicodedata.normalize("NFC", plain_id(value)))
 
 
 def natural_order(run_id: str) -> tuple[list[tuple[int, str]], str]:

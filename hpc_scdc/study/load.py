@@ -54,7 +54,7 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError):
-        text = _with_forward_slashes(text.translate(_TYPOGRAPHY))
+        text = _with_forward_slashes(re.sub(r"(?m)^```\w*$", "", text.translate(_TYPOGRAPHY)))
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -78,6 +78,8 @@ def make_study(settings: dict[str, Any], path: Path, overrides: Mapping[str, Any
     try:
         return Study.from_settings(settings, path)
     except ValidationError as error:
+        if any(_lower_keyword(settings, fault) for fault in error.errors()):
+            return make_study(settings, path)
         faults = dict.fromkeys(_describe(fault) for fault in error.errors())
         raise InputError(f"{path}: " + "; ".join(faults)) from None
 
@@ -95,6 +97,20 @@ def site_dask() -> dict[str, Any]:
         faults = (_describe(fault | {"loc": ("dask", *fault["loc"])}) for fault in error.errors())
         raise InputError(f"{path}, in DASK: " + "; ".join(faults)) from None
     return keys
+
+
+def _lower_keyword(settings: Any, fault: Any) -> bool:
+    """Mends a keyword such as "Zero", and says whether it did."""
+    word = fault["input"]
+    if fault["type"] != "literal_error" or not isinstance(word, str) or repr(word.lower()) not in fault["msg"]:
+        return False
+    *sections, key = fault["loc"]
+    for section in sections:  # A quantity's kind is among them, though it is no section.
+        settings = settings.get(section, settings) if isinstance(settings, dict) else None
+    if not isinstance(settings, dict) or settings.get(key) != word or word == word.lower():
+        return False
+    settings[key] = word.lower()
+    return True
 
 
 def _refuse_tables_as_maps(quantities: Any, path: Path) -> None:

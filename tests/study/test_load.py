@@ -65,3 +65,14 @@ def test_faults_are_refused_with_their_key(tmp_path, assignment, message):
 def test_a_line_that_is_not_toml_is_quoted(tmp_path):
     with pytest.raises(InputError, match=r"line 2.*`preset = quick`"):
         load(tmp_path, 'output = "out"\npreset = quick\n')
+
+
+def test_a_study_may_be_pasted_with_its_fence_and_have_keywords_in_capitals(tmp_path):
+    text = '```toml\noutput = "Out"\n[quantities.thk]\nfiles = "a.nc"\nmissing = "Unknown"\ntransform = "LOG1P"\n```\n'
+    (tmp_path / "study.toml").write_text(text)
+    study = load_study(tmp_path / "study.toml")
+    assert (study.folder.name, study.quantities["thk"].missing, study.quantities["thk"].transform) == (
+        "Out",
+        "unknown",
+        "log1p",
+    )

@@ -4,6 +4,7 @@ import re
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass
+from datetime import datetime
 
 import cftime
 
@@ -11,6 +12,7 @@ import cftime
 _DAYS_IN_UNIT = {"s|secs?|seconds?": 1 / 86400, "min.*": 1 / 1440, "h|hrs?|hours?": 1 / 24, "d|days?": 1.0}
 _YEARS_IN_UNIT = {"(common_|model )?(a|y|yrs?|years?)": 1.0, "k(ilo)?(a|yrs?|years?)": 1e3, "months?": 1 / 12}
 _OUR_ERA = (1800, 3000)  # On an axis that counts from the year 1, other numbers are the model's own years.
+_OTHER_DATES = ("%d.%m.%Y", "%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y")
 YEAR = "as a calendar year"
 
 
@@ -96,6 +98,9 @@ class Clock:
         amount = re.fullmatch(r"([-+]?[\d.]+(?:e[-+]?\d+)?) ?([A-Za-z_]+)", text)
         if amount and (size := Clock(amount[2], self.calendar).known_years_per_unit):
             return Meaning("as time elapsed", float(amount[1]) * size / self.years_per_unit)
+        for spelling in _OTHER_DATES:
+            with suppress(ValueError):
+                text = datetime.strptime(text, spelling).date().isoformat()
         if not (date := re.match(r"(-?\d+)[-/](\d\d?)(?:[-/](\d\d?))?(?!\d)([ T].*)?$", text)):
             raise ValueError("it is not written as year-month-day")
         year, month, day = int(date[1]), int(date[2]), int(date[3] or 1)

@@ -25,7 +25,7 @@ def read_series(
 ) -> tuple[np.ndarray, Column, Column | None]:
     """Years, values and errors, each (step,) and in the file's order."""
     if is_table(path):
-        columns = read_columns(path, sheets, decimal, one_series=True)
+        columns = read_columns(path, [*sheets, *filter(None, [request.time_column])], decimal, one_series=True)
         if not columns.titled and request.time_column is None:
             request.remark("there is no header, so the first column is taken for the times, in years")
         if (times := tabular.time_column(columns, request)) is None:

@@ -23,6 +23,7 @@ DELIMITERS = ("\t", ";", "|", ",", " ")
 COMMENT = re.compile(r"\s*(#|%|!|//)+(?!N/A|\w+(/0)?[!?])")
 RULE = re.compile(r":?[-=_+]{2,}:?|```\w*")
 WORKBOOK = b"PK\x03\x04"
+_FULL_WIDTH = {ord(sign) + 0xFEE0: sign for sign in "0123456789.+-"}  # As East Asian keyboards type them.
 _MEND_SIZE = "Keep one row a run, and the parameters' columns alone."
 
 
@@ -113,7 +114,7 @@ def text_lines(path: Path, content: bytes, most: int, mend: str) -> list[str]:
     if "\0" in text:
         raise InputError(f"{path}: this is neither text nor an .xlsx workbook. Save it as one of them.")
     limits.refuse_above(most, text.count("\n"), "lines", path, mend)
-    lines = text.split("\n")
+    lines = (text if text.isascii() else text.translate(_FULL_WIDTH)).split("\n")
     widest = max(len(re.findall(r"[^,;\t]+", line)) for line in lines[:SAMPLE_ROWS])
     limits.refuse_above(limits.TABLE_COLUMNS, widest, "columns", path, mend)
     return lines
@@ -217,5 +218,5 @@ def _sheet_rows(rows: Iterable[tuple[object, ...]]) -> Iterator[Row]:
 
 def _cell_text(value: object) -> str:
     # A workbook's numbers have no locale: the zero keeps 1.234 from reading as a thousand.
-    text = str(value).strip()
+    text = str(value).strip().translate(_FULL_WIDTH)
     return f"{text}0" if isinstance(value, float) and re.fullmatch(r"-?\d+\.\d{3}", text) else text

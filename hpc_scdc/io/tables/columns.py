@@ -15,7 +15,7 @@ from hpc_scdc.io import limits
 from hpc_scdc.io.gridded.containers import reading
 from hpc_scdc.io.ids import listing
 from hpc_scdc.io.tables import cells as text
-from hpc_scdc.io.tables.headers import find_titles, find_untitled, split_title, units_row
+from hpc_scdc.io.tables.headers import find_titles, find_untitled, is_only_a_title, split_title, units_row
 from hpc_scdc.io.tables.numbers import AmbiguousNumber, decimal_mark, is_number, parse_number
 from hpc_scdc.io.tables.rows import NO_VALUE, SAMPLE_ROWS, SUMMARY, Row
 from hpc_scdc.io.tables.table import folded, unescaped
@@ -129,10 +129,14 @@ def read_columns(
         else:
             lines = text.text_lines(path, content, limits.TABLE_LINES, _MEND_SIZE)
             delimiter = _delimiter(lines)
-            if one_series and not find_titles(text.first_rows(lines, delimiter), delimiter == " "):
-                delimiter = max(text.DELIMITERS, key=lambda each: text.delimiter_fit(lines, each, find_untitled))
             rows, aligned = text.first_rows(lines, delimiter), delimiter == " "
-        found = find_titles(rows, aligned) or (find_untitled(rows, aligned) if one_series else None)
+        found = find_titles(rows, aligned)
+        if one_series and (found is None or (found[1] and is_only_a_title(*found, rows, sheets))):
+            if not content.startswith(text.WORKBOOK):
+                other = max(text.DELIMITERS, key=lambda each: text.delimiter_fit(lines, each, find_untitled))
+                if find_untitled(bare := text.first_rows(lines, other), other == " "):
+                    delimiter, rows, aligned = other, bare, other == " "
+            found = find_untitled(rows, aligned) or found
         if found is None or not found[1]:
             raise text.no_header(path)
         header, (first, *_) = found

@@ -1,6 +1,7 @@
 """Headers of tables of outputs, whose titles may be numbers (times or run ids) and may state units."""
 
 import re
+from collections.abc import Collection
 from itertools import dropwhile, zip_longest
 from string import ascii_uppercase
 
@@ -56,6 +57,14 @@ def units_row(rows: list[Row], header: Row, first: Row) -> list[str]:
     return [next(filter(is_unit, (split_title(cell)[1] or cell.strip("[]()") for cell in own)), "") for own in notes]
 
 
+def is_only_a_title(header: Row, body: list[Row], rows: list[Row], names: Collection[str]) -> bool:
+    """Words that an empty line parts from the numbers, and among which is neither a time nor one of `names`."""
+    titles = [split_title(cell)[0] for cell in header.cells]
+    apart = header.line + 1 < body[0].line and not any(header.line < row.line < body[0].line for row in rows)
+    apart |= header.cells[0].endswith(":")  # "Source: IMBIE"
+    return apart and not any(TIME_LIKE.fullmatch(title) or title.lower() in map(str.lower, names) for title in titles)
+
+
 def find_untitled(rows: list[Row], aligned: bool) -> tuple[Row, list[Row]] | None:
     """For numbers alone, whose first column rises or falls as times do: a header of "time", "column B" and so on."""
     values = [row for row in rows[:SAMPLE_ROWS] if not row.comment]
@@ -68,6 +77,9 @@ def find_untitled(rows: list[Row], aligned: bool) -> tuple[Row, list[Row]] | Non
         steps = np.diff([parse_number(row.cells[0], ".") for row in body if is_number(row.cells[0])])
         if not steps.size or max(np.mean(steps > 0), np.mean(steps < 0)) < _MOSTLY_ONWARDS:
             return None
+    above = values[: len(values) - len(body)][-1:]
+    if any(row.width == body[0].width and all(map(is_number, row.cells[1 : row.width])) for row in above):
+        return None  # The first time is faulty, and must not pass for a title.
     return Row(0, ["time", *(f"column {letter}" for letter in ascii_uppercase[1 : body[0].width])]), body
 
 

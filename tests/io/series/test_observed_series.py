@@ -84,6 +84,8 @@ def test_bad_observations_are_refused_with_the_mend(read, text, keys, message):
         "2000 1.5\n2004.5 2.5\n",
         "# from the gravimeter, second release\n  2.0000E+03\t1.5D0\n\n  2.0045E+03\t2.5D0",
         "Mass of the whole ice sheet\n2000;1,5\n2004,5;2,5\n",
+        "Gravimetry report\n\n\uff12000 1.5\n2004.5 2.5\n",
+        "# Source: GRACE\n2000 1.5\n2004.5 2.5\n",
         "2004.5,2.5\n2000,1.5\n",
         "2000-01-01,1.5\n2004-07-02,2.5\n",
         "year,month,day,slr\n2000,1,1,1.5\n2004,07,02,2.5\n",
@@ -108,6 +110,7 @@ def test_untitled_columns_are_named_by_their_letters(read):
     ("text", "message"),
     [
         ("5 2000\n1 2001\n7 2002\n3 2003\n", "no row of column names"),
+        ("20o0;1\n2001;2\n2002;3\n2003;4\n", "no row of column names|time_column"),
         ("year,month,slr\n2000,0,1\n2000,1,2\n", "line 2: month '0' is no date"),
         ("year,slr\n2000,1\n2001,9999\n2002,2\n", "fill_value = 9999"),
         ("year,slr\n2000,1\n2001,-1e10\n2002,2\n", r"fill_value = -1e\+10"),
