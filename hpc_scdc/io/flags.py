@@ -11,6 +11,7 @@ _TYPE_LIMITS = np.array([2**15, 2**16, 2**31, 2**32])
 _KEPT = 5  # Distinct values at each end: three flags side by side, and two real values to compare their gap with.
 _SAMPLED = 4096  # Enough to leave a thousandth of a map above the sample's highest values.
 _FAR = 1.5  # Times the next value. 9999 is twice the thickest ice.
+_FAR_AMONG_FEW = 5
 _WIDE = 3  # Times the gap below it, so that the levels of a coarse ramp are no flags.
 _FEWEST_REPEATS = 3  # Two cells are equal wherever a set-up is symmetric.
 
@@ -55,9 +56,14 @@ class Outermost:
         return found
 
     def repeated(self) -> list[tuple[float, int, float]]:
-        """Those of `apart` that repeat. A mask or a map of a few levels has none."""
-        several = len(self.high) >= _KEPT
-        return [each for each in self.apart() if several and each[1] >= _FEWEST_REPEATS and each[2]]
+        """Those of `apart` that repeat; and a customary flag that does, if it is the highest value by any margin."""
+        # The levels of a mask, or of a map of a few steps, lie apart too.
+        least = _FAR if len(self.high) >= _KEPT else _FAR_AMONG_FEW
+        found = [each for each in self.apart() if each[2] and abs(each[0]) > least * abs(each[2])]
+        top = sorted(self.high)[-2:]
+        if not found and len(top) == 2 and top[1] > 0 and is_customary(top[1]):
+            found = [(top[1], self.high[top[1]], top[0])]
+        return [each for each in found if each[1] >= _FEWEST_REPEATS]
 
 
 def _highest(values: np.ndarray, counts: Counter[float]) -> Counter[float]:
@@ -86,6 +92,6 @@ def spelt(value: float) -> str:
 
 def flag_remark(value: float, count: int, nearest: float, section: str) -> str:
     return (
-        f"Caution: the value {spelt(value)} occurs {count:,} times, far from the next, {nearest:.5g}. If it marks "
+        f"Caution: the value {spelt(value)} occurs {count:,} times, and the next is {nearest:.5g}. If it marks "
         f"missing data, set {section}.fill_value = {spelt(value)}"
     )

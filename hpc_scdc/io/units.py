@@ -43,7 +43,8 @@ def axis_units(text: str) -> str | None:
         return ""
     if text.lower().startswith("deg"):
         return DEGREES
-    usual = _usual_spelling(text.strip("[]() "))
+    # "km (polar stereographic)", "meters east of the pole", "m_north"
+    usual = _usual_spelling(re.sub(r"(?<=\w)( +\(.*|[ _](east|north|from)\b.*)", "", text).strip("[](). "))
     return usual if usual in ("m", "km") else None
 
 
@@ -100,7 +101,7 @@ def _for_pint(units: str) -> str:
     """UDUNITS' "m year-1", "m.a^-1" or "metres per year" in pint's syntax."""
     # cf-xarray's registry refuses "m/y" and "Meters", and reads "ma-1" as per milliyear.
     text = units.strip().translate(str.maketrans("⁻\u2212¹²³·", "--123.", "{}()[]$"))
-    text = re.sub(r"\s+per\s+", "/", text)
+    text = re.sub(r"\s+per\s+", "/", text.rstrip(". "))
     text = re.sub(r"\b([kcm]?m|Gt)(a|yr?|d|s)(?=\^?-1)", r"\1 \2", text)
     text = re.sub(r"(?<=[A-Za-z])(?:\^|\*\*)?(-?\d+)", r"**\1", text)
     text = re.sub(r"\.(?=[A-Za-z])|\s+", " ", text)

@@ -9,7 +9,7 @@ import numpy as np
 import openpyxl
 import pytest
 import xarray as xr
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from hpc_scdc.errors import InputError
@@ -168,6 +168,7 @@ def save_map(path, data, container, encoding):
     steps=st.tuples(*[st.sampled_from([1, -1])] * 2),
     order=st.permutations("yx"),
 )
+@example(seed=1, container="zarr2", encoding={"_FillValue": 0.0}, steps=(1, 1), order="yx")
 def test_a_map_reads_back_the_same(tmp_path_factory, seed, container, encoding, steps, order):
     rng = np.random.default_rng(seed)
     values = np.where(rng.random((3, 4)) < 0.3, np.nan, rng.integers(1, 4000, (3, 4)))

@@ -62,6 +62,8 @@ def by_hand(more=""):
 TABLES = {
     **{title: (f"{title},a,b", "{n},{a},{b}") for title in ("Run No.", "eval_id", "job_id", "run #", "Lauf", "#")},
     "ids last": ("a,b,point", "{a},{b},{n:03}"),
+    "savetxt": ("# run a b", "{n:.18e} {a:.18e} {b:.18e}"),
+    "units below a commented header": ("# run a b\n[-] m Pa", "{n} {a} {b}"),
     "dakota": ("%eval_id interface a b", "{n} NO_ID {a} {b}"),
     "beside an index": (",Lauf,a,b", "{i},{n},{a},{b}"),
     "text with a number": ("model_id,a,b", "run{n},{a},{b}"),
@@ -147,6 +149,7 @@ def test_a_row_that_was_commented_out_before_the_runs_has_no_number():
     [
         ("a,b", "{a},{b}", [0, 1, 3, 4, 5], [0, 1, 3, 4, 5], "a row may have been removed"),
         ("a,b", "{a},{b}", [0, 1, 3, 4, 5], range(6), "a row may have been removed"),
+        (",a,b", "{i},{a},{b}", [0, 1, 3, 4, 5], [0, 1, 3, 4, 5], "a row may have been removed"),
         ("a,b", "{a},{b}", range(1, 11), range(1, 6), r"first_id = 1"),
         ("a,b\n#0.25,1.5", "{a},{b}", range(1, 10), range(1, 7), "line 2: a row is commented out"),
         ('"a" "b"', '"{m}" {a} {b}', RUNS, RUNS, r"first_id = 0"),

@@ -177,6 +177,9 @@ PLACES = {
         {name: (("y", "x"), mesh) for name, mesh in zip(("x2D", "y2D"), np.meshgrid(KM, KM), strict=True)}
     ),
     "units in the name": grid(y=KM, x=KM, units="").rename(x="x_km", y="y_km"),
+    "beside an index": grid(y=np.arange(1, 7), x=np.arange(1, 7), units="").assign(
+        easting=("x", KM, {"units": "km east of the pole"}), northing=("y", KM, {"units": "km (polar)"})
+    ),
     "Units": grid().assign_coords({axis: (axis, KM, {"Units": "KM"}) for axis in "yx"}),
     "edges": grid().drop_vars(["x", "y"]).assign({f"{a}_edges": ("e", np.arange(7) * 5e4 + 5.75e5) for a in "yx"}),
     "GeoTransform": mapped(grid(SLOPE[::-1]).drop_vars(["x", "y"]), {"GeoTransform": "575000 50000 0 875000 0 -50000"}),
@@ -201,6 +204,18 @@ def test_longitudes_across_their_seam(first, order):
     stored = ingested(made).first
     np.testing.assert_array_equal(stored.read([0])[0], SLOPE)
     np.testing.assert_array_equal(np.diff(stored.quantity.grid.x), 1)
+
+
+def test_a_rotated_poles_degrees_are_not_the_earths():
+    pole = {
+        "grid_mapping_name": "rotated_latitude_longitude",
+        "grid_north_pole_latitude": 18,
+        "grid_north_pole_longitude": 142,
+    }
+    runs = by_longitude(4326, 71 + np.arange(6) / 3, -40 + np.arange(6.0))
+    seen = by_longitude(pyproj.CRS.from_cf(pole), *[np.arange(-60, 60) / 20] * 2)
+    runs, seen = (grid(data.thk.values, data.y.values, data.x.values, "degrees") for data in (runs, seen))
+    np.testing.assert_allclose(observed(study(runs, mapped(seen, pole))), runs.thk, atol=2)
 
 
 def write_matlab_73(arrays):
@@ -254,10 +269,11 @@ def test_check_warns_of_an_observation_that_is_not_where_the_runs_are(runs, seen
     assert [caution in line for line in cautions] == [True] * bool(caution)
 
 
-def test_check_names_a_value_that_stands_apart_and_repeats(capsys):
-    check.run(study(grid(np.where(CAP, SLOPE, 7777)), grid(np.where(CAP, SLOPE, -1))))
+@pytest.mark.parametrize(("ice", "flag"), [(SLOPE, 7777), (0 * SLOPE + 1, 255), (7 * SLOPE, 9999)])
+def test_check_names_a_value_that_stands_apart_and_repeats(ice, flag, capsys):
+    check.run(study(grid(np.where(CAP, ice, flag)), grid(np.where(CAP, SLOPE, -1))))
     shown = capsys.readouterr().out
-    assert "ensemble.fill_value = 7777 (runs 0, 1, 2)" in shown
+    assert f"ensemble.fill_value = {flag} (runs 0, 1, 2)" in shown
     assert "the value -1 occurs 24 times" in shown
 
 

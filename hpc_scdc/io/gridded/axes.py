@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from hpc_scdc.errors import InputError
 from hpc_scdc.io import limits
+from hpc_scdc.io.grid import METRES_PER_UNIT
 from hpc_scdc.io.gridded.containers import Container, Variable
 from hpc_scdc.io.gridded.decoding import decode
 from hpc_scdc.io.gridded.meshgrid import mesh_axes
@@ -138,7 +139,7 @@ def _own_coordinate(container: Container, variable: Variable, place: int) -> Var
         return None
     named = container.beside(variable, dim)
     if named and named.shape[:1] == (length,) and (len(named.shape) == 1 or named.dtype.kind == "S"):
-        return named
+        return _instead_of_index(container, named) or named
     along = [
         other
         for other in container.variables.values()
@@ -148,6 +149,15 @@ def _own_coordinate(container: Container, variable: Variable, place: int) -> Var
         and _role_of_name(dim) in ("", role)
     ]
     return _single(along) or _single([other for other in along if _role_of_name(other.name)])
+
+
+def _instead_of_index(container: Container, axis: Variable) -> Variable | None:
+    """Where x or y has no units, and so may only count cells: a vector along it, such as `easting`, that has."""
+    role = _role_of_name(axis.name)
+    if role not in ("x", "y") or axis_units(axis.text("units")) != "":
+        return None
+    others = [other for other in container.variables.values() if other.dims == axis.dims and other.is_numeric]
+    return _single([v for v in others if _role("", v) == role and axis_units(v.text("units")) in METRES_PER_UNIT])
 
 
 def _id_vector(container: Container, variable: Variable, place: int) -> Variable | None:

@@ -153,7 +153,8 @@ class Extremes:
     def refuse_flags(self, variable: Variable, source: str, section: str, negative_too: bool) -> None:
         """Refuse a customary flag, as it is stored or once it is unpacked, that lies far from the other values."""
         (scale, *_), (offset, *_) = [*_numbers(variable, "scale_factor"), 1.0], [*_numbers(variable, "add_offset"), 0.0]
-        for value, count, _ in self.ends.apart():
+        throughout = [(self.highest, 1, 0.0)] * (self.lowest == self.highest > 1000)
+        for value, count, _ in self.ends.apart() or throughout:
             stored = round((value - offset) / (scale or 1.0), 2)
             # Packing puts the largest real value at the end of the type, but hardly twice.
             if (value > 0 or negative_too) and (is_customary(value) or (count > 2 and is_customary(stored))):

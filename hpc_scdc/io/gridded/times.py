@@ -11,6 +11,7 @@ from hpc_scdc.io.gridded.clock import YEAR, Clock, Meaning
 from hpc_scdc.io.gridded.containers import Container, Variable
 from hpc_scdc.io.gridded.decoding import decode
 
+_FIRST_FORECAST, _LAST_FORECAST = 1950, 2500  # The years that hindcasts and projections end in.
 SAME_STEP = 0.01  # Of the usual gap: room for a model to overshoot an output time, yet far from the next.
 
 
@@ -116,10 +117,17 @@ def find_step(steps: Steps, clock: Clock, time: float | str, source: str, sectio
             f"{source}: {section}.time = '{time}' is no date on an axis in '{clock.units}' "
             f'({error}). Give a date such as "2100-01-01", or the number on the axis.'
         ) from error
+    if meanings[-1].words == YEAR and clock.years_per_unit < 1 / 12:
+        # Beside a year, a count of days must be exact; and a year that the run never reached is no such count.
+        counted, year = meanings[0].start, meanings[-1]
+        unreached = year.start > steps.times.max() and _FIRST_FORECAST <= counted <= _LAST_FORECAST
+        if unreached or not np.isclose(steps.times, counted, rtol=FLOAT32_ROUNDING).any():
+            meanings = meanings[1:]
     found = {place: each.words for each in meanings[::-1] for place in _places(steps, each, clock)}
     if not found:
         span = f"{clock.describe(steps.times[0])} to {clock.describe(steps.times[-1])}"
-        raise NoOutput(f"{source} has no step at {stated}: its {steps.times.size} steps go from {span}.")
+        hint = ' Write a number on the axis with its unit, as in "90 days".' * (clock.years_per_unit < 1 / 12)
+        raise NoOutput(f"{source} has no step at {stated}: its {steps.times.size} steps go from {span}.{hint}")
     if len(found) > 1:
         options = [f"{found[p]}, {clock.describe(steps.times[p])} (time_index = {p})" for p in sorted(found)]
         raise InputError(

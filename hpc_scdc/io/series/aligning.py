@@ -58,6 +58,8 @@ def at_time(source: Path, runs: Mapping[str, Series], time: float, request: Requ
     whole = (spans[:, 0] - same <= time) & (time <= spans[:, 1] + same)
     fault = f"do not reach ensemble.time = {time:.10g}"
     kept = _keep(source, runs, spans, whole, fault, "Choose a time, in years, that the runs have.", request)
+    if not all(_lies_on(np.array([time]), years, same) for years, _ in kept.values()):
+        request.remark(f"the runs have no step at the instant {time:.10g}, so their values are interpolated to it")
     return _interpolated(kept, np.array([time]), request)
 
 

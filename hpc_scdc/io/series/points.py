@@ -141,7 +141,12 @@ def _from_table(path: Path, settings: ObservationSettings, grid: Grid, request: 
             taken.append(column)
     pair = _choose_pair(path, roles, columns.titles, settings, grid)
     y, x = (tabular.read_column(columns, columns.titles.index(roles[role][0]), request) for role in pair)
-    return _Points(y, x, pair == _SPHERE, *tabular.values_and_errors(columns, request, taken))
+    codes = {f"EPSG:{code}" for code in re.findall(r"EPSG\W{0,3}(\d{4,5})\b", columns.preamble, re.I)} - {"EPSG:4326"}
+    projection = {"proj_params": codes.pop()} if len(codes) == 1 and pair == _PLANE else {}
+    if pair == _PLANE and (projection or codes) and not settings.projection:
+        stated = f"is {projection['proj_params']}" if projection else "could be several, and is not used"
+        request.remark(f"the projection above the header {stated}")
+    return _Points(y, x, pair == _SPHERE, *tabular.values_and_errors(columns, request, taken), projection)
 
 
 def _along(container: Container, variable: Variable) -> dict[str, list[str]]:

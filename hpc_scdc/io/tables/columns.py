@@ -3,7 +3,7 @@
 import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
@@ -37,6 +37,8 @@ class Columns:
     """Counts only where the cells leave the mark open: a model's output need not be spelt like its parameters."""
     titled: bool = True
     """False if the file has no header, and the titles are made up."""
+    preamble: str = ""
+    """The text above the header."""
 
     def name(self, column: int) -> str:
         """Its title without the units."""
@@ -147,7 +149,8 @@ def read_columns(
     cells = [[cell.strip().strip("\u200b") for cell in flat[column::width]] for column in range(width)]
     text.refuse_cut_short(path, content, cells[-1], numbers[-1])
     units = units_row(rows[:SAMPLE_ROWS], header, first) if header.line else []
-    return _named(path, header, units, cells, numbers, decimal)
+    preamble = " ".join(cell for row in rows[:SAMPLE_ROWS] if row.line < header.line for cell in row.cells)
+    return replace(_named(path, header, units, cells, numbers, decimal), preamble=preamble)
 
 
 def parameter_columns(path: Path, sheet: str | None, decimal: str | None, names: Sequence[str]) -> Columns:

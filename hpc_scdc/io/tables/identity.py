@@ -54,10 +54,9 @@ class Candidate:
 
 def could_be_ids(cells: Sequence[str]) -> bool:
     """A slip, such as an id given twice, must not hide the column: it is refused by its line."""
-    filled = {plain_id(cell) for cell in cells if cell}
-    if len(filled) < max(0.9 * len(cells), 2):
+    if not all(plain_id(cell).isdecimal() or not is_number(cell) for cell in cells):
         return False
-    return all(cell.isdecimal() or not is_number(cell) for cell in filled)
+    return len({plain_id(cell) for cell in cells if cell}) >= max(0.9 * len(cells), 2)
 
 
 def candidates(titles: list[str], columns: Mapping[int, list[str]]) -> list[Candidate]:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.ids import id_key, listing, names_of_files, natural_order, respelt
-from hpc_scdc.io.tables.identity import Runs
+from hpc_scdc.io.tables.identity import ROW_INDEX, Runs
 from hpc_scdc.io.tables.table import Table
 
 
@@ -79,9 +79,11 @@ def _refuse_shifted(source: object, table: Table, own: list[str], theirs: Collec
             f"shifted. If the first row is run {start}, set ensemble.first_id = {start}; if it is run {first}, set "
             f"that. Otherwise name the column that has the right ids with ensemble.id_column."
         )
-    if table.id_column is None and beyond and (last + 1 in runs or rows - runs):
+    # pandas and R number the rows that are left anew.
+    counted = (table.id_column or "").lower() in ROW_INDEX and own == [str(first + n) for n in range(len(own))]
+    if counted and beyond and beyond[-1] > last and (last + 1 in runs or rows - runs):
         raise InputError(
-            f"{table.path}: its {len(rows)} rows have no ids, and the runs of {source} go on to {beyond[-1]}, so a row "
-            "may have been removed and the later ones shifted. Add a column `id`; or, if the rows are runs 0, 1, 2 and "
-            "so on, set ensemble.first_id = 0."
+            f"{table.path}: its {len(rows)} rows are only counted, and the runs of {source} go on to {beyond[-1]}, so "
+            "a row may have been removed and the later ones shifted. Add a column `id`; or, if the rows are runs "
+            f"{first}, {first + 1} and so on, set ensemble.first_id = {first}."
         )

@@ -56,7 +56,8 @@ def find_header(rows: list[Row], aligned: bool, names: Collection[str] = ()) -> 
             above.append(place)
         elif above and not row.comment and any(is_number(row.cell(column)) for column in numeric):
             # A comment is the header only if nothing else can be, as with numpy's savetxt.
-            above = [p for p in above if not rows[p].comment] or above
+            if any(not (rows[p].comment or _is_units(rows[p], numeric)) for p in above):
+                above = [p for p in above if not rows[p].comment]
             body = [row for row in rows[above[-1] + 1 :] if not row.comment]
             while body[1:] and _explains(body[0], numeric, body[-1]):
                 del body[0]

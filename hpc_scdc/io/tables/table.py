@@ -201,7 +201,9 @@ def _numbering(
     chosen = identity.by_content(path, free, [each for each in found if each.column in wanted], order, runs)
     if (column := named if chosen is None else chosen) is not None:
         return column, _ids(path, rows, column), [], bool(found)
-    return None, identity.row_numbers(path, lines, cells.struck, 0, runs), [], bool(found or cells.struck)
+    ids = identity.row_numbers(path, lines, cells.struck, 0, runs)
+    remark = "the runs' ids show that the rows which are commented out keep their numbers"
+    return None, ids, [remark] * (ids != order), bool(found or cells.struck)
 
 
 def _refuse_on_its_side(path: Path, titles: list[str], columns: dict[int, list[str]], runs: Runs) -> None:
@@ -245,7 +247,7 @@ def _why_not_a_parameter(title: str, cells: list[str]) -> str:
         return "constant"
     if distinct == {0, 1} and len(numbers) > 3:
         return "boolean"
-    counted = all(map(str.isdigit, cells))
+    counted = all(plain_id(cell).isdigit() for cell in cells)
     is_id = ID_LIKE.fullmatch(title) or (len(distinct) == len(cells) > 3 and MAYBE_ID.fullmatch(title))
     return "an id" if folded(title) == "id" or (counted and is_id) else ""
 

@@ -94,6 +94,8 @@ def _refuse_conflict(field: StoredMap, target: Destination, remarks: list[str]) 
                 'one, such as "EPSG:3031".'
             )
     remarks += field.remarks
+    if "time" in field.axes.roles:
+        remarks.append(f"the observation is read at {field.step.label}")
     if bool(own) != bool(runs) and not {INDEX, DEGREES} & {field.grid.units, target.grid.units}:
         section = "ensemble" if own else "observation"
         remarks.append(

@@ -315,6 +315,13 @@ def test_a_time_that_could_mean_two_steps_is_refused(tmp_path, write, time):
     assert not isinstance(error.value, NoOutput)
 
 
+def test_a_year_that_was_never_reached_is_not_taken_for_days(tmp_path):
+    path = history(tmp_path / "a.nc", np.arange(86) * 360, units="days since 2015-01-01", calendar="360_day")
+    with pytest.raises(NoOutput, match=r"time = 2160.*on 2100-01-01"):
+        read(path, time=2160)
+    assert [read(path, time=days)[0][0, 0] for days in (1800, 3600)] == [5, 10]
+
+
 @pytest.mark.parametrize(("times", "keys"), [([], {}), ([0, 10], {"time": 20}), ([0, 10], {"time_index": 2})])
 def test_a_missing_step_is_reported(tmp_path, times, keys):
     with pytest.raises(NoOutput, match=r"a\.nc"):

@@ -1,5 +1,6 @@
 import numpy as np
 import openpyxl
+import pyproj
 import pytest
 import xarray as xr
 
@@ -113,3 +114,11 @@ def test_tables_hold_points_and_maps_do_not(tmp_path, variable):
     settings = ObservationSettings(file="any", variable=variable)
     held = {path.name for path in [*tmp_path.iterdir(), tmp_path / "absent"] if holds_points(path, settings)}
     assert held == {"points.txt", "points.xlsx"}
+
+
+def test_a_projection_above_the_header_is_used(tmp_path):
+    x, y = pyproj.Transformer.from_crs(3413, 32622).transform(-2e5, -2.2e6)
+    (tmp_path / "p.csv").write_text(f"# Radar picks\n# CRS: UTM 22N (EPSG:32622)\nx,y,thk\n{x},{y},5\n")
+    grid = Grid(np.array([-3e6, -1e6]), np.array([-1e6, 1e6]), "m", {"epsg": 3413})
+    found = read_points(tmp_path / "p.csv", ObservationSettings(file="p.csv"), "thk", "m", grid)
+    np.testing.assert_allclose(found.places, [[-2.2e6, -2e5]])
