@@ -3,7 +3,8 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
+from functools import lru_cache
 from os.path import commonprefix
 from pathlib import Path
 
@@ -45,7 +46,8 @@ def listing(names: list[str], most: int = 12) -> str:
     return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
 
 
-def spellings(ids: Sequence[str], loose: bool = True) -> Iterator[list[str]]:
+@lru_cache(maxsize=16)  # A few columns are each compared with several sets of names.
+def _spellings(ids: tuple[str, ...], loose: bool) -> list[list[str]]:
     """The keys by which others may know `ids`: as they are, in another letter case, or as a file's stem.
 
     If `loose`, also without the text that they share, so that "run7.nc" is 7.
@@ -56,14 +58,12 @@ def spellings(ids: Sequence[str], loose: bool = True) -> Iterator[list[str]]:
         numbers = _varying_numbers(ids)
         ways += [*(numbers if len(numbers) == 1 else ()), _cores(ids)]
     distinct = len(set(ids))
-    for way in dict.fromkeys(map(tuple, ways)):
-        if len(set(way)) == distinct:
-            yield list(map(id_key, way))
+    return [list(map(id_key, way)) for way in dict.fromkeys(map(tuple, ways)) if len(set(way)) == distinct]
 
 
 def respelt(ids: Sequence[str], known: Collection[str], loose: bool = True) -> list[str]:
     """The keys of `ids`, in the spelling in which most are `known`."""
-    return max(spellings(ids, loose), key=lambda keys: sum(key in known for key in keys))
+    return list(max(_spellings(tuple(ids), loose), key=lambda keys: sum(key in known for key in keys)))
 
 
 def names_of_files(paths: Sequence[Path]) -> list[set[str]]:
