@@ -1,6 +1,8 @@
 """A simulator on MPI ranks, each of which makes some rows of a dome: `mpi_simulator.py SNOW MELT SLIP OUTPUT`."""
 
+import json
 import sys
+from pathlib import Path
 
 import netCDF4
 import numpy as np
@@ -31,7 +33,7 @@ def main():
         write("thickness", ("y", "x"), thickness, "m")
         write("thinning", ("y", "x"), thinning, "m/yr")
         write("mass", ("time",), thickness.mean() - (melt + 2 * slip) * (YEARS - YEARS[0]), "Gt")
-        write("summit", (), thickness.max(), "m")
+    Path("outcomes.json").write_text(json.dumps({"summit": thickness.max()}))
 
 
 if __name__ == "__main__":
