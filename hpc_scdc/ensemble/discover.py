@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from hpc_scdc.ensemble.snapshots import last_snapshots, with_any_step
 from hpc_scdc.errors import InputError
 from hpc_scdc.io import limits
 from hpc_scdc.io.files import as_expression
@@ -42,6 +43,8 @@ def files_under(folder: Path, tables: bool = False) -> list[Path]:
 
 def infer_pattern(files: Sequence[Path], table: Table, variable: str | None) -> str:
     """The value for `ensemble.files` that joins most rows of `table` to one of `files` each."""
+    if len(last := last_snapshots(files)) < len(files):
+        return with_any_step(infer_pattern(last, table, variable))
     if len(files) == 1 and len(table.ids) > 1:
         return str(files[0])
     root = Path(os.path.commonpath([file.parent for file in files]))
@@ -73,6 +76,9 @@ def infer_pattern(files: Sequence[Path], table: Table, variable: str | None) -> 
 
 def sort_into_patterns(files: Sequence[Path], table: Table) -> tuple[list[str], list[Path]]:
     """The patterns with {id} that join `files` to the rows of `table`, and the files that are in none."""
+    if len(last := last_snapshots(files)) < len(files):
+        found, lone = sort_into_patterns(last, table)
+        return list(map(with_any_step, found)), lone
     if not files:
         return [], []
     root = Path(os.path.commonpath([file.parent for file in files]))

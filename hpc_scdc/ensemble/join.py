@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from hpc_scdc.ensemble.snapshots import choose_snapshot
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.files import find_files, has_id, nothing_matches
 from hpc_scdc.io.gridded.maps import StoredMap
@@ -51,10 +52,12 @@ def join_runs(folder: Path, pattern: str, table: Table, settings: EnsembleSettin
         files, found = {}, _stacked(folder, pattern, table, settings)
     match = match_runs(folder / pattern, found, table, stated, [paths[0] for paths in files.values()])
     for key in (key for key in match.rows if len(files.get(key, ())) > 1):
-        raise InputError(
-            f"{listing([str(path) for path in files[key]], 3)} all have the id {key}. Remove all but "
-            "one, or make ensemble.files match one file a run."
-        )
+        if (chosen := choose_snapshot(files[key], settings)) is None:
+            raise InputError(
+                f"{listing([str(path) for path in files[key]], 3)} all have the id {key}. Remove all but "
+                "one, or make ensemble.files match one file a run."
+            )
+        found[key] = chosen, 0
     runs = [Run(table.ids[row], row, *found[key]) for key, row in match.rows.items()]
     runs.sort(key=lambda run: natural_order(run.id))
     return Join(runs, stacked_runs, match.without_run, match.without_row, match.remarks)

@@ -40,6 +40,12 @@ class Layout:
     position_remarks: tuple[str, ...] = ()
     conflict: str = ""
     """What in the files contradicts their projection."""
+    mesh_values: int = 0
+
+    @property
+    def cells_read(self) -> int:
+        """A measure of the work of reading one run."""
+        return max(int(np.prod(self.file_grid.shape)), self.mesh_values)
 
     def notes(self) -> dict[str, Any]:
         """What is needed to lay a map without coordinates over the runs."""
@@ -108,6 +114,7 @@ def find_layout(join: Join, settings: EnsembleSettings) -> Layout:
         model.axes.assumed,
         (*model.remarks, *(model.mesh.remarks(source) if model.mesh else ())),
         model.conflict,
+        max(model.variable.shape) if model.mesh else 0,
     )
 
 

@@ -2,17 +2,17 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.grid import DEGREES, Grid
 from hpc_scdc.io.gridded.maps import StoredMap
 from hpc_scdc.io.gridded.opening import open_container
-from hpc_scdc.io.meshes.field import grid_for
-from hpc_scdc.io.meshes.footprint import Footprint, combined
+from hpc_scdc.io.meshes.footprint import Footprint, combined, default_resolution, grid_over
 from hpc_scdc.study.ensemble import EnsembleSettings
 
-_VALUES_SURVEYED = 5_000_000  # A few seconds of reading meshes.
+_VALUES_SURVEYED = 2_000_000  # A few seconds of reading meshes.
 _LEAST_SHARED = 0.01  # Of the grid. A mesh that covers less is in other units, or of another place.
 
 
@@ -36,7 +36,9 @@ def share_a_grid(
                 footprints |= {path: mesh.footprint} if mesh else {}
     whole = combined(list(footprints.values()))
     model = max(meshes, key=lambda field: round(footprints[field.path].shared(whole), 1))
-    grid = grid_for(whole, settings, model.path, model.grid.projection)
+    window = (settings.window.y, settings.window.x) if settings.window else (None, None)
+    resolution = settings.resolution or default_resolution(whole, window, settings.coarsen)
+    grid = replace(grid_over(whole, resolution, model.path), projection=model.grid.projection)
     for field in meshes:
         field.lay_on(grid)
 

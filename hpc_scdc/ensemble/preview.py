@@ -29,7 +29,7 @@ class Preview:
 
 def preview(join: Join, layout: Layout) -> Preview:
     """Reads evenly spaced runs, and the smallest files, which are the likeliest to be cut short."""
-    count = int(np.clip(_CELLS_READ // np.prod(layout.file_grid.shape), _FEWEST_RUNS, _MOST_RUNS))
+    count = int(np.clip(_CELLS_READ // layout.cells_read, _FEWEST_RUNS, _MOST_RUNS))
     smallest = sorted(join.runs, key=lambda run: run.path.stat().st_size if run.path.exists() else 0)
     chosen = {*spread(join.runs, count), *smallest[: count // 4]}
     outcomes: dict[Run, Reading] = {}

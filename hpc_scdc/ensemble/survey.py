@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from hpc_scdc.ensemble import discover
+from hpc_scdc.ensemble.snapshots import in_order
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.contents import Item, contents, could_hold_parameters, sample
 from hpc_scdc.io.files import find_files, has_id, nothing_matches
@@ -78,7 +79,7 @@ def survey(paths: Sequence[Path], table: Table, observed: Sequence[Path] = ()) -
 
 def _add_runs(found: Survey, pattern: str, table: Table) -> None:
     """From the first of a few runs that can be read."""
-    if not (files := [paths[0] for paths in find_files(Path(), pattern).values()]):
+    if not (files := [in_order(paths)[-1] for paths in find_files(Path(), pattern).values()]):
         raise nothing_matches(Path(), pattern)
     some, faults = list(dict.fromkeys([files[0], files[len(files) // 2], files[-1]])), []
     for path in some:

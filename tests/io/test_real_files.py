@@ -8,23 +8,17 @@ import pytest
 import xarray as xr
 
 from hpc_scdc.errors import InputError
-from hpc_scdc.io.gridded.maps import StoredMap
-from hpc_scdc.io.gridded.opening import open_container
 from hpc_scdc.io.tables.table import read_table
 from hpc_scdc.quantities.map.placing import Destination, place_observation
-from hpc_scdc.study.ensemble import EnsembleSettings
 from hpc_scdc.study.observation import ObservationSettings
+from tests.io import writers
 
 DATA = Path(__file__).parents[3] / "shared" / "data"
 pytestmark = pytest.mark.skipif(not DATA.is_dir(), reason="the real files are not in ../shared/data")
 
 
-def read(name, variable):
-    with open_container(DATA / name) as container:
-        field = StoredMap(container, EnsembleSettings(variable=variable), "ensemble")
-        reader = field.reader()
-        values = reader()
-        reader.refuse_implausible()
+def read(name, variable, **keys):
+    values, field = writers.read(DATA / name, variable, **keys)
     return values, field.grid
 
 
@@ -36,6 +30,8 @@ def read(name, variable):
         ("cism_dome.out.nc", "thk", (31, 31), 707.11, 373),
         ("imauice_restart_ANT.nc", "Hi", (103, 103), 4201.94, 3556),
         ("ismip6_VUBGISM_sftgif_05000m.nc", "sftgif", (577, 337), 1, 78798),
+        ("kori_Aletsch150m.mat", "H", (157, 113), 543, 3667),
+        ("bisicles_asebm2_geometry_4km.2d.H5", "thk", (224, 192), 4152, 37434),
     ],
 )
 def test_model_output(name, variable, shape, maximum, ice):
@@ -74,3 +70,21 @@ def test_bedmachine_onto_west_antarctica():
     observed, _ = place_observation(DATA / "wais/bedmachine_10km.nc", ObservationSettings(file="-"), target)
     np.testing.assert_array_equal(observed.values, xr.load_dataset(DATA / "wais/geometry.nc").thickness)
     assert observed.values.sum(dtype=float) * 20 * 20 / 1000 == pytest.approx(5_143_330, abs=1)
+
+
+def test_elmer_keeps_its_volume_in_metres():
+    raw = xr.load_dataset(DATA / "formats/elmer_output_ugrid.nc", decode_times=False).isel(time_counter=1)
+    on_faces = {"MyElemVar": raw.MyElemVar.values, "MyNodalVar": raw.MyNodalVar.values[raw.mesh2D_face_nodes].mean(1)}
+    for name, means in on_faces.items():
+        values, grid = read("formats/elmer_output_ugrid.nc", name, resolution=10_000, time="2017-01-01")
+        assert (grid.shape, grid.units, grid.x[0]) == ((285, 160), "m", -695_000)
+        assert values.sum() * 1e8 == pytest.approx(means @ raw.cell_area.values, rel=1e-6)
+
+
+def test_mpas_covers_its_sphere():
+    values, grid = read("formats/mpas_mesh_QU_1920km.nc", "areaCell", resolution=1)
+    raw = xr.load_dataset(DATA / "formats/mpas_mesh_QU_1920km.nc")
+    weights = np.diff(np.sin(np.radians(grid.edges[0]))) * np.radians(1)
+    assert weights @ values.sum(axis=1) == pytest.approx(float((raw.areaCell**2).sum()), rel=1e-4)
+    rows, columns = (np.degrees(raw.latCell.values) + 90).clip(max=179), (np.degrees(raw.lonCell.values) + 180) % 360
+    np.testing.assert_allclose(values[rows.astype(int), columns.astype(int)], raw.areaCell)

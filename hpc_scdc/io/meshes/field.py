@@ -16,7 +16,6 @@ from hpc_scdc.io.meshes.cells import Cells, Mesh, Polygons
 from hpc_scdc.io.meshes.footprint import Footprint, default_resolution, grid_over
 from hpc_scdc.io.meshes.voronoi import with_outlines
 from hpc_scdc.io.regrid.crs import projected_crs, transform_between
-from hpc_scdc.study.ensemble import RunMapSettings
 from hpc_scdc.study.maps import MapSettings
 
 _FARTHEST = 1.3e7  # Metres from a projection's origin. The equator of a polar one is just within.
@@ -49,16 +48,6 @@ def mesh_axes(container: Container, variable: Variable, section: str, stacked: b
     return Axes(tuple(roles), coordinates, False)
 
 
-def grid_for(footprint: Footprint, settings: MapSettings, path: Path, projection: dict[str, Any]) -> Grid:
-    """With the runs' `resolution`, or else the default one."""
-    if not isinstance(settings, RunMapSettings):
-        resolution = default_resolution(footprint)
-    else:
-        window = (settings.window.y, settings.window.x) if settings.window else (None, None)
-        resolution = settings.resolution or default_resolution(footprint, window, settings.coarsen)
-    return replace(grid_over(footprint, resolution, path), projection=projection)
-
-
 class PlacedMesh:
     """A file's mesh with what the study says of it. One in degrees is put into `projection`, if that is a map's."""
 
@@ -69,12 +58,14 @@ class PlacedMesh:
         self.min_coverage = 0.5
 
     def own_grid(self) -> Grid:
-        return grid_for(self.footprint, self.settings, self.path, self.projection)
+        """Until it is laid on the runs' common one. Only that has `resolution`, since it may have other units."""
+        resolution = default_resolution(self.footprint)
+        return replace(grid_over(self.footprint, resolution, self.path), projection=self.projection)
 
     def remarks(self, grid: Grid) -> list[str]:
         """On how the runs' mesh came to be on `grid`."""
         finer, step = (self.footprint.like(Footprint.of_grid(grid)) or self.footprint).finer, grid.spacing[0]
-        sizes = f"the mesh's finer cells are {finer:.4g} {grid.units} across, and it is put on cells of {step:.6g}"
+        sizes = f"the mesh's finer cells are {finer:.6g} {grid.units} across, and it is put on cells of {step:.6g}"
         on_sphere = "the mesh is on a sphere, so its grid is in degrees; ensemble.projection puts it on a map"
         return [
             f"{sizes}; ensemble.resolution changes that",

@@ -241,7 +241,7 @@ def _stage(staging: Staging, runs: list[Run], workers: Callable[[int], Workers])
     waiting = [run for run in runs if run not in outcomes]
     if outcomes:
         log(f"ingest: {len(outcomes)} of {len(runs)} runs were read before")
-    size = int(np.clip(_CELLS_A_TASK // np.prod(staging.layout.file_grid.shape), 1, _MOST_RUNS_A_TASK))
+    size = int(np.clip(_CELLS_A_TASK // staging.layout.cells_read, 1, _MOST_RUNS_A_TASK))
     tasks = [waiting[start : start + size] for start in range(0, len(waiting), size)]
     if tasks and not stop.requested():
         client = workers(len(tasks))

@@ -72,7 +72,7 @@ def chombo_container(path: Path, root: Any) -> Container:
     count = sum(level.count for level in levels) - sum(f.count // r**2 for f, r in zip(levels[1:], ratios, strict=True))
     visible = cache(partial(_visible, levels, ratios))
     origin = [float(attrs.get(f"crs_origin_{axis}", 0)) for axis in "xy"]
-    unplaced = "the files state no origin, so x and y count from the corner of the model's domain"
+    unplaced = "no origin is stated, so x and y count from the corner of the model's domain"
     mesh = Mesh("cell", lambda: _squares(levels, visible(), origin), (unplaced,) * (not any(origin)))
 
     def load(component: int, index: Any) -> np.ndarray:
@@ -93,6 +93,8 @@ def chombo_container(path: Path, root: Any) -> Container:
 
 def _levels(path: Path, root: Any, count: int, components: int) -> Iterator[_Level]:
     room, mend = limits.BOX_CELLS, "Write fewer levels, or use BISICLES' `flatten`."
+    if f"level_{count}/boxes" in root:
+        raise ValueError(f"it has more levels than the {count} that it states")
     for number in range(count):
         group = root[f"level_{number}"]
         limits.refuse_above(limits.BOXES, len(group["boxes"]), "boxes on one level", path, mend)

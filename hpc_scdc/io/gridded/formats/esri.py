@@ -23,6 +23,7 @@ _ENTRY = re.compile(rf"\s*({_KEYS})\s+(\S+)", re.IGNORECASE)
 _SIZE = re.compile(r"^\W*n(cols|rows)[^\w\n]+\d", re.IGNORECASE | re.MULTILINE)
 _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?|nan|inf(inity)?)", re.IGNORECASE | re.ASCII)
 _FOR_PYTHON = str.maketrans(",dD_", ".ee?")  # Python would take 1_0 for ten.
+_DECIMAL_COMMA = re.compile(r"(?<![\d,])0?,|\d{4},|,(?!\d{3}\b)")  # One that cannot group thousands.
 _DEFAULT_NODATA = -9999.0  # By the format's definition.
 _BLOCK = 2**20  # Bytes parsed at once.
 _LONGEST_WORD = 400  # The largest double, written out in full, has 309 digits.
@@ -44,7 +45,7 @@ def open_esri(path: Path) -> Iterator[Container]:
         raise _miscounted(path, shape, "too few bytes for them")
     nodata = header.get("nodata", _DEFAULT_NODATA)
     whole = cache(lambda: _values(path, length, shape, nodata))
-    grid = Variable("grid", ("y", "x"), shape, np.dtype(float), lambda index: whole()[index], {"_FillValue": nodata})
+    grid = Variable("grid", ("y", "x"), shape, np.dtype(float), lambda index: whole()[index])
     attrs, units, scale = _projection(path)
     y, x = (_centres(path, header, axis, size) * scale for axis, size in zip("yx", shape, strict=True))
     axes = [Variable(n, (n,), v.shape, v.dtype, v.__getitem__, {"units": units}) for n, v in (("y", y[::-1]), ("x", x))]
@@ -123,7 +124,7 @@ def _projection(path: Path) -> tuple[dict[str, str], str, float]:
 
 def _values(path: Path, skipped: int, shape: tuple[int, int], nodata: float) -> np.ndarray:
     """(nrows, ncols), from the text after the first `skipped` characters. Rows may be broken over lines."""
-    values, filled, line = np.empty(math.prod(shape)), 0, 1
+    values, filled, line, decimal_commas = np.empty(math.prod(shape)), 0, 1, False
     marks, widths, last, text = set[str](), set[int](), list[str](), ""
     for block in _blocks(path):
         line += block.count("\n", 0, skipped)
@@ -131,11 +132,13 @@ def _values(path: Path, skipped: int, shape: tuple[int, int], nodata: float) -> 
         numbers = _numbers(path, text, line)
         if filled + numbers.size > values.size:
             raise _miscounted(path, shape, "more than that")
-        values[filled : filled + numbers.size] = numbers
+        # The header and the values may round a huge mark differently.
+        values[filled : filled + numbers.size] = np.where(np.isclose(numbers, nodata, 1e-6, 0), np.nan, numbers)
         if not filled:
-            widths = {len(row.split()) for row in text.splitlines()[:-1]} - {0}
+            widths = {len(row.split()) for row in text.rpartition("\n")[0].splitlines()} - {0}
         filled, line = filled + numbers.size, line + text.count("\n")
         marks |= {mark for mark in ".," if mark in text}
+        decimal_commas = decimal_commas or ("," in block and bool(_DECIMAL_COMMA.search(block)))
         last = [*last, *text[-20_000:].split()[1:]][-1000:]
     if filled < values.size:
         raise _miscounted(path, shape, f"only {filled:,}")
@@ -143,6 +146,8 @@ def _values(path: Path, skipped: int, shape: tuple[int, int], nodata: float) -> 
         raise _miscounted(path, shape, f"lines of {shape[0]}, as if ncols and nrows were swapped")
     if len(marks) > 1:
         raise InputError(f"{path}: its values have both points and commas. Write them with one decimal mark only.")
+    if "," in marks and not decimal_commas:
+        raise InputError(f"{path}: its commas could mark decimals or thousands. Write it with decimal points only.")
     if last and not text[-1:].isspace() and _looks_cut(last, nodata):
         raise InputError(
             f"{path}: it ends without a line break in {last[-1]!r}, which looks cut short. Copy or write it again; or, "

@@ -1,6 +1,8 @@
 """The UGRID conventions, which Elmer/Ice follows through XIOS: a variable names the nodes and faces of a mesh."""
 
+from dataclasses import replace
 from functools import partial
+from typing import NoReturn
 
 import numpy as np
 
@@ -26,10 +28,10 @@ def _named(container: Container, topology: Variable, attribute: str) -> list[Var
 def _add(found: Found, container: Container, topology: Variable, others: set[str]) -> None:
     nodes, faces = (_named(container, topology, key) for key in ("node_coordinates", "face_node_connectivity"))
     if len(nodes) < 2 or len(faces) != 1 or len(faces[0].shape) != 2 or {len(v.shape) for v in nodes} != {1}:
-        raise InputError(
-            f"{container.path}: the nodes or the faces that '{topology.name}' names are not in it "
-            f"({topology.text('node_coordinates')}; {topology.text('face_node_connectivity')}). Add them (ncks -A)."
-        )
+        # Only a field that needs the mesh is refused: the file's series can still be read.
+        own = [v for v in container.variables.values() if v.dims and v.text("mesh") == topology.name]
+        found.meshes |= {v.name: Mesh(v.dims[-1], partial(_refuse_lacking, container, topology)) for v in own}
+        return
     x, y = _coordinates(container, nodes)
     along = _face_axis(container, topology, faces[0])
     read = partial(_read, container, x, y, faces[0], along)
@@ -47,14 +49,28 @@ def _add(found: Found, container: Container, topology: Variable, others: set[str
             found.meshes.update((name, mesh) for mesh in meshes if mesh.dim in variable.dims)
 
 
+def _refuse_lacking(container: Container, topology: Variable) -> NoReturn:
+    raise InputError(
+        f"{container.path}: the nodes or the faces that '{topology.name}' names are not in it "
+        f"({topology.text('node_coordinates')}; {topology.text('face_node_connectivity')}). Add them (ncks -A)."
+    )
+
+
+def _at_first_step(variable: Variable) -> Variable:
+    first = (0,) * (len(variable.shape) - 1)
+    return replace(
+        variable, dims=variable.dims[-1:], shape=variable.shape[-1:], load=lambda index: variable.load(first + index)
+    )
+
+
 def _coordinates(container: Container, nodes: list[Variable]) -> tuple[Variable, Variable]:
     """x and y, rather than longitude and latitude: XIOS names only those, and Elmer writes the others as fields."""
-    along = [v for v in container.variables.values() if v.dims == nodes[0].dims and not arrays.is_angle(v)]
-    plain = {v.name.rpartition("/")[2].lower(): v for v in along} if arrays.is_angle(nodes[0]) else {}
-    for candidates in ([v for v in nodes if not arrays.is_angle(v)], along if plain else [], nodes):
-        by_axis = {arrays.axis_named(v): v for v in reversed(candidates)}
-        if candidates is along:
-            by_axis = plain | by_axis
+    lengths = [v for v in nodes if not arrays.is_angle(v)]
+    if not lengths:
+        on_nodes = [v for v in container.variables.values() if v.dims[-1:] == nodes[0].dims and len(v.dims) <= 2]
+        lengths = [_at_first_step(v) for v in on_nodes if not arrays.is_angle(v)]
+    for candidates in (lengths, nodes):
+        by_axis = {arrays.axis_named(v) or v.name.rpartition("/")[2].lower(): v for v in reversed(candidates)}
         if {"x", "y"} <= by_axis.keys():
             return by_axis["x"], by_axis["y"]
     first, second = nodes[:2]
