@@ -154,7 +154,7 @@ def _words(error: BaseException) -> str:
 
 
 def _store(host: str, port: int, serves: bool) -> dist.TCPStore:
-    timeout = timedelta(seconds=join_seconds())
+    timeout = timedelta(seconds=max(1, join_seconds()))  # Older releases count whole seconds.
     if not (serves and host == "127.0.0.1"):
         return dist.TCPStore(host, port, is_master=serves, timeout=timeout, wait_for_workers=False)
     # Left to itself, the store listens on every interface.
