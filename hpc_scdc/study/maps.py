@@ -13,11 +13,11 @@ class MapSettings(Section):
     missing: Literal["zero", "unknown"] = Field("zero", description="What a masked cell means.")
     units: str | None = Field(None, description="The field's units, if the file states none or wrong ones.")
     fill_value: float | None = Field(
-        None, allow_inf_nan=True, description="A value that marks masked cells but is not declared."
+        None, allow_inf_nan=True, description="A value that marks masked cells but is not declared; `nan` if none does."
     )
     clip_negative: bool = Field(False, description="Read any negative value as 0, not only slight ones.")
     time: float | str | None = Field(
-        None, description='The step to read: its value on the axis, a year, or a date ("2100-01-01").'
+        None, description='The step to read: a year, a date ("2100-01-01"), or a time on the axis ("85 years").'
     )
     time_index: int | None = Field(None, description="Or its place, from 0; by default the last step.")
     axes: tuple[Literal["run", "time", "y", "x", "other"], ...] | None = Field(

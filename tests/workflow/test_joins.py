@@ -127,8 +127,14 @@ def test_text_that_names_no_run_or_agrees_with_the_order_leaves_the_rows_numbere
 
 
 def test_whole_numbers_that_are_not_the_runs_stay_a_parameter():
-    write("a,b,steps", "{a},{b},{job}", RUNS)
-    assert joined()[0] == ["a", "b", "steps"]
+    write("a,b,Reynolds no.", "{a},{b},{job}", RUNS)
+    assert joined()[0] == ["a", "b", "Reynolds no."]
+
+
+def test_a_last_row_that_is_commented_out_moves_nothing():
+    write("a,b", "{a},{b}", RUNS)
+    Path("design.csv").write_text(Path("design.csv").read_text().replace("\n9.25", "\n#9.25"))
+    assert joined() == right(range(9))
 
 
 @pytest.mark.parametrize("runs", [RUNS, [0, 1, 3, 4, 5, 6, 7, 8, 9]])
@@ -150,6 +156,10 @@ def test_a_row_that_was_commented_out_before_the_runs_has_no_number():
         ("a,b", "{a},{b}", [0, 1, 3, 4, 5], [0, 1, 3, 4, 5], "a row may have been removed"),
         ("a,b", "{a},{b}", [0, 1, 3, 4, 5], range(6), "a row may have been removed"),
         (",a,b", "{i},{a},{b}", [0, 1, 3, 4, 5], [0, 1, 3, 4, 5], "a row may have been removed"),
+        ("Kennung,a,b", "run{m},{a},{b}", ORDER, RUNS, "'Kennung'.*could name the runs"),
+        ("member,a,b", "{n},{a},{b}", RUNS * 2, RUNS, "'member' holds the runs' ids, but each in several rows"),
+        ("a,b\n0.25,50.5\n# run 1 failed", "{a},{b}", range(2, 8), [0, 2, 3, 4, 5], "line 3.*the missing run 1"),
+        ("a,b\n1,1", "{a},{b}", RUNS, RUNS, "line 2: its ones may be units"),
         ("a,b", "{a},{b}", range(1, 11), range(1, 6), r"first_id = 1"),
         ("a,b\n#0.25,1.5", "{a},{b}", range(1, 10), range(1, 7), "line 2: a row is commented out"),
         ('"a" "b"', '"{m}" {a} {b}', RUNS, RUNS, r"first_id = 0"),

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hpc_scdc.errors import InputError
-from hpc_scdc.io.ids import id_key, listing, plain_id, respelt
+from hpc_scdc.io.ids import id_key, listing, natural_order, plain_id, respelt
 from hpc_scdc.io.tables.numbers import is_number
 
 Runs = Sequence[Collection[str]]
@@ -17,7 +17,7 @@ _NUMBER = r"id|no|nr|num|number|name|idx|index|#"
 ID_LIKE = re.compile(rf"({_RUN})([ _.-]?({_NUMBER})\.?)?|index|unnamed: 0|", re.IGNORECASE)
 # Such names are as often a parameter's or a note's, so their columns must also hold the runs' ids.
 MAYBE_ID = re.compile(
-    rf"(.*[ _.-])?(ids?|identifier|no\.?|nr\.?|idx|#)|(?-i:.*[a-z]I[dD])|.*name|number|row|label|tag|key"
+    rf"(.*[ _.-])?(ids?|identifier|idx|#)|no\.?|nr\.?|(?-i:.*[a-z]I[dD])|.*name|number|row|label|tag|key"
     rf"|(.*[ _.-])?({_RUN}|job|eval(uation)?|task|trial|model|design|point|file|dir(ectory)?|folder|path)s?"
     rf"([ _.-]?({_NUMBER})\.?)?",
     re.IGNORECASE,
@@ -108,6 +108,21 @@ def _fit(ids: list[str], runs: Runs, loose: bool = True) -> _Fit:
     return max(fits, key=lambda fit: fit.count)
 
 
+def _is_shuffled_text(column: Candidate) -> bool:
+    return not column.whole and column.ids != sorted(column.ids, key=natural_order)
+
+
+def refuse_repeated_ids(path: Path, titles: list[str], columns: Mapping[int, list[str]], runs: Runs) -> None:
+    """As where one table lists each member once for every scenario, and the runs are one scenario's."""
+    for column, cells in columns.items() if runs else ():
+        own = set(map(id_key, cells)) if titles[column] and ID_LIKE.fullmatch(titles[column]) else set()
+        if len(cells) > len(own) >= _FEWEST_COUNTED and own >= set(runs[0]):
+            raise InputError(
+                f"{path}: the column '{titles[column]}' holds the runs' ids, but each in several rows. Keep one row a "
+                "run; or, if the rows are in the runs' order, set ensemble.first_id to the first run's id."
+            )
+
+
 def by_content(path: Path, free: list[Candidate], listed: list[Candidate], order: list[str], runs: Runs) -> int | None:
     """The one of `free` that holds the ids; None if they are `order`, the rows' numbers or an unnamed index.
 
@@ -126,7 +141,7 @@ def by_content(path: Path, free: list[Candidate], listed: list[Candidate], order
         sure = (rivals and exact.count == loose.count) or (each.named and loose.share > 0.5)
         if each in free and (sure or (each.counts_runs and exact.share > 0.5)):
             found.append(each)
-        elif rivals and len(order) >= _FEWEST_COUNTED:
+        elif (rivals or (loose.share >= _MOSTLY and _is_shuffled_text(each))) and len(order) >= _FEWEST_COUNTED:
             doubtful.append(each)
     if found:
         most = max(_fit(each.ids, runs).count for each in found)

@@ -81,9 +81,28 @@ def _refuse_shifted(source: object, table: Table, own: list[str], theirs: Collec
         )
     # pandas and R number the rows that are left anew.
     counted = (table.id_column or "").lower() in ROW_INDEX and own == [str(first + n) for n in range(len(own))]
-    if counted and beyond and beyond[-1] > last and (last + 1 in runs or rows - runs):
+    struck = sum(line > table.lines[-1] for line in table.struck)
+    if counted and beyond and beyond[-1] > last + struck and (last + 1 in runs or rows - runs):
         raise InputError(
             f"{table.path}: its {len(rows)} rows are only counted, and the runs of {source} go on to {beyond[-1]}, so "
             "a row may have been removed and the later ones shifted. Add a column `id`; or, if the rows are runs "
             f"{first}, {first + 1} and so on, set ensemble.first_id = {first}."
         )
+    if counted and table.id_column is None:
+        _refuse_stray_line(table, [first + row not in runs for row in range(len(own))])
+
+
+def _refuse_stray_line(table: Table, without_run: list[bool]) -> None:
+    """A line that counts or not, where a run is missing just as it would be if it were taken the other way."""
+    lines = table.lines
+    gaps = [row for row in range(1, len(lines)) if lines[row] > lines[row - 1] + 1]
+    if rows := [row for row in gaps if without_run[row] and 2 * len(gaps) < len(lines)]:
+        doubt = f"line {lines[rows[0]] - 1}: it holds no row, but may stand for the missing run {table.ids[rows[0]]}"
+    elif without_run[-1] and len(table.names) > 1 and (table.values[0] == 1).all():
+        doubt = f"line {lines[0]}: its ones may be units, since the last row has no run"
+    else:
+        return
+    raise InputError(
+        f"{table.path}, {doubt}. Add a column `id`; or, if the rows of numbers are runs 0, 1, 2 and so on, set "
+        "ensemble.first_id = 0."
+    )

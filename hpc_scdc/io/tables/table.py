@@ -55,6 +55,8 @@ class Table:
     labelled: dict[str, tuple[Label, ...]]
     """Those of them that repeat a few labels, and so could be choices."""
     remarks: list[str]
+    struck: list[int]
+    """The lines of rows that are commented out."""
     given: Callable[[Runs], Table] | None
     """Reads it again knowing what the runs are called, if that could change its ids."""
 
@@ -132,6 +134,7 @@ def read_table(
             if (labels := _few_labels(columns[column]))
         },
         remarks,
+        read.struck,
         (lambda known: again(runs=known)) if unsettled and not runs else None,
     )
     for place, column in enumerate(wanted):
@@ -201,9 +204,11 @@ def _numbering(
     chosen = identity.by_content(path, free, [each for each in found if each.column in wanted], order, runs)
     if (column := named if chosen is None else chosen) is not None:
         return column, _ids(path, rows, column), [], bool(found)
+    identity.refuse_repeated_ids(path, titles, others, runs)
+    named_like_ids = any(ID_LIKE.fullmatch(titles[column]) for column in others)
     ids = identity.row_numbers(path, lines, cells.struck, 0, runs)
     remark = "the runs' ids show that the rows which are commented out keep their numbers"
-    return None, ids, [remark] * (ids != order), bool(found or cells.struck)
+    return None, ids, [remark] * (ids != order), bool(found or cells.struck or named_like_ids)
 
 
 def _refuse_on_its_side(path: Path, titles: list[str], columns: dict[int, list[str]], runs: Runs) -> None:
