@@ -22,7 +22,7 @@ def is_customary(value: float) -> bool:
     digits = f"{size:.6e}".partition("e")[0].replace(".", "").rstrip("0")
     at_limit = (np.abs(_TYPE_LIMITS - 1 - size) <= 2).any()
     repeated = size >= 999 and re.fullmatch(r"9{3,}8?|8{4,}", digits)
-    return bool(round(value, 2) in FLAGS or at_limit or repeated or (digits == "1" and size >= 1e7))
+    return bool(round(value, 2) in FLAGS or at_limit or repeated or (digits == "1" and size >= 1e6))
 
 
 @dataclass

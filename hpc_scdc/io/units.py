@@ -26,7 +26,7 @@ _EQUIVALENT = r"(?:[ _-]?eq(?:uiv(?:alent)?)?\.?)?"
 _QUALIFIERS = {
     "water": rf"(?:of )?(?:fresh ?)?water{_EQUIVALENT}|w\.? ?e(?:q|quiv)?\.?",
     "sea level": rf"(?:of )?(?<!above )(?<!mean )sea[ _-]level(?: rise)?{_EQUIVALENT}|s\.?l\.?[er]\.?|gmsl",
-    "ice": rf"(?:of )?ice{_EQUIVALENT}|i\.? ?e(?:q|quiv)?\.?",
+    "ice": rf"(?:of )?ice{_EQUIVALENT}(?: thickness)?|i\.? ?e(?:q|quiv)?\.?",
     "": r"a\.?m?\.?s\.?l\.?|(?:above|relative to) (?:(?:mean )?sea[ -]level|(?:the )?(?:geoid|ellipsoid))",
 }
 _MULTIPLE = re.compile(r"(?:[x\u00d7] ?)?(?:10(?:\^|\*\*)([-+]?\d\d?)|(1e[-+]?\d\d?|10+|0\.0*1)) ?\*? ?(?=[^\W\d])")
@@ -89,7 +89,11 @@ def _parts(units: str) -> tuple[float, str, str]:
     text, multiple = units.strip(), 1.0
     if match := _MULTIPLE.match(text):
         text, multiple = text[match.end() :], float(match[2] or f"1e{match[1]}")
+    if (twice := re.fullmatch(r"(.+?) \((.+)\)", text)) and _for_pint(twice[1]) == _for_pint(twice[2]):
+        text = twice[1]  # "meters (m)"
     for kind, words in _QUALIFIERS.items():
+        if leading := re.fullmatch(rf"(?:{words}) (.+)", text, re.IGNORECASE):
+            return multiple, _for_pint(leading[1]), kind
         # It follows a unit, with or without a space: "m (ice)", "m_ice/yr", "mwe".
         pattern = rf"(?:(?<=[\w)])[ _,.-]+\(?|\(|(?<=\bm)|(?<=\b[cmk]m))(?:{words})\)?(?![^\W\d])"
         if (plain := re.sub(pattern, " ", text, count=1, flags=re.IGNORECASE)) != text:

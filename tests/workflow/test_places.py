@@ -91,6 +91,7 @@ STATEMENTS = {
         thk=data.thk.assign_attrs(esri_pe_string=pyproj.CRS(BAMBER).to_wkt("WKT1_ESRI"))
     ),
     "on an axis": lambda data: data.assign_coords(x=data.x.assign_attrs(srs=BAMBER)),
+    "any name": lambda data: data.assign_attrs(model_grid=BAMBER, geospatial_bounds_crs="EPSG:4326"),
     "global CF": lambda data: data.assign_attrs(NORTH),
     "mapping not referred to": lambda data: data.assign(Polar_Stereographic=((), 0, NORTH)),
     "a variable's text": lambda data: data.assign(projection=BAMBER),
@@ -151,6 +152,7 @@ def test_statements_that_contradict_each_other_are_refused(seen):
             r"'Polar Stereographic (71S, 0E)' is not under",
         ),
         (grid().assign(thk=grid().thk.assign_attrs(grid_mapping="lost")), "'lost', which is not in the file"),
+        (grid().assign_attrs(comment="On EPSG:3031"), "the mention of EPSG:3031 in the attribute 'comment'"),
         (with_degrees(grid(), 32622), "fit no usual projection"),
         (grid().drop_vars(["x", "y"]).assign_attrs(xmin=5.0, dx=1.0), "'xmin', 'dx' may place the map"),
     ],

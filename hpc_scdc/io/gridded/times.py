@@ -72,7 +72,8 @@ def choose_step(
         return TimeStep(record, f"step {record + 1} of {length}")
     times = decode(axis, axis.read().ravel()) if length else np.empty(0)
     records = without_repeats(times) if length != 1 else np.array([0])
-    clock = Clock(axis.text("units"), axis.text("calendar").lower())
+    units = re.sub(r"(?i)^.* since ", lambda words: words[0].lower(), axis.text("units"))
+    clock = Clock(units, axis.text("calendar").lower())
     gaps = np.abs(np.diff(times[records]))
     slack = SAME_STEP * float(np.median(gaps)) if gaps.size else 0.0
     falling = bool(records.size and times[records[0]] > times[records[-1]])

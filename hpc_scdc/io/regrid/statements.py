@@ -16,9 +16,13 @@ _USUAL_NAMES = (
 _NAMES = re.compile(
     r"((map|pyproj|grid|spatial)[ _.]?)?(proj(ection)?[._]?4?|crs|srs|epsg|wkt)"
     r"([ _]?(str(ing)?|text|params|code|wkt|srs|epsg|name|info|def(inition)?))?"
-    r"|spatial_ref(erence)?|esri_pe_string|coordinate[ _]system([ _]string)?|(grid_)?mapping",
+    r"|spatial_ref(erence)?|esri_pe_string|coordinate[ _](reference[ _])?system([ _]string)?|(grid_)?mapping"
+    r"|srid|epsg_.*|.*_projection",
     re.IGNORECASE,
 )
+# Under any name, a value that is nothing but a projection.
+_WHOLE = re.compile(r"\s*(\+proj=|\+init=|PROJC(R)?S ?\[|EPSG:\d+\s*$)", re.IGNORECASE)
+_OF_NO_GRID = re.compile(r"bounds|vertical|history|source|original|input", re.IGNORECASE)
 _MAPPING_VARIABLES = ("mapping", "crs", "spatial_ref")  # Customary names, for a field without `grid_mapping`.
 
 
@@ -57,6 +61,7 @@ def statements(container: Container, variable: Variable) -> Iterator[Statement]:
 def crs_texts(attrs: Mapping[str, Any]) -> dict[str, str]:
     """By attribute, the texts that pyproj may be given."""
     names = [*(name for name in _USUAL_NAMES if name in attrs), *filter(_NAMES.fullmatch, attrs)]
+    names += [name for name in attrs if _OF_NO_GRID.search(name) is None and _WHOLE.match(str(attrs[name]))]
     return {name: text for name in names if (text := _spelt(name, attrs[name]))}
 
 
@@ -70,6 +75,9 @@ def _in_attributes(attrs: dict[str, Any]) -> Iterator[Statement]:
     for name in filter(_NAMES.fullmatch, attrs):
         if name not in texts and name != "grid_mapping" and str(attrs[name]).strip():
             yield Statement(f"the attribute {name} = '{str(attrs[name])[:60]}'", {})
+    for name, value in attrs.items():
+        if name not in texts and not _OF_NO_GRID.search(name) and (code := re.search(r"EPSG\W{0,3}\d+", str(value))):
+            yield Statement(f"the mention of {code[0]} in the attribute '{name}'", {})
 
 
 def _spelt(name: str, value: Any) -> str:

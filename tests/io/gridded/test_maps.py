@@ -245,6 +245,7 @@ def test_implausible_values_are_refused(tmp_path, value, mend):
         ([21, 10, 0], {"units": "ka BP"}, {}, 2),
         ([0, 10, 21], {"units": "ka BP"}, {}, 0),
         ([20, 10, 0], {"units": "years since 2000"}, {}, 0),
+        ([180, 540], {"units": "Days Since 2015-01-01T00:00:00"}, {"time": 2015}, 0),
         ([2098.5, 2099.5, 2100.5], {"units": "years"}, {"time": 2099}, 1),
         ([2098, 2098.9999, 2100.0001], {"units": "years"}, {"time": 2099}, 1),
         ([20990701, 21000701], {"units": "day as %Y%m%d.%f"}, {"time": 2099}, 0),

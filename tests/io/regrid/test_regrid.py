@@ -146,6 +146,7 @@ def test_units_and_the_error_map_are_converted(tmp_path):
         ),
         *((units, "m", 1) for units in ("m a.s.l.", "masl", "meters above sea level", "[m]", "M", "m (SLE)")),
         *((units, "kg", 1e12) for units in ("Gt", "GT", "gigatons", "Gt ice", "10^12 kg", "1e9 tons", "1000 Mt")),
+        *((units, "m", 1) for units in ("ice equivalent meters", "metres of ice thickness", "meters (m)", "m.")),
         ("mm w.e.", "m water equivalent", 0.001),
         ("mm SLE", "cm sea level equivalent", 0.1),
         ("10^6 km2", "m^2", 1e12),
