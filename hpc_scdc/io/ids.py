@@ -11,13 +11,14 @@ from pathlib import Path
 _MOST_SHAPES = 3  # Of file names. The runs are among the commonest in a folder.
 _DIGITS = re.compile(r"([0-9]+)")
 _WHOLE_NUMBER = re.compile(r"([0-9]+)(?:[.,]0*)?")
-_WITH_EXPONENT = re.compile(r"[0-9][.,][0-9]+[eE]\+0[0-9]{1,2}")  # As savetxt and MATLAB write whole numbers.
+# As savetxt, MATLAB, Fortran and spreadsheets write whole numbers. A bare "12e4" may be a hash.
+_WITH_EXPONENT = re.compile(r"[0-9](?:[.,][0-9]*[eEdD]\+?|[eEdD]\+)(?:0[0-9]{1,2}|[0-9])")
 
 
 def plain_id(value: object) -> str:
     """The id as it is stored: a whole number loses its padding ("007", 7.0), text is kept."""
     text = (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
-    if _WITH_EXPONENT.fullmatch(text) and (whole := float(text.replace(",", "."))).is_integer():
+    if _WITH_EXPONENT.fullmatch(text) and (whole := float(re.sub("[dD]", "e", text).replace(",", "."))).is_integer():
         return str(int(whole))
     number = _WHOLE_NUMBER.fullmatch(text)
     return (number[1].lstrip("0") or "0") if number else text

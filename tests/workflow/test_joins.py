@@ -63,6 +63,8 @@ TABLES = {
     **{title: (f"{title},a,b", "{n},{a},{b}") for title in ("Run No.", "eval_id", "job_id", "run #", "Lauf", "#")},
     "ids last": ("a,b,point", "{a},{b},{n:03}"),
     "savetxt": ("# run a b", "{n:.18e} {a:.18e} {b:.18e}"),
+    "Fortran": ("Lauf a b", "{n}.000D+00 {a} {b}"),
+    "a short exponent": ("Lauf,a,b", "{n}E+00,{a},{b}"),
     "units below a commented header": ("# run a b\n[-] m Pa", "{n} {a} {b}"),
     "dakota": ("%eval_id interface a b", "{n} NO_ID {a} {b}"),
     "beside an index": (",Lauf,a,b", "{i},{n},{a},{b}"),
@@ -160,6 +162,13 @@ def test_a_row_that_was_commented_out_before_the_runs_has_no_number():
         ("member,a,b", "{n},{a},{b}", RUNS * 2, RUNS, "'member' holds the runs' ids, but each in several rows"),
         ("a,b\n0.25,50.5\n# run 1 failed", "{a},{b}", range(2, 8), [0, 2, 3, 4, 5], "line 3.*the missing run 1"),
         ("a,b\n1,1", "{a},{b}", RUNS, RUNS, "line 2: its ones may be units"),
+        ("a,b\n1,2", "{a},{b}", RUNS, RUNS, "line 2: it may number the columns"),
+        ("a,b\n0,40\n10,60", "{a},{b}", RUNS, RUNS, "line 2: it and the next may be the parameters' bounds"),
+        ("a,b", "{a},{b} # run {n}", ORDER, RUNS, "line 2.*b is '44.5 # run 6'"),
+        (",Unnamed: 0,a,b", "{i},{n},{a},{b}", ORDER, RUNS, 'any of the columns Unnamed: 0, ""'),
+        ("level_0,index,a,b", "{i},{n},{a},{b}", ORDER, RUNS, "any of the columns index, level_0"),
+        ("No.,output,a,b", "{i},r{n}.npy,{a},{b}", ORDER, RUNS, r"any of the columns No\., output"),
+        ("member,a,b", "{n},{a},{b}", [0, 1, 2] * 4, range(4), "two columns to name one"),
         ("a,b", "{a},{b}", range(1, 11), range(1, 6), r"first_id = 1"),
         ("a,b\n#0.25,1.5", "{a},{b}", range(1, 10), range(1, 7), "line 2: a row is commented out"),
         ('"a" "b"', '"{m}" {a} {b}', RUNS, RUNS, r"first_id = 0"),
@@ -183,6 +192,12 @@ def test_ids_that_the_study_lists_as_a_parameter_are_refused():
     by_hand("[parameters]\nLauf = { min = 0, max = 9 }\na = { min = 0, max = 10 }")
     with pytest.raises(InputError, match=r'id_column = "Lauf" and keep it out of \[parameters\]'):
         pairs()
+
+
+def test_a_column_that_rivals_the_ids_is_named(capsys):
+    write("id,Lauf,a,b", "{i},{n},{a},{b}")
+    joined()
+    assert "Caution: the column 'Lauf' fits the runs as well as 'id'" in capsys.readouterr().out
 
 
 def test_a_star_is_the_only_wildcard():

@@ -92,6 +92,7 @@ STATEMENTS = {
     ),
     "on an axis": lambda data: data.assign_coords(x=data.x.assign_attrs(srs=BAMBER)),
     "any name": lambda data: data.assign_attrs(model_grid=BAMBER, geospatial_bounds_crs="EPSG:4326"),
+    "PROJJSON": lambda data: data.assign_attrs(geometry=pyproj.CRS(BAMBER).to_json(pretty=True)),
     "global CF": lambda data: data.assign_attrs(NORTH),
     "mapping not referred to": lambda data: data.assign(Polar_Stereographic=((), 0, NORTH)),
     "a variable's text": lambda data: data.assign(projection=BAMBER),
@@ -153,6 +154,10 @@ def test_statements_that_contradict_each_other_are_refused(seen):
         ),
         (grid().assign(thk=grid().thk.assign_attrs(grid_mapping="lost")), "'lost', which is not in the file"),
         (grid().assign_attrs(comment="On EPSG:3031"), "the mention of EPSG:3031 in the attribute 'comment'"),
+        (grid().assign_attrs(about=f"The grid is {BAMBER}"), "the mention of +proj=stere in the attribute 'about'"),
+        (grid().assign_coords(x=grid().x.assign_attrs(bounds="lost")), "the bounds 'lost' are not in the file"),
+        (grid().assign_coords(x=grid().x.assign_attrs(long_name="Left edge")), "described as 'Left edge'"),
+        (grid().assign(thk=grid().thk.assign_attrs(ScaleFactor=0.1)), "ScaleFactor = 0.1 of 'thk' is not used"),
         (with_degrees(grid(), 32622), "fit no usual projection"),
         (grid().drop_vars(["x", "y"]).assign_attrs(xmin=5.0, dx=1.0), "'xmin', 'dx' may place the map"),
     ],
@@ -174,6 +179,9 @@ KM = AXIS / 1e3
 PLACES = {
     "bounds": at_corners(True),
     "bounds by their name": at_corners(False),
+    "Ferret's edges": grid()
+    .assign_coords({a: (a, AXIS - 2.5e4, {"units": "m", "edges": "ends"}) for a in "yx"})
+    .assign(ends=("e", np.arange(7) * 5e4 + 5.75e5)),
     "falling bounds": at_corners(True).isel(y=slice(None, None, -1)),
     "meshes without units": grid(y=KM, x=KM, units="kilometers").assign(
         {name: (("y", "x"), mesh) for name, mesh in zip(("x2D", "y2D"), np.meshgrid(KM, KM), strict=True)}
@@ -206,6 +214,27 @@ def test_longitudes_across_their_seam(first, order):
     stored = ingested(made).first
     np.testing.assert_array_equal(stored.read([0])[0], SLOPE)
     np.testing.assert_array_equal(np.diff(stored.quantity.grid.x), 1)
+
+
+@pytest.mark.parametrize(
+    ("y", "x", "spelt"),
+    [
+        ("degrees_south", "degrees_west", np.negative),
+        ("degrees_S", "degrees_W", np.positive),
+        ("radians", "radians", np.radians),
+    ],
+)
+def test_angles_in_other_units(y, x, spelt):
+    latitudes, longitudes = np.arange(-84.0, -78), np.arange(-110.0, -104)
+    seen = grid().assign_coords(y=("y", spelt(latitudes), {"units": y}), x=("x", spelt(longitudes), {"units": x}))
+    np.testing.assert_allclose(observed(study(grid(SLOPE, latitudes, longitudes, "degrees"), seen)), SLOPE)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_false_origin_keeps_its_units_beside_a_grid_in_others(order):
+    in_km = mapped(grid(y=KM, x=KM + 100, units="km"), SOUTH | {"false_easting": 100})
+    in_metres = mapped(grid(y=AXIS + 1e4), SOUTH | {"false_northing": 1e4})
+    np.testing.assert_allclose(observed(study(*[in_km, in_metres][::order])), SLOPE, atol=0.01)
 
 
 def test_a_rotated_poles_degrees_are_not_the_earths():

@@ -31,7 +31,7 @@ _STANDARD_NAMES = {
     "run": ("realization",),
 }
 _AXIS_LETTERS = {"X": "x", "Y": "y", "T": "time", "Z": "level", "E": "run"}
-_TIME_UNITS = r".+ since .+|day as .+|(k|kilo)?(a|yrs?|years?)( b\.?p\.?)?|days?|s|seconds?"
+_TIME_UNITS = r".+ since .+|.+ (after|from) \d+-.+|day as .+|(k|kilo)?(a|yrs?|years?)( b\.?p\.?)?|days?|s|seconds?"
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,8 @@ _OF_POSITION = re.compile(
     r"[xy]_?(0|min|max|ll\w*|origin|start)?|d[xy]|lat(itude)?|lon(gitude)?|(geo)?transform|origin|extent|cell_?size",
     re.IGNORECASE,
 )
+_WEST_OR_SOUTH = re.compile(r"deg(rees?)?[ _](w(est)?|s(outh)?)", re.IGNORECASE)
+_OFF_CENTRE = re.compile(r"^(?!.*cent(er|re)).*\b(corner|edge)s?\b", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,7 @@ def read_grid(
     named = [vector.name.rpartition("/")[2].lower() for vector in vectors]
     longitude = (stated_units or axis_units(texts[1]) or (DEGREES if named[1].startswith("lon") else "")) == DEGREES
     y, x = _centres(container, vectors[0], False, remarks), _centres(container, vectors[1], longitude, remarks)
+    y, x = map(_signed, (y, x), texts)
     descending = (bool(y[0] > y[-1]), bool(x[0] > x[-1]))
     y, x = np.sort(y), np.sort(x)
     if turn := _seam(x) if longitude else 0:
@@ -81,9 +84,20 @@ def _centres(container: Container, vector: Variable, longitude: bool, remarks: l
             "Write the file again with the cell centres in order."
         )
     own = vector.name.rpartition("/")[2]
-    names = filter(None, (vector.text("bounds"), f"{own}_bnds", f"{own}_bounds"))
-    bounds = next(filter(None, (container.beside(vector, name) for name in names)), None)
-    return centres if bounds is None else _between(bounds, centres, longitude, remarks)
+    stated = vector.text("bounds") or vector.text("edges")  # The second is Ferret's and MOM's.
+    names = filter(None, (stated, f"{own}_bnds", f"{own}_bounds"))
+    if bounds := next(filter(None, (container.beside(vector, name) for name in names)), None):
+        return _between(bounds, centres, longitude, remarks)
+    if stated:
+        remarks.append(f"the bounds '{stated}' are not in the file, so '{own}' is taken for the cells' centres")
+    elif _OFF_CENTRE.search(words := f"{vector.text('long_name')} {vector.text('comment')}".strip()):
+        remarks.append(f"Caution: '{own}' is taken for the cells' centres, though it is described as '{words[:80]}'")
+    return centres
+
+
+def _signed(axis: np.ndarray, units: str) -> np.ndarray:
+    """Degrees west and south count as negative, unless the file has given them their sign already."""
+    return -axis if _WEST_OR_SOUTH.fullmatch(units) and axis.min() >= 0 else axis
 
 
 def _in_order(centres: np.ndarray) -> bool:
@@ -93,9 +107,10 @@ def _in_order(centres: np.ndarray) -> bool:
 
 def _between(bounds: Variable, points: np.ndarray, longitude: bool, remarks: list[str]) -> np.ndarray:
     """The middles of CF's bounds, since a coordinate may be any point of its cell."""
-    if bounds.is_numeric and bounds.shape in ((points.size, 2), (2, points.size)):
+    if bounds.is_numeric and bounds.shape in ((points.size, 2), (2, points.size), (points.size + 1,)):
         edges = decode(bounds, bounds.read())
-        offsets = (edges if bounds.shape[1] == 2 else edges.T) - points[:, None]
+        edges = np.c_[edges[:-1], edges[1:]] if edges.ndim == 1 else edges
+        offsets = (edges if edges.shape[1] == 2 else edges.T) - points[:, None]
         offsets = np.sort((offsets + 180) % 360 - 180 if longitude else offsets, axis=1)
         shift, slack = offsets.mean(axis=1), SAME_CELL * np.ptp(offsets, axis=1)
         if np.all((offsets[:, 0] <= slack) & (offsets[:, 1] >= -slack)) and _in_order(points + shift):
@@ -121,6 +136,8 @@ def _in_units(container: Container, texts: list[str], y: np.ndarray, x: np.ndarr
         return Grid(y, x, y_units)
     y_metres, x_metres = (conversion_factor(text, "m") for text in texts)
     if y_metres is None or x_metres is None:
+        if all(re.fullmatch(r"rad(ians?)?", text, re.IGNORECASE) for text in texts):
+            return Grid(np.degrees(y), np.degrees(x), DEGREES)
         raise InputError(
             f"{container.path}: the axes are in '{texts[0]}' and '{texts[1]}', which are not "
             f'lengths. Set {section}.coordinate_units to "m", "km" or "degrees".'

@@ -10,6 +10,8 @@ import cftime
 
 # cftime refuses "years since 1-1-1" and "ka BP", and pint's year ignores the calendar.
 _DAYS_IN_UNIT = {"s|secs?|seconds?": 1 / 86400, "min.*": 1 / 1440, "h|hrs?|hours?": 1 / 24, "d|days?": 1.0}
+_DAYS_IN_UNIT |= {"weeks?": 7.0, "milliseconds?": 1e-3 / 86400, "microseconds?": 1e-6 / 86400}
+_DAYS_IN_UNIT |= {"nanoseconds?": 1e-9 / 86400}
 _YEARS_IN_UNIT = {"(common_|model )?(a|y|yrs?|years?)": 1.0, "k(ilo)?(a|yrs?|years?)": 1e3, "months?": 1 / 12}
 _OUR_ERA = (1800, 3000)  # On an axis that counts from the year 1, other numbers are the model's own years.
 _OTHER_DATES = ("%d.%m.%Y", "%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y")
@@ -23,6 +25,11 @@ class Meaning:
     words: str
     start: float
     end: float | None = None
+
+
+def in_cf_words(units: str) -> str:
+    """UDUNITS also allows "Days Since", "days after", "days from" and "days @"."""
+    return re.sub(r"(?i)^(.*?) +(?:since |(?:after|from|ref|@) +(?=-?\d))", lambda m: f"{m[1].lower()} since ", units)
 
 
 def days_in_year(calendar: str) -> float:
@@ -70,7 +77,7 @@ class Clock:
     @property
     def _is_packed(self) -> bool:
         """CDO's absolute axis."""
-        return self.units.startswith("day as %Y%m%d")
+        return self.units.lower().startswith(("day as %y%m%d", "yyyymmdd"))
 
     def describe(self, value: float) -> str:
         when = f", {value * self.years_per_unit:.6g} years on" if self.years_per_unit < 1 else ""
@@ -84,6 +91,8 @@ class Clock:
         if isinstance(time, str):
             return [self._written(time.strip())]
         found = [Meaning("as the number on the axis", time), Meaning("as years elapsed", time / self.years_per_unit)]
+        if self.is_age and time < 0:  # As the times of a series are.
+            found.append(Meaning("as years before the present", -time / self.years_per_unit))
         in_era = _OUR_ERA[0] <= time <= _OUR_ERA[1] and not self.is_age
         if self.epoch <= 1 and self.years_per_unit == 1 and not self._is_packed:
             return [Meaning(YEAR, time, time + 1)] if in_era and time % 1 == 0 else found

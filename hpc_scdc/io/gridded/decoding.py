@@ -14,6 +14,10 @@ from hpc_scdc.io.gridded.containers import Variable, plain_value
 
 _DEFAULT_FLOAT_FILL = (9.9692e36, 9.9693e36)  # netCDF's, also once it has been printed short.
 _FILL_NAMES = re.compile(r"_?(fill_?value|missing(_?values?)?|no_?data(_?val(ue)?s?)?|bad_?value)", re.IGNORECASE)
+_OTHER_PACKING = {
+    "scale_factor": (r"scal(e|ing)([ _]?factor)?|factor|slope|gain|multiplier", 1),
+    "add_offset": (r"(add[ _]?)?offset|intercept", 0),
+}
 _ABSURD = 1e19  # Just under 1e20, the smallest of the customary huge fill values.
 _ROUND_OFF = 1e-3  # So little below zero passes even in a map without ice, which has no maximum to judge by.
 SLIGHTLY_NEGATIVE = 0.01
@@ -52,6 +56,20 @@ def decode(variable: Variable, stored: np.ndarray, fill_values: tuple[float, ...
 def fill_attributes(attrs: Mapping[str, Any]) -> dict[str, Any]:
     """Those that declare a fill value, by CF's names or by those of GDAL, ESRI and others."""
     return {name: value for name, value in attrs.items() if _FILL_NAMES.fullmatch(name)}
+
+
+def packing_remarks(variable: Variable) -> list[str]:
+    """On factors and offsets under other names than CF's, which may or may not have been applied already."""
+    return [
+        f"Caution: the attribute {name} = {value:g} of '{variable.name}' is not used. If the values are packed with "
+        f"it, rename it {meant}"
+        for meant, (names, neutral) in _OTHER_PACKING.items()
+        if not _numbers(variable, meant)
+        for name in variable.attrs
+        if re.fullmatch(names, name, re.IGNORECASE)
+        for value in _numbers(variable, name)[:1]
+        if value != neutral
+    ]
 
 
 def _declared_fills(variable: Variable) -> list[Any]:

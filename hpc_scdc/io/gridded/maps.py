@@ -12,7 +12,7 @@ from hpc_scdc.io.gridded.axes import find_axes, read_labels
 from hpc_scdc.io.gridded.centres import StoredGrid, read_grid
 from hpc_scdc.io.gridded.containers import Container, Variable, reading
 from hpc_scdc.io.gridded.cover import Cover
-from hpc_scdc.io.gridded.decoding import Extremes, decode, fill_attributes
+from hpc_scdc.io.gridded.decoding import Extremes, decode, fill_attributes, packing_remarks
 from hpc_scdc.io.gridded.meshgrid import degrees_at
 from hpc_scdc.io.gridded.times import TimeStep, choose_step, stated_spans
 from hpc_scdc.io.ids import listing
@@ -53,6 +53,7 @@ class StoredMap:
                 self.axes = find_axes(container, variable, section, settings.axes, stacked_runs)
                 stored = read_grid(container, variable, self.axes, section, settings.coordinate_units)
             grid, descending, self.turn, self.remarks = stored.grid, stored.descending, stored.turn, stored.remarks
+            self.remarks += packing_remarks(variable)
             self.step = self._choose_step(container)
         if settings.projection:
             projection = {"proj_params": settings.projection}

@@ -70,6 +70,8 @@ def _open_by_content(path: Path) -> AbstractContextManager[Container]:
         return esri.open_esri(path)
     if start.startswith(b"version "):
         raise InputError(f"{path}: this is a Git LFS pointer, not the data. Run `git lfs pull`.")
+    if b"\0" in start and path.suffix.lower() in (".csv", ".tsv", ".txt"):
+        raise InputError(f"{path}: it has zero bytes among its text, as a damaged file has. Copy or write it again.")
     raise InputError(
         f"{path}: not a netCDF, HDF5, Zarr, .npy, .npz, GeoTIFF, MATLAB or ESRI ASCII file. Unpack or convert it."
     )

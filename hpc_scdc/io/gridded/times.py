@@ -7,11 +7,12 @@ import numpy as np
 
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.grid import FLOAT32_ROUNDING
-from hpc_scdc.io.gridded.clock import YEAR, Clock, Meaning
+from hpc_scdc.io.gridded.clock import YEAR, Clock, Meaning, in_cf_words
 from hpc_scdc.io.gridded.containers import Container, Variable
 from hpc_scdc.io.gridded.decoding import decode
 
 _FIRST_FORECAST, _LAST_FORECAST = 1950, 2500  # The years that hindcasts and projections end in.
+_AGE = re.compile(r"^ages?$|(\b|_)(bp|before[ _]present|ago)\b", re.IGNORECASE | re.MULTILINE)
 SAME_STEP = 0.01  # Of the usual gap: room for a model to overshoot an output time, yet far from the next.
 
 
@@ -72,8 +73,7 @@ def choose_step(
         return TimeStep(record, f"step {record + 1} of {length}")
     times = decode(axis, axis.read().ravel()) if length else np.empty(0)
     records = without_repeats(times) if length != 1 else np.array([0])
-    units = re.sub(r"(?i)^.* since ", lambda words: words[0].lower(), axis.text("units"))
-    clock = Clock(units, axis.text("calendar").lower())
+    clock = _clock_of(axis)
     gaps = np.abs(np.diff(times[records]))
     slack = SAME_STEP * float(np.median(gaps)) if gaps.size else 0.0
     falling = bool(records.size and times[records[0]] > times[records[-1]])
@@ -95,6 +95,15 @@ def choose_step(
         (slack + FLOAT32_ROUNDING * abs(value)) * clock.years_per_unit,
         backwards,
     )
+
+
+def _clock_of(axis: Variable) -> Clock:
+    """An axis may say by its name alone that it is an age."""
+    clock = Clock(in_cf_words(axis.text("units")), axis.text("calendar").lower())
+    names = f"{axis.name.rpartition('/')[2]}\n{axis.text('long_name')}"
+    if "since" not in clock.units and not clock.is_age and _AGE.search(names):
+        return replace(clock, units=f"{clock.units or 'years'} BP")
+    return clock
 
 
 def stated_spans(container: Container, variable: Variable, axis: Variable | None) -> Spans | None:

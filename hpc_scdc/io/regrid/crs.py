@@ -48,6 +48,14 @@ def with_cf_projection(grid: Grid) -> Grid:
     return grid if crs is None else replace(grid, projection=crs.to_cf())
 
 
+def in_other_units(grid: Grid, units: str) -> Grid:
+    """`Grid.in_units`, for a grid whose false origin may be in the units that it had."""
+    converted = grid.in_units(units)
+    if _in_metres(converted) == _in_metres(grid) or (crs := _crs(json.dumps(_in_metres(grid)))) is None:
+        return converted
+    return replace(converted, projection={"crs_wkt": crs.to_wkt()})
+
+
 def projected_crs(projection: dict[str, Any], where: object) -> Any:
     """pyproj's object for a stated projection; None if there is none, or it is longitude and latitude."""
     crs = _crs(json.dumps(projection)) if projection else None

@@ -21,7 +21,8 @@ _NAMES = re.compile(
     re.IGNORECASE,
 )
 # Under any name, a value that is nothing but a projection.
-_WHOLE = re.compile(r"\s*(\+proj=|\+init=|PROJC(R)?S ?\[|EPSG:\d+\s*$)", re.IGNORECASE)
+_WHOLE = re.compile(r'\s*(\+proj=|\+init=|PROJC(R)?S ?\[|EPSG:\d+\s*$|\{.*"ProjectedCRS")', re.IGNORECASE | re.DOTALL)
+_MENTION = re.compile(r"EPSG\W{0,3}\d+|\+proj=\w+")
 _OF_NO_GRID = re.compile(r"bounds|vertical|history|source|original|input", re.IGNORECASE)
 _MAPPING_VARIABLES = ("mapping", "crs", "spatial_ref")  # Customary names, for a field without `grid_mapping`.
 
@@ -76,7 +77,7 @@ def _in_attributes(attrs: dict[str, Any]) -> Iterator[Statement]:
         if name not in texts and name != "grid_mapping" and str(attrs[name]).strip():
             yield Statement(f"the attribute {name} = '{str(attrs[name])[:60]}'", {})
     for name, value in attrs.items():
-        if name not in texts and not _OF_NO_GRID.search(name) and (code := re.search(r"EPSG\W{0,3}\d+", str(value))):
+        if name not in texts and not _OF_NO_GRID.search(name) and (code := _MENTION.search(str(value))):
             yield Statement(f"the mention of {code[0]} in the attribute '{name}'", {})
 
 

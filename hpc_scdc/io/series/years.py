@@ -11,7 +11,7 @@ import cftime
 import numpy as np
 
 from hpc_scdc.errors import InputError
-from hpc_scdc.io.gridded.clock import Clock, days_in_year
+from hpc_scdc.io.gridded.clock import Clock, days_in_year, in_cf_words
 from hpc_scdc.io.series.records import Request
 from hpc_scdc.io.units import are_stated
 
@@ -26,7 +26,7 @@ _CALENDARS = r"standard|(proleptic_)?gregorian|julian|noleap|all_leap|36[056]_da
 
 def axis_years(values: np.ndarray, units: str, calendar: str, source: str, request: Request) -> np.ndarray:
     """`values` on an axis in `units`, as years. Year 0 precedes year 1, and an age before present is negative."""
-    units, calendar = units.strip().lower(), calendar.lower() or "standard"
+    units, calendar = in_cf_words(units.strip().lower()), calendar.lower() or "standard"
     if not are_stated(units) or _PLAIN_YEARS.fullmatch(units):
         return values
     if calendar != "none" and not re.fullmatch(_CALENDARS, calendar):

@@ -84,9 +84,8 @@ def named_column(path: Path, titles: list[str], columns: Mapping[int, list[str]]
 
 
 def _unclear(path: Path, titles: list[str]) -> InputError:
-    return InputError(
-        f"{path}: the run ids could be in any of the columns {listing(titles)}. Name one with ensemble.id_column."
-    )
+    named = listing([title or '""' for title in titles])
+    return InputError(f"{path}: the run ids could be in any of the columns {named}. Name one with ensemble.id_column.")
 
 
 @dataclass(frozen=True)
@@ -112,6 +111,18 @@ def _is_shuffled_text(column: Candidate) -> bool:
     return not column.whole and column.ids != sorted(column.ids, key=natural_order)
 
 
+def _counts_rows(ids: list[str]) -> bool:
+    return any(ids == [str(first + row) for row in range(len(ids))] for first in (0, 1))
+
+
+def refuse_counter_beside_index(path: Path, title: str, index: list[str], chosen: Candidate, runs: Runs) -> None:
+    """pandas adds a new index each time that a table is saved or reset, and the older one may be the ids."""
+    if not runs or chosen.named or not _counts_rows(chosen.ids) or _counts_rows(index):
+        return
+    if _fit(index, runs).count >= _fit(chosen.ids, runs).count:
+        raise _unclear(path, [title, chosen.title])
+
+
 def refuse_repeated_ids(path: Path, titles: list[str], columns: Mapping[int, list[str]], runs: Runs) -> None:
     """As where one table lists each member once for every scenario, and the runs are one scenario's."""
     for column, cells in columns.items() if runs else ():
@@ -120,6 +131,12 @@ def refuse_repeated_ids(path: Path, titles: list[str], columns: Mapping[int, lis
             raise InputError(
                 f"{path}: the column '{titles[column]}' holds the runs' ids, but each in several rows. Keep one row a "
                 "run; or, if the rows are in the runs' order, set ensemble.first_id to the first run's id."
+            )
+        if len(cells) > len(own) > 1 and all(map(str.isdecimal, own)) and 2 * len(runs[0]) <= len(cells):
+            raise InputError(
+                f"{path}: the column '{titles[column]}' repeats its numbers, and most rows have no run, so it may take "
+                "two columns to name one. Add a column `id` with the part of each file's name that varies; or, if the "
+                "rows are in the runs' order, set ensemble.first_id to the first run's id."
             )
 
 
@@ -146,7 +163,9 @@ def by_content(path: Path, free: list[Candidate], listed: list[Candidate], order
     if found:
         most = max(_fit(each.ids, runs).count for each in found)
         found = [each for each in found if _fit(each.ids, runs).count == most]
-        found = sorted([each for each in found if each.named] or found, key=lambda each: not each.whole)
+        # A name such as "No." does not outweigh other ids, if its column only counts the rows.
+        telling = any(each.named and not _counts_rows(each.ids) for each in found)
+        found = sorted([each for each in found if each.named or not telling], key=lambda e: (not e.whole, not e.named))
         if any(respelt(each.ids, set(found[0].ids)) != list(map(id_key, found[0].ids)) for each in found[1:]):
             raise _unclear(path, [each.title for each in found])
         return found[0].column
@@ -161,13 +180,13 @@ def by_content(path: Path, free: list[Candidate], listed: list[Candidate], order
 
 
 def rival_remarks(path: Path, title: str, ids: list[str], others: list[Candidate], runs: Runs) -> list[str]:
-    """On another column that has the name of ids and would join the runs otherwise. A better one is refused."""
-    remarks = []
-    for each in (each for each in others if runs and each.named):
-        own, other = _fit(ids, runs), _fit(each.ids, runs)
-        if other.count > own.count:
+    """On another column that would join the runs otherwise. A better one that has the name of ids is refused."""
+    remarks, counter = [], _counts_rows(ids)
+    for each in (each for each in others if runs and (each.named or counter)):
+        own, other = _fit(ids, runs), _fit(each.ids, runs, loose=each.named)
+        if other.count > own.count and each.named:
             raise _unclear(path, [title, each.title])
-        if other.count == own.count > 0 and respelt(each.ids, set(ids)) != ids and other.keys != own.keys:
+        if other.count >= own.count > 0 and respelt(each.ids, set(ids)) != ids and other.keys != own.keys:
             remarks.append(
                 f"Caution: the column '{each.title}' fits the runs as well as '{title}', and would give them other "
                 "rows; ensemble.id_column chooses"

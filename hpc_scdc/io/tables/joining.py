@@ -4,6 +4,8 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.ids import id_key, listing, names_of_files, natural_order, respelt
 from hpc_scdc.io.tables.identity import ROW_INDEX, Runs
@@ -100,9 +102,18 @@ def _refuse_stray_line(table: Table, without_run: list[bool]) -> None:
         doubt = f"line {lines[rows[0]] - 1}: it holds no row, but may stand for the missing run {table.ids[rows[0]]}"
     elif without_run[-1] and len(table.names) > 1 and (table.values[0] == 1).all():
         doubt = f"line {lines[0]}: its ones may be units, since the last row has no run"
+    elif all(without_run[-2:]) and len(table.names) > 1 and _starts_with_bounds(table.values):
+        doubt = f"line {lines[0]}: it and the next may be the parameters' bounds, since the last two rows have no run"
+    elif without_run[-1] and len(table.names) > 1 and (np.diff(table.values[0]) == 1).all():
+        doubt = f"line {lines[0]}: it may number the columns, since the last row has no run"
     else:
         return
     raise InputError(
         f"{table.path}, {doubt}. Add a column `id`; or, if the rows of numbers are runs 0, 1, 2 and so on, set "
         "ensemble.first_id = 0."
     )
+
+
+def _starts_with_bounds(values: np.ndarray) -> bool:
+    ends = np.array([values.min(axis=0), values.max(axis=0)])
+    return len(values) > 2 and any(np.array_equal(values[:2], each) for each in (ends, ends[::-1]))

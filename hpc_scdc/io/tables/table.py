@@ -32,9 +32,9 @@ if TYPE_CHECKING:
 
 _MOST_LABELS = 24  # More than the climate models of any intercomparison; beyond it, text is a note or a name.
 _FORMULA = re.compile(r"'*\s*[=+\-@\t\r]")  # What a spreadsheet would run.
-# Such as "(5.2)", "5.2-" or "5.2 m/yr": a parameter that must not be lost as text.
+# Such as "(5.2)", "5.2-", "5.2 m/yr" or "5.2 # run 7": a parameter that must not be lost as text.
 _DRESSED_NUMBER = re.compile(
-    r"\([\d.,]+\)|[\d.,]+-|[-+]?[\d.,]+([eE][-+]?\d+)?( ?%| [^\W\d]+([/ ][^\W\d]+)?(\^?-?\d)?)"
+    r"\([\d.,]+\)|[\d.,]+-|[-+]?[\d.,]+([eE][-+]?\d+)?( ?%| [^\W\d]+([/ ][^\W\d]+)?(\^?-?\d)?|\s*(#|!|//| %).*)"
 )
 _ROUNDING = 1e-6
 """A value may pass a bound by this share of the range, as it does when it is printed short."""
@@ -197,11 +197,14 @@ def _numbering(
     free = [each for each in found if each.column in others]
     if named is not None and titles[named].lower() not in identity.ROW_INDEX:
         ids = _ids(path, rows, named)
-        return named, ids, identity.rival_remarks(path, titles[named], ids, free, runs), any(e.named for e in free)
+        return named, ids, identity.rival_remarks(path, titles[named], ids, free, runs), bool(free)
     varying = [c for c in others if c != named and not _why_not_a_parameter(titles[c], others[c])]
     free = [each for each in free if each.named or wanted or varying != [each.column]]
     order = list(map(str, range(len(rows)))) if named is None else list(map(plain_id, others[named]))
     chosen = identity.by_content(path, free, [each for each in found if each.column in wanted], order, runs)
+    if named is not None and chosen is not None:
+        (rival,) = (each for each in free if each.column == chosen)
+        identity.refuse_counter_beside_index(path, titles[named], order, rival, runs)
     if (column := named if chosen is None else chosen) is not None:
         return column, _ids(path, rows, column), [], bool(found)
     identity.refuse_repeated_ids(path, titles, others, runs)

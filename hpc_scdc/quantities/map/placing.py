@@ -13,7 +13,7 @@ from hpc_scdc.io.gridded.containers import Container
 from hpc_scdc.io.gridded.maps import StoredMap
 from hpc_scdc.io.gridded.opening import open_container
 from hpc_scdc.io.regrid.averaging import NoOverlap, Reader, regrid, reproject
-from hpc_scdc.io.regrid.crs import transform_between
+from hpc_scdc.io.regrid.crs import in_other_units, transform_between
 from hpc_scdc.io.series.points import holds_points, read_points
 from hpc_scdc.io.units import are_stated, conversion_factor
 from hpc_scdc.quantities.map.agreement import clearly_better
@@ -175,7 +175,7 @@ def _resample(
 def _in_model_units(field: StoredMap, target: Destination) -> Grid:
     source, runs = field.grid, target.file_grid
     if (source.units == "") == (runs.units == ""):
-        return source.in_units(runs.units)
+        return in_other_units(source, runs.units)
     # One side's units are not stated: they are beyond doubt only if both span the same numbers.
     slack = max(*source.spacing, *runs.spacing)
     if all(np.abs(a[[0, -1]] - b[[0, -1]]).max() <= slack for a, b in zip(source.edges, runs.edges, strict=True)):
