@@ -88,7 +88,6 @@ def _snapped(places: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """Move corners onto the edges that they miss by rounding alone, or slivers of ice would leak into empty cells."""
     single = np.array_equal(places, places.astype(np.float32))
     rounding = (FLOAT32_ROUNDING if single else 1e-12) * np.abs(edges).max()
-    above = np.clip(np.searchsorted(edges, places), 1, edges.size - 1)
-    nearest = edges[above - (places - edges[above - 1] < edges[above] - places)]
+    nearest = edges[np.rint(np.interp(places, edges, np.arange(edges.size))).astype(int)]
     near = np.abs(nearest - places) <= min(rounding, SAME_CELL * np.diff(edges).min())
     return np.ascontiguousarray(np.where(near, nearest, places))

@@ -63,6 +63,11 @@ def _span(edges: np.ndarray, polygon: np.ndarray, count: int, axis: int, origin:
 def _below(edges: np.ndarray, place: float) -> int:
     """How many of the ascending `edges` are. Numba takes seconds to compile `np.searchsorted`."""
     low, high = 0, len(edges)
+    share = (place - edges[0]) / (edges[-1] - edges[0])
+    if 0 < share < 1:  # Even edges need no search, whose time would grow with the grid.
+        guess = int(share * (high - 1))
+        if 0 < guess < high - 1 and edges[guess - 1] < place <= edges[guess + 1]:
+            return guess + (edges[guess] < place)
     while low < high:
         middle = (low + high) // 2
         low, high = (middle + 1, high) if edges[middle] < place else (low, middle)

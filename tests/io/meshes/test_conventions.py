@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from hpc_scdc.errors import InputError
 from hpc_scdc.io import limits
 from hpc_scdc.io.gridded.opening import open_container
-from tests.io.writers import as_format, mpas, netcdf, read, squares, triangles, ufemism, ugrid
+from tests.io.writers import as_format, cf_cells, mpas, netcdf, read, squares, triangles, ufemism, ugrid
 
 ICE = np.arange(1.0, 13).reshape(3, 4)
 X, Y, QUADS = squares(ICE.shape)
@@ -98,6 +98,11 @@ def test_output_without_its_mesh(path):
         file["mesh"].face_node_connectivity = "elsewhere"
     with pytest.raises(InputError, match="are not in it"):
         read(path)
+
+
+def test_listed_cells_may_have_fewer_corners_than_others(path):
+    cf_cells(path, np.r_[X, np.nan], np.r_[Y, np.nan], np.pad(MIXED, ((0, 0), (0, 1)), constant_values=-1), ON_MIXED)
+    np.testing.assert_allclose(read(path, resolution=1000)[0], ICE)
 
 
 def test_ufemism_vertices(path):

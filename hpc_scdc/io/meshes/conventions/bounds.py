@@ -35,9 +35,10 @@ def find(container: Container) -> Found:
 def _read(path: Path, x: Coordinate, y: Coordinate) -> Polygons:
     arrays.refuse_large(path, *x[1].shape)
     xs, ys = (arrays.numbers(path, corners, gaps=True) for _, corners in (x, y))
-    given = ~np.isnan(xs + ys)
+    given = ~(np.isnan(xs) | np.isnan(ys))
     if not given[:, :3].all():
         raise InputError(f"{path}: '{x[1].name}' or '{y[1].name}' has gaps, so its mesh is incomplete. Write it again.")
-    last = np.maximum.accumulate(np.where(given, np.arange(xs.shape[1]), 0), axis=1)
-    xs, ys = (np.take_along_axis(each, last, axis=1) for each in (xs, ys))
+    for corner in range(3, xs.shape[1]):  # A cell with fewer corners repeats its last.
+        for each in (xs, ys):
+            np.copyto(each[:, corner], each[:, corner - 1], where=~given[:, corner])
     return Polygons.of_outlines(*arrays.in_known_units(path, xs, ys, x[0], y[0]))
