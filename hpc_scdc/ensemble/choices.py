@@ -1,6 +1,7 @@
 """The columns of a table that look like unordered choices: proposed by `scdc init`, and named when left out."""
 
 import json
+import unicodedata
 from collections import Counter
 
 import numpy as np
@@ -52,7 +53,9 @@ def left_out_remarks(table: Table) -> list[str]:
 
 
 def spelling_remarks(name: str, labels: tuple[Label, ...]) -> list[str]:
-    counts = Counter(str(label).casefold() for label in labels)
-    if alike := [label for label in labels if counts[str(label).casefold()] > 1]:
-        return [f"{name} has labels that differ only in letter case ({listed(alike)}); if they are one, list just one"]
+    plain = [unicodedata.normalize("NFKC", str(label)).casefold().rstrip(".") for label in labels]
+    counts = Counter(plain)
+    if alike := [label for label, own in zip(labels, plain, strict=True) if counts[own] > 1]:
+        ways = "letter case" if len({str(each).casefold() for each in labels}) == len(counts) else "their typing"
+        return [f"{name} has labels that differ only in {ways} ({listed(alike)}); if they are one, list just one"]
     return []

@@ -2,6 +2,7 @@
 
 import pytest
 
+from hpc_scdc.ensemble.choices import spelling_remarks
 from hpc_scdc.ensemble.design import read_design
 from hpc_scdc.errors import InputError
 from hpc_scdc.study.ensemble import EnsembleSettings
@@ -53,3 +54,10 @@ def test_without_stated_parameters_text_stays_out_and_is_named(tmp_path, cells, 
     design = read(tmp_path, cells, None)
     assert design.space.names == ["a"]
     assert remark in " ".join(design.remarks)
+
+
+@pytest.mark.parametrize("twin", ["Gel\u00e9", "gele\u0301", "gel\u00e9.", "\uff47el\u00e9"])
+def test_one_label_typed_in_two_ways_is_named(twin):
+    (remark,) = spelling_remarks("bed", ("gel\u00e9", "wet", twin))
+    assert twin in remark
+    assert "wet" not in remark
