@@ -20,7 +20,7 @@ from hpc_scdc.parallel.launch import outside_launch
 from hpc_scdc.parameters.labels import label_text
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.simulators.runs import RunFailed, Values
-from hpc_scdc.storage.atomic import atomic_path, explain_full_disk, remove
+from hpc_scdc.storage.atomic import atomic_path, explain_full_disk, remove, require_room
 from hpc_scdc.study.simulator import SimulatorSettings
 
 PLACEHOLDERS = ("id", "output", "folder", "parameters", "study")
@@ -88,6 +88,7 @@ class Command:
             if fault is None and not (result.exists() and result.stat().st_size):
                 fault = f"ended without writing {self.result}"
             if fault is not None:
+                require_room(folder)  # Otherwise a full disk would leave this run out for good.
                 raise RunFailed(f"the command {fault}; see {log}")
             self.outcomes(run_id, target)  # Unreadable ones fail the run now, not the table later.
             _collect(result, target)

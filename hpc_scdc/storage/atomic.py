@@ -3,13 +3,13 @@
 import errno
 import os
 import shutil
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from hpc_scdc.errors import ScdcError
 
-# HDF5 and netCDF report a failed write without its errno.
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _NOT_OFFERED = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, 524)  # The last is the kernel's own ENOTSUPP.
 _NEARLY_FULL_BYTES = 1 << 20  # Less than any result needs.
@@ -41,12 +41,16 @@ def explain_full_disk(path: Path) -> Iterator[None]:
     try:
         yield
     except (OSError, RuntimeError) as error:
-        if getattr(error, "errno", None) not in _NO_ROOM and not _nearly_full(path):
-            raise
-        raise ScdcError(
-            f"{path}: the disk or quota is full. What was saved before is intact: "
-            "free some space and repeat the command."
-        ) from error
+        # netCDF reports a failed write without its errno, or as a lack of permission.
+        if getattr(error, "errno", None) in _NO_ROOM or _nearly_full(path):
+            raise _no_room(path) from error
+        raise
+
+
+def require_room(path: Path) -> None:
+    """For a failure that gives no cause, as another program's."""
+    if _nearly_full(path):
+        raise _no_room(path)
 
 
 def remove(path: Path) -> None:
@@ -67,5 +71,19 @@ def _sync(path: Path) -> None:
 
 
 def _nearly_full(path: Path) -> bool:
-    folder = next(parent for parent in path.absolute().parents if parent.exists())
-    return shutil.disk_usage(folder).free < _NEARLY_FULL_BYTES
+    """Found by writing, since the free space that a disk states leaves quotas aside."""
+    folder = next(each for each in (path, *path.absolute().parents) if os.path.isdir(each))  # noqa: PTH112 (never raises)
+    try:
+        with tempfile.TemporaryFile(prefix=".room-", dir=folder) as trial:
+            trial.write(os.urandom(_NEARLY_FULL_BYTES))  # Zeros take no room on a disk that compresses.
+            trial.flush()
+            os.fsync(trial.fileno())
+    except OSError as error:
+        return error.errno in _NO_ROOM
+    return False
+
+
+def _no_room(path: Path) -> ScdcError:
+    return ScdcError(
+        f"{path}: the disk or quota is full. What was saved before is intact: free some space and repeat the command."
+    )

@@ -8,11 +8,12 @@ import time
 import psutil
 import pytest
 
-from hpc_scdc.errors import InputError
+from hpc_scdc.errors import InputError, ScdcError
 from hpc_scdc.parameters.space import Parameter, ParameterSpace
 from hpc_scdc.simulators.command import Command
-from hpc_scdc.simulators.runs import RunFailed
+from hpc_scdc.simulators.runs import RunFailed, Simulations
 from hpc_scdc.study.simulator import SimulatorSettings
+from tests.quota import room_for
 
 # Leaves a child that ignores a polite request to end.
 STUBBORN = ["sh", "-c", "(trap '' TERM; exec sleep 600) & echo $! > pid.new; mv pid.new pid; wait"]
@@ -62,6 +63,14 @@ def test_arguments_arrive_filled_in_and_untouched_by_a_shell(tmp_path):
         "$(id); *",
         str(folder),
     ]
+
+
+def test_a_run_that_fails_on_a_full_quota_is_left_to_be_made_again(tmp_path):
+    model, simulations = command(tmp_path, ["sh", "-c", "head -c 8000 /dev/zero > output.nc"]), Simulations(tmp_path)
+    with pytest.raises(ScdcError, match="run_0: the disk or quota is full"), room_for(4000):
+        simulations.attempt(model, (0, {"flow.n": 3.0}))
+    assert simulations.pending(1) == [0]
+    assert simulations.attempt(model, (0, {"flow.n": 3.0})) is None
 
 
 def test_a_linked_result_is_copied_and_the_program_is_found_beside_the_study(tmp_path):

@@ -1,28 +1,18 @@
 """Atomic writes, checksums and format versions, on real files."""
 
 import json
-import resource
-from contextlib import contextmanager
 
 import numpy as np
 import pytest
+import xarray as xr
 
 from hpc_scdc.errors import InputError, ScdcError
 from hpc_scdc.storage.arrays import Checkpoints, DamagedFile, read_arrays, write_arrays
 from hpc_scdc.storage.atomic import atomic_path
-from hpc_scdc.storage.formats import read_json, write_json
+from hpc_scdc.storage.formats import read_json, write_json, write_netcdf
+from tests.quota import room_for
 
 KIND = "training-checkpoint"
-
-
-@contextmanager
-def room_for(size):
-    before = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
-    try:
-        yield
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, before)
 
 
 def flip_a_bit(path):
@@ -52,6 +42,13 @@ def test_a_full_quota_leaves_the_last_checkpoint(tmp_path):
         saved(tmp_path, 3)
     assert checkpoints.load()[1]["step"] == 2
     assert len(list(tmp_path.iterdir())) == 2
+
+
+@pytest.mark.parametrize("room", [0, 4000])
+def test_a_full_quota_is_named_although_netcdf_hides_it(tmp_path, room):
+    with pytest.raises(ScdcError, match=r"a\.nc: the disk or quota is full"), room_for(room):
+        write_netcdf(tmp_path / "a.nc", "fields", xr.Dataset({"a": ("x", np.arange(1e4))}))
+    assert not list(tmp_path.iterdir())
 
 
 def test_arrays_keep_their_values_whatever_their_layout(tmp_path):
