@@ -91,7 +91,7 @@ def process_group(world: World, even_alone: bool = False) -> Iterator[World]:
         dist.init_process_group(backend(), store=store, rank=world.rank, world_size=world.size, timeout=_PATIENCE)
     yield TorchWorld()
     # Not after a failure: closing the sockets first would make the other ranks report it too.
-    dist.destroy_process_group()
+    _leave_group()
 
 
 def sum_of_ranks(world: World, device: torch.device) -> int:
@@ -120,6 +120,17 @@ def _connecting(world: World) -> Iterator[None]:
         raise RankError(f"torch cannot connect the ranks ({_words(error)}). {_network_advice()}") from error
     finally:
         timer.cancel()
+
+
+def _leave_group() -> None:
+    """An older torch's group keeps the GIL as it waits for gloo's threads, which need it to free their last tensor.
+
+    Gloo's own object lets go of the GIL, and so is made to go last.
+    """
+    cpu = torch.device("cpu")
+    gloo = dist.group.WORLD._get_backend(cpu) if dist.group.WORLD and torch.__version__ < "2.13" else None
+    dist.destroy_process_group()
+    del gloo
 
 
 def _check_interfaces() -> None:

@@ -138,6 +138,21 @@ def test_ranks_that_hang_as_they_connect_give_up(monkeypatch, capsys):
     assert "did not connect the ranks within 0.15 s. Set GLOO_SOCKET_IFNAME (now lo)" in capsys.readouterr().err
 
 
+def test_a_group_ends_while_gloo_still_holds_a_tensor():
+    """Hangs on the lowest torch, unless the GIL is let go."""
+    program = """
+import faulthandler, sys, torch
+from hpc_scdc.parallel.group import World, process_group
+faulthandler.dump_traceback_later(120, exit=True)
+sys.setswitchinterval(10)
+for _ in range(20):
+    with process_group(World(), even_alone=True):
+        torch.distributed.all_reduce(torch.ones(1000), async_op=True)
+"""
+    code, output = run(sys.executable, "-c", program)
+    assert code == 0, output
+
+
 def test_one_process_never_starts_mpi(tmp_path):
     code, output = run(*PROGRAM, "meet", tmp_path, PYTHONPROFILEIMPORTTIME=1)
     assert code == 0
