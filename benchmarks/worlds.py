@@ -5,14 +5,14 @@ from functools import cache
 
 import numpy as np
 import torch
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import gaussian_filter, map_coordinates
 
 from hpc_scdc.simulators.builtin import load_geometry
 from hpc_scdc.simulators.icesheet.geometry import Geometry, above_flotation
-from hpc_scdc.simulators.icesheet.model import IceSheet, prepare
+from hpc_scdc.simulators.icesheet.model import Climate, IceSheet, prepare
 
-DEVELOPED_ON = ("geometry", "forcing")
-REPORTED_ON = ("physics", "resolution", "instrument")
+DEVELOPED_ON = ("geometry", "forcing", "physics", "resolution", "instrument")
+REPORTED_ON = ("ocean", "history", "mapping")
 SEVERITIES = ("mild", "severe")
 
 
@@ -41,6 +41,34 @@ class OtherPhysics(IceSheet):
             sliding=usual.sliding * (1 + 2 * self.strength * buoyed**2),
             softness=usual.softness * (1 + self.strength * state.thickness / 3000),
         )
+
+
+@dataclass(frozen=True)
+class OtherOcean(IceSheet):
+    """Warm water reaches the deep troughs and not the shallows, and shelves hold back less than is thought."""
+
+    strength: float = 0.0
+
+    def _conditions(self, state, bed, *others):
+        usual = super()._conditions(state, bed, *others)
+        depth = (-bed / 700).clip(0.2, 2.5)
+        return usual._replace(
+            melt=usual.melt * depth ** (2 * self.strength), release=usual.release ** (1 / (1 + self.strength / 2))
+        )
+
+
+@dataclass(frozen=True)
+class OtherHistory(IceSheet):
+    """A deeper cold spell, on top of a warming that lasts to the present: the air, the ocean and the sea's level."""
+
+    strength: float = 0.0
+
+    def advance(self, state, values, sliding, climate):
+        more = self.strength
+        other = Climate(
+            climate.sea_level * (1 + more / 2) + 30 * more, climate.air * (1 + more) + 5 * more, climate.melt
+        )
+        return super().advance(state, values, sliding, other)
 
 
 class Worlds:
@@ -80,8 +108,16 @@ class Worlds:
         return replace(self.sheet, geometry=geometry, melt=self.sheet.melt * melt).run(values)
 
     def physics(self, severe, values, rng):
-        parts = {each.name: getattr(self.sheet, each.name) for each in fields(IceSheet)}
-        return OtherPhysics(**parts, strength=2.0 if severe else 0.25).run(values)
+        return self.changed(OtherPhysics, 2.0 if severe else 0.25).run(values)
+
+    def ocean(self, severe, values, rng):
+        return self.changed(OtherOcean, 0.5 if severe else 0.05).run(values)
+
+    def history(self, severe, values, rng):
+        return self.changed(OtherHistory, 1.5 if severe else 0.3).run(values)
+
+    def changed(self, kind, strength):
+        return kind(**{each.name: getattr(self.sheet, each.name) for each in fields(IceSheet)}, strength=strength)
 
     def resolution(self, severe, values, rng):
         """Cells of eight ninths or a half of the width."""
@@ -99,3 +135,14 @@ class Worlds:
         offsets = 15 * size * rng.standard_normal(12)[(12 * rows).astype(int)]
         read = np.maximum(result.thickness * gain + offsets, 1) * (result.thickness > 0)
         return result._replace(thickness=read.astype(np.float32))
+
+    def mapping(self, severe, values, rng):
+        """The map is warped by 4 or 20 km, and smoothed between flight lines over 15 or 40 km."""
+        result, own = self.sheet.run(values), self.sheet.geometry
+        warp, blur = np.divide((2e4, 4e4) if severe else (4e3, 1.5e4), own.spacing)
+        places = np.indices(own.bed.shape) + warp * np.stack([pattern(own, 4e5, rng) for _ in range(2)])
+        ice, read = (
+            map_coordinates(gaussian_filter(each, blur), places, order=1, mode="nearest")
+            for each in ((result.thickness > 0).astype(np.float32), result.thickness)
+        )
+        return result._replace(thickness=np.where(ice > 0.5, read / ice.clip(min=0.5), 0).astype(np.float32))
