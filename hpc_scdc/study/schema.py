@@ -190,6 +190,8 @@ class Study(Section):
         has_margin = not (points or self.map_keys(stated).signed)
         full = self.infers_error(stated) and self.calibration.discrepancy_rule == "full"
         error = stated.observation.stated_error(full and has_margin)
+        if self.preset == "paper" and stated.observation.error is None:  # The paper adds no noise to anything.
+            error = replace(error, share=0.0)
         return replace(error, margin=0) if self.map_keys(stated).signed else error
 
     def map_keys(self, stated: Stated) -> EnsembleSettings:

@@ -92,15 +92,14 @@ def test_a_bit_that_is_not_a_number_is_not_taken_for_no_ice():
     assert Scaling("log1p", 5.0, 0.1).decode(torch.tensor([[[[0.5]], [[math.nan]]]])).isnan().all()
 
 
-def test_published_loss_is_squared_error_under_the_min_snr_weight():
-    clean = torch.tensor([[[[1.0, 0.0]], [[1.0, -1.0]]]]).repeat(2, 1, 1, 1)
-    losses = published_loss(torch.zeros_like(clean), clean, torch.tensor([10, 500]))
-    assert losses.tolist() == pytest.approx([0.75 * 5, 0.75 * 0.493844 / 0.506156], rel=1e-4)
+def test_published_loss_is_the_mean_squared_error_of_both_channels():
+    clean = torch.tensor([[[[1.0, 0.0]], [[1.0, -1.0]]], [[[0.5, -1.0]], [[1.0, -1.0]]]])
+    assert published_loss(torch.zeros_like(clean), clean).tolist() == pytest.approx([3 / 4, 3.25 / 4])
 
 
 @pytest.mark.parametrize(
     "loss",
-    [lambda p, c: published_loss(p, c, torch.tensor([9])), lambda p, c: robust_loss(p, c, torch.ones(2))],
+    [published_loss, lambda p, c: robust_loss(p, c, torch.ones(2))],
 )
 def test_unknown_cells_do_not_teach(loss):
     predicted = torch.zeros(1, 2, 1, 2, requires_grad=True)

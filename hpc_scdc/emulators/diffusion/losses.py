@@ -2,17 +2,15 @@
 
 from torch import Tensor
 
-from hpc_scdc.emulators.diffusion.process import min_snr_weight
-
 # Errors below this share of the typical one are squared, so that the gradient vanishes at the optimum.
 _SOFTENING = 0.1
 _BIT_WEIGHT = 0.5  # Gives the squared hinge the absolute error's slope at one typical error.
 
 
-def published_loss(predicted: Tensor, clean: Tensor, t: Tensor) -> Tensor:
-    """L_D* of section 3.3, a cell, with the min-SNR weight."""
+def published_loss(predicted: Tensor, clean: Tensor) -> Tensor:
+    """L_D* of section 3.3, a cell. Every noise level counts alike."""
     errors = (predicted - clean.nan_to_num()) * clean.isfinite()
-    return errors.square().mean(dim=(1, 2, 3)) * min_snr_weight(t)
+    return errors.square().mean(dim=(1, 2, 3))
 
 
 def robust_loss(predicted: Tensor, clean: Tensor, unit: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""The forward process, the loss weight and DDIM sampling (sections 3.1 and 3.3)."""
+"""The forward process and DDIM sampling (sections 3.1 and 3.3)."""
 
 import math
 from collections.abc import Callable
@@ -9,7 +9,6 @@ from torch import Tensor
 
 STEPS = 1000
 """T."""
-_MIN_SNR_GAMMA = 5.0  # As in the authors' code.
 
 
 def _cosine_schedule() -> Tensor:
@@ -27,12 +26,6 @@ def add_noise(clean: Tensor, noise: Tensor, t: Tensor) -> Tensor:
     """Equation 1 applied t times: sqrt(abar_t) Y_0 + sqrt(1 - abar_t) noise. Fields are (batch, 2, y, x)."""
     alpha_bar = ALPHA_BAR.to(t.device)[t][:, None, None, None]
     return alpha_bar.sqrt().to(clean) * clean + (1 - alpha_bar).sqrt().to(clean) * noise
-
-
-def min_snr_weight(t: Tensor) -> Tensor:
-    """min(SNR_t, gamma), the weight of a loss on the clean field."""
-    alpha_bar = ALPHA_BAR.to(t.device)[t]
-    return (alpha_bar / (1 - alpha_bar)).clamp(max=_MIN_SNR_GAMMA).float()
 
 
 def noise_level(uniform: float, share_at_top: float) -> int:

@@ -169,5 +169,5 @@ class Trainer:
         with mixed_precision(self.settings.precision, device, model.settings.channels):
             predicted = network(state, theta, t, first_guess, () if network is model.denoiser else generators)
         if self.settings.loss == "published":
-            return published_loss(predicted, clean, t)
+            return published_loss(predicted, clean)
         return robust_loss(predicted, clean, clean.new_ones(2) if first_guess is None else first_guess.unit)
