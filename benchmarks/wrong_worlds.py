@@ -94,10 +94,7 @@ class Bench:
         return found.draws, forecasts, *verdicts(found.summary())
 
     def by_release(self, target):
-        folder, runs = self.folder / RELEASE, self.study.simulations_folder.resolve()
-        lines = ['output = "."', f'preset = "{self.study.preset}"', "[ensemble]", 'variable = "thickness"']
-        lines += [f'files = "{runs}/runs/run_{{id}}.nc"', f'table = "{runs}/parameters.csv"', "[parameters]"]
-        lines += [f'{p.name} = {{min = {p.min}, max = {p.max}, scale = "{p.scale}"}}' for p in self.space.parameters]
+        folder, lines = self.folder / RELEASE, release_study(self.study, self.space)
         lines += ["[projection]", 'table = "outcomes.csv"', "[calibration]", f'name = "{target.stem}"', "[observation]"]
         lines += [f'file = "{target.resolve()}"', *(f"{key} = {value}" for key, value in self.stated.items())]
         folder.mkdir(exist_ok=True)
@@ -158,6 +155,14 @@ class Bench:
                 f"{name} width": float(np.std(forecasts[name]) / spread),
             }
         return row
+
+
+def release_study(study, space):
+    """The lines of a study of the same runs' thickness, as 08ee703 reads them."""
+    runs = study.simulations_folder.resolve()
+    lines = ['output = "."', f'preset = "{study.preset}"', "[ensemble]", 'variable = "thickness"']
+    lines += [f'files = "{runs}/runs/run_{{id}}.nc"', f'table = "{runs}/parameters.csv"', "[parameters]"]
+    return lines + [f'{p.name} = {{min = {p.min}, max = {p.max}, scale = "{p.scale}"}}' for p in space.parameters]
 
 
 def verdicts(summary):

@@ -1,6 +1,7 @@
 """The simulator's own error in a forecast, which no observation shows.
 
-The simulator is taken to be as wrong about it, against the runs' spread, as about the worst observed quantity.
+The simulator is taken to be as wrong about it, against the runs' spread, as about the worst observed quantity. What the
+shift has already added to the posterior is not added again.
 """
 
 from collections.abc import Mapping

@@ -11,6 +11,7 @@ from hpc_scdc.diagnostics.conflict import LEVEL, Comparison, Estimate, Part
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.quantities.measured import Models
 from hpc_scdc.quantities.runs import JointRuns
+from hpc_scdc.quantities.shift import shift_errors
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.tensors import torch_generator
 
@@ -97,8 +98,12 @@ class SelfCheck:
 
     def _noisy(self, name: str, models: Models) -> list[np.ndarray]:
         # The same numbers for every width, so that widths differ by nothing else.
-        rng = torch_generator(generator(self.seed, Purpose.SELF_CHECK, list(models).index(name)))
-        rows = [self._read(name, models, rng) for _ in range(_COPIES)]
+        rng = torch_generator(source := generator(self.seed, Purpose.SELF_CHECK, list(models).index(name)))
+        rows, clean = [self._read(name, models, rng) for _ in range(_COPIES)], self._clean[name]
+        for copy in rows if clean else ():
+            errors = shift_errors(np.hstack(clean), models[name].shifts, len(self.runs), source)
+            for part, own in zip(copy, np.split(errors, np.cumsum([each.shape[1] for each in clean]), 1), strict=False):
+                part += own
         rows.append(self._read(name, models, None, [self.observed[name][None]]))
         return [np.concatenate(part) for part in zip(*rows, strict=True)]
 

@@ -76,8 +76,12 @@ class ObservationModel(Protocol):
         """With a further error that looks like the parameters' effects in each part, of `size` times the runs' sd."""
 
     @property
+    def shifts(self) -> np.ndarray:
+        """(draw,): the size of an error that is exactly another run's effect. `readings` and pairs lack it."""
+
+    @property
     def relative_errors(self) -> np.ndarray:
-        """(draw,): the size of all the inferred error that is like that."""
+        """(draw,): the size of the inferred error that is like the parameters' effects, beyond the `shifts`."""
 
     def forecast_errors(self, shared: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """The simulator's error in the quantity's own forecast, where one that is not observed would have `shared`."""

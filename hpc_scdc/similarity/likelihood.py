@@ -22,6 +22,7 @@ from hpc_scdc.parallel.world import World
 from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.quantities.measured import Models, OneOf, all_finite
 from hpc_scdc.quantities.runs import JointRuns, JointSource, Values
+from hpc_scdc.quantities.shift import shift_errors
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.similarity.density import MEMBERS, Density
 from hpc_scdc.similarity.encoders import Encoder, PictureEncoder, ValueEncoder
@@ -219,6 +220,12 @@ class SiameseLikelihood:
     def _joined(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Every encoder's features (point, draw, feature), and what each `follows`."""
         parts = {name: encoder.features(self.pairs[name][points]) for name, encoder in self.encoders.items()}
+        first = self.points.stages[points] <= 0
+        for number, (name, part) in enumerate(parts.items()):
+            # Added to the values, it would teach the encoder to tell a sum of two runs from a run.
+            if first.any() and (sizes := self.encoders[name].model.shifts).any():
+                rng, noisy = generator(self.seed, Purpose.MISFIT, number, 1), part[:, 1:]
+                noisy += shift_errors(part[first, 0], sizes, len(part) * noisy.shape[1], rng).reshape(noisy.shape)
         follows = [self.encoders[name].follows(part.shape[-1]) for name, part in parts.items()]
         return np.concatenate(list(parts.values()), axis=-1), np.hstack(follows)
 

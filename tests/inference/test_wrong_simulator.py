@@ -72,7 +72,9 @@ def test_a_map_that_only_a_value_shows_to_be_wrong_is_widened_until_they_agree()
     # The simulator gives exactly 10 b, and the runs' sd of that is 10 / sqrt(12).
     assert trusting.predictions["future"].values == pytest.approx(10 * trusting.draws["b"].values, abs=1e-4)
     added = checked.predictions["future"].values - 10 * checked.draws["b"].values
-    assert added.std() == pytest.approx(check["widened_by"] * 10 / 12**0.5, rel=0.25)
+    # The first half of an sd is in the posterior already.
+    beyond = max(check["widened_by"] ** 2 - 0.5**2, 0) ** 0.5
+    assert added.std() == pytest.approx(beyond * 10 / 12**0.5, rel=0.25, abs=0.02)
 
 
 def test_periods_that_disagree_are_named():
@@ -107,3 +109,14 @@ def test_a_series_inferred_error_goes_on_into_its_forecast():
     added = found.predictions["s"].values - found.draws["a"].values[:, None] * times
     assert "model_error" in codes(found)
     assert (added[:, -1] - added[:, 79]).std() == pytest.approx(2 * 40**0.5, rel=0.35)
+
+
+def test_a_visible_error_leaves_room_for_one_that_looks_like_a_parameter():
+    # No parameter gives the ripples. The rest of the error is exactly an effect of `a`, of 0.4 prior sds.
+    ripples = 60 * np.sin(X / 0.7) * PATTERNS[1] / 300
+    observed = field(0.5 + 0.4 / 12**0.5, 0.5) + ripples + np.random.default_rng(0).normal(0, 5, Y.shape)
+    stated = {"observation.error": 5, "observation.correlation": 0, "observation.margin": 0}
+    found = hpc_scdc.calibrate_function(
+        lambda p, rng: field(p["a"], p["b"]), RANGES, observed, overrides=SMALL | INFER | stated
+    )
+    assert found.draws["a"].quantile(0.05) < 0.5 and found.draws["a"].std() < 0.7 / 12**0.5

@@ -19,6 +19,9 @@ PATCHWORK_LENGTHS = (1 / 64, 1 / 24, 1 / 8, 1 / 3)
 LENGTHS = (*PATCHWORK_LENGTHS, 0.0, *PATCHWORK_LENGTHS)
 """Of the components: the patchworks, and then the plain ones."""
 _BASIN = PATCHWORK_LENGTHS.index(1 / 8)
+# The shift that is allowed for, over the patchworks, and at most. They were chosen on the worlds of the benchmark that
+# are for development. Beyond that the patchworks hide the parameters by themselves.
+_SHIFT, _LARGEST_SHIFT = 2.0, 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +65,11 @@ class Misfit:
     def patchwork(self) -> np.ndarray:
         """(draw,): the size of all patchworks together."""
         return np.asarray(np.linalg.norm(self.sizes[:, : len(PATCHWORK_LENGTHS)], axis=1))
+
+    @property
+    def shifts(self) -> np.ndarray:
+        """(draw,): the size of an error that is alike everywhere, and so is taken for other parameters."""
+        return np.minimum(_SHIFT * self.patchwork, _LARGEST_SHIFT)
 
     @property
     def lengths(self) -> np.ndarray:

@@ -124,7 +124,12 @@ class MapObservationModel:
 
     @property
     def relative_errors(self) -> np.ndarray:
-        return self.misfit.patchwork if self.misfit else np.zeros(1)
+        patchwork = self.misfit.patchwork if self.misfit else np.zeros(1)
+        return np.asarray(np.sqrt((patchwork**2 - self.shifts**2).clip(min=0)))
+
+    @property
+    def shifts(self) -> np.ndarray:
+        return self.misfit.shifts if self.misfit else np.zeros(1)
 
     def forecast_errors(self, shared: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return shared

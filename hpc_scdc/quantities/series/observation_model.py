@@ -106,6 +106,10 @@ class SeriesObservationModel:
     def relative_errors(self) -> np.ndarray:
         return np.array([self.widening])
 
+    @property
+    def shifts(self) -> np.ndarray:
+        return np.zeros(1)
+
     def forecast_errors(self, shared: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """`shared` counts only after the last observed time. An inferred error goes on as it was."""
         if (axis := self.quantity.time) is None:
