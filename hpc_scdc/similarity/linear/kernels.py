@@ -30,14 +30,16 @@ def fit_kernel(kernel: int, gram: np.ndarray, products: np.ndarray, targets: np.
 
     Returns weights (fold + 1, run, target), the last from all runs, and held-out predictions (copy, run, target).
     """
-    clean, noisy, truth = (torch.from_numpy(array).double() for array in (gram, products, targets))
-    count = int(folds.max()) + 1
-    paths, predictions = ([], torch.zeros(len(_PENALTIES), *noisy.shape[:2], truth.shape[1], dtype=torch.float64))
+    clean, truth = (torch.from_numpy(array).double() for array in (gram, targets))
+    noisy, count = torch.from_numpy(products).transpose(0, 1).contiguous(), int(folds.max()) + 1
+    paths, predictions = ([], torch.zeros(len(_PENALTIES), len(products), *truth.shape, dtype=torch.float64))
     for fold in range(count + 1):
         seen, unseen = (torch.from_numpy(np.flatnonzero(rows)) for rows in (folds != fold, folds == fold))
-        rows = kernel_rows(kernel, noisy[:, :, seen], clean.diagonal()[seen])
-        paths.append((seen, _ridge_path(_prior(kernel, clean[seen][:, seen]), rows[:, seen], truth[seen])))
-        predictions[:, :, unseen] = rows[:, unseen] @ paths[-1][1][:, None]
+        # Those of the seen runs first, so that both parts are views.
+        chosen = noisy.index_select(0, torch.cat([seen, unseen])).index_select(2, seen)
+        own, others = kernel_rows(kernel, chosen.double(), clean.diagonal()[seen]).split([len(seen), len(unseen)])
+        paths.append((seen, path := _ridge_path(_prior(kernel, clean[seen][:, seen]), own, truth[seen])))
+        predictions[:, :, unseen] = torch.einsum("ucr,prt->pcut", others, path)
 
     errors, every = (predictions - truth).square().sum(dim=1), torch.arange(truth.shape[1])
     weights, held_out = (torch.zeros(count + 1, *truth.shape, dtype=torch.float64), torch.zeros_like(predictions[0]))
@@ -76,13 +78,17 @@ def _prior(kernel: int, gram: Tensor) -> Tensor:
 
 
 def _ridge_path(prior: Tensor, rows: Tensor, truth: Tensor) -> Tensor:
-    """(penalty, run, target): the weights w that minimise |rows w - truth|^2 + penalty w' prior w."""
+    """(penalty, run, target): the weights w that minimise |rows w - truth|^2 + penalty w' prior w.
+
+    `rows` are (run, copy, run).
+    """
     # The products are single precision, and the jitter covers their rounding.
     jitter, eye = 1e-6 * (prior.trace() / len(prior) + 1e-12), torch.eye(len(prior), dtype=prior.dtype)
     while (factored := torch.linalg.cholesky_ex(prior + jitter * eye)).info:
         jitter *= 10
-    design = torch.linalg.solve_triangular(factored.L.T, rows.flatten(0, 1), upper=True, left=False)
-    variances, axes = torch.linalg.eigh(design.T @ design)
-    moments = axes.T @ (design.T @ truth.repeat(len(rows), 1))
+    flat, inverse = rows.flatten(0, 1), torch.linalg.solve_triangular(factored.L, eye, upper=False)
+    variances, axes = torch.linalg.eigh(inverse @ (flat.T @ flat) @ inverse.T)
+    axes = inverse.T @ axes
+    moments = axes.T @ (rows.sum(dim=1).T @ truth)
     shrunk = moments / (variances.clamp(min=0) + _PENALTIES[:, None] * variances.mean() + 1e-30)[..., None]
-    return torch.linalg.solve_triangular(factored.L.T, axes, upper=True) @ shrunk
+    return torch.einsum("ra,pat->prt", axes, shrunk)
