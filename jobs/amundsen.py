@@ -37,13 +37,14 @@ def with_errors(field, rng):
     return xr.DataArray(values, {"y": field.y.variable, "x": field.x.variable}, ("y", "x"), attrs={"units": "m"})
 
 
-def main(study=STUDY):
-    folder = hpc_scdc.run(study, "ingest")
+def main(study=STUDY, keys=None):
+    keys = keys or {}
+    folder = hpc_scdc.run(study, "ingest", keys)
     truth = nearest_run(folder)
     run, target = str(truth["run"].item()), folder / "target.nc"
     with_errors(truth, np.random.default_rng(0)).to_dataset(name="thickness").assign_attrs(run=run).to_netcdf(target)
     # An emulator trained with a run as its observation keeps that run out for later calibrations too.
-    hpc_scdc.run(study, "train", {"observation.file": None, "observation.run": run})
+    hpc_scdc.run(study, "train", keys | {"observation.file": None, "observation.run": run})
     synthetic = {
         "observation.file": str(target),
         "observation.error": ERROR_M,
@@ -53,7 +54,7 @@ def main(study=STUDY):
         "calibration.discrepancy": False,
     }
     for step in ("evaluate", "calibrate", "report"):
-        hpc_scdc.run(study, step, synthetic)
+        hpc_scdc.run(study, step, keys | synthetic)
     print_tables(folder, "synthetic")
     parameters = xr.open_zarr(folder / "ensemble.zarr")["parameters"].sel(run=truth["run"]).to_series()
     print(f"\nThe truth, run {run}\n{parameters.to_string(float_format='{:.5g}'.format, header=False)}")

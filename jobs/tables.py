@@ -1,10 +1,17 @@
-"""Print a finished study's results as the tables of the paper's section 5, or its forecasts."""
+"""A job's steps, and its results as the tables of the paper's section 5, or its forecasts."""
 
 import json
+import tomllib
+from pathlib import Path
 
 import pandas as pd
 
 import hpc_scdc
+
+
+def steps(study):
+    simulated = "simulator" in tomllib.loads(Path(study).read_text())
+    return ["simulate"] * simulated + ["ingest", "train", "evaluate", "calibrate", "report"]
 
 
 def print_tables(folder, calibration="main"):

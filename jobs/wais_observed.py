@@ -6,16 +6,16 @@ python jobs/wais_observed.py [STUDY]
 import sys
 from pathlib import Path
 
-from tables import print_tables
+from tables import print_tables, steps
 
 import hpc_scdc
 
 STUDY = Path(__file__).parents[1] / "configs" / "wais_observed.toml"
 
 
-def main(study=STUDY):
-    for step in ("simulate", "ingest", "train", "evaluate", "calibrate", "report"):
-        folder = hpc_scdc.run(study, step)
+def main(study=STUDY, keys=None):
+    for step in steps(study):
+        folder = hpc_scdc.run(study, step, keys)
     print_tables(folder, "observed")
 
 
