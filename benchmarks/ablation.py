@@ -83,7 +83,7 @@ def main():
         "default": whole,
         "two DDIM steps": changed(whole, settings=whole.settings.model_copy(update={"sampling_steps": 2})),
         "no spread": changed(whole, spread=None),
-        "no attention": ablation.trained(ablation.untrained(attention=())),
+        "with attention": ablation.trained(ablation.untrained(attention=(1,))),
         "no AdaGN": ablation.trained(ablation.without_adagn()),
         # Its last layer starts at zero, so untrained it adds nothing.
         "no U-Net": ablation.untrained(),

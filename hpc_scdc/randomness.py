@@ -35,6 +35,8 @@ class Purpose(IntEnum):
     MISFIT = 26
     SELF_CHECK = 27
     HISTORY_MATCHING = 28
+    OCEAN = 29
+    CHANCE = 30
 
 
 def generator(seed: int, stream: Purpose, *index: int) -> np.random.Generator:

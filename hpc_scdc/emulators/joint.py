@@ -4,13 +4,14 @@ So errors that went together in the runs go together in a draw: over time, in sp
 """
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from hpc_scdc.emulators.chance.model import Chance
 from hpc_scdc.emulators.lowrank.path import NEIGHBOURS
 from hpc_scdc.emulators.model import Model
 from hpc_scdc.quantities.runs import Values
@@ -38,22 +39,26 @@ class Part(Protocol):
 
 @dataclass(frozen=True)
 class JointModel:
-    """Implements the calibration's `JointSource`."""
+    """Implements the calibration's `JointSource`. With `chance` it takes points, or draws them for theta."""
 
     parts: Mapping[str, Part]
     device: torch.device
+    chance: Chance | None = None
 
     is_simulator = False
 
     def only(self, names: Iterable[str]) -> "JointModel":
-        return JointModel({name: self.parts[name] for name in names}, self.device)
+        return replace(self, parts={name: self.parts[name] for name in names})
 
     def reference(self, theta: np.ndarray, rng: np.random.Generator, runs: np.ndarray | None = None) -> Values:
+        theta = self._points(theta, rng)
         return {name: part.reference(theta, rng, runs) for name, part in self.parts.items()}
 
     def draw(
         self, theta: np.ndarray, rng: np.random.Generator, repeats: int = 1, runs: np.ndarray | None = None
     ) -> Values:
+        if self.chance and theta.shape[1] == len(self.chance.space):
+            return self.draw(self._points(theta.repeat(repeats, axis=0), rng), rng)
         name, first = next(iter(self.parts.items()))
         if len(self.parts) == 1 and isinstance(first, Model):
             return {name: first.draw(theta, rng, repeats, runs)}
@@ -71,6 +76,11 @@ class JointModel:
             name: part.mixed(theta, rng, runs, _mixtures(distances[:, columns[name]], normals[..., columns[name]]))
             for name, part in self.parts.items()
         }
+
+    def _points(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        if not self.chance or theta.shape[1] > len(self.chance.space):
+            return theta
+        return self.chance.points(theta, rng.standard_normal((len(theta), len(self.chance))))
 
 
 def _mixtures(distances: np.ndarray, normals: np.ndarray) -> np.ndarray:

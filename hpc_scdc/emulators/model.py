@@ -65,8 +65,11 @@ class Model:
 
     @torch.no_grad()
     def reference(self, theta: np.ndarray, rng: np.random.Generator, runs: np.ndarray | None = None) -> Tensor:
-        """One field a row, without the spread."""
+        """One field a row, without the spread; and without a single pass of the U-Net, which sharpens no posterior."""
         rows = self.inputs(theta)
+        if self.path and self.settings.sampling_steps == 1:
+            guess = decode(self.path.guess, self.path.coefficients(rows, runs), self.path.mean[None])
+            return self.combine(guess, None, None)
         return self.combine(self._sample(rows, self.first_guess(rows, runs), rng), None, None)
 
     @property

@@ -11,6 +11,7 @@ import torch
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from hpc_scdc.emulators.chance.model import Chance
 from hpc_scdc.emulators.joint import JointModel
 from hpc_scdc.emulators.model import Model
 from hpc_scdc.emulators.series import SeriesModel
@@ -58,10 +59,11 @@ class Emulator:
     parts: dict[str, Emulated]
     """By name, in the ensemble's order."""
     device: torch.device
+    chance: Chance | None = None
 
     @property
     def joint(self) -> JointModel:
-        return JointModel({name: part.model for name, part in self.parts.items()}, self.device)
+        return JointModel({name: part.model for name, part in self.parts.items()}, self.device, self.chance)
 
     @property
     def first(self) -> Emulated:
@@ -140,6 +142,7 @@ class Emulator:
         quantities = [part.quantity for part in self.parts.values()]
         for place, (own, _) in enumerate(others, 1):
             arrays |= nest(f"quantity{place}", own)
+        arrays |= nest("chance", self.chance.save() if self.chance else {})
         # Within the digest, so that no posterior outlives the labels or the names that it shows.
         if self.space.has_choices:
             arrays["labels"] = np.frombuffer(self.space.attributes()["choices"].encode(), np.uint8)
@@ -148,7 +151,7 @@ class Emulator:
         write_arrays(folder / "weights.safetensors", "emulator", arrays, {})
         described = first | {"digest": checksum(arrays)[:32], "prior": self.space.to_json()}
         described |= {"training": first["training"] | training} | ({"others": [e for _, e in others]} if others else {})
-        plain = is_plain(quantities) and not self.space.has_choices
+        plain = is_plain(quantities) and not self.space.has_choices and not self.chance
         write_json(folder / "emulator.json", "emulator", stamp("emulator", plain) | described)
 
     @classmethod
@@ -158,13 +161,15 @@ class Emulator:
         if checksum(arrays)[:32] != described["digest"]:
             raise InputError(f"{folder}: its two files come from different emulators. Copy the folder whole.")
         space = ParameterSpace.from_json(described["prior"])
+        chance = Chance.restore(space, unnest("chance", arrays))
+        whole = chance.whole_space if chance else space
         parts = {
             entry["variable"]: Emulated.restore(
-                unnest(f"quantity{place}", arrays) if place else arrays, entry, space, device
+                unnest(f"quantity{place}", arrays) if place else arrays, entry, whole, device
             )
             for place, entry in enumerate([described, *described.get("others", ())])
         }
-        return cls(space, parts, device)
+        return cls(space, parts, device, chance)
 
 
 def _numbers(parameter: Parameter, given: np.ndarray) -> np.ndarray:

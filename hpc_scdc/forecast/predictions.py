@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from hpc_scdc.diagnostics.posterior import contraction
+from hpc_scdc.emulators.chance.model import ChancePrior
 from hpc_scdc.emulators.series import SeriesModel
 from hpc_scdc.forecast import sensitivity, summary
 from hpc_scdc.inference.calibration import Calibration, Emulated
@@ -38,7 +39,7 @@ class Forecast:
         """Called on every rank."""
         problem, similarity = found.problem, found.similarity
         theta = problem.prior.sample(len(found.draws), generator(problem.seed, Purpose.PREDICTION, 1))
-        before, after = _predicted(found, None, theta, 0), _predicted(found, similarity, found.draws, 1)
+        before, after = _predicted(found, None, theta, 0), _predicted(found, similarity, found.points, 1)
         if len(found.observed) == 1 or not isinstance(similarity, SiameseLikelihood):
             return cls(found, before, after, dict.fromkeys(found.observed, (found.draws, after)))
         settings, alone = problem.settings.model_copy(update={"particles": _PARTICLES_ALONE, "max_proposals": None}), {}
@@ -46,9 +47,9 @@ class Forecast:
         for number, name in enumerate(found.observed, 2):
             own, rng = similarity.only([name]), generator(problem.seed, Purpose.PREDICTION, 2, number)
             with silenced():
-                sampler = TemperedSampler(own, problem.prior, settings, problem.seed, own.world)
+                sampler = TemperedSampler(own, own.prior, settings, problem.seed, own.world)
                 theta = sampler.first_draws(rng, _PARTICLES_ALONE / 2)
-            alone[name] = theta, _predicted(found, own, theta, number)
+            alone[name] = problem.parameters(theta), _predicted(found, own, theta, number)
         return cls(found, before, after, alone)
 
     def averages(self) -> Emulated:
@@ -71,14 +72,20 @@ class Forecast:
         problem, described, warnings = self.found.problem, {}, list(posterior["warnings"])
         names, rng = problem.prior.space.names, generator(problem.seed, Purpose.SENSITIVITY)
 
+        # Chance takes its share of a variance, as a parameter would.
+        whole = ChancePrior.beside(problem.prior, problem.chance)
+        points = self.found.points
+        if problem.chance and points.shape[1] < len(whole.space):
+            points = problem.chance.points(points, rng.standard_normal((len(points), len(problem.chance))))
+
         def named(values: np.ndarray) -> dict[str, float]:
-            return dict(zip(names, values.tolist(), strict=True))
+            return dict(zip(names, problem.parameters(values).tolist(), strict=True))
 
         for name, model in emulators.items():
             before, after = (_last(each[name]) for each in (self.prior, self.posterior))
             actual = _last(problem.runs.readers[name](model.missed_runs))
-            first, total = sensitivity.under_prior(model.at_the_end, problem.prior, rng)
-            later = sensitivity.from_draws(self.found.draws, model.at_the_end(self.found.draws), problem.prior)
+            first, total = sensitivity.under_prior(model.at_the_end, whole, rng)
+            later = sensitivity.from_draws(self.found.draws, model.at_the_end(points), problem.prior)
             described[name] = problem.quantities[name].describe() | {
                 "prior": figures(before),
                 "posterior": figures(after),

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import softmax
 
 from hpc_scdc.diagnostics.targets import target_weights
+from hpc_scdc.emulators.chance.coordinates import working_values
 from hpc_scdc.inference.calibration import Calibration
 from hpc_scdc.inference.weights import effective_size
 from hpc_scdc.parallel.world import concatenate, in_pieces
@@ -17,10 +18,13 @@ _FEWEST_EFFECTIVE = 20  # With fewer, each end of a 90 % interval rests on less 
 def run_weights(found: Calibration, design: np.ndarray, excluded: np.ndarray) -> np.ndarray:
     """Called on every rank. On the leader, (run,) for `design` (run, parameter); 0 for the runs marked `excluded`."""
     problem, similarity = found.problem, found.similarity
-    batches = in_pieces(design, problem.settings.batch)
+    batches = in_pieces(np.arange(len(design)), problem.settings.batch)
 
     def score(batch: int) -> dict[str, np.ndarray]:
-        return {"logs": similarity.score(batches[batch], generator(problem.seed, Purpose.PREDICTION, 0, batch))}
+        places, points = batches[batch], design[batches[batch]]
+        if problem.chance and problem.whole_prior is not problem.prior:  # Each run is weighted in its own state.
+            points = problem.chance.of_values(points, working_values(problem.runs, problem.quantities, places))
+        return {"logs": similarity.score(points, generator(problem.seed, Purpose.PREDICTION, 0, batch))}
 
     if (logs := concatenate(similarity.world.share(len(batches), score)).get("logs")) is None:
         return np.empty(0)

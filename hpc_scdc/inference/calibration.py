@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Protocol
 
@@ -12,6 +12,7 @@ import numpy as np
 from hpc_scdc.diagnostics.history_matching import POINTS, describe_matching
 from hpc_scdc.diagnostics.posterior import describe
 from hpc_scdc.diagnostics.warnings import Findings, warnings
+from hpc_scdc.emulators.chance.model import Chance, ChancePrior
 from hpc_scdc.errors import ScdcError
 from hpc_scdc.inference.carried_error import relative_errors
 from hpc_scdc.inference.convergence import interval_errors
@@ -57,6 +58,17 @@ class Problem:
     seed: int
     failed: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     """(row, parameter) in the unit cube: where the simulator gave no run."""
+    chance: Chance | None = None
+    """The source's. The likelihood's sampler infers its coordinates too, and so the state that was observed."""
+
+    @property
+    def whole_prior(self) -> Prior:
+        """Of all that the sampler moves."""
+        return self.prior if self.settings.sampler == "published" else ChancePrior.beside(self.prior, self.chance)
+
+    def parameters(self, points: np.ndarray) -> np.ndarray:
+        """(..., parameter): points without their chance coordinates."""
+        return points[..., : len(self.prior.space)]
 
     @property
     def forecasts(self) -> list[str]:
@@ -88,8 +100,10 @@ class Problem:
             ((name, model),) = models.items()
             rho = PublishedSimilarity(OneOf(source, name), runs.of(name), self.prior, model, *given, observed[name])
             return PublishedSampler(rho, self.prior, settings, self.seed, world, rho.stopwatch)
-        likelihood = SiameseLikelihood(source, runs, self.prior, models, *given, observed)
-        return TemperedSampler(likelihood, self.prior, settings, self.seed, world, likelihood.stopwatch)
+        if self.chance:
+            runs = replace(runs, theta=self.chance.of_runs(runs.theta, runs.indices))
+        likelihood = SiameseLikelihood(source, runs, self.whole_prior, models, *given, observed)
+        return TemperedSampler(likelihood, likelihood.prior, settings, self.seed, world, likelihood.stopwatch)
 
 
 Siamese = SiameseLikelihood | PublishedSimilarity
@@ -126,10 +140,14 @@ class Calibration:
     similarity: Siamese
     state: SamplerState
     """Whole on the leader alone."""
-    draws: np.ndarray
-    """Equally weighted (draw, parameter), in the unit cube."""
+    points: np.ndarray
+    """Equally weighted (draw, parameter and chance coordinate), in the unit cube."""
     check: dict[str, Any] | None = None
     """What the self-check found."""
+
+    @property
+    def draws(self) -> np.ndarray:
+        return self.problem.parameters(self.points)
 
     def seen(self, name: str) -> tuple[ObservationModel, RealRuns]:
         """An observed quantity's model with its discrepancy, and the runs that were fitted."""
@@ -141,7 +159,7 @@ class Calibration:
         prior = self.problem.prior.sample(len(self.draws), generator(self.problem.seed, Purpose.FIT))
         names = [name for name in self.problem.quantities if name not in self.problem.forecasts]
         emulated: Emulated = {name: {} for name in names}
-        for number, (case, theta) in enumerate({"posterior": self.draws, "prior": prior}.items() if names else ()):
+        for number, (case, theta) in enumerate({"posterior": self.points, "prior": prior}.items() if names else ()):
             for name, averages in self._averages(names, theta[: _MOST_EMULATED[case]], number).items():
                 emulated[name][case] = averages
         return emulated
@@ -170,7 +188,7 @@ class Calibration:
             check=self.check,
         )
         parameters, final = describe(self.draws, problem.prior, truth), self.state.final
-        for parameter, unit in zip(problem.prior.space.parameters, final.particles.T, strict=True):
+        for parameter, unit in zip(problem.prior.space.parameters, problem.parameters(final.particles).T, strict=True):
             if not parameter.choices:
                 parameters[parameter.name]["interval_errors"] = interval_errors(final, parameter.from_unit(unit))
         return {
@@ -193,13 +211,13 @@ class Calibration:
         """Draws (point, parameter) from the prior, and how implausible each is. The published network cannot say."""
         if not isinstance(self.similarity, SiameseLikelihood):
             return None
-        theta = self.problem.prior.sample(POINTS, generator(self.problem.seed, Purpose.HISTORY_MATCHING))
-        return theta, self.similarity.implausibility(theta)
+        theta = self.similarity.prior.sample(POINTS, generator(self.problem.seed, Purpose.HISTORY_MATCHING))
+        return self.problem.parameters(theta), self.similarity.implausibility(theta)
 
     def _history_matching(self) -> dict[str, Any] | None:
         if not ((found := self.implausibility()) and isinstance(self.similarity, SiameseLikelihood)):
             return None
-        return describe_matching(self.problem.prior.space, *found, self.similarity.implausibility(self.draws))
+        return describe_matching(self.problem.prior.space, *found, self.similarity.implausibility(self.points))
 
     def _averages(self, names: list[str], theta: np.ndarray, number: int) -> dict[str, Arrays]:
         problem, averages = self.problem, {}

@@ -5,7 +5,7 @@ A ridge regression on the real pairs says how much, and its held-out residuals a
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -51,7 +51,7 @@ class Predictive:
         for number, (name, part) in enumerate(parts.items()):
             if own := unnest(str(number), fitted):
                 parts[name], slopes[name] = part.with_misses(own["rows"], own["misses"]), own["slopes"]
-        return cls(JointModel(parts, source.device), carried, likelihood.models, likelihood, slopes)
+        return cls(replace(source, parts=parts), carried, likelihood.models, likelihood, slopes)
 
     def draw(self, theta: np.ndarray, observed: Mapping[str, np.ndarray], rng: np.random.Generator) -> Arrays:
         """One draw for each row of `theta`: (row, ...) by quantity."""

@@ -28,7 +28,7 @@ from hpc_scdc.study.method import ValidationSettings
 CASES = ("clean", "disturbed")
 TARGETS_FOR_DISCREPANCY = 8  # Their misfits are pooled.
 Posterior = Callable[[Observed, np.random.Generator], np.ndarray]
-"""From observations to draws (draw, parameter), on one rank alone."""
+"""From observations to draws of all that the sampler moves, on one rank alone."""
 _FORECAST_DRAWS = 200  # They place the truth to a few per cent.
 
 
@@ -61,7 +61,7 @@ class Validation:
         for case in CASES:
             with silenced():
                 done = calibrate(self.problem, self.target(case, run), self.told(case), _alone())
-            found |= self._checked(case, run, done.draws, self.predictive(done.similarity), rng)
+            found |= self._checked(case, run, done.points, self.predictive(done.similarity), rng)
         return found
 
     def by_short_cut(self, runs: np.ndarray, world: World, pause: Callable[[], None]) -> Arrays:
@@ -109,7 +109,7 @@ class Validation:
         def posterior(observed: Observed, rng: np.random.Generator) -> np.ndarray:
             alone, seed = _alone(), int(rng.integers(2**63))
             network = likelihood.observing(observed, alone)
-            return TemperedSampler(network, self.problem.prior, settings, seed, alone).first_draws(rng)
+            return TemperedSampler(network, network.prior, settings, seed, alone).first_draws(rng)
 
         return posterior
 
@@ -119,7 +119,7 @@ class Validation:
     def _checked(
         self, case: str, run: int, theta: np.ndarray, predictive: Predictive, rng: np.random.Generator
     ) -> Arrays:
-        found = {case: theta[None]}
+        found = {case: self.problem.parameters(theta)[None]}
         drawn = predictive.draw(theta[:_FORECAST_DRAWS], self.target(case, run), rng) if self.problem.forecasts else {}
         for name, draws in drawn.items():
             found[f"{case}/{name}"] = against_truth(draws, self.problem.runs.readers[name](np.array([run]))[0])[None]

@@ -66,6 +66,9 @@ def _posterior(calibration: Calibration) -> Iterator[Entry]:
         yield Entry("pairs", "calibrate", partial(distributions.pairs, calibration))
     for name, suffix in _each_map(calibration.maps):
         yield Entry("fit", "calibrate", partial(maps.fit, calibration.maps[name]), (name,), suffix)
+        if not (file := calibration.maps[name]).signed and (file.fields["ice_probability"] < 1).any():
+            present = maps.observed_ice(file, [file, *calibration.maps.values()])
+            yield Entry("ice_loss", "calibrate", partial(maps.ice_loss, file, present), (name,), suffix)
         if "model_error" in calibration.maps[name].fields:
             yield Entry("model_error", "calibrate", partial(maps.model_error, calibration.maps[name]), (name,), suffix)
     yield Entry("stages", "calibrate", partial(curves.stages, calibration))
@@ -75,6 +78,8 @@ def _evaluation(evaluation: Evaluation) -> Iterator[Entry]:
     for name, suffix in _each_map(evaluation.maps):
         for kind, draw in (("test_runs", maps.examples), ("emulator_error", maps.errors), ("effects", maps.effects)):
             yield Entry(kind, "evaluate", partial(draw, evaluation.maps[name]), (name,), suffix)
+        if (table := evaluation.quantities[name].get("distribution", {}).get("reliability")) and table["cells"]:
+            yield Entry("reliability", "evaluate", partial(curves.reliability, table), (name,), suffix)
     for names, suffix in _in_groups(name for name, each in evaluation.quantities.items() if "time" in each):
         scores = [evaluation.quantities[name] for name in names]
         yield Entry("predicted", "evaluate", partial(curves.predicted, scores), names, suffix)

@@ -41,6 +41,14 @@ def predicted(quantities: list[Json]) -> Figure:
     return figure
 
 
+def reliability(table: Json) -> Figure:
+    figure, (panel,) = panels(1, 3, 2.2)
+    panel.plot([0, 1], [0, 1], color="black", linewidth=0.6)
+    panel.plot(table["chance"], table["frequency"], "o-", color=BLUE, markersize=4)
+    panel.set(xlabel="share of draws with ice", ylabel="share of test runs with ice", aspect=1)
+    return figure
+
+
 def stages(calibration: Calibration) -> Figure:
     shown, truth = calibration.most_informed(MOST_PANELS), calibration.truth
     filled = [(n, *stage) for n, stage in enumerate(calibration.stages) if stage[1].sum() > 0]

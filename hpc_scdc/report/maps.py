@@ -1,6 +1,6 @@
 """Figures of maps, with y upwards and cells in their true shape. No ice is white, and unknown is grey."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -174,6 +174,26 @@ def fit(file: MapFile) -> Figure:
             sheet.dots(place, known, pixels)
         sheet.bar(colours, [place])
     return sheet.finish(file.signed)
+
+
+def ice_loss(file: MapFile, present: np.ndarray | None) -> Figure:
+    """Where the ice is `present` (y, x); or without that, wherever the prior has any."""
+    maps, sheet = file.fields, Sheet(file.fields, 1, 1, 0.3, bars=1)
+    empty = ~(maps["prior_mean"].values > 0 if present is None else present)
+    colours = Scale(ScalarMappable(Normalize(0, 1), _ERROR), "", "neither")
+    sheet.show(0, "Chance of losing the ice", colours.paint(1 - maps["ice_probability"].values, empty))
+    sheet.bar(colours, [0])
+    return sheet.finish(file.signed, "no ice to lose")
+
+
+def observed_ice(file: MapFile, files: Iterable[MapFile]) -> np.ndarray | None:
+    """(y, x), from the first observed, unsigned map on the grid of `file`; in unknown cells, from its posterior."""
+    for each in files:
+        maps, seen = each.fields, each.fields["observation"].values
+        alike = all(np.array_equal(maps[axis], file.fields[axis]) for axis in "yx")
+        if alike and not each.signed and np.isfinite(seen).any():
+            return np.where(np.isfinite(seen), seen > 0, maps["ice_probability"].values > 0.5)
+    return None
 
 
 def model_error(file: MapFile) -> Figure:

@@ -15,8 +15,10 @@ from hpc_scdc.io.gridded.opening import open_container
 from hpc_scdc.io.regrid.crs import with_cf_projection
 from hpc_scdc.io.regrid.statements import stated_projection
 from hpc_scdc.parameters.space import ParameterSpace
+from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.simulators.icesheet.geometry import Geometry, synthetic_geometry
-from hpc_scdc.simulators.icesheet.model import REFERENCE, YEARS, IceSheet, prepare
+from hpc_scdc.simulators.icesheet.model import INTERVAL, REFERENCE, YEARS, IceSheet, Result, prepare
+from hpc_scdc.simulators.icesheet.ocean import melt_factors
 from hpc_scdc.simulators.runs import RunFailed, Values
 from hpc_scdc.storage.atomic import atomic_path
 from hpc_scdc.storage.formats import stamp
@@ -46,17 +48,30 @@ class BuiltIn:
     grid: Grid
     every_quantity: bool = False
     """Whether a run's file holds more than the thickness."""
+    ocean_noise: float = 0.0
+    seed: int = 0
 
     @classmethod
     def set_up(
-        cls, settings: SimulatorSettings, geometry: Geometry, projection: dict[str, Any], every_quantity: bool = False
+        cls,
+        settings: SimulatorSettings,
+        geometry: Geometry,
+        projection: dict[str, Any],
+        every_quantity: bool = False,
+        seed: int = 0,
     ) -> Self:
         """Fit the model to its geometry. This also compiles it, once, for all workers."""
         grid = with_cf_projection(Grid(geometry.y, geometry.x, "m", projection))
-        return cls(prepare(geometry, geometry.box(settings.region_x, settings.region_y)), grid, every_quantity)
+        sheet = prepare(geometry, geometry.box(settings.region_x, settings.region_y))
+        return cls(sheet, grid, every_quantity, settings.ocean_noise, seed)
+
+    def result(self, run_id: int, values: Values) -> Result:
+        rng = generator(self.seed, Purpose.OCEAN, run_id)
+        ocean = melt_factors(self.sheet.geometry, self.ocean_noise, INTERVAL, rng) if self.ocean_noise else None
+        return self.sheet.run({name: float(value) for name, value in values.items()}, ocean)
 
     def run(self, run_id: int, values: Values, target: Path) -> None:
-        result = self.sheet.run({name: float(value) for name, value in values.items()})
+        result = self.result(run_id, values)
         if not np.isfinite([result.thickness.sum(), *result.outcomes.values()]).all():
             raise RunFailed("the model overflowed; its parameters are far outside their usual ranges")
         names = list(_GIVEN) if self.every_quantity else ["thickness"]

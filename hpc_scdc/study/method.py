@@ -28,12 +28,19 @@ class EmulatorSettings(Section):
     channels: int = Field(32, ge=2, description="The U-Net's width at its finest level.")
     multipliers: tuple[PositiveInt, ...] = Field((1, 2), min_length=1, description="Each level's width factor.")
     blocks: int = Field(1, ge=1, description="Residual blocks a level.")
-    attention: tuple[NonNegativeInt, ...] = Field((1,), description="The levels with attention, from 0.")
+    attention: tuple[NonNegativeInt, ...] = Field((), description="The levels with attention, from 0.")
     groups: int = Field(4, ge=1, description="Groups of each group normalisation, at most.")
     embedding: int = Field(64, ge=2, description="Width of the parameters' embedding and tokens.")
     basis_functions: int = Field(8, ge=2, description="Radial basis functions behind each token.")
     dropout: float = Field(0.0, ge=0, lt=1, description="Dropout in the residual blocks.")
     sampling_steps: int = Field(1, ge=1, le=1000, description="DDIM steps for a draw.")
+    chance_steps: int | None = Field(
+        None,
+        ge=0,
+        le=1000,
+        description="DDIM steps for what chance decides, such as a collapse; 0 leaves that to the spread. By default "
+        "runs that are left out choose. It needs the low-rank path.",
+    )
     spread: bool = Field(True, description="Add coherent errors, sized on runs kept out of training.")
 
     @model_validator(mode="after")

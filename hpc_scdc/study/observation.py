@@ -39,7 +39,8 @@ class Observing(Section):
     error: float | str | None = Field(
         None,
         description="The error's standard deviation: a number in the quantity's units, a share of the value "
-        '(`"5%"`), or the name of a map or column in the file. By default 0 for a run, and otherwise `"5%"`.',
+        '(`"5%"`), or the name of a map or column in the file. By default `"5%"`; but 0 for a run, and for a map '
+        "under `paper`.",
     )
     model_error: float | None = Field(
         None,

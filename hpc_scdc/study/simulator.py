@@ -23,7 +23,7 @@ BUILT_IN_PARAMETERS = {
 
 FEWEST_CELLS = 8
 _Cells = Annotated[int, Field(ge=FEWEST_CELLS, le=2048)]
-_BUILT_IN_KEYS = {"geometry", "coarsen", "shape", "region_x", "region_y"}
+_BUILT_IN_KEYS = {"geometry", "coarsen", "shape", "region_x", "region_y", "ocean_noise"}
 _COMMAND_KEYS = {"result", "time_limit_minutes", "ranks", "nodes"}
 
 
@@ -38,6 +38,9 @@ class SimulatorSettings(Section):
         (0.23, 0.56), description="Built-in: where CRHASE acts, as fractions of the domain along x."
     )
     region_y: tuple[float, float] = Field((0.24, 0.52), description="Built-in: the same along y.")
+    ocean_noise: float = Field(
+        0, ge=0, le=3, description="Built-in: the sd of a random factor on the ocean's melt, in its logarithm."
+    )
     command: tuple[str, ...] | None = Field(
         None, min_length=1, description="Your own simulator: its arguments, with `{placeholders}`."
     )

@@ -40,6 +40,7 @@ class TrainedStudy:
             study.calibration,
             study.seed,
             space.to_unit(self.ensemble.absent_parameters),
+            self.emulator.chance,
         )
 
     def observations(self) -> tuple[Observed, Models]:

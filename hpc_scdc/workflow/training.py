@@ -2,11 +2,14 @@
 
 import time
 from contextlib import nullcontext
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import torch
 
+from hpc_scdc.emulators.chance.fitting import fit_chance
+from hpc_scdc.emulators.chance.model import Chance
 from hpc_scdc.emulators.diffusion.training import Trainer
 from hpc_scdc.emulators.model import Model
 from hpc_scdc.emulators.series import MOST_RUNS, SeriesModel
@@ -19,6 +22,7 @@ from hpc_scdc.ensemble.stream import RunStream
 from hpc_scdc.parallel import devices
 from hpc_scdc.parallel.group import process_group
 from hpc_scdc.parallel.world import World
+from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.progress import log, track
 from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.randomness import Purpose, generator
@@ -30,6 +34,15 @@ from hpc_scdc.workflow.steps.observe import StudyQuantity, paired
 _KIND = "training-checkpoint"
 
 
+@dataclass(frozen=True)
+class _Design:
+    """What every quantity is emulated from: the parameters, and any chance coordinates."""
+
+    space: ParameterSpace
+    theta: np.ndarray
+    """(run, parameter) for all runs."""
+
+
 def train_emulator(study: Study, ensemble: Ensemble, split: Split, scratch: Path, world: World) -> None:
     device = devices.claim(world, own_gpu=study.has_map)
     sizes = f"{len(split.train)} runs to train on, {len(split.validation)} for validation, {len(split.test)} for tests"
@@ -37,52 +50,76 @@ def train_emulator(study: Study, ensemble: Ensemble, split: Split, scratch: Path
     quantities = paired(study, ensemble, study.stated_quantities)
     splits = [split.among(each.stored.present, each.stored.quantity.name) for each in quantities]
     maps = [each for each in quantities if isinstance(each.stored.quantity, Map)]
-    parts = []
+    chance, parts = _chance(study, ensemble, quantities, split, scratch, world), []
+    design = _Design(ensemble.space, ensemble.space.to_unit(ensemble.parameters))
+    if chance:
+        design = _Design(chance.whole_space, chance.of_runs(design.theta, np.arange(len(ensemble))))
     with process_group(world) if maps else nullcontext(world) as group:
         for place, each in enumerate(maps):
             if len(quantities) > 1:
                 log(f"train: {each.stated.name}")
-            parts.append(
-                _trained_map(each, splits[place], scratch / str(place or ""), device, group, len(maps) > place + 1)
-            )
-    parts += _fitted_series(
-        ensemble, split, [each.stored for each in quantities[len(maps) :]], scratch, study.seed, world
-    )
+            folder, keep = scratch / str(place or ""), len(maps) > place + 1
+            parts.append(_trained_map(each, design, splits[place], folder, device, group, keep))
+    series = [each.stored for each in quantities[len(maps) :]]
+    parts += _fitted_series(ensemble, design, split, series, scratch, study.seed, world)
     if world.leads:
         held_out = {f"{part}_ids": [ensemble.ids[i] for i in getattr(split, part)] for part in ("validation", "test")}
-        emulator = Emulator(ensemble.space, {part.quantity.name: part for part in parts}, device)
+        emulator = Emulator(ensemble.space, {part.quantity.name: part for part in parts}, device, chance)
         emulator.save(study.emulator_folder, {**held_out, "split": split.to_json()})
 
 
+def _chance(
+    study: Study, ensemble: Ensemble, quantities: list[StudyQuantity], split: Split, scratch: Path, world: World
+) -> Chance | None:
+    path, steps = scratch / "chance.safetensors", study.emulator.chance_steps
+
+    def fitted() -> Arrays:
+        if path.exists():
+            return read_arrays(path, _KIND)[0]
+        if any(scratch.rglob("*.safetensors")):  # An earlier release began this training, without any.
+            return {}
+        kinds = {each.stated.name: each.stored.quantity for each in quantities}
+        for each in quantities:
+            if isinstance(quantity := each.stored.quantity, Map):
+                kinds[each.stated.name] = replace(quantity, transform=study.map_keys(each.stated).transform)
+        given = (ensemble.space, ensemble.runs(split.seen, split), kinds, steps, generator(study.seed, Purpose.CHANCE))
+        with devices.idle_cores(world):
+            chance = fit_chance(*given)
+        write_arrays(path, _KIND, arrays := chance.save() if chance else {}, {})
+        return arrays
+
+    if steps == 0 or not study.emulator.components:
+        return None
+    return Chance.restore(ensemble.space, world.broadcast(fitted() if world.leads else None))
+
+
 def _fitted_series(
-    ensemble: Ensemble, split: Split, wanted: list[Stored], scratch: Path, seed: int, world: World
+    ensemble: Ensemble, design: _Design, split: Split, wanted: list[Stored], scratch: Path, seed: int, world: World
 ) -> list[Emulated]:
     """On the leader. They tune nothing on the validation runs, and so learn from those too."""
 
     def fit(number: int) -> Arrays:
         name = wanted[number].quantity.name
-        runs = ensemble.runs(split.seen, split).only({name: wanted[number].read})
-        return SeriesModel.fit(ensemble.space, runs.at_most(MOST_RUNS, generator(seed, Purpose.BASIS)).of(name)).save()[
-            0
-        ]
+        runs = replace(ensemble.runs(split.seen, split), theta=design.theta[split.seen])
+        runs = runs.only({name: wanted[number].read}).at_most(MOST_RUNS, generator(seed, Purpose.BASIS))
+        return SeriesModel.fit(design.space, runs.of(name)).save()[0]
 
     fitted = Parts("train", scratch, world).tracked("series", len(wanted), fit) if wanted else []
     return [
-        Emulated(stored.quantity, SeriesModel(ensemble.space, **arrays), np.ones(stored.quantity.shape, bool))
+        Emulated(stored.quantity, SeriesModel(design.space, **arrays), np.ones(stored.quantity.shape, bool))
         for stored, arrays in zip(wanted, fitted, strict=False)
     ]
 
 
 def _trained_map(
-    own: StudyQuantity, split: Split, scratch: Path, device: torch.device, world: World, keep: bool
+    own: StudyQuantity, design: _Design, split: Split, scratch: Path, device: torch.device, world: World, keep: bool
 ) -> Emulated:
     """With `keep`, the result is saved, for a restart while a later map trains."""
-    study, space, read, finished = own.study, own.ensemble.space, own.stored.read, scratch / "finished.safetensors"
+    study, theta, read, finished = own.study, design.theta, own.stored.read, scratch / "finished.safetensors"
     if saved := shared_state(world, lambda: read_arrays(finished, _KIND) if finished.exists() else None):
-        return Emulated.restore(*saved, space, device)
+        return Emulated.restore(*saved, design.space, device)
     scratch.mkdir(exist_ok=True)
-    theta = space.to_unit(own.ensemble.parameters)
-    model, known = _first_model(own, split, scratch / "start.safetensors", device, world)
+    model, known = _first_model(own, design, split, scratch / "start.safetensors", device, world)
     trainer = Trainer(model, theta, study.training, study.seed, world)
     timing = _take_steps(study, trainer, RunStream(read, study.training.cache_mb << 20), split, scratch)
     trainer.finish()
@@ -95,14 +132,14 @@ def _trained_map(
 
 
 def _first_model(
-    own: StudyQuantity, split: Split, path: Path, device: torch.device, world: World
+    own: StudyQuantity, design: _Design, split: Split, path: Path, device: torch.device, world: World
 ) -> tuple[Model, np.ndarray]:
     """The untrained model with its scaling and low-rank path, made once, and the cells that are known."""
     saved = shared_state(world, lambda: read_arrays(path, _KIND) if path.exists() else None)
     if saved:
         return Model.restore(*saved, device), saved[0]["known"]
-    study, space, keys = own.study, own.ensemble.space, own.study.map_keys(own.stated)
-    given = (own.stored.read, space.to_unit(own.ensemble.parameters), split, keys.transform, study.emulator, study.seed)
+    study, space, keys = own.study, design.space, own.study.map_keys(own.stated)
+    given = (own.stored.read, design.theta, split, keys.transform, study.emulator, study.seed)
     with own.stated.named():
         model, known = start_model(*given, device, world, Parts("train", path.parent, world), space, keys.signed)
     if world.leads:

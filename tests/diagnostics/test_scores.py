@@ -3,8 +3,10 @@ import pytest
 
 from hpc_scdc.diagnostics.posterior import describe
 from hpc_scdc.diagnostics.warnings import Findings, warnings
+from hpc_scdc.parallel.world import concatenate
 from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.parameters.space import Parameter, ParameterSpace
+from hpc_scdc.quantities.map.distribution_scores import distribution_sums, energy_score, pooled_distribution, total_sums
 from hpc_scdc.quantities.scores import draw_sums, pooled_scores
 
 
@@ -71,3 +73,29 @@ HEALTHY = {
 )
 def test_each_warning_comes_from_its_own_cause_alone(change, codes):
     assert [warning["code"] for warning in warnings(Findings(**HEALTHY | change))] == codes
+
+
+def test_the_energy_score_minds_how_cells_go_together():
+    # Both have the same draws in each cell. By hand: distances of 0 and 1, or of 1 / sqrt(2), and 1 between the draws.
+    whole, mixed, truth = np.array([[0.0, 0], [1, 1]]), np.array([[0.0, 1], [1, 0]]), np.ones(2)
+    assert energy_score(whole, truth) == pytest.approx(0.5 - 0.5)
+    assert energy_score(mixed, truth) == pytest.approx(0.5**0.5 - 0.5)
+
+
+@pytest.mark.parametrize(("true_chance", "error"), [(0.25, 0), (0.65, 0.4)])
+def test_the_chance_of_ice_is_set_beside_how_often_it_came_true(true_chance, error):
+    draws, truth = (np.arange(20)[:, None] < np.full(100, 5)).astype(float), np.arange(100) < 100 * true_chance
+    found = pooled_distribution(distribution_sums(draws, truth.astype(float), signed=False))
+    assert found["reliability"] == {"cells": [100], "chance": [0.25], "frequency": [true_chance]}
+    assert found["reliability_error"] == pytest.approx(error)
+    assert found["brier_score"] == pytest.approx(true_chance * 0.75**2 + (1 - true_chance) * 0.25**2)
+
+
+def test_draws_whose_cells_flip_alone_have_too_steady_an_area():
+    rng = np.random.default_rng(0)
+    truths = (rng.random((200, 1)) < 0.5) * np.ones(50)
+    for cells, ratio in ((1, 1), (50, 50**-0.5)):
+        draws = (rng.random((200, 40, cells)) < 0.5) * np.ones(50)
+        sums = concatenate([total_sums(*each, signed=False) for each in zip(draws, truths, strict=True)])
+        found = pooled_distribution(sums | {"energy": np.zeros(1)})
+        assert found["area"]["spread_over_error"] == pytest.approx(ratio, rel=0.1)

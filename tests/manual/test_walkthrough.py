@@ -125,7 +125,7 @@ def test_the_guide_leaves_what_it_promises(walked):
     folder, printed = walked
     out = folder / "out/study"
     assert "Nothing is left to do" in printed["status"]
-    assert len(list((out / "report_figures").glob("*.pdf"))) == 16
+    assert len(list((out / "report_figures").glob("*.pdf"))) == 18
     assert (out / "report_figures/pairs.pdf").read_bytes().startswith(b"%PDF")
     assert pd.read_csv(out / "calibrations/main/next_runs.csv").shape == (20, 4)
     assert (out / "calibrations/cautious/posterior.csv").exists()

@@ -23,8 +23,8 @@ ALPHA_BAR = _cosine_schedule()
 
 
 def add_noise(clean: Tensor, noise: Tensor, t: Tensor) -> Tensor:
-    """Equation 1 applied t times: sqrt(abar_t) Y_0 + sqrt(1 - abar_t) noise. Fields are (batch, 2, y, x)."""
-    alpha_bar = ALPHA_BAR.to(t.device)[t][:, None, None, None]
+    """Equation 1 applied t times: sqrt(abar_t) Y_0 + sqrt(1 - abar_t) noise. `t` has the leading axes of the rest."""
+    alpha_bar = ALPHA_BAR.to(t.device)[t].view(*t.shape, *[1] * (clean.ndim - t.ndim))
     return alpha_bar.sqrt().to(clean) * clean + (1 - alpha_bar).sqrt().to(clean) * noise
 
 

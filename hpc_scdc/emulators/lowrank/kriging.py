@@ -24,7 +24,12 @@ def matern(first: Tensor, second: Tensor, smooth: bool = False) -> Tensor:
 
     It is Matern's 5/2, or if `smooth` their limit, the squared exponential.
     """
-    return _kernel_and_slope(torch.cdist(first, second), smooth)[0]
+    distances = torch.cdist(first, second)
+    if smooth:
+        return distances.square_().mul_(-0.5).exp_()
+    s = distances.mul_(-(5**0.5))
+    polynomial = (s / 3).sub_(1).mul_(s).add_(1)
+    return s.exp_().mul_(polynomial)
 
 
 def fit_process(theta: np.ndarray, targets: np.ndarray, blocks: np.ndarray) -> Arrays:
@@ -38,13 +43,15 @@ def fit_kernel(
     shortest: np.ndarray | None = None,
     start: float = -1.0,
     smooth: bool = False,
+    penalty: float = 0.0,
 ) -> tuple[np.ndarray, float]:
     """The logs of the inverse lengths and of the nugget, and their cost in nats a run.
 
-    The first begin at `start`. No length is below `shortest` (parameter,).
+    The first begin at `start`. No length is below `shortest` (parameter,). A unit of inverse length costs
+    `penalty` nats in all.
     """
     some = slice(_MOST_RUNS_FOR_LENGTHS)
-    given = torch.from_numpy(theta[some] - 0.5), torch.from_numpy(targets[some]).double(), smooth
+    given = torch.from_numpy(theta[some] - 0.5), torch.from_numpy(targets[some]).double(), smooth, penalty
     highest = np.full(theta.shape[1], 4) if shortest is None else -np.log(shortest.clip(min=np.exp(-4)))
     bounds = [*((-7, each) for each in highest), (-21, 4)]
     options = {"maxfun": _EVALUATIONS, "maxiter": _EVALUATIONS}
@@ -111,7 +118,7 @@ def _factor(kernel: Tensor, nugget: float) -> Tensor:
         nugget *= 10
 
 
-def _cost(logs: np.ndarray, points: Tensor, values: Tensor, smooth: bool) -> tuple[float, np.ndarray]:
+def _cost(logs: np.ndarray, points: Tensor, values: Tensor, smooth: bool, penalty: float) -> tuple[float, np.ndarray]:
     """The negative log marginal likelihood, with each pattern's variance profiled out, and its gradient."""
     count, nugget = len(points), float(np.exp(logs[-1]))
     scaled = points * torch.from_numpy(logs[:-1]).exp()
@@ -124,4 +131,6 @@ def _cost(logs: np.ndarray, points: Tensor, values: Tensor, smooth: bool) -> tup
     by_kernel = (inverse - count / values.shape[1] * (weights / energies) @ weights.T) / 2
     by_squares = by_kernel * slope
     by_lengths = 4 * (by_squares.sum(dim=1) @ scaled.square() - (scaled * (by_squares @ scaled)).sum(dim=0))
+    prior = penalty * torch.from_numpy(logs[:-1]).exp()
+    cost, by_lengths = cost + prior.sum(), by_lengths + prior
     return _COST_SCALE * float(cost) / count, _COST_SCALE * np.append(by_lengths, nugget * by_kernel.trace()) / count

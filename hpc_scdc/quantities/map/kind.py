@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar
 import numpy as np
 
 from hpc_scdc.io.grid import Grid
+from hpc_scdc.quantities.map.distribution_scores import distribution_sums, total_sums
 from hpc_scdc.quantities.scores import draw_sums, field_sums
-from hpc_scdc.storage.arrays import Arrays
+from hpc_scdc.storage.arrays import Arrays, nest
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -69,7 +70,10 @@ class Map:
         return {"mean": total / known.clip(min=1), "ice": 2 * ice > known}
 
     def scores(self, draws: np.ndarray, truth: np.ndarray, nearest: np.ndarray, baseline: Arrays) -> Arrays:
+        known = np.isfinite(truth)
+        whole = total_sums(draws[:, known], truth[known], self.signed)
         truth, nearest = self.working(truth), self.working(nearest)
+        whole |= distribution_sums(self.working(draws[:, known]), truth[known], self.signed)
         mean_field = field_sums(baseline["mean"], baseline["ice"], truth, self.signed)
         sums = {
             "emulator": draw_sums(self.working(draws), truth, self.signed),
@@ -79,7 +83,7 @@ class Map:
         }
         mean = np.where(self.signed | (2 * (draws > 0).sum(axis=0) > len(draws)), draws.mean(axis=0), 0)
         flat = {f"{method}/{name}": np.array([value]) for method in sums for name, value in sums[method].items()}
-        return flat | {"emulated": mean[None].astype(np.float32)}
+        return flat | nest("whole", whole) | {"emulated": mean[None].astype(np.float32)}
 
     def dataset(self, variables: Mapping[str, tuple[tuple[str, ...], Any, str | None, str]]) -> xr.Dataset:
         """CF variables, each from its leading dimensions, values, units (None for the map's) and description."""

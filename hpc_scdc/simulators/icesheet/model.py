@@ -1,6 +1,6 @@
 """The ice sheet's history: a glacial advance, a retreat to the present, and a warmer future."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -78,14 +78,18 @@ class IceSheet:
     melt: Field  # m yr-1 at 1000 m draft, for OCFAC = 1
     inland_sliding: Field  # m yr-1 Pa-2 under today's grounded ice, when thawed
 
-    def run(self, parameters: Mapping[str, float]) -> Result:
-        """Simulate one row of parameters, in the units of the paper's supplement A."""
+    def run(self, parameters: Mapping[str, float], ocean: Iterator[Field] | None = None) -> Result:
+        """Simulate one row of parameters, in the units of the paper's supplement A.
+
+        `ocean` gives a factor (y, x) on the melt for each interval.
+        """
         values = REFERENCE | {name: float(value) for name, value in parameters.items()}
         sliding, state = self.sliding(values), self.start(values)
         volumes, stored = [], []
 
         def advance(climate: Climate) -> None:
-            self.advance(state, values, sliding, climate)
+            sheet = replace(self, melt=self.melt * next(ocean)) if ocean else self
+            sheet.advance(state, values, sliding, climate)
             volumes.append(float(state.thickness.sum(dtype=np.float64)) * self.geometry.spacing**2 / 1e9)
             stored.append(self.sea_level_equivalent(state))
 

@@ -113,7 +113,12 @@ def _step_seconds(study: Study, unit: _Seconds, cells: int, runs: int, parameter
     fitted = min(runs - tests, most_runs(4 * cells))
     fit = _PASSES_A_FIT * fitted**2 * unit.product
     field = study.emulator.sampling_steps * unit.network + _SWEEPS_A_FIELD * unit.sweep
-    scored = field + 3 * fitted * unit.product
+    # A single pass of the U-Net is no part of a score.
+    scored = (
+        field
+        - unit.network * (study.emulator.sampling_steps == 1 and study.emulator.components > 0)
+        + 3 * fitted * unit.product
+    )
     similarity = fit + study.siamese.draws * (study.siamese.points + fitted) * scored
     calibration = similarity + _FIELDS_A_PARTICLE * study.calibration.particles * scored
     steps = study.training.steps * study.training.batch * (1 + _BACKWARD_OVER_FORWARD) * unit.network

@@ -106,9 +106,10 @@ def write_stages(path: Path, state: SamplerState, space: ParameterSpace) -> None
             group = file.create_group(f"stage_{number}")
             group.attrs.update({name: value for name, value in stage.counts().items() if value is not None})
             weights = np.exp(stage.log_weights - stage.log_weights.max(initial=0))
+            particles = space.from_unit(stage.particles[:, : len(space)])
             arrays = {
-                "particles": space.from_unit(stage.particles),
-                "adjusted": space.from_unit(stage.particles),  # Nothing is adjusted, but the format has the name.
+                "particles": particles,
+                "adjusted": particles,  # Nothing is adjusted, but the format has the name.
                 "weights": weights / max(weights.sum(), 1),
                 "similarities": np.exp(stage.log_similarity),
                 "log_similarities": stage.log_similarity,

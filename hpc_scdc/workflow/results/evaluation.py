@@ -8,6 +8,7 @@ import numpy as np
 from hpc_scdc.ensemble.store import Ensemble
 from hpc_scdc.progress import log
 from hpc_scdc.quantities.kinds import AnyQuantity
+from hpc_scdc.quantities.map.distribution_scores import pooled_distribution
 from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.quantities.runs import RealRuns
 from hpc_scdc.quantities.scores import pooled_scores
@@ -16,6 +17,7 @@ from hpc_scdc.storage.formats import write_json, write_netcdf
 
 _EXAMPLES = 4  # They fill a page's width.
 _METHODS = ("emulator", "mean_field", "nearest_run")
+_TOTALS = {"area", "volume"}
 
 
 def describe_scores(
@@ -32,7 +34,9 @@ def describe_scores(
     else:
         last = {"truth": test.read(test.indices), "emulated": found["emulated"], "sd": found["spread"]}
         runs = [run | {key: float(each[i].ravel()[-1]) for key, each in last.items()} for i, run in enumerate(runs)]
-    scores = {name: pooled_scores(unnest(name, found)) for name in _METHODS}
+    scores: dict[str, Any] = {name: pooled_scores(unnest(name, found)) for name in _METHODS}
+    if whole := unnest("whole", found):
+        scores["distribution"] = pooled_distribution(whole)
     return {"runs": len(test), "draws": draws, **quantity.describe(), **scores, "each_run": runs}
 
 
@@ -43,6 +47,11 @@ def write_scores(path: Path, quantities: dict[str, dict[str, Any]]) -> None:
         for method in _METHODS:
             listed = ", ".join(f"{key} {value:.4g}" for key, value in scores[method].items() if value is not None)
             log(f"evaluate: {f'{name}, ' if len(quantities) > 1 else ''}{method.replace('_', ' ')}: {listed}")
+        if whole := scores.get("distribution"):
+            figures = {key: whole.get(key) for key in ("energy_score", "brier_score", "reliability_error")}
+            figures |= {f"{key} spread_over_error": whole[key]["spread_over_error"] for key in whole.keys() & _TOTALS}
+            listed = ", ".join(f"{key} {value:.4g}" for key, value in sorted(figures.items()) if value is not None)
+            log(f"evaluate: {f'{name}, ' if len(quantities) > 1 else ''}whole draws: {listed}")
 
 
 def _write_maps(

@@ -44,7 +44,7 @@ def _evaluate(study: Study, scratch: Path, world: World) -> None:
         baseline = world.broadcast(part.quantity.baseline(seen.pieces()) if world.leads else None)
         source, dear = OneOf(trained.problem.source, name), not len(part.model.missed_runs)
         evaluation = Evaluation(source, ensemble.space, part.quantity, seen, baseline, draws, study.seed, dear)
-        scores = parts.tracked(f"run{place or ''}", len(test), partial(evaluation.score, test))
+        scores = parts.tracked(f"scores{place or ''}", len(test), partial(evaluation.score, test))
         effects = world.share(len(ensemble.space), evaluation.effect)
         if world.leads:
             file = study.folder / files[place] if place < len(files) else None

@@ -74,6 +74,7 @@ def _identity(study: Study) -> dict[str, Any]:
         "geometry": None if settings.geometry is None else content_digest(study.resolve(settings.geometry)),
         "revision": _BUILT_IN_REVISION,
         **({"gives": "every quantity"} if study.quantities else {}),
+        **({"ocean_noise": settings.ocean_noise} if settings.ocean_noise else {}),
     }
 
 
@@ -89,7 +90,7 @@ def checked_simulator(study: Study) -> Callable[[], Simulator]:
 
     check_space(space, study.file)
     path = None if settings.geometry is None else study.resolve(settings.geometry)
-    return partial(BuiltIn.set_up, settings, *load_geometry(settings, path), bool(study.quantities))
+    return partial(BuiltIn.set_up, settings, *load_geometry(settings, path), bool(study.quantities), study.seed)
 
 
 def _simulate(study: Study, simulator: Simulator) -> None:

@@ -14,6 +14,8 @@ from hpc_scdc.workflow.steps import ingest
 
 # These change how long training takes, and not what it gives.
 _UNSEEN_IN_RESULT = {"cache_mb", "checkpoint_seconds", "micro_batch"}
+# A default that has changed makes no emulator stale.
+_EARLIER_DEFAULTS = {"attention": [1]}
 
 
 def plan(study: Study) -> Plan:
@@ -23,14 +25,17 @@ def plan(study: Study) -> Plan:
         "seed": study.seed,
         "ensemble": {"transform": study.ensemble.transform},
         "holdout": study.holdout.model_dump(mode="json"),
-        "emulator": study.emulator.model_dump(mode="json"),
+        "emulator": study.emulator.model_dump(mode="json", exclude_none=True),
         "training": study.training.model_dump(mode="json", exclude=_UNSEEN_IN_RESULT),
     }
     if transforms := {name: each.transform for name, each in study.quantities.items() if each.kind == "map"}:
         settings["quantities"] = {name: {"transform": each} for name, each in transforms.items()}
     planned = Plan("train", study.folder, settings, (study.emulator_folder,), costly=True)
     earlier = (planned.record() or {}).get("settings", {}).get("the run kept out")
-    return replace(planned, settings=settings | {"the run kept out": _kept_out(study, ensemble, earlier)})
+    planned = replace(planned, settings=settings | {"the run kept out": _kept_out(study, ensemble, earlier)})
+    unset = {key: old for key, old in _EARLIER_DEFAULTS.items() if key not in study.emulator.model_fields_set}
+    as_before = replace(planned, settings=planned.settings | {"emulator": settings["emulator"] | unset})
+    return as_before if as_before.state() in ("done", "stopped") else planned
 
 
 def run(study: Study, world: World) -> None:

@@ -1,0 +1,135 @@
+"""Whether chance decides anything that plain noise cannot stand for, and in how many steps to draw it."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hpc_scdc.emulators.chance import denoiser
+from hpc_scdc.emulators.chance.coordinates import Axes, leading_errors, sampled_places, working_values
+from hpc_scdc.emulators.chance.model import Chance
+from hpc_scdc.emulators.lowrank import kriging
+from hpc_scdc.parallel.world import RUNS_AT_ONCE, in_pieces
+from hpc_scdc.parameters.space import ParameterSpace
+from hpc_scdc.progress import log
+from hpc_scdc.quantities.quantity import Quantity
+from hpc_scdc.quantities.runs import JointRuns
+from hpc_scdc.storage.arrays import Arrays
+from hpc_scdc.tensors import torch_generator
+
+_FEWEST_RUNS = 50  # With fewer, what a process has not yet learned cannot be told from chance.
+_MOST_RUNS = 1000  # The processes cost the cube of their runs.
+# Chance is at work where a process leaves so much of a coordinate's sd, and so much of that variance is its nugget.
+_LEAST_LEFT, _LEAST_NUGGET = 0.3, 0.7
+# Each run's coordinates are shaken by this much, so that the emulators take only its state from them, and the detail
+# from the parameters.
+_SHAKE = 0.1
+_LENGTH_PENALTY = 3.0  # In nats. Without it, a few hundred tosses of a coin seem to depend on every parameter.
+_FOLDS, _DRAWS, _STEPS = 3, 32, (2, 4, 8, 16, 32)
+_POWER = 0.5  # Of the energy score. The usual 1 hardly minds draws that fall between two states.
+_LEAST_GAIN = 2.0  # Over plain noise, in standard errors.
+_AS_GOOD = 0.002  # Fewer steps are taken if their score is within this share of the best.
+
+
+def fit_chance(
+    space: ParameterSpace,
+    runs: JointRuns,
+    quantities: Mapping[str, Quantity],
+    steps: int | None,
+    rng: np.random.Generator,
+) -> Chance | None:
+    """From all the runs that may be learned from. Unless `steps` are given, those left out of its folds choose them."""
+    some = runs.at_most(_MOST_RUNS, rng)
+    if len(some) < _FEWEST_RUNS or len(np.unique(some.folds)) < _FOLDS:
+        return None
+    inputs = space.inputs(some.theta)
+    found, arrays = leading_errors(*_taken(some, quantities, rng), inputs, some.blocks)
+    means = [_process(inputs, each[:, None], some.blocks) for each in found.T]
+    kept = np.flatnonzero([each["by_chance"] for each in means])
+    if not len(kept):
+        return None
+    axes = Axes({name: each[:, kept] if name.endswith("loadings") else each for name, each in arrays.items()})
+    pieces = in_pieces(runs.indices, RUNS_AT_ONCE)
+    coordinates = np.concatenate([axes(working_values(runs, quantities, rows)) for rows in pieces])
+    coordinates += _SHAKE * rng.standard_normal(coordinates.shape)
+    fits = [fit for each in kept for fit in _guesses(inputs, found[:, each], some.blocks)]
+    guess, weights = (np.hstack([each[key] for each in fits]) for key in ("held_out", "weights"))
+    clean, folds = torch.from_numpy(coordinates[np.isin(runs.indices, some.indices)]).float(), some.folds % _FOLDS
+    given = clean, torch.from_numpy(guess).float()
+    networks = denoiser.train(*given, torch.from_numpy(folds != np.arange(_FOLDS + 1)[:, None]), rng)
+    mean = torch.from_numpy(np.hstack([means[each]["held_out"] for each in kept])).float()
+    if not (steps := steps or _best_steps(networks, *given, mean, folds, rng)):
+        return None
+    log(f"train: runs differ by chance along {len(kept)} direction(s), which {steps} steps of diffusion will draw")
+    lengths, ends = np.stack([each["inverse_lengths"] for each in fits]), np.quantile(coordinates, [0, 1], axis=0)
+    own = (np.array(steps), inputs, lengths, weights.T.copy(), ends, runs.indices, coordinates)
+    return Chance(space, axes, networks[-1], *own)
+
+
+def energy_scores(draws: Tensor, truth: Tensor) -> Tensor:
+    """(row,), for `draws` (row, draw, coordinate). It is strictly proper, and less is better."""
+    count, apart = draws.shape[1], torch.cdist(draws, draws, compute_mode="donot_use_mm_for_euclid_dist")
+    missed = (draws - truth[:, None]).norm(dim=2).pow(_POWER).mean(dim=1)
+    return missed - apart.pow(_POWER).sum(dim=(1, 2)) / (2 * count * (count - 1))
+
+
+def _taken(
+    runs: JointRuns, quantities: Mapping[str, Quantity], rng: np.random.Generator
+) -> tuple[list[np.ndarray], list[np.ndarray], np.ndarray]:
+    """Some of each quantity's values, their places, and its share: all series and scalars count as one map."""
+    places = [sampled_places(each.size, rng) for each in working_values(runs, quantities, runs.indices[:1]).values()]
+    pieces = [
+        [
+            each.reshape(len(rows), -1)[:, own]
+            for each, own in zip(working_values(runs, quantities, rows).values(), places, strict=True)
+        ]
+        for rows in in_pieces(runs.indices, RUNS_AT_ONCE)
+    ]
+    small = np.array([each.is_forecast for each in quantities.values()])
+    return list(map(np.concatenate, zip(*pieces, strict=True))), places, np.where(small, 1 / max(small.sum(), 1), 1)
+
+
+def _process(inputs: np.ndarray, coordinate: np.ndarray, blocks: np.ndarray) -> Arrays:
+    logs = kriging.fit_kernel(inputs, coordinate)[0]
+    fitted, nugget = kriging.condition(inputs, coordinate, blocks, logs), float(np.exp(logs[-1]))
+    doubt = kriging.Doubt(inputs, fitted["inverse_lengths"], nugget, smooth=False).held_out(blocks).mean()
+    left = (coordinate - fitted["held_out"]).std()
+    return fitted | {"by_chance": np.array(left > _LEAST_LEFT and nugget > _LEAST_NUGGET * doubt)}
+
+
+def _guesses(inputs: np.ndarray, coordinate: np.ndarray, blocks: np.ndarray) -> list[Arrays]:
+    """Processes for the side that a run is on, of the split that leaves the least variance, and for its place there.
+
+    The coordinate's own mean would mix how likely a state is with what that state looks like.
+    """
+    ordered, below = np.sort(coordinate), np.arange(1, len(coordinate))
+    between = np.square(np.cumsum(ordered - ordered.mean())[:-1]) / (below * below[::-1])
+    above = coordinate > ordered[between.argmax()]
+    within = coordinate - np.where(above, coordinate[above].mean(), coordinate[~above].mean())
+    targets = (((above - above.mean()) / above.std())[:, None], within[:, None])
+    kernels = (kriging.fit_kernel(inputs, each, penalty=_LENGTH_PENALTY)[0] for each in targets)
+    return [kriging.condition(inputs, each, blocks, logs) for each, logs in zip(targets, kernels, strict=True)]
+
+
+def _best_steps(
+    networks: list[Arrays], clean: Tensor, guess: Tensor, mean: Tensor, folds: np.ndarray, rng: np.random.Generator
+) -> int:
+    """0 if a process's `mean` with Gaussian errors does as well."""
+    source, errors = torch_generator(rng), clean - mean
+    noise = torch.randn(len(clean), _DRAWS, clean.shape[1], generator=source)
+    plain = energy_scores(mean[:, None] + noise @ torch.linalg.cholesky(errors.T @ errors / len(errors)).T, clean)
+
+    def scores(steps: int) -> Tensor:
+        draws = torch.empty_like(noise)
+        for fold, layers in enumerate(networks[:_FOLDS]):
+            rows = folds == fold
+            given = guess[rows].repeat_interleave(_DRAWS, 0), noise[rows].flatten(0, 1)
+            draws[rows] = denoiser.sample(layers, *given, steps).view_as(noise[rows])
+        return energy_scores(draws, clean)
+
+    trials = {steps: scores(steps) for steps in _STEPS}
+    least = min(each.mean() for each in trials.values())
+    steps = min(steps for steps, each in trials.items() if each.mean() <= (1 + _AS_GOOD) * least)
+    gains = plain - trials[steps]
+    return steps if gains.mean() > _LEAST_GAIN * gains.std() / len(gains) ** 0.5 else 0
