@@ -7,6 +7,7 @@ The study's own low-rank path is kept, and the U-Net is trained again where a pa
 
 import argparse
 import copy
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from hpc_scdc import load_emulator
 from hpc_scdc.emulators.diffusion.blocks import AdaGN
 from hpc_scdc.emulators.diffusion.training import Trainer
 from hpc_scdc.emulators.model import Model
+from hpc_scdc.emulators.start import start_model
 from hpc_scdc.ensemble.store import Ensemble
 from hpc_scdc.ensemble.stream import RunStream
 from hpc_scdc.parallel.devices import claim
@@ -49,6 +51,12 @@ class Ablation:
             if isinstance(block, AdaGN):
                 block.register_forward_pre_hook(lambda _, given: (given[0], 0 * given[1]))
         return model
+
+    def without_likeness(self):
+        whole, given = self.whole, (self.ensemble.first.read, self.theta, self.split, self.whole.scaling.transform)
+        with patch("hpc_scdc.emulators.lowrank.blending._LIKENESS_SHARES", (0.0,)):
+            model = start_model(*given, whole.settings, self.study.seed, whole.device, World())[0]
+        return changed(model, spread=whole.spread)
 
     def trained(self, model):
         trainer = Trainer(model, self.theta, self.study.training, self.study.seed, World())
@@ -87,6 +95,7 @@ def main():
         "no AdaGN": ablation.trained(ablation.without_adagn()),
         # Its last layer starts at zero, so untrained it adds nothing.
         "no U-Net": ablation.untrained(),
+        "nor a process on the latents": ablation.without_likeness(),
         "no low-rank path": ablation.trained(ablation.untrained(components=0, spread=False)),
     }
     rows = {name: ablation.scores(model) for name, model in models.items()}

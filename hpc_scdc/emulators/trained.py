@@ -151,7 +151,7 @@ class Emulator:
         write_arrays(folder / "weights.safetensors", "emulator", arrays, {})
         described = first | {"digest": checksum(arrays)[:32], "prior": self.space.to_json()}
         described |= {"training": first["training"] | training} | ({"others": [e for _, e in others]} if others else {})
-        plain = is_plain(quantities) and not self.space.has_choices and not self.chance
+        plain = is_plain(quantities) and not (self.space.has_choices or self.chance or unnest("path/likeness", arrays))
         write_json(folder / "emulator.json", "emulator", stamp("emulator", plain) | described)
 
     @classmethod

@@ -1,10 +1,13 @@
 import numpy as np
 import pytest
 import torch
+from scipy.spatial.distance import cdist
+from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 from hpc_scdc.emulators.diffusion.tiling import Tiling
 from hpc_scdc.emulators.diffusion.training import Trainer
 from hpc_scdc.emulators.lowrank import kriging
+from hpc_scdc.emulators.lowrank.likeness import Likeness
 from hpc_scdc.emulators.model import Model
 from hpc_scdc.emulators.spread import fit_spread
 from hpc_scdc.emulators.start import start_model
@@ -72,6 +75,14 @@ def test_kriging_leaves_out_whole_blocks(theta):
     noise = np.random.default_rng(1).normal(size=(50, 1))
     fit = kriging.fit_process(np.repeat(theta[:50], 2, axis=0), np.repeat(noise, 2, axis=0), np.arange(100) // 2)
     assert np.std(fit["held_out"][::2] - noise) > 0.8
+
+
+def test_likeness_predicts_a_run_as_a_process_that_never_saw_its_block(theta):
+    scores, unseen, blocks = np.sin(4 * theta[:, :2]), theta + 0.05, np.arange(100) // 10
+    whole, held_out = Likeness.fit(*map(torch.from_numpy, (theta, scores, unseen)), blocks)
+    peer = GaussianProcessRegressor(kernels.Matern(np.median(cdist(theta, theta)), nu=2.5), alpha=0.01, optimizer=None)
+    np.testing.assert_allclose(whole(torch.from_numpy(unseen)), peer.fit(theta, scores).predict(unseen), atol=1e-4)
+    np.testing.assert_allclose(held_out[:10], peer.fit(theta[10:], scores[10:]).predict(unseen[:10]), atol=1e-4)
 
 
 def test_the_low_rank_path_follows_a_moving_margin(theta):

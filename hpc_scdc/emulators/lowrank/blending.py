@@ -1,7 +1,7 @@
 """Join the Gaussian processes and the committee into one low-rank path, each weighted by its held-out skill."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from hpc_scdc.emulators.lowrank import committee, readout
+from hpc_scdc.emulators.lowrank.likeness import Likeness
 from hpc_scdc.emulators.lowrank.path import LowRankPath, Patterns, Regression, bounded, decode
 from hpc_scdc.emulators.lowrank.run_sample import RunSample
 from hpc_scdc.storage.arrays import Arrays
@@ -18,6 +19,7 @@ from hpc_scdc.tensors import principal_scores
 _LATENTS, _MARGIN_LATENTS = 80, 48
 _RUNS_A_LATENT = 4  # With fewer, a cell's regression overfits.
 _SHARES = torch.linspace(0, 1, 21, device="cpu")
+_LIKENESS_SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)  # Of the processes' half of the value.
 # The folds judge single members, which undersell the committee; so validation runs count for more.
 _FOLD_WEIGHT = 0.25
 _CELLS_FOR_SHARES = 2048  # They choose only one share.
@@ -34,6 +36,7 @@ class Fits:
 
     runs: np.ndarray
     theta: np.ndarray
+    blocks: np.ndarray
     folds: np.ndarray
     sampled: np.ndarray
     """The rows of `runs` that the sample holds, and that the processes were fitted to."""
@@ -67,21 +70,31 @@ def assemble(
 ) -> LowRankPath:
     """`read_outs` are each channel's. `checks` are the validation runs: their parameters and their fields."""
     regression, fitted, held_out = coefficients(fits)
-    fitted, missed = fitted[fits.sampled], held_out[fits.sampled]
     # A process's own scores are the truth of which its held-out predictions fall short.
-    scores = [torch.from_numpy(each) for each in fits.scores]
+    scores, fitted = [torch.from_numpy(each) for each in fits.scores], fitted[fits.sampled]
     smooth = sum(each.shape[1] for each in scores)
     fitted[:, :smooth] = torch.cat(scores, dim=1)
-    trials = [(missed, sample)] + ([(regression(torch.from_numpy(checks[0]).float()), checks[1])] if checks else [])
+    both_halves = [(sample.patterns(channel, scores[channel]), read_outs[channel]) for channel in (0, 1)]
+    both_columns = [
+        (scores[0].shape[1] * channel + torch.arange(len(own) - 1), smooth + torch.arange(len(sharp) - 1))
+        for channel, (own, sharp) in enumerate(both_halves)
+    ]
+
+    def errors(channel: int, regression: Regression, held_out: Tensor) -> Tensor:
+        given = (both_halves[channel], both_columns[channel], channel, sample.cells[channel])
+        own = _FOLD_WEIGHT * _blend_errors(*given, held_out[fits.sampled], sample)
+        if checks is None:
+            return own
+        return own + _blend_errors(*given, regression(torch.from_numpy(checks[0]).float()), checks[1])
+
+    trials = _with_likeness(fits, regression, fitted[:, smooth:], held_out)
+    regression, held_out = min(trials, key=lambda trial: float(errors(0, *trial).min()))
+    missed = held_out[fits.sampled]
 
     mean = torch.stack([torch.full_like(sample.ice_share, -1), _CERTAIN * (2 * sample.ice_share - 1)])
     guess = []
-    for channel, cells in enumerate(sample.cells):
-        first = scores[0].shape[1] * channel
-        halves = sample.patterns(channel, scores[channel]), read_outs[channel]
-        columns = first + torch.arange(len(halves[0]) - 1), smooth + torch.arange(len(halves[1]) - 1)
-        errors = [_blend_errors(halves, columns, channel, cells, *trial) for trial in trials]
-        share = float(_SHARES[sum(errors[1:], _FOLD_WEIGHT * errors[0]).argmin()])
+    for channel, (cells, halves, columns) in enumerate(zip(sample.cells, both_halves, both_columns, strict=True)):
+        share = float(_SHARES[errors(channel, regression, held_out).argmin()])
         mean[channel, cells] = (1 - share) * halves[0][0] + share * halves[1][0] - float(channel == 0)
         guess.append(
             Patterns(torch.cat(columns), cells, torch.cat([(1 - share) * halves[0][1:], share * halves[1][1:]]))
@@ -92,6 +105,21 @@ def assemble(
     error, misses = _errors(guess, mean, fitted, missed, sample)
     runs, rows = torch.from_numpy(fits.runs), torch.from_numpy(fits.sampled)
     return LowRankPath(regression, mean, tuple(guess), typical, unit, runs, held_out, error, misses, rows)
+
+
+def _with_likeness(
+    fits: Fits, regression: Regression, latents: Tensor, held_out: Tensor
+) -> Iterator[tuple[Regression, Tensor]]:
+    """The regression and its held-out coefficients, with each share of the value's taken from the runs' likeness."""
+    scores, unseen = torch.from_numpy(fits.scores[0]), held_out[:, -regression.latents :]
+    likeness, own = Likeness.fit(latents, scores, unseen[fits.sampled], fits.blocks[fits.sampled])
+    (alike := likeness(unseen))[fits.sampled] = own
+    for share in _LIKENESS_SHARES:
+        weights, blended = regression.weights.clone(), held_out.clone()
+        weights[:, : alike.shape[1]] *= 1 - share
+        blended[:, : alike.shape[1]].lerp_(alike, share)
+        part = replace(likeness, weights=share * likeness.weights) if share else None
+        yield replace(regression, weights=weights, likeness=part), blended
 
 
 def _regression(fits: Fits) -> Regression:

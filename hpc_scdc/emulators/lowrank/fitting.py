@@ -69,7 +69,9 @@ class PathFit:
             return world.broadcast(None)
         train, checks = self.split.train, self.split.validation[:_MOST_CHECKED_RUNS]
         scores = shared["value"], shared["margin"]
-        fits = Fits(train, self.theta[train], self.folds, self.rows, scores, processes, members)
+        fits = Fits(
+            train, self.theta[train], self.split.blocks[train], self.folds, self.rows, scores, processes, members
+        )
         regression, fitted, _ = coefficients(fits)
         read_outs = self._read_outs(fitted[self.rows, -regression.latents :], sample)
         with idle_cores(world):

@@ -11,6 +11,7 @@ from torch import Tensor
 from hpc_scdc.emulators.diffusion.denoiser import FirstGuess
 from hpc_scdc.emulators.lowrank import committee
 from hpc_scdc.emulators.lowrank.kriging import matern
+from hpc_scdc.emulators.lowrank.likeness import Likeness
 from hpc_scdc.storage.arrays import Arrays, nest, unnest
 
 CHANNELS = ("value", "margin")
@@ -30,13 +31,19 @@ class Regression:
     """(run, pattern)."""
     group_sizes: Tensor
     layers: dict[str, Tensor]
+    likeness: Likeness | None = None
+    """Adds to the first coefficients, which are the value's."""
 
     def __call__(self, theta: Tensor) -> Tensor:
         scales = self.inverse_lengths[:, None]
         kernels = matern((theta.double() - 0.5) * scales, (self.centres - 0.5) * scales)
         weights = self.weights.split(self._sizes, dim=1)
         smooth = [(kernel @ weight).float() for kernel, weight in zip(kernels, weights, strict=True)]
-        return torch.cat([*smooth, committee.latents(theta, self.layers).mean(dim=0)], dim=1)
+        latents = committee.latents(theta, self.layers).mean(dim=0)
+        coefficients = torch.cat([*smooth, latents], dim=1)
+        if self.likeness:
+            coefficients[:, : self.likeness.weights.shape[1]] += self.likeness(latents)
+        return coefficients
 
     @property
     def latents(self) -> int:
@@ -120,6 +127,8 @@ class LowRankPath:
         tensors = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
         tensors |= {f"regression/{k}": v for k, v in vars(self.regression).items() if isinstance(v, Tensor)}
         tensors |= {f"layers/{name}": layer for name, layer in self.regression.layers.items()}
+        if likeness := self.regression.likeness:
+            tensors |= {f"likeness/{name}": tensor for name, tensor in vars(likeness).items()}
         arrays = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
         for kind in ("guess", "error"):
             for channel, patterns in zip(CHANNELS, getattr(self, kind), strict=True):
@@ -132,8 +141,9 @@ class LowRankPath:
             own = unnest(prefix, arrays) if prefix else {k: v for k, v in arrays.items() if "/" not in k}
             return {name: torch.tensor(array, device=device) for name, array in own.items()}
 
+        likeness = Likeness(**own) if (own := tensors("likeness")) else None
         return cls(
-            regression=Regression(**tensors("regression"), layers=tensors("layers")),
+            regression=Regression(**tensors("regression"), layers=tensors("layers"), likeness=likeness),
             guess=tuple(Patterns(**tensors(f"guess/{channel}")) for channel in CHANNELS),
             error=tuple(Patterns(**tensors(f"error/{channel}")) for channel in CHANNELS),
             **tensors(""),
