@@ -71,7 +71,7 @@ def time_calibration(study, world):
 
 def warm_up(world):
     """The steps import these late, as torch does its compiler, which must not count against one size."""
-    for name in ("hpc_scdc.workflow.calibration_loop", "hpc_scdc.workflow.training_loop", "sklearn.mixture"):
+    for name in ("hpc_scdc.workflow.problem", "hpc_scdc.workflow.training", "sklearn.mixture"):
         import_module(name)
     torch.optim.AdamW([torch.zeros(1, device=devices.claim(world), requires_grad=True)]).step()
 

@@ -8,10 +8,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from hpc_scdc.errors import InputError, Stopped
+from hpc_scdc.parallel.launch import let_threads_sleep
 from hpc_scdc.version import __version__
 
 # HDF5, and so netCDF, refuses to open a file where flock fails. It reads this as it loads; steps have their own lock.
 os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
+let_threads_sleep()
 
 if TYPE_CHECKING:
     from hpc_scdc.api.arrays import create_study

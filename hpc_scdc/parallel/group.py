@@ -47,6 +47,9 @@ class TorchWorld(World):
         dist.broadcast(buffer, 0)
         return buffer[:length].numpy().tobytes()
 
+    def fill(self, buffer: np.ndarray) -> None:
+        dist.broadcast(torch.from_numpy(buffer), 0)
+
     def any(self, flag: bool) -> bool:
         flags = torch.tensor(int(flag))
         dist.all_reduce(flags)

@@ -10,6 +10,7 @@ from typing import Literal
 from hpc_scdc.errors import InputError
 
 _JOIN_SECONDS = 300.0  # Python can take minutes to start from a busy shared disk.
+_OUR_POLICY = "_SCDC_WAIT_POLICY"  # Marks a setting that a user's simulator must not inherit.
 _CHOICES = ("auto", "none", "mpi", "srun", "torchrun")
 # Each MPI launcher's names for the rank and the count, innermost first. PMIx, PALS and aprun give no count.
 _MPI_NAMES = (
@@ -71,9 +72,17 @@ def detect(environment: Mapping[str, str] = os.environ) -> Launch:
     return _srun(environment) if "SLURM_STEP_NUM_TASKS" in environment else Launch()
 
 
+def let_threads_sleep() -> None:
+    """Before OpenMP loads. By default its threads spin while they wait, even for one that has lost its core."""
+    if "OMP_WAIT_POLICY" not in os.environ:
+        os.environ["OMP_WAIT_POLICY"] = os.environ[_OUR_POLICY] = "PASSIVE"
+
+
 def outside_launch(environment: Mapping[str, str] = os.environ) -> dict[str, str]:
     """The environment for a program that may start MPI itself, and must not take this rank's place."""
     clean = {name: value for name, value in environment.items() if not _OF_A_RANK.fullmatch(name)}
+    if clean.pop(_OUR_POLICY, None):
+        clean.pop("OMP_WAIT_POLICY", None)
     if "SLURM_STEP_ID" in environment:
         # Its own srun would wait for ever for the cores that this step holds, or be refused the step's memory.
         clean.setdefault("SLURM_OVERLAP", "1")

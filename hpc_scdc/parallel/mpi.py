@@ -53,6 +53,11 @@ class MpiWorld(World):
                 self._communicator.Bcast(piece)
             return bytes(buffer)
 
+    def fill(self, buffer: np.ndarray) -> None:
+        with self._together():
+            for piece in _pieces(buffer.data):
+                self._communicator.Bcast(piece)
+
     def abort(self, exit_code: int) -> NoReturn:
         # Let the launcher pass the message on, and keep the library from adding its own.
         time.sleep(0.2)
@@ -159,7 +164,7 @@ def _watch(roll_call: Path, rank: int, size: int, seconds: float, mark: Mark) ->
     os.kill(parent, signal.SIGKILL)
 
 
-def _pieces(content: bytes | bytearray) -> list[memoryview]:
+def _pieces(content: bytes | bytearray | memoryview) -> list[memoryview]:
     view = memoryview(content)
     return [view[i : i + _PIECE_BYTES] for i in range(0, len(view), _PIECE_BYTES)]
 

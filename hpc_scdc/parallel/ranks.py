@@ -83,7 +83,6 @@ def find_neighbours(world: World) -> None:
     world.core_sharers = sum(
         other["machine"] == mine["machine"] and not set(other["cores"]).isdisjoint(cores) for other in ranks
     )
-    world.cores = len(cores)
 
 
 def _fail(world: World, error: BaseException) -> NoReturn:

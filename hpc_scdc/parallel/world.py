@@ -1,8 +1,10 @@
 """The ranks that share a step. One process is a world of size one: there is no serial twin."""
 
 import json
+import math
 import os
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any, NoReturn, TypeVar
 
 import numpy as np
@@ -12,20 +14,28 @@ from hpc_scdc.storage.arrays import Arrays, pack, unpack
 T = TypeVar("T")
 # Pieces of work: large enough for matrix products to pay, and small in memory. Seeded results depend on both.
 RUNS_AT_ONCE, DRAWS_AT_ONCE = 16, 32
+_VALUES_AT_ONCE = 2**25
+_LARGE_BYTES, _LAYOUT = 1 << 20, "\nlayout"
 
 
 class World:
-    """A world of one. Larger ones override `gather_bytes` and `broadcast_bytes`; nothing is pickled."""
+    """A world of one. Larger ones override `gather_bytes`, `broadcast_bytes` and `fill`; nothing is pickled."""
 
     rank = 0
     size = 1
     local_rank = 0
     local_size = 1
-    cores = os.cpu_count() or 1
     core_sharers = 1
     """How many ranks, this one included, may run on its `cores`."""
     seconds_waiting = 0.0
     seconds_communicating = 0.0
+
+    @cached_property
+    def cores(self) -> int:
+        """That this process may use, by its affinity and its control group's quota."""
+        from dask.system import cpu_count
+
+        return int(cpu_count())
 
     @property
     def leads(self) -> bool:
@@ -39,6 +49,9 @@ class World:
         """The leader's content, on every rank."""
         return content
 
+    def fill(self, buffer: np.ndarray) -> None:
+        """Overwrite a vector of bytes with the leader's."""
+
     def abort(self, exit_code: int) -> NoReturn:
         """End this rank at once, in a way that ends the others."""
         os._exit(exit_code)
@@ -47,7 +60,16 @@ class World:
         return [unpack(content) for content in self.gather_bytes(pack(arrays))]
 
     def broadcast(self, arrays: Mapping[str, np.ndarray] | None) -> Arrays:
-        return unpack(self.broadcast_bytes(pack(arrays or {}) if self.leads else b""))
+        """The leader's arrays. No rank copies a large one, so the leader gets its own back."""
+        mine = dict(arrays or {}) if self.leads else {}
+        large = {name: np.require(each, None, ["C", "W"]) for name, each in mine.items() if each.nbytes > _LARGE_BYTES}
+        layout = json.dumps({name: (each.shape, each.dtype.str) for name, each in large.items()})
+        small = {name: each for name, each in mine.items() if name not in large}
+        found = unpack(self.broadcast_bytes(pack(small | {_LAYOUT: np.frombuffer(layout.encode(), np.uint8)})))
+        for name, (shape, dtype) in json.loads(found.pop(_LAYOUT).tobytes()).items():
+            found[name] = large[name] if self.leads else np.empty(shape, dtype)
+            self.fill(found[name].reshape(-1).view(np.uint8))
+        return found
 
     def exchange(self, mine: Any) -> list[Any]:
         """What each rank gives, as JSON holds it, in rank order and on every rank."""
@@ -82,3 +104,8 @@ def concatenate(parts: list[Arrays]) -> Arrays:
 
 def in_pieces(rows: np.ndarray, size: int) -> list[np.ndarray]:
     return [rows[start : start + size] for start in range(0, len(rows), size)]
+
+
+def at_once(most: int, shape: tuple[int, ...]) -> int:
+    """How many arrays of a shape to take together: fewer than `most` only of maps with over a million cells."""
+    return max(1, min(most, _VALUES_AT_ONCE // math.prod(shape)))

@@ -2,6 +2,7 @@
 
 import json
 import os
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -90,6 +91,18 @@ def test_messages_longer_than_one_piece_arrive_whole(world, monkeypatch):
 
 def test_broadcast_gives_the_leaders_arrays(world):
     assert world.broadcast({"a": np.arange(3) + world.rank})["a"].tolist() == [0, 1, 2]
+
+
+def test_a_large_array_is_broadcast_without_a_copy(world):
+    mine = np.arange(1e6).reshape(1000, -1) + world.rank
+    tracemalloc.start()
+    found = world.broadcast({"large": mine, "turned": mine[:200].T, "small": np.arange(2)})
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < (0.3 if world.leads else 1.3) * mine.nbytes
+    assert found.keys() == {"large", "turned", "small"}
+    np.testing.assert_array_equal(found["large"], mine - world.rank)
+    np.testing.assert_array_equal(found["turned"], found["large"][:200].T)
 
 
 def test_any_hears_one_rank(world):
