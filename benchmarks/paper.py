@@ -41,12 +41,13 @@ OBSERVED = {
     "observation.run": None,
     "observation.file": "../../shared/data/wais/bedmachine_10km.nc",
     "calibration.name": "observed",
+    "calibration.particles": 250,
 }
 # The job, its study, its keys, and the calibration that it makes.
 SECTIONS = {
     "5.2": ("wais", "wais_small", {}, "main"),
     "5.3": ("wais_observed", "wais_small", OBSERVED, "observed"),
-    "5.1": ("amundsen", "amundsen", {"ensemble.coarsen": 5}, "synthetic"),
+    "5.1": ("amundsen", "amundsen", {"ensemble.coarsen": 5, "calibration.particles": 250}, "synthetic"),
 }
 
 
