@@ -19,6 +19,13 @@ def torch_generator(rng: np.random.Generator, device: torch.device | str = "cpu"
     return torch.Generator(device).manual_seed(int(rng.integers(2**63)))
 
 
+def generator_on(device: torch.device, rng: torch.Generator) -> torch.Generator:
+    """`rng` if it is there; or else one that follows from it."""
+    if rng.device == device:
+        return rng
+    return torch.Generator(device).manual_seed(int(torch.randint(2**62, (), generator=rng, device=rng.device)))
+
+
 @contextmanager
 def seeded_initialisation(rng: np.random.Generator) -> Iterator[None]:
     """Layers take their first weights from torch's global generator. Seed it, and leave it as it was."""

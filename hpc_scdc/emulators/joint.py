@@ -14,6 +14,7 @@ from torch import Tensor
 from hpc_scdc.emulators.chance.model import Chance
 from hpc_scdc.emulators.lowrank.path import NEIGHBOURS
 from hpc_scdc.emulators.model import Model
+from hpc_scdc.emulators.refined import RefinedModel
 from hpc_scdc.quantities.runs import Values
 
 _BLUR = 0.1  # The share of a draw's variance that comes from the other runs, so that no two draws are alike.
@@ -60,7 +61,7 @@ class JointModel:
         if self.chance and theta.shape[1] == len(self.chance.space):
             return self.draw(self._points(theta.repeat(repeats, axis=0), rng), rng)
         name, first = next(iter(self.parts.items()))
-        if len(self.parts) == 1 and isinstance(first, Model):
+        if len(self.parts) == 1 and isinstance(first, Model | RefinedModel):
             return {name: first.draw(theta, rng, repeats, runs)}
         every = np.unique(np.concatenate([part.missed_runs for part in self.parts.values()]))
         columns = {name: np.searchsorted(every, part.missed_runs) for name, part in self.parts.items()}

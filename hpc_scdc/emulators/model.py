@@ -43,6 +43,8 @@ class Model:
         self.path = path
         with seeded_initialisation(generator(seed, Purpose.INITIAL_WEIGHTS)):
             self.denoiser = Denoiser(tiling, parameters, settings).requires_grad_(False).to(device)
+        self.recipe: Arrays = {}
+        """For a model of a thinned grid, until every cell has its patterns."""
         self.spread = (1.0, 1.0) if settings.spread else None
         """How much of the low-rank path's own errors a draw gets, in its value and in its margin."""
 
@@ -63,14 +65,17 @@ class Model:
         clean, errors = self.draw_parts(theta, rng, repeats, runs)
         return self.combine(clean, errors, self.spread)
 
-    @torch.no_grad()
     def reference(self, theta: np.ndarray, rng: np.random.Generator, runs: np.ndarray | None = None) -> Tensor:
         """One field a row, without the spread; and without a single pass of the U-Net, which sharpens no posterior."""
+        return self.combine(self.clean_reference(theta, rng, runs), None, None)
+
+    @torch.no_grad()
+    def clean_reference(self, theta: np.ndarray, rng: np.random.Generator, runs: np.ndarray | None) -> Tensor:
+        """The same as Y* (row, 2, *tiled)."""
         rows = self.inputs(theta)
         if self.path and self.settings.sampling_steps == 1:
-            guess = decode(self.path.guess, self.path.coefficients(rows, runs), self.path.mean[None])
-            return self.combine(guess, None, None)
-        return self.combine(self._sample(rows, self.first_guess(rows, runs), rng), None, None)
+            return decode(self.path.guess, self.path.coefficients(rows, runs), self.path.mean[None])
+        return self._sample(rows, self.first_guess(rows, runs), rng)
 
     @property
     def missed_runs(self) -> np.ndarray:
@@ -122,7 +127,7 @@ class Model:
 
     def save(self) -> tuple[Arrays, dict[str, Any]]:
         arrays = nest("denoiser", weights_of(self.denoiser)) | nest("path", self.path.arrays() if self.path else {})
-        arrays["patches"] = self.tiling.kept
+        arrays |= nest("recipe", self.recipe) | {"patches": self.tiling.kept}
         notes = {
             "shape": self.tiling.shape,
             "patch": self.tiling.patch,
@@ -131,7 +136,10 @@ class Model:
             **({"precision": self.precision} if self.precision != "auto" else {}),
             **({"space": self.space.to_json()} if self.space else {}),
         }
-        return arrays, notes | {"settings": self.settings.model_dump(mode="json"), "scaling": self.scaling.notes()}
+        return arrays, notes | {
+            "settings": self.settings.model_dump(mode="json", exclude_none=True),
+            "scaling": self.scaling.notes(),
+        }
 
     @classmethod
     def restore(cls, arrays: Arrays, notes: dict[str, Any], device: torch.device) -> Self:
@@ -142,7 +150,7 @@ class Model:
         model = cls(tiling, notes["parameters"], settings, Scaling(**notes["scaling"]), path, device, space=space)
         load_weights(model.denoiser, unnest("denoiser", arrays))
         model.spread = notes["spread"] and tuple(notes["spread"])
-        model.precision = notes.get("precision", "auto")
+        model.precision, model.recipe = notes.get("precision", "auto"), unnest("recipe", arrays)
         return model
 
     def _sample(self, theta: Tensor, first_guess: FirstGuess | None, rng: np.random.Generator) -> Tensor:

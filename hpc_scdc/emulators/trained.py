@@ -14,13 +14,15 @@ from numpy.typing import ArrayLike
 from hpc_scdc.emulators.chance.model import Chance
 from hpc_scdc.emulators.joint import JointModel
 from hpc_scdc.emulators.model import Model
+from hpc_scdc.emulators.refined import RefinedModel
 from hpc_scdc.emulators.series import SeriesModel
 from hpc_scdc.errors import InputError, ScdcError
-from hpc_scdc.parallel.world import DRAWS_AT_ONCE
+from hpc_scdc.parallel.world import DRAWS_AT_ONCE, at_once
 from hpc_scdc.parameters.labels import find_label, listed
 from hpc_scdc.parameters.space import Parameter, ParameterSpace
 from hpc_scdc.quantities.kinds import AnyQuantity, from_json, is_plain
 from hpc_scdc.quantities.map.kind import Map
+from hpc_scdc.quantities.map.thinning import Thinning
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.storage.arrays import Arrays, checksum, nest, read_arrays, unnest, write_arrays
 from hpc_scdc.storage.formats import fingerprint, read_json, stamp, write_json
@@ -31,14 +33,18 @@ class Emulated:
     """One quantity and its emulator."""
 
     quantity: AnyQuantity
-    model: Model | SeriesModel
+    model: Model | RefinedModel | SeriesModel
     known: np.ndarray
     """In the quantity's shape: what some training run knows."""
     training: dict[str, Any] = field(default_factory=dict)
     """How its training went."""
 
     def save(self) -> tuple[Arrays, dict[str, Any]]:
-        arrays, notes = self.model.save()
+        if isinstance(model := self.model, RefinedModel):
+            arrays, notes = model.thinned.save()
+            arrays, notes = arrays | nest("refined", model.arrays), notes | {"stride": model.thinning.stride}
+        else:
+            arrays, notes = model.save()
         return arrays | {"known": self.known}, self.quantity.to_json() | {"model": notes, "training": self.training}
 
     @classmethod
@@ -48,7 +54,21 @@ class Emulated:
             model = SeriesModel(space, **{each.name: arrays[each.name] for each in fields(SeriesModel)[1:]})
             return cls(quantity, model, known, entry["training"])
         mapped = Model.restore(arrays, entry["model"], device)
-        return cls(replace(quantity, transform=mapped.scaling.transform), mapped, known, entry["training"])
+        thinning = Thinning(quantity.shape, entry["model"].get("stride", 1))
+        whole = RefinedModel(mapped, thinning, unnest("refined", arrays)) if thinning else mapped
+        return cls(replace(quantity, transform=mapped.scaling.transform), whole, known, entry["training"])
+
+    @property
+    def thinning(self) -> Thinning:
+        """Of the grid that it was fitted to."""
+        return self.model.thinning if isinstance(self.model, RefinedModel) else Thinning(self.quantity.shape)
+
+    def thinned(self) -> Self:
+        """The same on that grid."""
+        if not (isinstance(self.model, RefinedModel) and isinstance(self.quantity, Map)):
+            return self
+        own = self.thinning
+        return replace(self, quantity=own.quantity(self.quantity), model=self.model.thinned, known=own(self.known))
 
 
 @dataclass(frozen=True)
@@ -116,11 +136,11 @@ class Emulator:
 
     def stream(self, values: np.ndarray, draws: int, seed: int) -> Iterator[tuple[int, int, Arrays]]:
         """(row, first draw, each quantity's values) a few draws at a time. Cells that no run knows are NaN."""
-        joint = self.joint
+        joint, size = self.joint, min(at_once(DRAWS_AT_ONCE, each.known.shape) for each in self.parts.values())
         for row, theta in enumerate(self.space.to_unit(values)):
-            for start in range(0, draws, DRAWS_AT_ONCE):
+            for start in range(0, draws, size):
                 rng = generator(seed, Purpose.EMULATION, row, start)
-                drawn = joint.draw(theta[None], rng, min(DRAWS_AT_ONCE, draws - start))
+                drawn = joint.draw(theta[None], rng, min(size, draws - start))
                 if not all(each.isfinite().all() for each in drawn.values()):
                     raise ScdcError(f"the emulator gave a field that is not finite for row {row + 1}. Train it again.")
                 yield row, start, {n: np.where(self.parts[n].known, v.cpu().numpy(), np.nan) for n, v in drawn.items()}
@@ -151,7 +171,8 @@ class Emulator:
         write_arrays(folder / "weights.safetensors", "emulator", arrays, {})
         described = first | {"digest": checksum(arrays)[:32], "prior": self.space.to_json()}
         described |= {"training": first["training"] | training} | ({"others": [e for _, e in others]} if others else {})
-        plain = is_plain(quantities) and not (self.space.has_choices or self.chance or unnest("path/likeness", arrays))
+        new = self.space.has_choices or self.chance or self.first.thinning or unnest("path/likeness", arrays)
+        plain = is_plain(quantities) and not new
         write_json(folder / "emulator.json", "emulator", stamp("emulator", plain) | described)
 
     @classmethod

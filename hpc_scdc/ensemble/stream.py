@@ -7,7 +7,10 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
+from hpc_scdc.quantities.map.thinning import Thinning
+
 _BATCHES_AHEAD = 3  # Hides a slow read, at the cost of a few batches' memory.
+_THINNED_BYTES = 256 << 20  # A thousand thinned runs.
 
 
 class RunStream:
@@ -24,7 +27,7 @@ class RunStream:
         ahead: deque[tuple[np.ndarray, Future[np.ndarray]]] = deque()
         with ThreadPoolExecutor(1, "prefetch") as reader:
             for indices in batches:
-                ahead.append((indices, reader.submit(self._fetch, indices)))
+                ahead.append((indices, reader.submit(self.fetch, indices)))
                 if len(ahead) > _BATCHES_AHEAD:
                     yield self._take(*ahead.popleft())
             while ahead:
@@ -36,7 +39,7 @@ class RunStream:
         self.seconds_waiting += time.perf_counter() - start
         return indices, ready
 
-    def _fetch(self, indices: np.ndarray) -> np.ndarray:
+    def fetch(self, indices: np.ndarray) -> np.ndarray:
         absent = sorted(set(indices.tolist()) - self._cache.keys())
         fresh = dict(zip(absent, self.read(np.array(absent)), strict=True)) if absent else {}
         # Nothing is evicted: every epoch visits every run, so no run is worth more than another.
@@ -45,3 +48,12 @@ class RunStream:
                 self._cache[index] = field.copy()
                 self._room -= field.nbytes
         return np.stack([fresh[i] if i in fresh else self._cache[i] for i in indices.tolist()])
+
+
+def thinned(read: Callable[[np.ndarray], np.ndarray], thinning: Thinning) -> Callable[[np.ndarray], np.ndarray]:
+    """The same runs on a thinned grid. Whole ones are read one at a time, and seldom twice."""
+
+    def fresh(indices: np.ndarray) -> np.ndarray:
+        return np.concatenate([thinning(read(run)) for run in indices[:, None]])
+
+    return RunStream(fresh, _THINNED_BYTES).fetch if thinning else read

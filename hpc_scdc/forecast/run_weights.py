@@ -10,20 +10,24 @@ from hpc_scdc.emulators.chance.coordinates import working_values
 from hpc_scdc.inference.calibration import Calibration
 from hpc_scdc.inference.weights import effective_size
 from hpc_scdc.parallel.world import concatenate, in_pieces
+from hpc_scdc.quantities.runs import JointRuns
 from hpc_scdc.randomness import Purpose, generator
 
 _FEWEST_EFFECTIVE = 20  # With fewer, each end of a 90 % interval rests on less than one run.
 
 
-def run_weights(found: Calibration, design: np.ndarray, excluded: np.ndarray) -> np.ndarray:
-    """Called on every rank. On the leader, (run,) for `design` (run, parameter); 0 for the runs marked `excluded`."""
+def run_weights(found: Calibration, design: np.ndarray, excluded: np.ndarray, runs: JointRuns) -> np.ndarray:
+    """Called on every rank. On the leader, (run,) for `design` (run, parameter); 0 for the runs marked `excluded`.
+
+    `runs` are read on the grids that the emulator was fitted to.
+    """
     problem, similarity = found.problem, found.similarity
     batches = in_pieces(np.arange(len(design)), problem.settings.batch)
 
     def score(batch: int) -> dict[str, np.ndarray]:
         places, points = batches[batch], design[batches[batch]]
         if problem.chance and problem.whole_prior is not problem.prior:  # Each run is weighted in its own state.
-            points = problem.chance.of_values(points, working_values(problem.runs, problem.quantities, places))
+            points = problem.chance.of_values(points, working_values(runs, problem.quantities, places))
         return {"logs": similarity.score(points, generator(problem.seed, Purpose.PREDICTION, 0, batch))}
 
     if (logs := concatenate(similarity.world.share(len(batches), score)).get("logs")) is None:

@@ -1,8 +1,7 @@
 """The one place where a calibration is put together: `calibrate`, `validate` and `calibrate_function` come here."""
 
 import copy
-import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Protocol
@@ -21,17 +20,17 @@ from hpc_scdc.inference.sampler import Sampler, posterior_draws
 from hpc_scdc.inference.self_check import SelfCheck, widened
 from hpc_scdc.inference.stages import SamplerState
 from hpc_scdc.inference.tempered import TemperedSampler
-from hpc_scdc.parallel.world import World, in_pieces
+from hpc_scdc.parallel.world import World, at_once, in_pieces
 from hpc_scdc.parameters.prior import Prior
+from hpc_scdc.progress import log
 from hpc_scdc.quantities.measured import MeasuredSource, Models, OneOf, measured_runs
 from hpc_scdc.quantities.quantity import ObservationModel, Quantity
 from hpc_scdc.quantities.runs import JointRuns, JointSource, RealRuns
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.similarity.likelihood import SiameseLikelihood
-from hpc_scdc.similarity.linear.path import most_runs
 from hpc_scdc.similarity.published.similarity import PublishedSimilarity
 from hpc_scdc.storage.arrays import Arrays
-from hpc_scdc.study.method import CalibrationSettings, SiameseSettings
+from hpc_scdc.study.method import KERNEL_RUNS, CalibrationSettings, SiameseSettings
 from hpc_scdc.tensors import torch_generator
 
 # Enough to give a mean field to a few per cent of its spread; the prior's is only for comparison.
@@ -88,9 +87,8 @@ class Problem:
 
     def fitted_runs(self, models: Models) -> JointRuns:
         """Measured, and as many as the linear path can afford."""
-        runs = measured_runs(self.runs, models)
-        count = most_runs(max(read(runs.indices[:1]).nbytes for read in runs.readers.values()))
-        return runs.at_most(count, generator(self.seed, Purpose.LINEAR_PATH))
+        count = self.siamese.kernel_runs or KERNEL_RUNS
+        return measured_runs(self.runs, models).at_most(count, generator(self.seed, Purpose.LINEAR_PATH))
 
     def sampler(self, observed: Observed, models: Models, world: World) -> Sampler[Any]:
         """The study's kind of sampler, with its Siamese network still to train."""
@@ -100,9 +98,14 @@ class Problem:
             ((name, model),) = models.items()
             rho = PublishedSimilarity(OneOf(source, name), runs.of(name), self.prior, model, *given, observed[name])
             return PublishedSampler(rho, self.prior, settings, self.seed, world, rho.stopwatch)
+        every = measured_runs(self.runs, models)
         if self.chance:
-            runs = replace(runs, theta=self.chance.of_runs(runs.theta, runs.indices))
-        likelihood = SiameseLikelihood(source, runs, self.whole_prior, models, *given, observed)
+            runs, every = (replace(each, theta=self.chance.of_runs(each.theta, each.indices)) for each in (runs, every))
+        if len(others := every[~np.isin(every.indices, runs.indices)]):
+            log(
+                f"the linear features are fitted to {len(runs)} runs (siamese.kernel_runs); all {len(every)} make pairs"
+            )
+        likelihood = SiameseLikelihood(source, runs, self.whole_prior, models, *given, observed, others=others)
         return TemperedSampler(likelihood, likelihood.prior, settings, self.seed, world, likelihood.stopwatch)
 
 
@@ -154,14 +157,16 @@ class Calibration:
         own = self.similarity.encoders[name] if isinstance(self.similarity, SiameseLikelihood) else self.similarity
         return own.model, own.runs
 
-    def emulated(self) -> Emulated:
-        """Called on every rank. On the leader: section 5's averages of the quantities that are not forecast."""
+    def emulated(self, names: Collection[str] | None = None) -> Emulated:
+        """Called on every rank. On the leader: section 5's averages, by default of all that is not forecast."""
         prior = self.problem.prior.sample(len(self.draws), generator(self.problem.seed, Purpose.FIT))
-        names = [name for name in self.problem.quantities if name not in self.problem.forecasts]
+        if names is None:
+            names = [name for name in self.problem.quantities if name not in self.problem.forecasts]
         emulated: Emulated = {name: {} for name in names}
-        for number, (case, theta) in enumerate({"posterior": self.points, "prior": prior}.items() if names else ()):
-            for name, averages in self._averages(names, theta[: _MOST_EMULATED[case]], number).items():
-                emulated[name][case] = averages
+        for number, (case, theta) in enumerate({"posterior": self.points, "prior": prior}.items()):
+            for name in names:
+                if averages := self._averages(name, theta[: _MOST_EMULATED[case]], number):
+                    emulated[name][case] = averages
         return emulated
 
     def summary(self, truth: np.ndarray | None = None, emulated: Emulated | None = None) -> dict[str, Any]:
@@ -219,19 +224,24 @@ class Calibration:
             return None
         return describe_matching(self.problem.prior.space, *found, self.similarity.implausibility(self.points))
 
-    def _averages(self, names: list[str], theta: np.ndarray, number: int) -> dict[str, Arrays]:
-        problem, averages = self.problem, {}
+    def _averages(self, name: str, theta: np.ndarray, number: int) -> Arrays | None:
+        problem, world, total = self.problem, self.similarity.world, Arrays()
+        quantity, source, pieces = (
+            problem.quantities[name],
+            OneOf(problem.source, name),
+            in_pieces(theta, _DRAWS_IN_A_SUM),
+        )
 
-        def sums(name: str, piece: int) -> Arrays:
-            rng, source = generator(problem.seed, Purpose.FIT, number, piece), OneOf(problem.source, name)
-            batches = in_pieces(in_pieces(theta, _DRAWS_IN_A_SUM)[piece], problem.settings.batch)
+        def sums(piece: int) -> Arrays:
+            rng = generator(problem.seed, Purpose.FIT, number, piece)
+            batches = in_pieces(pieces[piece], at_once(problem.settings.batch, quantity.shape))
             with self.similarity.stopwatch.timing("emulating"):
-                return problem.quantities[name].summarise(source.draw(rows, rng).cpu().numpy() for rows in batches)
+                return quantity.summarise(source.draw(rows, rng).cpu().numpy() for rows in batches)
 
-        for name in names:
-            if pieces := self.similarity.world.share(math.ceil(len(theta) / _DRAWS_IN_A_SUM), partial(sums, name)):
-                total = {key: np.sum([piece[key] for piece in pieces], axis=0) for key in pieces[0]}
-                if not all(np.isfinite(each).all() for each in total.values()):
-                    raise ScdcError("the emulator gives fields that are not finite. Train it again.")
-                averages[name] = problem.quantities[name].averages(total)
-        return averages
+        # A round at a time, as each sum is several whole maps.
+        for start in range(0, len(pieces), world.size):
+            for found in world.share(min(world.size, len(pieces) - start), sums, start):
+                total = {key: total.get(key, 0) + each for key, each in found.items()}
+        if not all(np.isfinite(each).all() for each in total.values()):
+            raise ScdcError("the emulator gives fields that are not finite. Train it again.")
+        return quantity.averages(total) if total else None

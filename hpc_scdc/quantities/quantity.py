@@ -30,6 +30,9 @@ class Quantity(Protocol):
     def describe(self) -> dict[str, Any]:
         """For a summary. A forecast's has the `time` that it is summed up at."""
 
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
     def working(self, values: np.ndarray) -> np.ndarray:
         """On the scale that networks and scores work on."""
 

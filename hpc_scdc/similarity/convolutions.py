@@ -57,18 +57,22 @@ class Convolutions(nn.Module):
         self.scale = (images - self.centre).square().mean(dim=(0, 2, 3)).sqrt()[:, None, None] + 1e-6
 
     @torch.no_grad()
+    def unseen_by(self, member: int, pairs: Pairs) -> np.ndarray:
+        """(point, draw, output): its outputs at the points that it does not learn from, and 0 at the others."""
+        points = np.flatnonzero(pairs.folds % MEMBERS == member)
+        pieces = self._tensor(pairs.images[points]).flatten(0, 1).split(_IMAGES_AT_ONCE)
+        found = torch.cat([self(each, member) for each in pieces]).cpu().numpy()
+        outputs = np.zeros((*pairs.images.shape[:2], found.shape[1]), found.dtype)
+        outputs[points] = found.reshape(-1, *outputs.shape[1:])
+        return outputs
+
     def held_out(self, pairs: Pairs) -> np.ndarray:
         """(point, draw, output), each from the member that does not learn from the point."""
-        outputs: dict[int, np.ndarray] = {}
-        for member in range(MEMBERS):
-            if len(points := np.flatnonzero(pairs.folds % MEMBERS == member)):
-                pieces = self._tensor(pairs.images[points]).flatten(0, 1).split(_IMAGES_AT_ONCE)
-                found = torch.cat([self(each, member) for each in pieces]).unflatten(0, (len(points), -1))
-                outputs |= dict(zip(points.tolist(), found.cpu().numpy(), strict=True))
-        return np.stack([outputs[point] for point in range(len(pairs))])
+        return np.sum([self.unseen_by(member, pairs) for member in range(MEMBERS)], axis=0)
 
     def learn(
         self,
+        member: int,
         pairs: Pairs,
         targets: np.ndarray,
         weights: np.ndarray,
@@ -76,18 +80,18 @@ class Convolutions(nn.Module):
         settings: SiameseSettings,
         rng: np.random.Generator,
     ) -> None:
-        """Go on from the present weights, by least squares on `targets` (point, noisy draw, output)."""
-        optimiser = torch.optim.AdamW(self.parameters(), settings.learning_rate, fused=True)
-        chances = [weights * (~pairs.real | (pairs.folds % MEMBERS != member)) + 1e-300 for member in range(MEMBERS)]
+        """Go on from a member's present weights, by least squares on `targets` (point, noisy draw, output)."""
+        own = list(self.members[member].parameters())
+        optimiser = torch.optim.AdamW(own, settings.learning_rate, fused=True)
+        chances = weights * (~pairs.real | (pairs.folds % MEMBERS != member)) + 1e-300
         for step in range(steps):
             optimiser.param_groups[0]["lr"] = settings.learning_rate * min(1.0, 1 + math.cos(math.pi * step / steps))
             optimiser.zero_grad()
-            for member, own in enumerate(chances):
-                points = rng.choice(len(pairs), settings.batch, p=own / own.sum())
-                draws = rng.integers(targets.shape[1], size=len(points))
-                outputs = self(self._tensor(pairs.images[points, 1 + draws]), member)
-                (outputs - self._tensor(targets[points, draws])).square().mean().backward()
-            if not nn.utils.clip_grad_norm_(self.parameters(), 1.0).isfinite():
+            points = rng.choice(len(pairs), settings.batch, p=chances / chances.sum())
+            draws = rng.integers(targets.shape[1], size=len(points))
+            outputs = self(self._tensor(pairs.images[points, 1 + draws]), member)
+            (outputs - self._tensor(targets[points, draws])).square().mean().backward()
+            if not nn.utils.clip_grad_norm_(own, 1.0).isfinite():
                 raise ScdcError("the Siamese network's loss is not finite. Lower siamese.learning_rate.")
             optimiser.step()
 

@@ -14,7 +14,7 @@ from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.quantities.quantity import ObservationModel, PicturePreprocessor, Preprocessor
 from hpc_scdc.quantities.runs import RealRuns, Source
 from hpc_scdc.randomness import Purpose, generator
-from hpc_scdc.similarity.convolutions import Convolutions
+from hpc_scdc.similarity.convolutions import MEMBERS, Convolutions
 from hpc_scdc.similarity.linear.path import LinearPath, PathFit
 from hpc_scdc.similarity.linear.reduction import Reduction
 from hpc_scdc.similarity.pairs import Pairs
@@ -52,11 +52,11 @@ class Encoder(ABC):
         return {name: each.unflatten(0, prepared.shape[:2]).cpu().numpy() for name, each in seen.items()}
 
     @abstractmethod
-    def settle(self, pairs: Pairs | None, world: World) -> Pairs | None:
-        """On every rank: choose the linear features. The leader gives the pairs, and gets them as they now are."""
+    def settle(self, pairs: Pairs, world: World) -> Pairs:
+        """On every rank: choose the linear features, and return the pairs as they now are."""
 
-    def learn(self, pairs: Pairs, nearness: np.ndarray, stage: int) -> Arrays:
-        """On the leader: go on from the present weights, and return the new ones for `load`."""
+    def learn(self, pairs: Pairs, nearness: np.ndarray, stage: int, world: World) -> Arrays:
+        """On every rank: go on from the present weights, and return the new ones for `load`."""
         return {}
 
     def load(self, weights: Arrays) -> None:  # noqa: B027
@@ -88,9 +88,9 @@ class Encoder(ABC):
 class ValueEncoder(Encoder):
     """For a series, its matched filters' amplitudes. A number is its own feature."""
 
-    def settle(self, pairs: Pairs | None, world: World) -> Pairs | None:
+    def settle(self, pairs: Pairs, world: World) -> Pairs:
         fitted = None
-        if pairs and pairs.linear.shape[-1] > 1:
+        if world.leads and pairs.linear.shape[-1] > 1:
             real, rng = pairs[pairs.real], torch_generator(generator(self.seed, Purpose.FILTERS))
             fitted = Reduction.fit(real.linear, self.space.inputs(real.theta), real.folds, rng).arrays
         self._reduction = Reduction(world.broadcast(fitted))
@@ -127,19 +127,16 @@ class PictureEncoder(Encoder):
             with stopwatch.timing("fitting"):
                 self.path = PathFit(self.preprocessor, self.source, self.runs, self.space, self.seed, world).run()
 
-    def settle(self, pairs: Pairs | None, world: World) -> Pairs | None:
+    def settle(self, pairs: Pairs, world: World) -> Pairs:
         if not self.path:
             return pairs
-        kept = None
-        if pairs:
-            real = pairs[pairs.real]
-            given = (self.path.arrays["targets"], self.space.inputs(real.theta), real.folds, self.source.is_simulator)
-            outputs = choose_linear(real.linear, *given)
-            pairs, kept = replace(pairs, linear=pairs.linear[..., outputs]), self.path.keeping(outputs)
-        self.path = LinearPath(world.broadcast(kept), self.preprocessor)
-        return pairs
+        real = pairs[pairs.real]
+        given = (self.path.arrays["targets"], self.space.inputs(real.theta), real.folds, self.source.is_simulator)
+        outputs = np.array(world.decide(lambda: choose_linear(real.linear, *given).tolist()), bool)
+        self.path = LinearPath(self.path.keeping(outputs), self.preprocessor)
+        return replace(pairs, linear=pairs.linear[..., outputs])
 
-    def learn(self, pairs: Pairs, nearness: np.ndarray, stage: int) -> Arrays:
+    def learn(self, pairs: Pairs, nearness: np.ndarray, stage: int, world: World) -> Arrays:
         inputs, steps = self.space.inputs(pairs.theta), self.settings.retraining_steps
         missed = np.zeros((len(pairs), self.settings.draws, inputs.shape[1]))
         # An emulator's draws have faults of their own, so each kind is explained by itself.
@@ -148,12 +145,20 @@ class PictureEncoder(Encoder):
         if (network := self.convolutions) is None:
             network, steps = self._built(pairs.images.shape[2:]), self.settings.steps
             network.standardise(pairs)
-        network.learn(pairs, missed, nearness, steps, self.settings, generator(self.seed, Purpose.SIAMESE, stage, 1))
 
-        learned, missed = network.held_out(pairs[pairs.real])[:, 1:], missed[pairs.real]
-        slopes = (missed * learned).sum(axis=(0, 1)) / (np.square(learned).sum(axis=(0, 1)) + 1e-30)
-        used = gains(missed, missed - slopes.clip(min=0) * learned, nearness[pairs.real]) | self.used
-        return nest("convolutions", weights_of(network)) | {"used": used}
+        def train(member: int) -> Arrays:
+            rng = generator(self.seed, Purpose.SIAMESE, stage, 1, member)
+            network.learn(member, pairs, missed, nearness, steps, self.settings, rng)
+            own = {f"members.{member}.{name}": each for name, each in weights_of(network.members[member]).items()}
+            return own | {"outputs": network.unseen_by(member, pairs[pairs.real])[:, 1:]}
+
+        if not (members := world.share(MEMBERS, train)):
+            return world.broadcast(None)
+        learned, left = np.sum([each.pop("outputs") for each in members], axis=0), missed[pairs.real]
+        slopes = (left * learned).sum(axis=(0, 1)) / (np.square(learned).sum(axis=(0, 1)) + 1e-30)
+        used = gains(left, left - slopes.clip(min=0) * learned, nearness[pairs.real]) | self.used
+        weights = weights_of(network) | {name: each for own in members for name, each in own.items()}
+        return world.broadcast(nest("convolutions", weights) | {"used": used})
 
     def load(self, weights: Arrays) -> None:
         self.convolutions, self.used = self._built(weights["convolutions/centre"].shape), weights["used"]

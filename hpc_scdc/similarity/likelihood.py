@@ -17,7 +17,6 @@ from scipy.special import softmax
 from scipy.stats import qmc
 
 from hpc_scdc.errors import ScdcError
-from hpc_scdc.parallel.devices import idle_cores
 from hpc_scdc.parallel.world import World
 from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.quantities.measured import Models, OneOf, all_finite
@@ -44,7 +43,7 @@ _HEAD_STEPS = 5
 
 @dataclass
 class SiameseLikelihood:
-    """Implements the sampler's `Likelihood`, on measured values. Only the leader's holds the pairs."""
+    """Implements the sampler's `Likelihood`, on measured values. Every rank holds the pairs."""
 
     source: JointSource
     runs: JointRuns
@@ -56,6 +55,8 @@ class SiameseLikelihood:
     observed: Mapping[str, np.ndarray]
     stopwatch: Stopwatch = field(default_factory=Stopwatch)
     pairs: dict[str, Pairs] = field(default_factory=dict)
+    others: JointRuns | None = None
+    """Runs beyond those that the encoders are fitted to. They make pairs too."""
     weights: Arrays = field(init=False, default_factory=dict)
     """Of the encoders, the head and the guide."""
 
@@ -67,7 +68,7 @@ class SiameseLikelihood:
             self.encoders[name] = (PictureEncoder if model.is_picture else ValueEncoder)(*given, self.seed + number)
 
     def train(self, stage: int, particles: np.ndarray | None) -> None:
-        """Steps 1 and 7: the ranks emulate the pairs, and the leader trains and hands out the weights."""
+        """Steps 1 and 7: the ranks share the pairs and the fits, and the leader hands out the weights."""
         if not self.weights:
             self._start()
         if particles is not None:
@@ -132,9 +133,8 @@ class SiameseLikelihood:
         other.encoders = {name: each for name, each in self.encoders.items() if name in names}
         other.models = {name: each.model for name, each in other.encoders.items()}
         other.source, other.pairs = self.source.only(other.models), {n: p for n, p in self.pairs.items() if n in names}
-        with self.stopwatch.timing("retraining"), idle_cores(self.world):
-            heads = other._heads(None) if other.pairs else None
-        other._load_heads(self.world.broadcast(heads))
+        with self.stopwatch.timing("retraining"):
+            other._load_heads(other._heads(None))
         return other
 
     def fixed(self) -> Arrays:
@@ -148,8 +148,7 @@ class SiameseLikelihood:
         for number, (name, encoder) in enumerate(self.encoders.items()):
             encoder.restore(unnest(str(number), fixed))
             encoder.load(unnest(f"weights/{number}", saved))
-            if self.world.leads:
-                self.pairs[name] = Pairs(**unnest(f"pairs/{number}", saved))
+            self.pairs[name] = Pairs(**unnest(f"pairs/{number}", saved))
         self._load_heads(unnest("weights", saved))
 
     def _start(self) -> None:
@@ -157,33 +156,27 @@ class SiameseLikelihood:
             encoder.start(self.world, self.stopwatch)
         design = qmc.LatinHypercube(len(self.prior.space), rng=generator(self.seed, Purpose.SIAMESE, 0))
         of_runs = self._maker().of_runs(self.runs)
+        for name, more in self._maker().of_runs(self.others, 3).items() if self.others else ():
+            of_runs[name] += more
         drawn = self._maker().at(self.prior.from_quantiles(design.random(self.settings.points)), 0)
-        if pairs := {name: of_runs[name] + drawn[name] for name in drawn}:
-            first = next(iter(pairs.values()))
-            if len(np.unique(first.folds[first.real])) < min(MEMBERS, len(np.unique(self.runs.folds))):
-                raise ScdcError("hardly any emulated field is finite. Check the emulator with `scdc evaluate`.")
-        for name, encoder in self.encoders.items():
-            with self.stopwatch.timing("retraining"):
-                if settled := encoder.settle(pairs.get(name), self.world):
-                    self.pairs[name] = settled
+        pairs = {name: of_runs[name] + drawn[name] for name in drawn}
+        first = next(iter(pairs.values()))
+        if len(np.unique(first.folds[first.real])) < min(MEMBERS, len(np.unique(self.runs.folds))):
+            raise ScdcError("hardly any emulated field is finite. Check the emulator with `scdc evaluate`.")
+        with self.stopwatch.timing("retraining"):
+            self.pairs = {name: encoder.settle(pairs[name], self.world) for name, encoder in self.encoders.items()}
         self._learn(0, None)
 
     def _learn(self, stage: int, particles: np.ndarray | None) -> None:
-        trained = None
-        if self.pairs:
-            with self.stopwatch.timing("retraining"), idle_cores(self.world):
-                nearness, learned = self._nearness(particles), []
-                for name, encoder in self.encoders.items():
-                    learned.append(encoder.learn(self.pairs[name], nearness, stage))
-                    encoder.load(learned[-1])
-                trained = _numbered(learned) | self._heads(particles)
-        weights = self.world.broadcast(trained)
-        for number, encoder in enumerate(self.encoders.values()):
-            encoder.load(unnest(str(number), weights))
-        self._load_heads(weights)
+        with self.stopwatch.timing("retraining"):
+            nearness, learned = self._nearness(particles), []
+            for name, encoder in self.encoders.items():
+                learned.append(encoder.learn(self.pairs[name], nearness, stage, self.world))
+                encoder.load(learned[-1])
+            self._load_heads(_numbered(learned) | self._heads(particles))
 
     def _heads(self, particles: np.ndarray | None) -> Arrays:
-        """The head and the guide, from the real pairs alone."""
+        """On every rank: the head and the guide, from the real pairs alone."""
         real = self.points.real
         inputs, folds, nearness = (
             self._inputs(self.points.theta[real]),
@@ -198,19 +191,24 @@ class SiameseLikelihood:
         features = self._reduced(joined, folds, reduction)
         own = np.vstack([np.arange(inputs.shape[1])[:, None] == follows, np.eye(len(follows), dtype=bool)])
 
-        def density(given: np.ndarray, nearness: np.ndarray) -> tuple[Density, np.ndarray]:
-            # The same random numbers at every stage, so that stages differ by what was learned, and not by chance.
-            rng, steps = generator(self.seed, Purpose.SIAMESE), _HEAD_STEPS * self.settings.steps
-            return Density.fit(given, features[:, 1:], own[: given.shape[1]], folds, nearness, steps, rng)
+        both, even = np.hstack([inputs, features[:, 0]]), np.ones(len(inputs))
+        trials = [(inputs, nearness), (both, even), (both, nearness)][: 2 if particles is None else 3]
 
-        both = np.hstack([inputs, features[:, 0]])
-        head, scores = density(both, np.ones(len(inputs)))
-        if particles is not None:
-            # It learns from fewer pairs in effect, and so must prove itself on those left out.
-            near, near_scores = density(both, nearness)
-            head = near if beyond_chance((near_scores - scores)[..., None], nearness)[0] else head
-        heads = nest("head", head.arrays) | nest("guide", density(inputs, nearness)[0].arrays)
-        return heads | nest("reduction", reduction.arrays)
+        def fit(number: int) -> Arrays:
+            # The same random numbers at every stage, so that stages differ by what was learned, and not by chance.
+            (given, weights), rng = trials[number], generator(self.seed, Purpose.SIAMESE)
+            sizes = own[: given.shape[1]], folds, weights, _HEAD_STEPS * self.settings.steps
+            density, scores = Density.fit(given, features[:, 1:], *sizes, rng)
+            return nest("density", density.arrays) | {"scores": scores}
+
+        if not (fits := self.world.share(len(trials), fit)):
+            return self.world.broadcast(None)
+        guide, head, *near = fits
+        # It learns from fewer pairs in effect, and so must prove itself on those left out.
+        if near and beyond_chance((near[0]["scores"] - head["scores"])[..., None], nearness)[0]:
+            head = near[0]
+        heads = nest("head", unnest("density", head)) | nest("guide", unnest("density", guide))
+        return self.world.broadcast(heads | nest("reduction", reduction.arrays))
 
     def _load_heads(self, weights: Arrays) -> None:
         self.weights, self._reduction = weights, Reduction(unnest("reduction", weights))

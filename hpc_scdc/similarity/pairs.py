@@ -51,7 +51,7 @@ class Pairs:
 
 @dataclass(frozen=True)
 class PairMaker:
-    """Both ways are called on every rank. They give the leader each quantity's pairs, at the same points."""
+    """Both ways are called on every rank. They give each quantity's pairs, at the same points."""
 
     source: JointSource
     looks: Mapping[str, Look]
@@ -61,7 +61,7 @@ class PairMaker:
     world: World
     stopwatch: Stopwatch
 
-    def of_runs(self, runs: JointRuns) -> dict[str, Pairs]:
+    def of_runs(self, runs: JointRuns, stream: int = 2) -> dict[str, Pairs]:
         """Each real run beside an emulation of it that never saw it. So the emulator's faults are in the pairs.
 
         Runs that lack a quantity are passed over, unless that loses most runs of one. Then draws fill the gaps.
@@ -73,7 +73,7 @@ class PairMaker:
         pieces = [rows for group in groups for rows in in_pieces(group, RUNS_AT_ONCE)]
 
         def pair(piece: int) -> Arrays:
-            some, rng = runs[pieces[piece]], generator(self.seed, Purpose.LINEAR_PATH, 2, piece)
+            some, rng = runs[pieces[piece]], generator(self.seed, Purpose.LINEAR_PATH, stream, piece)
             with self.stopwatch.timing("emulating"):
                 reference = self.source.reference(some.theta, rng, some.indices)
                 filling = None if some.complete.all() else self.source.draw(some.theta, rng, 1, some.indices)
@@ -111,7 +111,7 @@ class PairMaker:
         return seen
 
     def _gathered(self, pieces: list[Arrays], points: int, real: bool, stage: int) -> dict[str, Pairs]:
-        if not (arrays := concatenate(pieces)):
+        if not (arrays := self.world.broadcast(concatenate(pieces))):
             return {}
         if (count := len(arrays["theta"])) < points:
             kind = "real runs" if stage < 0 else "points"

@@ -7,6 +7,9 @@ from pydantic import Field, NonNegativeInt, PositiveInt, field_validator, model_
 
 from hpc_scdc.study.section import Section
 
+# What these keys are unless a study states them. They are no part of the settings that earlier results were made with.
+FITTED_CELLS, PROCESS_RUNS, KERNEL_RUNS, VIEW_CELLS = 70_000, 512, 640, 5000
+
 
 class HoldoutSettings(Section):
     block: int = Field(1, ge=1, description="Ids 0 to `block` - 1, and so on, stay on one side of a split.")
@@ -22,6 +25,18 @@ class HoldoutSettings(Section):
 
 class EmulatorSettings(Section):
     components: int = Field(128, ge=0, description="Patterns in the low-rank path; 0 turns the path off.")
+    cells: int | None = Field(
+        None,
+        ge=0,
+        description=f"A map with more cells is fitted, scored and calibrated at every few, and drawn at all. By "
+        f"default {FITTED_CELLS:,}; 0 for no limit. It needs the low-rank path.",
+    )
+    process_runs: int | None = Field(
+        None,
+        ge=20,
+        description=f"The most runs behind the patterns and Gaussian processes, whose cost is their cube. By default "
+        f"{PROCESS_RUNS} for a map, 1,000 for chance and 2,000 for a series.",
+    )
     members: int = Field(8, ge=2, description="Small networks in the low-rank path, one for each fold of runs.")
     member_steps: int = Field(1600, ge=1, description="Updates of each.")
     patches: int = Field(160, ge=0, description="About how many patches the U-Net sees; 0 for single cells.")
@@ -77,6 +92,15 @@ class EvaluationSettings(Section):
 class SiameseSettings(Section):
     linear_path: bool = Field(
         True, description="Encode by filters and kernels fitted to the real runs too, and not by convolutions alone."
+    )
+    kernel_runs: int | None = Field(
+        None,
+        ge=20,
+        description=f"The most runs that those are fitted to, at the cost of their cube. By default {KERNEL_RUNS}. "
+        "All runs make pairs.",
+    )
+    view_cells: int | None = Field(
+        None, ge=1, description=f"The most cells, or blocks, that each of them reads. By default {VIEW_CELLS:,}."
     )
     channels: tuple[PositiveInt, ...] = Field((8, 16, 16), min_length=2, description="Each block's width.")
     kernels: tuple[PositiveInt, ...] = Field((3, 3, 3), description="Each block's kernel size (odd).")

@@ -1,22 +1,28 @@
 """From a study and its stored results to the plain values that `inference` is given."""
 
+from collections.abc import Collection, Mapping
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from hpc_scdc.emulators.trained import Emulator
+from hpc_scdc.emulators.trained import Emulated, Emulator
 from hpc_scdc.ensemble.store import Ensemble
+from hpc_scdc.ensemble.stream import thinned
 from hpc_scdc.inference.calibration import Observed, Problem
 from hpc_scdc.inference.validation import Validation
 from hpc_scdc.parallel import devices
 from hpc_scdc.parallel.world import RUNS_AT_ONCE, World
 from hpc_scdc.parameters.prior import Prior
+from hpc_scdc.progress import log
 from hpc_scdc.quantities.map.disturbance import MapDisturbance
 from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.quantities.map.observation import Observation, read_observation
 from hpc_scdc.quantities.map.observation_model import MapObservationModel
+from hpc_scdc.quantities.map.thinning import Thinning
 from hpc_scdc.quantities.measured import Models, measured
 from hpc_scdc.quantities.quantity import Disturbance, ObservationModel
+from hpc_scdc.quantities.runs import JointRuns
 from hpc_scdc.quantities.series.observation_model import SeriesDisturbance, SeriesObservationModel
 from hpc_scdc.study import Study
 from hpc_scdc.study.method import ValidationSettings
@@ -24,17 +30,42 @@ from hpc_scdc.study.observation import ObservationSettings, ScalarObservation, S
 from hpc_scdc.workflow.steps import train
 from hpc_scdc.workflow.steps.observe import StudyQuantity, paired
 
+_SPARSE = 0.1  # Thinning would leave too little of an observation with a smaller share of the cells.
+
 
 class TrainedStudy:
     """A study whose emulator is up to date, loaded on this rank's device. Its observed maps' files are written."""
 
     def __init__(self, study: Study, world: World) -> None:
         self.study, self.ensemble, self.split = study, Ensemble.open(study.ensemble_store), train.trained_split(study)
-        self.emulator, space = Emulator.load(study.emulator_folder, devices.claim(world)), self.ensemble.space
-        self.problem = Problem(
-            {name: part.quantity for name, part in self.emulator.parts.items()},
-            self.emulator.joint,
-            self.ensemble.runs(self.split.seen, self.split),
+        self.emulator = Emulator.load(study.emulator_folder, devices.claim(world))
+
+    @cached_property
+    def thinnings(self) -> dict[str, Thinning]:
+        """Of the large maps that calibrations see thinned: all but those with a sparse observation."""
+        found = {name: part.thinning for name, part in self.emulator.parts.items() if part.thinning}
+        for each in paired(self.study, self.ensemble, self.study.observed):
+            if each.name not in found:
+                continue
+            seen = read_observation(each.file) if getattr(each.stated.observation, "file", None) else None
+            if seen and (seen.points is not None or np.isfinite(seen.values).mean() < _SPARSE):
+                log(f"{each.name} is observed in few cells, so it is compared on the whole grid, which is slow")
+                del found[each.name]
+            else:
+                log(f"{each.name} is compared at {found[each.name].describe()}, as emulator.cells allows")
+        return found
+
+    @cached_property
+    def problem(self) -> Problem:
+        return self.problem_on(self.thinnings)
+
+    def problem_on(self, thinned_maps: Collection[str]) -> Problem:
+        study, space = self.study, self.ensemble.space
+        parts = {name: part.thinned() if name in thinned_maps else part for name, part in self.emulator.parts.items()}
+        return Problem(
+            {name: part.quantity for name, part in parts.items()},
+            replace(self.emulator, parts=parts).joint,
+            self.runs(self.split.seen, {name: self.emulator.parts[name].thinning for name in thinned_maps}),
             Prior.of(space, study.parameters),
             study.siamese,
             study.calibration,
@@ -43,12 +74,17 @@ class TrainedStudy:
             self.emulator.chance,
         )
 
+    def runs(self, places: np.ndarray, thinnings: Mapping[str, Thinning]) -> JointRuns:
+        runs = self.ensemble.runs(places, self.split)
+        own = {name: thinned(runs.readers[name], each) for name, each in thinnings.items()}
+        return replace(runs, readers={**runs.readers, **own})
+
     def observations(self) -> tuple[Observed, Models]:
         observed: dict[str, np.ndarray] = {}
         models: dict[str, ObservationModel] = {}
         for each in paired(self.study, self.ensemble, self.study.observed):
             if isinstance(each.stored.quantity, Map):
-                observation = read_observation(each.file)
+                observation = self._observation(each)
                 models[each.name], observed[each.name] = self._map_model(each, observation), observation.values
             else:
                 models[each.name], observed[each.name] = self._series_model(each)
@@ -60,7 +96,8 @@ class TrainedStudy:
         disturbances: dict[str, Disturbance] = {}
         for each in paired(self.study, self.ensemble, self.study.observed or self.study.stated_quantities[:1]):
             runs = self.split.train[each.stored.present[self.split.train]]
-            some_runs, observation = each.stored.read(runs[:: 1 + len(runs) // RUNS_AT_ONCE]), each.stated.observation
+            some_runs = self.problem.runs.readers[each.name](runs[:: 1 + len(runs) // RUNS_AT_ONCE])
+            observation = each.stated.observation
             infers = (
                 self.study.calibration.discrepancy is not False and getattr(observation, "model_error", None) is None
             )
@@ -73,12 +110,19 @@ class TrainedStudy:
                 disturbances[each.name] = SeriesDisturbance.of(model, measured(model, some_runs))
         return Validation(self.problem, exact, disturbances, self.study.validation)
 
+    def _part(self, name: str) -> Emulated:
+        return self.emulator.parts[name].thinned() if name in self.thinnings else self.emulator.parts[name]
+
+    def _observation(self, own: StudyQuantity) -> Observation:
+        whole = read_observation(own.file)
+        return self.thinnings[own.name].observation(whole) if own.name in self.thinnings else whole
+
     def _map_cases(
         self, own: StudyQuantity, some_runs: np.ndarray, infers: bool
     ) -> tuple[ObservationModel, Disturbance]:
-        study, part = self.study, self.emulator.parts[own.name]
+        study, part = self.study, self._part(own.name)
         assert isinstance(part.quantity, Map)
-        observation = read_observation(own.file) if getattr(own.stated.observation, "file", None) else None
+        observation = self._observation(own) if getattr(own.stated.observation, "file", None) else None
         model = replace(self._map_model(own, observation), infers_discrepancy=infers)
         like_a_file = ObservationSettings.model_validate({"file": "any"}).stated_error(
             infers and study.calibration.discrepancy_rule == "full"
@@ -92,7 +136,7 @@ class TrainedStudy:
         return exact, MapDisturbance.of(model, like_a_file, settings, some_runs)
 
     def _map_model(self, own: StudyQuantity, observation: Observation | None) -> MapObservationModel:
-        part, stated = self.emulator.parts[own.name], own.stated
+        part, stated = self._part(own.name), own.stated
         assert isinstance(part.quantity, Map)
         error = self.study.map_error(stated, points=observation is not None and observation.points is not None)
         with stated.named():

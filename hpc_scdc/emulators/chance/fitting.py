@@ -38,9 +38,10 @@ def fit_chance(
     quantities: Mapping[str, Quantity],
     steps: int | None,
     rng: np.random.Generator,
+    most_runs: int | None = None,
 ) -> Chance | None:
     """From all the runs that may be learned from. Unless `steps` are given, those left out of its folds choose them."""
-    some = runs.at_most(_MOST_RUNS, rng)
+    some = runs.at_most(most_runs or _MOST_RUNS, rng)
     if len(some) < _FEWEST_RUNS or len(np.unique(some.folds)) < _FOLDS:
         return None
     inputs = space.inputs(some.theta)
@@ -62,6 +63,8 @@ def fit_chance(
     if not (steps := steps or _best_steps(networks, *given, mean, folds, rng)):
         return None
     log(f"train: runs differ by chance along {len(kept)} direction(s), which {steps} steps of diffusion will draw")
+    if len(some) < len(runs):
+        log(f"train: their distribution is learned from {len(some)} of {len(runs)} runs (emulator.process_runs)")
     lengths, ends = np.stack([each["inverse_lengths"] for each in fits]), np.quantile(coordinates, [0, 1], axis=0)
     own = (np.array(steps), inputs, lengths, weights.T.copy(), ends, runs.indices, coordinates)
     return Chance(space, axes, networks[-1], *own)

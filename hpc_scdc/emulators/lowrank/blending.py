@@ -1,6 +1,6 @@
 """Join the Gaussian processes and the committee into one low-rank path, each weighted by its held-out skill."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -46,6 +46,34 @@ class Fits:
     members: Arrays
 
 
+@dataclass(frozen=True)
+class Recipe:
+    """All that a cell's patterns follow from, beside its own values in the sampled `runs`. Each has a row for those."""
+
+    runs: Tensor
+    value_scores: Tensor
+    margin_scores: Tensor
+    error_scores: Tensor
+    latents: Tensor
+    missed: Tensor
+    """The coefficients from fits that left the run out."""
+    shares: Tensor
+    """(channel,): the committee's."""
+
+    @property
+    def scores(self) -> tuple[Tensor, Tensor]:
+        return self.value_scores, self.margin_scores
+
+
+@dataclass(frozen=True)
+class Halves:
+    """A channel by the processes and by the committee."""
+
+    bases: tuple[Tensor, Tensor]
+    """(1 + coefficient, cell)."""
+    columns: tuple[Tensor, Tensor]
+
+
 def coefficients(fits: Fits) -> tuple[Regression, Tensor, Tensor]:
     """The regression, and every training run's (run, coefficient): from the whole fit, and from one without it."""
     regression, theta = _regression(fits), torch.from_numpy(fits.theta).float()
@@ -67,44 +95,63 @@ def read_out(channel: int, latents: Tensor, targets: Tensor) -> Tensor:
 
 def assemble(
     fits: Fits, read_outs: list[Tensor], sample: RunSample, checks: tuple[np.ndarray, RunSample] | None
-) -> LowRankPath:
+) -> tuple[LowRankPath, Recipe]:
     """`read_outs` are each channel's. `checks` are the validation runs: their parameters and their fields."""
     regression, fitted, held_out = coefficients(fits)
     # A process's own scores are the truth of which its held-out predictions fall short.
     scores, fitted = [torch.from_numpy(each) for each in fits.scores], fitted[fits.sampled]
     smooth = sum(each.shape[1] for each in scores)
     fitted[:, :smooth] = torch.cat(scores, dim=1)
-    both_halves = [(sample.patterns(channel, scores[channel]), read_outs[channel]) for channel in (0, 1)]
-    both_columns = [
-        (scores[0].shape[1] * channel + torch.arange(len(own) - 1), smooth + torch.arange(len(sharp) - 1))
-        for channel, (own, sharp) in enumerate(both_halves)
-    ]
+    both, latents = halves(scores, read_outs, sample), fitted[:, smooth:]
 
     def errors(channel: int, regression: Regression, held_out: Tensor) -> Tensor:
-        given = (both_halves[channel], both_columns[channel], channel, sample.cells[channel])
+        given = (both[channel], channel, sample.cells[channel])
         own = _FOLD_WEIGHT * _blend_errors(*given, held_out[fits.sampled], sample)
         if checks is None:
             return own
         return own + _blend_errors(*given, regression(torch.from_numpy(checks[0]).float()), checks[1])
 
-    trials = _with_likeness(fits, regression, fitted[:, smooth:], held_out)
+    trials = _with_likeness(fits, regression, latents, held_out)
     regression, held_out = min(trials, key=lambda trial: float(errors(0, *trial).min()))
+    shares = _SHARES[[int(errors(channel, regression, held_out).argmin()) for channel in (0, 1)]]
+    mean, (value, margin) = blended(both, shares, sample)
     missed = held_out[fits.sampled]
+    typical, unit = _typical((value, margin), mean, missed, sample)
 
-    mean = torch.stack([torch.full_like(sample.ice_share, -1), _CERTAIN * (2 * sample.ice_share - 1)])
-    guess = []
-    for channel, (cells, halves, columns) in enumerate(zip(sample.cells, both_halves, both_columns, strict=True)):
-        share = float(_SHARES[errors(channel, regression, held_out).argmin()])
-        mean[channel, cells] = (1 - share) * halves[0][0] + share * halves[1][0] - float(channel == 0)
-        guess.append(
-            Patterns(torch.cat(columns), cells, torch.cat([(1 - share) * halves[0][1:], share * halves[1][1:]]))
-        )
-
-    mean = mean.unflatten(1, sample.shape)
-    typical, unit = _typical(tuple(guess), mean, missed, sample)
-    error, misses = _errors(guess, mean, fitted, missed, sample)
+    # The held-out errors: the value's by their own principal components, the margin's by its coefficients.
+    error_scores = principal_scores(_residuals(value, mean, missed, sample), len(missed), _ERROR_PATTERNS)
+    misses = torch.cat([error_scores.float(), (fitted - missed)[:, margin.columns]], dim=1)
+    columns = torch.arange(misses.shape[1]).split([error_scores.shape[1], len(margin.columns)])
+    basis = error_basis(value, mean, missed, error_scores, sample)
+    error = Patterns(columns[0], value.cells, basis), replace(margin, columns=columns[1])
     runs, rows = torch.from_numpy(fits.runs), torch.from_numpy(fits.sampled)
-    return LowRankPath(regression, mean, tuple(guess), typical, unit, runs, held_out, error, misses, rows)
+    path = LowRankPath(regression, mean, (value, margin), typical, unit, runs, held_out, error, misses, rows)
+    return path, Recipe(runs[rows], scores[0], scores[1], error_scores, latents, missed, shares)
+
+
+def halves(scores: Sequence[Tensor], read_outs: list[Tensor], sample: RunSample) -> list[Halves]:
+    found, (first, second) = [], (each.shape[1] for each in scores)
+    for channel, sharp in enumerate(read_outs):
+        smooth = sample.patterns(channel, scores[channel])
+        columns = first * channel + torch.arange(len(smooth) - 1), first + second + torch.arange(len(sharp) - 1)
+        found.append(Halves((smooth, sharp), columns))
+    return found
+
+
+def blended(both: list[Halves], shares: Tensor, sample: RunSample) -> tuple[Tensor, list[Patterns]]:
+    """The first guess's mean (2, *tiled), and each channel's patterns."""
+    mean, guess = torch.stack([torch.full_like(sample.ice_share, -1), _CERTAIN * (2 * sample.ice_share - 1)]), []
+    for channel, (own, share, cells) in enumerate(zip(both, shares.tolist(), sample.cells, strict=True)):
+        smooth, sharp = (1 - share) * own.bases[0], share * own.bases[1]
+        mean[channel, cells] = smooth[0] + sharp[0] - float(channel == 0)
+        guess.append(Patterns(torch.cat(own.columns), cells, torch.cat([smooth[1:], sharp[1:]])))
+    return mean.unflatten(1, sample.shape), guess
+
+
+def error_basis(value: Patterns, mean: Tensor, missed: Tensor, scores: Tensor, sample: RunSample) -> Tensor:
+    """(pattern, cell): of the value's held-out errors, whose principal components are `scores` (run, pattern)."""
+    project = (scores / scores.square().sum(dim=0)).T.float()
+    return torch.cat([project @ piece for piece in _residuals(value, mean, missed, sample)], dim=1)
 
 
 def _with_likeness(
@@ -132,20 +179,13 @@ def _regression(fits: Fits) -> Regression:
     return Regression(torch.from_numpy(centres), torch.from_numpy(lengths), torch.from_numpy(weights), sizes, layers)
 
 
-def _blend_errors(
-    halves: tuple[Tensor, Tensor],
-    columns: tuple[Tensor, Tensor],
-    channel: int,
-    cells: Tensor,
-    coefficients: Tensor,
-    runs: RunSample,
-) -> Tensor:
+def _blend_errors(both: Halves, channel: int, cells: Tensor, coefficients: Tensor, runs: RunSample) -> Tensor:
     """The error a run at each of the committee's possible shares, on runs that `coefficients` did not see."""
     some = slice(None, None, 1 + len(cells) // _CELLS_FOR_SHARES)
     truth = runs.channel(channel, cells[some])
     smooth, sharp = (
         functional.pad(coefficients[:, own], (1, 0), value=1.0) @ half[:, some]
-        for half, own in zip(halves, columns, strict=True)
+        for half, own in zip(both.bases, both.columns, strict=True)
     )
     blends = (torch.lerp(smooth, sharp, share) for share in _SHARES)
     if channel:
@@ -174,23 +214,10 @@ def _typical(guess: tuple[Patterns, ...], mean: Tensor, missed: Tensor, sample: 
     return torch.stack([centre, 1 / spread]).float(), unit.view(2, 1, 1)
 
 
-def _errors(
-    guess: list[Patterns], mean: Tensor, fitted: Tensor, missed: Tensor, sample: RunSample
-) -> tuple[tuple[Patterns, ...], Tensor]:
-    """The held-out errors: the value's by their own principal components, the margin's by its coefficients."""
-    value, margin = guess
-
-    def residuals() -> Iterator[Tensor]:
-        start = 0
-        for cells in sample.pieces(0):
-            heights = sample.channel(0, cells)
-            guessed = missed[:, value.columns] @ value.basis[:, start : start + len(cells)] + mean[0].flatten()[cells]
-            yield (heights - 1 - guessed).where(heights > 0, 0)
-            start += len(cells)
-
-    scores = principal_scores(residuals(), len(missed), _ERROR_PATTERNS)
-    project = (scores / scores.square().sum(dim=0)).T.float()
-    basis = torch.cat([project @ piece for piece in residuals()], dim=1)
-    misses = torch.cat([scores.float(), (fitted - missed)[:, margin.columns]], dim=1)
-    columns = torch.arange(misses.shape[1]).split([len(basis), len(margin.columns)])
-    return (Patterns(columns[0], value.cells, basis), Patterns(columns[1], margin.cells, margin.basis)), misses
+def _residuals(value: Patterns, mean: Tensor, missed: Tensor, sample: RunSample) -> Iterator[Tensor]:
+    start = 0
+    for cells in sample.pieces(0):
+        heights = sample.channel(0, cells)
+        guessed = missed[:, value.columns] @ value.basis[:, start : start + len(cells)] + mean[0].flatten()[cells]
+        yield (heights - 1 - guessed).where(heights > 0, 0)
+        start += len(cells)

@@ -12,24 +12,17 @@ from hpc_scdc.emulators.lowrank.run_sample import RunSample
 from hpc_scdc.ensemble.split import Split
 from hpc_scdc.parallel.devices import idle_cores
 from hpc_scdc.parallel.world import RUNS_AT_ONCE, World, concatenate, in_pieces
+from hpc_scdc.progress import log
 from hpc_scdc.randomness import Purpose, generator
-from hpc_scdc.storage.arrays import Arrays, checksum, unnest
-from hpc_scdc.study.method import EmulatorSettings
+from hpc_scdc.storage.arrays import Arrays, checksum, nest, unnest
+from hpc_scdc.study.method import PROCESS_RUNS, EmulatorSettings
 
 Read = Callable[[np.ndarray], np.ndarray]
 Deal = Callable[[str, int, Callable[[int], Arrays]], list[Arrays]]
 """`World.share` for named work, so that the caller may keep finished pieces and stop between them."""
-# The patterns come from a sample of the runs, held in memory. The committee learns from all of them.
-_SAMPLED_RUNS = (128, 512)
-_SAMPLE_BYTES = 256 << 20
 _MOST_CHECKED_RUNS = 64  # They choose only one share a channel.
 _COMMITTEE_CELLS = 384  # Several times the latents that they must span.
-_READ_OUT_CELLS = 512  # A piece of work, whose Hessians take some 13 MB.
-
-
-def sampled_runs(field_bytes: int) -> int:
-    """The most runs that the patterns are taken from."""
-    return int(np.clip(_SAMPLE_BYTES // field_bytes, *_SAMPLED_RUNS))
+READ_OUT_CELLS = 512  # A piece of work, whose Hessians take some 13 MB.
 
 
 class PathFit:
@@ -48,12 +41,17 @@ class PathFit:
         self.heights, self.theta, self.split = heights, theta, split
         self.settings, self.seed, self.world, self.deal = settings, seed, world, deal
         rng = generator(seed, Purpose.BASIS)
-        count = sampled_runs(heights(split.train[:1]).nbytes)
+        if (count := settings.process_runs or PROCESS_RUNS) < len(split.train):
+            log(
+                f"train: the patterns and their Gaussian processes come from {count} runs (emulator.process_runs); "
+                f"the networks learn from all {len(split.train)}"
+            )
         self.rows = np.sort(rng.permutation(len(split.train))[:count])
         blocks = np.unique(split.blocks[split.train], return_inverse=True)[1]
         self.folds = rng.permutation(blocks.max() + 1)[blocks] % settings.members
 
     def run(self) -> Arrays:
+        """The path's arrays, with its `Recipe` under "recipe"."""
         world, sample, shared = self.world, None, None
         if world.leads:
             with idle_cores(world):
@@ -76,8 +74,8 @@ class PathFit:
         read_outs = self._read_outs(fitted[self.rows, -regression.latents :], sample)
         with idle_cores(world):
             checked = (self.theta[checks], self._sample(checks)) if len(checks) else None
-            path = assemble(fits, read_outs, sample, checked)
-        return world.broadcast(path.arrays())
+            path, recipe = assemble(fits, read_outs, sample, checked)
+        return world.broadcast(path.arrays() | nest("recipe", {k: v.numpy() for k, v in vars(recipe).items()}))
 
     def _sample(self, runs: np.ndarray) -> RunSample:
         fields = torch.empty(len(runs), *self.heights(runs[:1]).shape[1:])
@@ -89,7 +87,7 @@ class PathFit:
         """Each channel's, on the leader, which alone has the arguments and sends out a few cells at a time."""
         world = self.world
         sent: Arrays = {}
-        pieces = [(c, cells) for c in (0, 1) for cells in sample.cells[c].split(_READ_OUT_CELLS)] if sample else []
+        pieces = [(c, cells) for c in (0, 1) for cells in sample.cells[c].split(READ_OUT_CELLS)] if sample else []
         channels = world.decide(lambda: [channel for channel, _ in pieces])
         shared = world.broadcast(None if latents is None else {"latents": latents.numpy()})
         codes = torch.from_numpy(shared["latents"])

@@ -12,13 +12,22 @@ _HUBER_STEPS = 6
 def fit_values(latents: Tensor, values: Tensor) -> Tensor:
     """`latents` are (run, latent), and `values` (run, cell); NaN does not count. The loss is close to absolute."""
     design, counts, values = _Design(latents), values.isfinite().T.float(), values.T.nan_to_num()
-    # Least squares bounds the robust loss's curvature, so one factorisation serves every step.
-    factor = design.factor(counts)
-    fit = design.step(design.zeros(len(values)), -values, factor)
+    whole, inverse = counts.all(dim=1), torch.linalg.inv(design.hessians(counts.new_ones(1, len(latents)))[0].double())
+    # Least squares bounds the robust loss's curvature, so one factorisation serves every step; and one serves all
+    # the cells that every run has.
+    factor = torch.linalg.lu_factor(design.hessians(counts[~whole]))
+
+    def step(fit: Tensor, slope: Tensor) -> Tensor:
+        gradient = design.gradient(fit, slope)
+        change = (gradient.double() @ inverse).float()
+        change[~whole] = torch.linalg.lu_solve(*factor, gradient[~whole, :, None])[..., 0]
+        return fit - change
+
+    fit = step(design.zeros(len(values)), -values)
     for _ in range(_HUBER_STEPS):
         missed = (fit @ design.rows.T - values) * counts
         typical = missed.abs().sum(dim=1, keepdim=True) / counts.sum(dim=1, keepdim=True).clamp(min=1)
-        fit = design.step(fit, missed.clamp(-typical, typical), factor)
+        fit = step(fit, missed.clamp(-typical, typical))
     return fit.T
 
 
@@ -29,7 +38,12 @@ def fit_log_odds(latents: Tensor, ice: Tensor) -> Tensor:
     for _ in range(_NEWTON_STEPS):
         chance = (fit @ design.rows.T).sigmoid()
         curvature = counts * (chance * (1 - chance)).clamp(min=1e-4)
-        fit = design.step(fit, counts * (chance - ice), design.factor(curvature))
+        fit = (
+            fit
+            - torch.linalg.solve(design.hessians(curvature), design.gradient(fit, counts * (chance - ice))[..., None])[
+                ..., 0
+            ]
+        )
     return fit.T
 
 
@@ -42,12 +56,11 @@ class _Design:
     def zeros(self, cells: int) -> Tensor:
         return torch.zeros(cells, len(self._ridge))
 
-    def factor(self, curvature: Tensor) -> tuple[Tensor, Tensor]:
-        """Of each cell's Hessian, from the loss's curvature (cell, run)."""
+    def hessians(self, curvature: Tensor) -> Tensor:
+        """Each cell's, from the loss's curvature (cell, run)."""
         hessians = (curvature @ self._products).unflatten(1, (-1, len(self._ridge)))
         hessians.diagonal(dim1=1, dim2=2).add_(self._ridge)
-        return tuple(torch.linalg.lu_factor(hessians))
+        return hessians
 
-    def step(self, fit: Tensor, slope: Tensor, factor: tuple[Tensor, Tensor]) -> Tensor:
-        gradient = slope @ self.rows + self._ridge * fit
-        return fit - torch.linalg.lu_solve(*factor, gradient[..., None])[..., 0]
+    def gradient(self, fit: Tensor, slope: Tensor) -> Tensor:
+        return slope @ self.rows + self._ridge * fit

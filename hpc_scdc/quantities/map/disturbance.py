@@ -41,7 +41,7 @@ class MapDisturbance:
         if bias is None:
             sizes = np.abs(some_runs)
             bias = _BIAS_SHARE * float(np.median(sizes[sizes > 0])) if (sizes > 0).any() else 0.0
-        widths = in_cells(settings.bias_width, _BIAS_WIDTH, observed_as.quantity.grid)
+        widths = in_cells(settings.bias_width, _BIAS_WIDTH, observed_as.quantity)
         return cls(replace(observed_as, error=error), bias, widths)
 
     def apply(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Observation error: correlated Gaussian noise and a misplaced margin, added to pairs and proposals alike."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cache, reduce
 from typing import Self
@@ -11,10 +12,10 @@ from scipy.special import ndtri
 from torch import Tensor
 from torch.nn import functional
 
-from hpc_scdc.io.grid import Grid
 from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.quantities.map.observation import Observation
 from hpc_scdc.study.observation import StatedError
+from hpc_scdc.tensors import generator_on
 
 # A sum of smooth fields at these multiples of the length has a nearly exponential correlation.
 _LADDER = (2.0, 0.7, 0.2, 0.0)
@@ -24,19 +25,19 @@ _MARGIN_LENGTH = 1 / 3
 _DEFAULT_LENGTH = 1 / 20
 
 
-def in_cells(length: float | None, default_share: float, grid: Grid) -> tuple[float, float]:
+def in_cells(length: float | None, default_share: float, quantity: Map) -> tuple[float, float]:
     """A length in km (in cells, on a grid without lengths), or else a share of the longer side, as cells in y and x."""
-    dy, dx = grid.spacing_km or (1.0, 1.0)
+    dy, dx = quantity.cell_size
     if length is None:
-        length = default_share * max(dy * grid.shape[0], dx * grid.shape[1])
+        length = default_share * max(dy * quantity.shape[0], dx * quantity.shape[1])
     return length / dy, length / dx
 
 
 def smooth_fields(count: int, shape: tuple[int, int], lengths: tuple[float, float], rng: torch.Generator) -> Tensor:
     """(count, y, x) of unit variance and correlation exp(-r^2 / 2 length^2); lengths are in cells."""
-    rows, columns = (_smoother(side, length) for side, length in zip(shape, lengths, strict=True))
+    rows, columns = (_smoother_on(rng.device, side, length) for side, length in zip(shape, lengths, strict=True))
     sizes = [side if matrix is None else matrix.shape[1] for side, matrix in zip(shape, (rows, columns), strict=True)]
-    fields = torch.randn(count, *sizes, generator=rng, device="cpu")
+    fields = torch.randn(count, *sizes, generator=rng, device=rng.device)
     fields = fields if rows is None else rows @ fields
     return fields if columns is None else fields @ columns.T
 
@@ -46,7 +47,7 @@ def rough_fields(count: int, shape: tuple[int, int], lengths: tuple[float, float
 
     Smooth noise would let the features read the parameters from fine detail, which real errors also spoil.
     """
-    fields = torch.zeros(count, *shape, device="cpu")
+    fields = torch.zeros(count, *shape, device=rng.device)
     for multiple, variance in zip(_LADDER, _ladder_variances(min(lengths)), strict=True):
         if variance > 0:
             scaled = (multiple * lengths[0], multiple * lengths[1])
@@ -90,8 +91,9 @@ class ObservationError:
     @classmethod
     def stated(cls, error: StatedError, quantity: Map, observation: Observation | None = None) -> Self:
         sd = error.sd if observation is None or observation.error_map is None else np.nan_to_num(observation.error_map)
-        lengths = in_cells(error.correlation, _DEFAULT_LENGTH, quantity.grid)
-        stated = cls(sd, error.share, lengths, error.margin, error.model_error, signed=quantity.signed)
+        lengths = in_cells(error.correlation, _DEFAULT_LENGTH, quantity)
+        margin = math.ceil(error.margin / quantity.stride)
+        stated = cls(sd, error.share, lengths, margin, error.model_error, signed=quantity.signed)
         if observation is None or observation.points is None or error.correlation:
             return stated
         return replace(stated, lengths=(0.0, 0.0), averaging=observation.points.clip(min=1) ** np.float32(-0.5))
@@ -106,6 +108,7 @@ class ObservationError:
 
     def added_to(self, fields: Tensor, rng: torch.Generator) -> Tensor:
         """Fields (field, y, x) in physical units, as they might be observed. The noise leaves no ice as it is."""
+        rng = generator_on(fields.device, rng)
         if self.margin:
             fields = move_margins(fields, self.margin, rng)
         if not self._noisy:
@@ -121,6 +124,10 @@ class ObservationError:
 
 
 @cache
+def _smoother_on(device: torch.device, side: int, length: float) -> Tensor | None:
+    return None if (matrix := _smoother(side, length)) is None else matrix.to(device)
+
+
 def _smoother(side: int, length: float) -> Tensor | None:
     """(side, knots) with unit rows, or None where neighbours are as good as independent."""
     if length < 0.35:

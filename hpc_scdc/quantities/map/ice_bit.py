@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,6 +24,10 @@ class Scaling:
         if self.floor is None:
             return to_working(fields, self.transform)
         return (to_working(fields, self.transform, signed=True) - self.floor).clip(min=self.smallest)
+
+    def heights(self, fields: np.ndarray) -> np.ndarray:
+        """The value of Y* + 1, in which no ice is still exactly 0."""
+        return self.to_working(fields) * np.float32(2 / self.largest)
 
     def encode(self, fields: Tensor) -> Tensor:
         """Physical (run, y, x) to Y* (run, 2, y, x), both channels in [-1, 1]. Unknown cells stay NaN."""

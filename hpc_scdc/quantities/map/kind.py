@@ -38,6 +38,8 @@ class Map:
     transform: Transform = "none"
     signed: bool = False
     """Negative values are real, and 0 is not "no ice"."""
+    stride: int = 1
+    """Of a thinned grid: the runs' cells from one of its own to the next."""
 
     kind = "map"
     is_forecast = False
@@ -46,6 +48,11 @@ class Map:
     @property
     def shape(self) -> tuple[int, ...]:
         return self.grid.shape
+
+    @property
+    def cell_size(self) -> tuple[float, float]:
+        """(y, x) in km; or in the runs' cells, on a grid without lengths."""
+        return self.grid.spacing_km or (self.stride, self.stride)
 
     def working(self, values: Fields) -> Fields:
         return to_working(values, self.transform, self.signed)
@@ -103,7 +110,8 @@ class Map:
         return dataset
 
     def describe(self) -> dict[str, Any]:
-        return {"variable": self.name, "units": self.units, "transform": self.transform} | self._sign()
+        thinned = {"stride": self.stride} if self.stride > 1 else {}
+        return {"variable": self.name, "units": self.units, "transform": self.transform} | self._sign() | thinned
 
     def to_json(self) -> dict[str, Any]:
         return {"variable": self.name, "units": self.units, "grid": self.grid.to_json()} | self._sign()

@@ -7,12 +7,14 @@ large where the observation lies furthest from them.
 """
 
 from dataclasses import dataclass, replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from hpc_scdc.quantities.map.error import smooth_fields
+from hpc_scdc.tensors import generator_on
 
 # Correlation lengths, as shares of the grid's longer side: from single cells to several drainage basins.
 PATCHWORK_LENGTHS = (1 / 64, 1 / 24, 1 / 8, 1 / 3)
@@ -44,16 +46,23 @@ class Misfit:
         shape = self.envelope.shape
         length = LENGTHS[number] * max(shape)
         fields = smooth_fields(count, (shape[0], shape[1]), (length, length), rng)
-        if number >= len(PATCHWORK_LENGTHS):
-            return fields.mul_(torch.from_numpy(self.spread * self.envelope))
-        return fields.mul_(torch.from_numpy(self.departures)[_any_of(self.departures, count, rng)])
+        departures, plain, _ = self._on(rng.device)
+        return fields.mul_(plain if number >= len(PATCHWORK_LENGTHS) else _any_of(departures, count, rng))
 
     def added_to(self, maps: Tensor, rng: torch.Generator) -> Tensor:
         """To maps (map, y, x). Nothing is cut off at 0, which would bias the maps where the error is large."""
-        sizes, errors = torch.from_numpy(self.sizes)[_any_of(self.sizes, len(maps), rng)], torch.zeros(maps.shape)
+        rng = generator_on(maps.device, rng)
+        sizes, errors = _any_of(self._on(rng.device)[2], len(maps), rng), torch.zeros(maps.shape, device=rng.device)
         for number, size in enumerate(sizes.T):
             errors.addcmul_(self.component(number, len(maps), rng), size[:, None, None])
         return maps + errors.to(maps)
+
+    def _on(self, device: torch.device) -> list[Tensor]:
+        """The departures, the plain error's sd, and the sizes."""
+        if device not in (copies := _COPIES.setdefault(self, {})):
+            arrays = self.departures, self.spread * self.envelope, self.sizes
+            copies[device] = [torch.from_numpy(each).to(device) for each in arrays]
+        return copies[device]
 
     def widened(self, size: float) -> "Misfit":
         """Larger by the share `size`, and with so large a patchwork of basins, which may have gone unseen."""
@@ -87,5 +96,9 @@ class Misfit:
         return np.asarray(np.sqrt(variance))
 
 
-def _any_of(rows: np.ndarray, count: int, rng: torch.Generator) -> Tensor:
-    return torch.randint(len(rows), (count,), generator=rng, device="cpu")
+# Apart from its fields, which are what the ranks exchange.
+_COPIES: WeakKeyDictionary[Misfit, dict[torch.device, list[Tensor]]] = WeakKeyDictionary()
+
+
+def _any_of(rows: Tensor, count: int, rng: torch.Generator) -> Tensor:
+    return rows[torch.randint(len(rows), (count,), generator=rng, device=rng.device)]

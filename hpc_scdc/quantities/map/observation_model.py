@@ -10,6 +10,7 @@ from torch.nn import functional
 
 from hpc_scdc.errors import InputError
 from hpc_scdc.parallel.world import World, concatenate
+from hpc_scdc.progress import log
 from hpc_scdc.quantities.map.discrepancy import best_of, discrepancy_weights
 from hpc_scdc.quantities.map.error import ObservationError
 from hpc_scdc.quantities.map.kind import Map
@@ -23,7 +24,7 @@ from hpc_scdc.quantities.novelty import novelty
 from hpc_scdc.quantities.runs import RealRuns
 from hpc_scdc.quantities.scores import field_sums, pooled_scores
 from hpc_scdc.storage.arrays import Arrays, nest
-from hpc_scdc.study.method import SiameseSettings
+from hpc_scdc.study.method import VIEW_CELLS, SiameseSettings
 from hpc_scdc.study.observation import StatedError
 
 # So many cells give a distance between maps to about a per cent.
@@ -104,8 +105,11 @@ class MapObservationModel:
         fields = self._all_of(runs)
         fitted = fit_scaling(self.quantity.working(fields), settings.cells, standardise=settings.linear_path)
         if settings.linear_path:
+            fitted["view_cells"] = np.array(most := settings.view_cells or VIEW_CELLS)
             scaled = self.preprocessor(fitted, fields.device)
-            views = Views.fit(fields, scaled.prepare, scaled.mean, scaled.weights, rng)
+            views = Views.fit(fields, scaled.prepare, scaled.mean, scaled.weights, most, rng)
+            if most < (useful := int((fitted["varies"] & (self.weights > 0)).sum())):
+                log(f"each view of {self.quantity.name} reads {most} of its {useful} cells (siamese.view_cells)")
             fitted |= nest("views", {name: tensor.numpy() for name, tensor in vars(views).items()})
         return fitted
 
@@ -162,7 +166,7 @@ class MapObservationModel:
         if (misfit := self.misfit) is None or not icy.any():
             return {"misfit_sd": 0.0}
         spacing, sizes = self.quantity.grid.spacing_km, np.linalg.norm(misfit.sizes, axis=1)
-        lengths = misfit.lengths * np.mean(spacing or 1)
+        lengths = misfit.lengths * np.mean(self.quantity.cell_size)
         return {
             "misfit_sd": float(np.sqrt(np.square(misfit.sd[icy]).mean())),
             "misfit_spreads": np.quantile(sizes, _QUANTILES).tolist(),

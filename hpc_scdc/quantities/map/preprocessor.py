@@ -10,8 +10,9 @@ from torch.nn import functional
 from hpc_scdc.quantities.map.error import ObservationError
 from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.quantities.map.misfit import Misfit
-from hpc_scdc.quantities.map.views import VIEW_CELLS, Views, blur
+from hpc_scdc.quantities.map.views import Views, blur
 from hpc_scdc.storage.arrays import Arrays, unnest
+from hpc_scdc.study.method import VIEW_CELLS
 
 # This share of the typical spread is added to each cell's, so that cells which hardly vary are not blown up.
 _SPREAD_FLOOR = 0.3
@@ -39,7 +40,7 @@ class MapPreprocessor:
         if misfit:  # Ice where no run has any says nothing of the parameters, and must not leak into its neighbours.
             self._unknown |= ~torch.tensor(arrays["varies"], device=device)
         useful = torch.tensor((weights > 0) & arrays.get("varies", True), dtype=torch.float32, device=device)
-        self._block = math.ceil(math.sqrt(max(float(useful.sum()), 1) / VIEW_CELLS))
+        self._block = math.ceil(math.sqrt(max(float(useful.sum()), 1) / arrays.get("view_cells", VIEW_CELLS)))
         blocks = functional.max_pool2d(useful[None], self._block, ceil_mode=True).flatten()
         self._cells = (blocks == blocks.max()).nonzero()[:, 0]
         if views := unnest("views", arrays):

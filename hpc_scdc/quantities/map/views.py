@@ -13,8 +13,6 @@ from torch import Tensor
 from torch.nn import functional
 
 VIEWS = ("value", "smooth", "ranked", "logarithm", "detail", "band")
-# Neighbouring cells say much the same, so a view looks at a sample of them.
-VIEW_CELLS = 5000
 _SQUASHED = ("ranked", "detail", "band")
 _RUNS_AT_ONCE = 32
 _NOISE_SAMPLES = 64  # They give each cell's noise to a tenth.
@@ -36,14 +34,23 @@ class Views:
 
     @classmethod
     def fit(
-        cls, fields: Tensor, prepare: Callable[..., Tensor], mean: Tensor, weights: Tensor, rng: torch.Generator
+        cls,
+        fields: Tensor,
+        prepare: Callable[..., Tensor],
+        mean: Tensor,
+        weights: Tensor,
+        most: int,
+        rng: torch.Generator,
     ) -> Self:
-        """From the real runs (run, y, x) in physical units, and the preprocessor's parts."""
+        """From the real runs (run, y, x) in physical units, and the preprocessor's parts.
+
+        Neighbouring cells say much the same, so a view looks at a sample of `most`.
+        """
         first, varies = prepare(fields[:1]), torch.zeros_like(mean, dtype=torch.bool)
         for piece in fields.split(_RUNS_AT_ONCE):
             varies |= (prepare(piece) != first).any(dim=0)
         useful = varies.flatten().nonzero()[:, 0] if varies.any() else torch.zeros(1, dtype=torch.int64)
-        picks = (torch.randperm(len(useful), generator=rng)[:VIEW_CELLS] for _ in VIEWS)
+        picks = (torch.randperm(len(useful), generator=rng)[:most] for _ in VIEWS)
         cells = torch.stack([useful[pick].sort().values for pick in picks])
         offset = 0.05 * mean.flatten()[useful].abs().mean() + 1e-30
         raw = torch.cat([_raw(prepare(piece), cells, offset) for piece in fields.split(_RUNS_AT_ONCE)], dim=1)

@@ -21,12 +21,6 @@ from hpc_scdc.tensors import torch_generator
 _NOISY_COPIES = 6
 # An estimate that explains less than this share of its target's variance may owe it to chance.
 _LEAST_SKILL = 0.02
-# The kernels cost the cube of their runs, and all are held in memory.
-_FITTED_RUNS, _FITTED_BYTES = (128, 640), 512 << 20
-
-
-def most_runs(run_bytes: int) -> int:
-    return int(np.clip(_FITTED_BYTES // run_bytes, *_FITTED_RUNS))
 
 
 class LinearPath:

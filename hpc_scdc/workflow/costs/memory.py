@@ -4,12 +4,12 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from hpc_scdc.emulators.lowrank.fitting import sampled_runs
 from hpc_scdc.emulators.series import MOST_RUNS
 from hpc_scdc.parallel.world import DRAWS_AT_ONCE
-from hpc_scdc.quantities.map.views import VIEW_CELLS, VIEWS
-from hpc_scdc.similarity.linear.path import most_runs
+from hpc_scdc.quantities.map.thinning import thinning_for
+from hpc_scdc.quantities.map.views import VIEWS
 from hpc_scdc.study import Study
+from hpc_scdc.study.method import KERNEL_RUNS, PROCESS_RUNS, VIEW_CELLS
 
 _FLOAT = 4
 _LIBRARIES = 500e6  # Python with torch loaded.
@@ -18,6 +18,7 @@ _COPIES_IN_TRAINING = 8
 # The low-rank path's patterns and errors, and the maps that one field passes through on its way to a score.
 _PATH_MAPS = 600
 _MAPS_A_FIELD = 24
+_PATTERNS_A_RUN, _ICE_SHARE = 2, 0.5  # Of a large map. Only the cells that ever have ice have patterns.
 _DOUBLE = 8
 # A Gaussian process's kernel, its factor, its inverse and their gradients; and the copies of a series' draws.
 _KERNELS, _COPIES_OF_SERIES = 8, 4
@@ -58,7 +59,10 @@ def step_bytes(study: Study, sizes: Sequence[Size], networks: Mapping[Size, Netw
 
 
 def _series_bytes(study: Study, size: Size) -> dict[str, float]:
-    series, fitted = _COPIES_OF_SERIES * _DOUBLE * size.shape[0], min(size.runs, MOST_RUNS)
+    series, fitted = (
+        _COPIES_OF_SERIES * _DOUBLE * size.shape[0],
+        min(size.runs, study.emulator.process_runs or MOST_RUNS),
+    )
     return {
         "loaded": series * (size.runs + study.calibration.particles),
         "train": series * size.runs + _KERNELS * _DOUBLE * fitted**2,
@@ -69,9 +73,14 @@ def _series_bytes(study: Study, size: Size) -> dict[str, float]:
 
 
 def _map_bytes(study: Study, size: Size, network: NetworkBytes) -> dict[str, float]:
-    field, runs, training = _FLOAT * math.prod(size.shape), size.runs, study.training
+    thinning, runs, training = thinning_for(size.shape, study.emulator), size.runs, study.training
+    field, sampled = _FLOAT * thinning.size, min(runs, study.emulator.process_runs or PROCESS_RUNS)
+    # The patterns of every cell, and as much again while they are written or read.
+    patterns = (
+        min(_PATH_MAPS, _PATTERNS_A_RUN * sampled) * _ICE_SHARE * _FLOAT * math.prod(size.shape) if thinning else 0
+    )
     path = _PATH_MAPS * field if study.emulator.components else 0
-    sample = min(runs, sampled_runs(field)) * field if path else 0
+    sample = sampled * field if path else 0
     stepping = (
         _COPIES_IN_TRAINING * network.weights
         + min(training.batch, training.micro_batch) * (network.activations + _MAPS_A_FIELD * field)
@@ -79,12 +88,12 @@ def _map_bytes(study: Study, size: Size, network: NetworkBytes) -> dict[str, flo
     )
     # Without a backward pass only a few layers' activations are alive at once.
     drawn = _MAPS_A_FIELD * field + network.activations / 10
-    held = min(runs, most_runs(field))
-    linear = held * (2 * field + 3 * len(VIEWS) * min(field, _FLOAT * VIEW_CELLS))
+    held = min(runs, study.siamese.kernel_runs or KERNEL_RUNS)
+    linear = held * (2 * field + 3 * len(VIEWS) * min(field, _FLOAT * (study.siamese.view_cells or VIEW_CELLS)))
     calibration = linear + study.calibration.batch * drawn
     return {
-        "loaded": 2 * network.weights + path,
-        "train": path + max(sample + path, stepping),
+        "loaded": 2 * network.weights + path + patterns,
+        "train": path + max(sample + path, stepping, 2 * patterns),
         "evaluate": DRAWS_AT_ONCE * drawn + 4 * study.evaluation.draws * field,
         "calibrate": calibration,
         "validate": calibration + linear / 2,

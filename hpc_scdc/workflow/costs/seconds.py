@@ -15,8 +15,9 @@ from hpc_scdc.emulators.diffusion.tiling import Tiling
 from hpc_scdc.emulators.lowrank import committee, kriging
 from hpc_scdc.emulators.series import MOST_RUNS
 from hpc_scdc.progress import duration
-from hpc_scdc.similarity.linear.path import most_runs
+from hpc_scdc.quantities.map.thinning import thinning_for
 from hpc_scdc.study import Study
+from hpc_scdc.study.method import KERNEL_RUNS
 from hpc_scdc.workflow.costs.memory import NetworkBytes, Size, step_bytes
 from hpc_scdc.workflow.pipeline import why_skipped
 
@@ -32,6 +33,7 @@ _PROCESSES_A_SERIES = 5  # One for each group of its principal components.
 # Passes over all pairs of runs that a fit makes, and passes over a map's cells that drawing and scoring make.
 _PASSES_A_FIT = 40
 _SWEEPS_A_FIELD = 80
+_WHOLE_MAPS = 1256  # That a calibration averages for its files.
 
 
 @dataclass(frozen=True)
@@ -75,9 +77,10 @@ def _all_seconds(
     seconds, networks = dict.fromkeys(("train", "evaluate", "calibrate", "validate"), 0.0), {}
     parts = [_series_seconds(study, sizes, parameters)] if not all(size.is_map for size in sizes) else []
     for size in (size for size in sizes if size.is_map):
-        network_seconds, networks[size] = _network_costs(study, size.shape, parameters)
-        unit = _Seconds(network_seconds, *_array_seconds(cells := math.prod(size.shape)))
-        own = _step_seconds(study, unit, cells, size.runs, parameters)
+        thinning = thinning_for(size.shape, study.emulator)
+        network_seconds, networks[size] = _network_costs(study, thinning.thinned_shape, parameters)
+        unit = _Seconds(network_seconds, *_array_seconds(thinning.size))
+        own = _step_seconds(study, unit, size.runs, parameters, thinning.stride**2 if thinning else 0)
         parts.append(own if size.compared else {step: own[step] for step in ("train", "evaluate")})
     return {step: sum(part.get(step, 0) for part in parts) for step in seconds}, networks
 
@@ -86,7 +89,8 @@ def _series_seconds(study: Study, sizes: Sequence[Size], parameters: int) -> dic
     """Of all series and scalars: their Gaussian processes, and the heads that they share."""
     series = [size for size in sizes if not size.is_map]
     processes = sum(
-        min(size.shape[0], _PROCESSES_A_SERIES) * _growth(min(size.runs, MOST_RUNS)) for size in series
+        min(size.shape[0], _PROCESSES_A_SERIES) * _growth(min(size.runs, study.emulator.process_runs or MOST_RUNS))
+        for size in series
     ) * _process_seconds(parameters)
     compared, tests = sum(size.compared for size in sizes), max(size.runs for size in series) * study.holdout.test
     head = _head_seconds(study) if compared else 0
@@ -108,9 +112,10 @@ def _head_seconds(study: Study) -> float:
     return layer * _LAYERS_A_HEAD_STEP * study.siamese.steps
 
 
-def _step_seconds(study: Study, unit: _Seconds, cells: int, runs: int, parameters: int) -> dict[str, float]:
+def _step_seconds(study: Study, unit: _Seconds, runs: int, parameters: int, finer: int) -> dict[str, float]:
+    """The whole grid has `finer` times the cells that `unit` is of; 0 if it is the same."""
     tests = max(1, int(runs * study.holdout.test))
-    fitted = min(runs - tests, most_runs(4 * cells))
+    fitted = min(runs - tests, study.siamese.kernel_runs or KERNEL_RUNS)
     fit = _PASSES_A_FIT * fitted**2 * unit.product
     field = study.emulator.sampling_steps * unit.network + _SWEEPS_A_FIELD * unit.sweep
     # A single pass of the U-Net is no part of a score.
@@ -119,14 +124,17 @@ def _step_seconds(study: Study, unit: _Seconds, cells: int, runs: int, parameter
         - unit.network * (study.emulator.sampling_steps == 1 and study.emulator.components > 0)
         + 3 * fitted * unit.product
     )
-    similarity = fit + study.siamese.draws * (study.siamese.points + fitted) * scored
+    similarity = fit + study.siamese.draws * (study.siamese.points + runs - tests) * scored
     calibration = similarity + _FIELDS_A_PARTICLE * study.calibration.particles * scored
     steps = study.training.steps * study.training.batch * (1 + _BACKWARD_OVER_FORWARD) * unit.network
     in_full = 2 * min(tests, study.validation.targets or tests) * calibration
+    whole = finer * _SWEEPS_A_FIELD * unit.sweep
     return {
-        "train": steps + (fit + _path_seconds(study, fitted, parameters) if study.emulator.components else 0),
-        "evaluate": tests * study.evaluation.draws * field,
-        "calibrate": calibration,
+        "train": steps
+        + finer * fit
+        + (fit + _path_seconds(study, fitted, parameters) if study.emulator.components else 0),
+        "evaluate": tests * study.evaluation.draws * (field + whole),
+        "calibrate": calibration + _WHOLE_MAPS * whole,
         "validate": in_full if study.validation.full else 2 * similarity + 1.5 * study.validation.proposals * scored,
     }
 

@@ -19,29 +19,29 @@ from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.progress import log
 from hpc_scdc.quantities.kinds import AnyQuantity
 from hpc_scdc.quantities.map.kind import Map
+from hpc_scdc.quantities.map.observation import read_observation
 from hpc_scdc.quantities.map.observation_model import MapObservationModel
+from hpc_scdc.quantities.map.thinning import Thinning
 from hpc_scdc.quantities.series.kind import Series, predictions_dataset
 from hpc_scdc.storage.arrays import Arrays
 from hpc_scdc.storage.atomic import atomic_path
 from hpc_scdc.storage.formats import stamp, write_json, write_netcdf
 from hpc_scdc.workflow.problem import TrainedStudy
 from hpc_scdc.workflow.results.posterior import IMPLAUSIBILITY, PREDICTIONS, RUN_WEIGHTS, write_posterior
+from hpc_scdc.workflow.steps.observe import paired
 
 
 def write_results(
     folder: Path,
-    map_files: list[str],
     trained: TrainedStudy,
     forecast: Forecast,
     emulated: Emulated,
     weights: np.ndarray,
     run: int | None,
 ) -> dict[str, Any]:
-    """Write all but the summary, and return that. `run` is the place of the run that stood in for the observations."""
+    """Write all but the maps and the summary, and return that. `run` is the one that stood in for the observations."""
     found, ensemble, parts = forecast.found, trained.ensemble, trained.emulator.parts
     write_stages(folder / "stages.h5", found.state, ensemble.space)
-    for file, (name, averages) in zip(map_files, emulated.items(), strict=True):
-        _write_fields(folder / file, parts[name].quantity, found, averages)
     write_posterior(folder, found.draws, found.problem.prior)
     write_csv(folder / RUN_WEIGHTS, pd.DataFrame({"id": ensemble.ids, "weight": weights}))
     if matched := found.implausibility():
@@ -67,21 +67,43 @@ def write_results(
     return summary | {"run_weights": describe_weights(weights)}
 
 
-def _write_fields(path: Path, quantity: AnyQuantity, found: Calibration, emulated: dict[str, Arrays]) -> None:
+def write_fields(paths: list[Path], trained: TrainedStudy, found: Calibration, emulated: Emulated) -> None:
+    """Each map's file, on its whole grid."""
+    files = {each.name: each.file for each in paired(trained.study, trained.ensemble, trained.study.observed)}
+    for path, (name, averages) in zip(paths, emulated.items(), strict=True):
+        quantity = trained.emulator.parts[name].quantity
+        _write_fields(
+            path, quantity, trained.thinnings.get(name, Thinning(quantity.shape)), files.get(name), found, averages
+        )
+
+
+def _write_fields(
+    path: Path,
+    quantity: AnyQuantity,
+    thinning: Thinning,
+    file: Path | None,
+    found: Calibration,
+    emulated: dict[str, Arrays],
+) -> None:
     assert isinstance(quantity, Map)
     posterior, observed, weights = emulated["posterior"], np.full(quantity.shape, np.nan), np.zeros(quantity.shape)
     extra: dict[str, tuple[Any, str | None, str]] = {}
-    if quantity.name in found.observed and isinstance(model := found.seen(quantity.name)[0], MapObservationModel):
-        observed, weights = found.observed[quantity.name], model.weights
+    if file and isinstance(model := found.seen(quantity.name)[0], MapObservationModel):
+        observed = read_observation(file).values
+        weights = thinning.filled(model.weights) * np.isfinite(observed)
         if model.stencil is not None:
             read = model.measure(torch.from_numpy(posterior["mean"][None]))[0].numpy()
             extra["mean_at_points"] = (read + 0 * observed, None, "the posterior mean at each cell's points")
         if model.misfit:
             icy = np.where(np.isfinite(observed), (observed != 0) | quantity.signed, np.nan)
             units = None if quantity.transform == "none" else "1"
-            extra["model_error"] = (model.misfit.sd * icy, units, "sd of the simulator's error, on the working scale")
+            extra["model_error"] = (
+                thinning.filled(model.misfit.sd) * icy,
+                units,
+                "sd of the simulator's error, on the working scale",
+            )
             text = "what no parameters explain of the observation, in sds of what they leave of an unseen run"
-            extra["unexplained"] = (model.misfit.surprise + 0 * observed, "1", text)
+            extra["unexplained"] = (thinning.filled(model.misfit.surprise) + 0 * observed, "1", text)
     fields: dict[str, tuple[Any, str | None, str]] = {
         "observation": (observed, None, "the observation on the model grid"),
         "posterior_mean": (posterior["mean"], None, "mean of fields emulated from the posterior"),

@@ -1,6 +1,7 @@
 """`scdc calibrate`: the sequential calibration against the study's observations, and the forecast."""
 
 import time
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +26,7 @@ def method_settings(study: Study) -> dict[str, Any]:
         "the emulator": train.description(study)["digest"],
         "seed": study.seed,
         "calibration": study.calibration.model_dump(mode="json", exclude={"name", "checkpoint_seconds", "quantities"}),
-        "siamese": study.siamese.model_dump(mode="json"),
+        "siamese": study.siamese.model_dump(mode="json", exclude_none=True),
         "observation": errors if study.quantities else next(iter(errors.values()), None),
     } | ({"the prior": prior} if prior else {})
 
@@ -57,7 +58,7 @@ def _calibrate(study: Study, scratch: Path, world: World) -> None:
     from hpc_scdc.inference.calibration import calibrate
     from hpc_scdc.parallel.devices import describe
     from hpc_scdc.workflow.problem import TrainedStudy
-    from hpc_scdc.workflow.results.calibration import write_results, write_summary
+    from hpc_scdc.workflow.results.calibration import write_fields, write_results, write_summary
     from hpc_scdc.workflow.results.checkpoints import CalibrationCheckpoints
 
     start, waited, talked = time.perf_counter(), world.seconds_waiting, world.seconds_communicating
@@ -69,14 +70,16 @@ def _calibrate(study: Study, scratch: Path, world: World) -> None:
     ensemble, blocks = trained.ensemble, trained.split.blocks
     run = None if study.observed_run is None else ensemble.index(study.observed_run)
     emulated, forecast = found.emulated(), Forecast.of(found)
+    whole = emulated | replace(found, problem=trained.problem_on(())).emulated(trained.thinnings)
+    as_fitted = trained.runs(trained.split.seen, {name: each.thinning for name, each in trained.emulator.parts.items()})
     # The observed run would take all the weight.
-    weights = run_weights(
-        found, ensemble.space.to_unit(ensemble.parameters), blocks == (-1 if run is None else blocks[run])
-    )
+    excluded = blocks == (-1 if run is None else blocks[run])
+    weights = run_weights(found, ensemble.space.to_unit(ensemble.parameters), excluded, as_fitted)
     if not world.leads:
         return
     folder = study.calibration_folder
-    summary = write_results(folder, map_files(study, "fields"), trained, forecast, emulated, weights, run)
+    write_fields([folder / name for name in map_files(study, "fields")], trained, found, whole)
+    summary = write_results(folder, trained, forecast, emulated, weights, run)
     seconds = found.similarity.stopwatch.seconds | {"total": time.perf_counter() - start}
     seconds |= {"waiting": world.seconds_waiting - waited, "communicating": world.seconds_communicating - talked}
     write_summary(

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from hpc_scdc.errors import InputError
 from hpc_scdc.parallel.world import World, concatenate
+from hpc_scdc.progress import log
 from hpc_scdc.study import Study
 from hpc_scdc.workflow.pausing import Parts
 from hpc_scdc.workflow.plan import Plan, perform
@@ -31,6 +32,7 @@ def run(study: Study, world: World) -> None:
 
 def _evaluate(study: Study, scratch: Path, world: World) -> None:
     from hpc_scdc.diagnostics.evaluation import Evaluation
+    from hpc_scdc.quantities.map.kind import Map
     from hpc_scdc.quantities.measured import OneOf
     from hpc_scdc.workflow.problem import TrainedStudy
     from hpc_scdc.workflow.results.evaluation import describe_scores, write_scores
@@ -38,18 +40,22 @@ def _evaluate(study: Study, scratch: Path, world: World) -> None:
     trained, draws, parts = TrainedStudy(study, world), study.evaluation.draws, Parts("evaluate", scratch, world)
     ensemble, split, files, found = trained.ensemble, trained.split, map_files(study, "evaluation"), {}
     for place, (name, part) in enumerate(trained.emulator.parts.items()):
-        seen, test = (ensemble.runs(each, split).of(name) for each in (split.train, split.test))
+        quantity, source, cells = part.quantity, OneOf(trained.emulator.joint, name), part.thinning.between()
+        if cells and isinstance(quantity, Map):
+            log(f"evaluate: {name} is scored at {cells.describe()}, between those that its networks learned from")
+            quantity, source = cells.quantity(quantity), OneOf(source.joint, name, cells)
+        seen, test = (trained.runs(each, {name: cells}).of(name) for each in (split.train, split.test))
         if not len(test):
             raise InputError(f"{study.file}: no test run has {name}. Raise holdout.test, and train again.")
-        baseline = world.broadcast(part.quantity.baseline(seen.pieces()) if world.leads else None)
-        source, dear = OneOf(trained.problem.source, name), not len(part.model.missed_runs)
-        evaluation = Evaluation(source, ensemble.space, part.quantity, seen, baseline, draws, study.seed, dear)
+        baseline = world.broadcast(quantity.baseline(seen.pieces()) if world.leads else None)
+        dear = not len(part.model.missed_runs)
+        evaluation = Evaluation(source, ensemble.space, quantity, seen, baseline, draws, study.seed, dear)
         scores = parts.tracked(f"scores{place or ''}", len(test), partial(evaluation.score, test))
         effects = world.share(len(ensemble.space), evaluation.effect)
         if world.leads:
             file = study.folder / files[place] if place < len(files) else None
             found[name] = describe_scores(
-                ensemble, part.quantity, test, concatenate(scores) | concatenate(effects), draws, file
+                ensemble, quantity, test, concatenate(scores) | concatenate(effects), draws, file
             )
     if world.leads:
         for path in set(study.folder.glob("evaluation_*.nc")) - {study.folder / name for name in files}:
