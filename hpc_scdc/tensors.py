@@ -74,4 +74,9 @@ def principal_scores(pieces: Iterable[Tensor], runs: int, count: int) -> Tensor:
         gram.addmm_(piece.double(), piece.T.double())
     variances, axes = (each.flip(-1)[..., :count] for each in torch.linalg.eigh(gram))
     keep = variances > _NEGLIGIBLE_VARIANCE * variances[0].clamp(min=1e-20)
-    return axes[:, keep] * variances[keep].sqrt()
+    return oriented(axes[:, keep]) * variances[keep].sqrt()
+
+
+def oriented(axes: Tensor) -> Tensor:
+    """Each column with its largest entry positive, as libraries differ in the sign that they give it."""
+    return axes * axes.gather(0, axes.abs().argmax(dim=0, keepdim=True)).sign()

@@ -134,7 +134,7 @@ class PictureEncoder(Encoder):
         given = (self.path.arrays["targets"], self.space.inputs(real.theta), real.folds, self.source.is_simulator)
         outputs = np.array(world.decide(lambda: choose_linear(real.linear, *given).tolist()), bool)
         self.path = LinearPath(self.path.keeping(outputs), self.preprocessor)
-        return replace(pairs, linear=pairs.linear[..., outputs])
+        return replace(pairs, linear=pairs.linear.compress(outputs, axis=-1))
 
     def learn(self, pairs: Pairs, nearness: np.ndarray, stage: int, world: World) -> Arrays:
         inputs, steps = self.space.inputs(pairs.theta), self.settings.retraining_steps

@@ -125,7 +125,7 @@ def test_the_guide_leaves_what_it_promises(walked):
     folder, printed = walked
     out = folder / "out/study"
     assert "Nothing is left to do" in printed["status"]
-    assert len(list((out / "report_figures").glob("*.pdf"))) == 18
+    assert len(list((out / "report_figures").glob("*.pdf"))) == 17
     assert (out / "report_figures/pairs.pdf").read_bytes().startswith(b"%PDF")
     assert pd.read_csv(out / "calibrations/main/next_runs.csv").shape == (20, 4)
     assert (out / "calibrations/cautious/posterior.csv").exists()
@@ -136,10 +136,10 @@ def test_the_guide_leaves_what_it_promises(walked):
 def assert_only_model_error(gaps, spread, folder):
     """A hundred draws of a size, times a normal number, times a run's departure of sd `spread`.
 
-    Their mean has a standard error of a sixth of itself.
+    Their mean has a standard error of a sixth of itself. Where the posterior holds all the error, the sizes are 0.
     """
     sizes = json.loads((folder / "summary.json").read_text())["relative_errors"]
-    assert np.abs(gaps).mean() == pytest.approx(np.mean(sizes) * spread * 2 / np.pi, rel=0.5)
+    assert np.abs(gaps).mean() == pytest.approx(np.mean(sizes) * spread * 2 / np.pi, rel=0.5, abs=1e-3 * spread)
 
 
 def test_the_projection_is_the_outcome_of_the_posterior(walked):

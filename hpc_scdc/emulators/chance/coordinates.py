@@ -73,7 +73,8 @@ def leading_errors(
     variances, axes = (each[..., ::-1] for each in np.linalg.eigh(errors.T @ errors))
     axes = axes[:, variances > _LEAST_SHARE * variances.sum()][:, :MOST_COORDINATES]
     patterns = [each.T @ (scores / np.square(scores).sum(axis=0)) for each in blocks_of_columns]
-    axes = axes @ _gathering(np.vstack(patterns) @ axes)
+    # Here a scalar counts as one cell: a total of all basins would else keep them mixed.
+    axes = axes @ _gathering(np.vstack([each * len(each) ** 0.5 for each in patterns]) @ axes)
     sd, arrays = (scores @ axes).std(axis=0), Arrays()
     for number, (part, own) in enumerate(zip(parts, patterns, strict=True)):
         arrays |= nest(str(number), part | {"loadings": own @ axes * sd})
@@ -84,7 +85,7 @@ def _gathering(loadings: np.ndarray) -> np.ndarray:
     """The rotation that gathers each column of (place, axis) into few places, and so gives each basin its own axis."""
     rotation = np.eye(loadings.shape[1])
     for _ in range(_ROTATIONS if len(rotation) > 1 else 0):
-        # Third powers, not fourth, keep one large value, such as a scalar's, from outweighing a whole basin.
+        # Third powers, not fourth, keep a few large values from outweighing a whole basin.
         turned = loadings @ rotation
         left, _, right = np.linalg.svd(loadings.T @ (turned * np.abs(turned)))
         rotation = left @ right

@@ -25,6 +25,8 @@ _LEAST_LEFT, _LEAST_NUGGET = 0.3, 0.7
 # Each run's coordinates are shaken by this much, so that the emulators take only its state from them, and the detail
 # from the parameters.
 _SHAKE = 0.1
+# Of all series and scalars together, beside a map. They are totals, which mix a basin's state with all else.
+_SERIES_SHARE = 0.1
 _LENGTH_PENALTY = 3.0  # In nats. Without it, a few hundred tosses of a coin seem to depend on every parameter.
 _FOLDS, _DRAWS, _STEPS = 3, 32, (2, 4, 8, 16, 32)
 _POWER = 0.5  # Of the energy score. The usual 1 hardly minds draws that fall between two states.
@@ -80,7 +82,7 @@ def energy_scores(draws: Tensor, truth: Tensor) -> Tensor:
 def _taken(
     runs: JointRuns, quantities: Mapping[str, Quantity], rng: np.random.Generator
 ) -> tuple[list[np.ndarray], list[np.ndarray], np.ndarray]:
-    """Some of each quantity's values, their places, and its share: all series and scalars count as one map."""
+    """Some of each quantity's values, their places, and its share."""
     places = [sampled_places(each.size, rng) for each in working_values(runs, quantities, runs.indices[:1]).values()]
     pieces = [
         [
@@ -90,7 +92,11 @@ def _taken(
         for rows in in_pieces(runs.indices, RUNS_AT_ONCE)
     ]
     small = np.array([each.is_forecast for each in quantities.values()])
-    return list(map(np.concatenate, zip(*pieces, strict=True))), places, np.where(small, 1 / max(small.sum(), 1), 1)
+    return (
+        list(map(np.concatenate, zip(*pieces, strict=True))),
+        places,
+        np.where(small, _SERIES_SHARE / max(small.sum(), 1), 1),
+    )
 
 
 def _process(inputs: np.ndarray, coordinate: np.ndarray, blocks: np.ndarray) -> Arrays:

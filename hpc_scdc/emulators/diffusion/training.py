@@ -42,6 +42,9 @@ class Trainer:
         model.precision = settings.precision
         self.theta = model.inputs(theta)
         self.network = copy.deepcopy(model.denoiser).requires_grad_()
+        if not model.settings.attention:  # Nothing reads the tokens, and the ranks would wait for their gradients.
+            for tokens in (self.network.unet.conditioner.value, self.network.unet.conditioner.identity):
+                tokens.requires_grad_(False)
         self.shared = DistributedDataParallel(self.network, gradient_as_bucket_view=True) if world.size > 1 else None
         self.optimiser = torch.optim.AdamW(
             self.network.parameters(), betas=(0.9, 0.99), weight_decay=settings.weight_decay, fused=True

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from hpc_scdc.storage.arrays import Arrays
-from hpc_scdc.tensors import torch_generator
+from hpc_scdc.tensors import oriented, torch_generator
 
 # Sizes, rates and decays here are empirical: larger or longer-trained members were no more accurate.
 _WIDTHS = (64, 64, 64, 48)
@@ -85,7 +85,7 @@ def common_latents(members: Arrays, theta: np.ndarray, count: int) -> Arrays:
     _, sizes, axes = torch.linalg.svd(outputs - centre, full_matrices=False)
     # Half whitened: minor latents count for less in a ridge regression, but are not lost.
     scales = (len(theta) / (sizes[:count] * sizes[0]).clamp(min=1e-3 * sizes[0] ** 2 + 1e-20)).sqrt()
-    project = (axes[:count].T * scales).float()
+    project = (oriented(axes[:count].T) * scales).float()
     last = {
         f"weight{LAYERS}": layers[f"weight{LAYERS}"] @ project,
         f"bias{LAYERS}": (layers[f"bias{LAYERS}"] - centre.float()) @ project,

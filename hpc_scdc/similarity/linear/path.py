@@ -61,9 +61,10 @@ class LinearPath:
     def keeping(self, outputs: np.ndarray) -> Arrays:
         """The arrays of a path with just these outputs, fitted to all runs."""
         own, estimates = self.arrays, self.estimates
+        # In C order, as a checkpoint gives them back: another would round otherwise.
         kept = {
-            "weights": own["weights"][-1:, ..., outputs[:estimates]],
-            "filters": own["filters"][-1:, :, outputs[estimates:]],
+            "weights": own["weights"][-1:].compress(outputs[:estimates], axis=-1),
+            "filters": own["filters"][-1:].compress(outputs[estimates:], axis=-1),
         }
         return own | kept | {name: own[name][outputs] for name in ("targets", "squares")}
 

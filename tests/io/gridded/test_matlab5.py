@@ -68,8 +68,9 @@ def test_a_large_variable_is_refused_and_hinders_no_other(path, monkeypatch):
 
 @pytest.mark.parametrize("compressed", [False, True])
 @pytest.mark.parametrize("saved", [{"H": ICE}, {"out": {"H": ICE}}, {"H": sparse.csc_array(ICE)}])
-def test_a_damaged_file_is_read_right_or_refused(path, saved, compressed):
+def test_a_damaged_file_is_read_right_or_refused(path, saved, compressed, monkeypatch):
     """At every byte. Without compression there is no checksum, so only the file's structure is altered then."""
+    monkeypatch.setattr(limits, "MATLAB_BYTES", 50_000)  # Any shape is a valid one for a sparse array.
     savemat(path, saved, do_compression=compressed)
     whole, random = path.read_bytes(), np.random.default_rng(0)
     is_sparse = sparse.issparse(saved.get("H"))
