@@ -57,7 +57,7 @@ def projection_table(rows):
             "proposal rounds": one["proposal rounds"] * turns / batches,
             "other shared work": coarse * math.ceil(COARSE_PIECES / ranks) / COARSE_PIECES,
             "communicating": rows.loc[most, "communicating"] * math.log2(ranks) / math.log2(most),
-            "retraining": one["retraining"],
+            "retraining": rows.loc[most, "retraining"],
             "other": rows.loc[most, "other"],
         }
 

@@ -4,6 +4,7 @@ import os
 import shlex
 import signal
 import socket
+import subprocess
 import sys
 import threading
 
@@ -236,3 +237,15 @@ def test_a_join_time_that_is_no_number_is_refused(monkeypatch):
     monkeypatch.setenv("SCDC_JOIN_SECONDS", "soon")
     with pytest.raises(InputError, match="SCDC_JOIN_SECONDS is 'soon'"):
         join_seconds()
+
+
+@pytest.mark.parametrize(("stated", "own", "simulators"), [(None, "PASSIVE", "None"), ("active", "active", "active")])
+def test_threads_sleep_unless_told_otherwise_and_a_simulator_keeps_its_own_way(stated, own, simulators):
+    clean = {name: value for name, value in os.environ.items() if "WAIT_POLICY" not in name}
+    program = (
+        "import os; from hpc_scdc.parallel.launch import outside_launch; "
+        "print(os.environ['OMP_WAIT_POLICY'], outside_launch().get('OMP_WAIT_POLICY'))"
+    )
+    environment = clean | ({"OMP_WAIT_POLICY": stated} if stated else {})
+    said = subprocess.check_output([sys.executable, "-c", program], env=environment, text=True)
+    assert said.split() == [own, simulators]

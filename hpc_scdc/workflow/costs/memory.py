@@ -75,7 +75,7 @@ def _series_bytes(study: Study, size: Size) -> dict[str, float]:
 def _map_bytes(study: Study, size: Size, network: NetworkBytes) -> dict[str, float]:
     thinning, runs, training = thinning_for(size.shape, study.emulator), size.runs, study.training
     field, sampled = _FLOAT * thinning.size, min(runs, study.emulator.process_runs or PROCESS_RUNS)
-    # The patterns of every cell, and as much again while they are written or read.
+    # The patterns of every cell. Reading them makes a copy, and writing them three.
     patterns = (
         min(_PATH_MAPS, _PATTERNS_A_RUN * sampled) * _ICE_SHARE * _FLOAT * math.prod(size.shape) if thinning else 0
     )
@@ -92,8 +92,8 @@ def _map_bytes(study: Study, size: Size, network: NetworkBytes) -> dict[str, flo
     linear = held * (2 * field + 3 * len(VIEWS) * min(field, _FLOAT * (study.siamese.view_cells or VIEW_CELLS)))
     calibration = linear + study.calibration.batch * drawn
     return {
-        "loaded": 2 * network.weights + path + patterns,
-        "train": path + max(sample + path, stepping, 2 * patterns),
+        "loaded": 2 * network.weights + path + 2 * patterns,
+        "train": path + max(sample + path, stepping, 4 * patterns),
         "evaluate": DRAWS_AT_ONCE * drawn + 4 * study.evaluation.draws * field,
         "calibrate": calibration,
         "validate": calibration + linear / 2,
