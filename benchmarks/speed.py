@@ -67,13 +67,13 @@ def convolution_rate():
 
 
 def rates(saved, settings, ceiling):
-    """Print a U-Net's speed beside the saved low-rank path. Returns the model, and its best seconds a field."""
+    """Print a U-Net's speed beside the saved low-rank path. Returns the model."""
     model = Model(saved.tiling, saved.parameters, settings, saved.scaling, saved.path, saved.device)
     each = {batch: seconds(drawing(model, batch), 3) / batch for batch in (32, 64, 128)}
     best, cost = min(each.values()), flops(drawing(model, 32)) / 32
     row = {"channels": settings.channels, "seconds_a_field": each, "mflop_a_field": cost / 1e6}
     print(json.dumps(row | {"share_of_convolution_rate": cost / best / ceiling}), flush=True)
-    return model, best
+    return model
 
 
 def paper_seconds(model, batches):
@@ -108,12 +108,12 @@ def main():
     saved = load_emulator(study.folder).first.model
     ceiling = convolution_rate()
     print(json.dumps({"grid": saved.tiling.shape, "convolution_gflops": ceiling / 1e9}))
-    model, best = rates(saved, EmulatorSettings(), ceiling)
+    model = rates(saved, EmulatorSettings(), ceiling)
     for channels in WIDER:
         rates(saved, EmulatorSettings(channels=channels), ceiling)
     print(json.dumps({"share_waiting_for_data": share_waiting(study, model)}), flush=True)
     paper = paper_seconds(model, arguments.paper_batches)
-    print(json.dumps({"paper_seconds_a_field": paper, "speed_up": min(paper.values()) / best}))
+    print(json.dumps({"paper_seconds_a_field": paper}))
 
 
 if __name__ == "__main__":
