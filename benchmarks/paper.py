@@ -70,7 +70,8 @@ def row(section, method):
     if method == PEER:
         target = xr.load_dataset(study.calibration_folder / "observation.nc")["thickness"].values.ravel()
         draws, fit = by_gp_mcmc(runs, target, summary["observation"])
-        found = {f"emulator's {key}": compare(study)["pca_gp"][key] for key in ("mae", "mask_error")} | fit
+        scores = compare(study)["pca_gp"]
+        found = {f"emulator's {key}": scores[key] for key in ("mae", "mask_error")} | fit
     else:
         draws, scores = space.to_unit(posterior.draws), json.loads((study.folder / "evaluation.json").read_text())
         found = {"emulator's mae": scores["emulator"]["mae"], "nearest run's mae": scores["nearest_run"]["mae"]}

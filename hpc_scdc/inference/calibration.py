@@ -226,11 +226,8 @@ class Calibration:
 
     def _averages(self, name: str, theta: np.ndarray, number: int) -> Arrays | None:
         problem, world, total = self.problem, self.similarity.world, Arrays()
-        quantity, source, pieces = (
-            problem.quantities[name],
-            OneOf(problem.source, name),
-            in_pieces(theta, _DRAWS_IN_A_SUM),
-        )
+        quantity, source = problem.quantities[name], OneOf(problem.source, name)
+        pieces = in_pieces(theta, _DRAWS_IN_A_SUM)
 
         def sums(piece: int) -> Arrays:
             rng = generator(problem.seed, Purpose.FIT, number, piece)

@@ -162,11 +162,11 @@ def _with_likeness(
     likeness, own = Likeness.fit(latents, scores, unseen[fits.sampled], fits.blocks[fits.sampled])
     (alike := likeness(unseen))[fits.sampled] = own
     for share in _LIKENESS_SHARES:
-        weights, blended = regression.weights.clone(), held_out.clone()
+        weights, mixed = regression.weights.clone(), held_out.clone()
         weights[:, : alike.shape[1]] *= 1 - share
-        blended[:, : alike.shape[1]].lerp_(alike, share)
+        mixed[:, : alike.shape[1]].lerp_(alike, share)
         part = replace(likeness, weights=share * likeness.weights) if share else None
-        yield replace(regression, weights=weights, likeness=part), blended
+        yield replace(regression, weights=weights, likeness=part), mixed
 
 
 def _regression(fits: Fits) -> Regression:

@@ -38,12 +38,8 @@ def fit_log_odds(latents: Tensor, ice: Tensor) -> Tensor:
     for _ in range(_NEWTON_STEPS):
         chance = (fit @ design.rows.T).sigmoid()
         curvature = counts * (chance * (1 - chance)).clamp(min=1e-4)
-        fit = (
-            fit
-            - torch.linalg.solve(design.hessians(curvature), design.gradient(fit, counts * (chance - ice))[..., None])[
-                ..., 0
-            ]
-        )
+        gradient = design.gradient(fit, counts * (chance - ice))
+        fit = fit - torch.linalg.solve(design.hessians(curvature), gradient[..., None])[..., 0]
     return fit.T
 
 

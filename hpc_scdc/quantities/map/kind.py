@@ -79,11 +79,11 @@ class Map:
     def scores(self, draws: np.ndarray, truth: np.ndarray, nearest: np.ndarray, baseline: Arrays) -> Arrays:
         known = np.isfinite(truth)
         whole = total_sums(draws[:, known], truth[known], self.signed)
-        truth, nearest = self.working(truth), self.working(nearest)
-        whole |= distribution_sums(self.working(draws[:, known]), truth[known], self.signed)
+        working, truth, nearest = self.working(draws), self.working(truth), self.working(nearest)
+        whole |= distribution_sums(working[:, known], truth[known], self.signed)
         mean_field = field_sums(baseline["mean"], baseline["ice"], truth, self.signed)
         sums = {
-            "emulator": draw_sums(self.working(draws), truth, self.signed),
+            "emulator": draw_sums(working, truth, self.signed),
             # The CRPS of a single map is its absolute error.
             "mean_field": mean_field | {"crps": mean_field["absolute"]},
             "nearest_run": draw_sums(np.where(np.isnan(nearest), baseline["mean"], nearest)[None], truth, self.signed),
