@@ -51,11 +51,11 @@ def write_runs(folder, theta):
             file["thickness"][:] = dome * (2000 + 1000 * height + 500 * tilt * x)
 
 
-def measure(*arguments):
+def measure(*arguments, checkout=None):
     """Wall seconds; and the processor seconds and largest resident size of the command and its workers."""
     start = time.perf_counter()
     command = [sys.executable, "-m", "hpc_scdc", *map(str, arguments)]
-    process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
+    process = subprocess.Popen(command, stdout=subprocess.DEVNULL, cwd=checkout)
     _, status, usage = os.wait4(process.pid, 0)
     process.returncode = os.waitstatus_to_exitcode(status)
     if process.returncode:

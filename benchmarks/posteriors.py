@@ -68,6 +68,10 @@ class Case:
         real, targets = network.points.real, network.encode({self.quantity: torch.from_numpy(self.targets)})
         return network.points.theta[real], network.features(real)[:, 1], targets
 
+    def emulated_features(self, theta, rng):
+        fields = self.problem.source.draw(theta, rng)[self.quantity]
+        return self.sampler.similarity.encode({self.quantity: self.model.error.added_to(fields, torch_generator(rng))})
+
     @cached_property
     def maps(self):
         """Flat: which cells are used, copies of the runs to learn from, the runs as targets look, and the targets."""
@@ -135,19 +139,12 @@ def by_abc_on_real_runs(case, count):
     return abc_smc.on_table(theta, real, targets[:count])
 
 
-def by_pyabc(case, count):
+def by_pyabc(case, count, fields=2500):
     from benchmarks.peers import abc_smc
 
-    network, rng = case.sampler.similarity, np.random.default_rng(0)
-
-    def simulate(theta):
-        fields = case.model.error.added_to(
-            case.problem.source.draw(theta[None], rng)[case.quantity], torch_generator(rng)
-        )
-        return network.encode({case.quantity: fields})[0]
-
-    theta, _, targets = case.features
-    return np.stack([abc_smc.posterior(simulate, each, theta.shape[1], rng) for each in targets[:count]])
+    (theta, _, targets), rng = case.features, np.random.default_rng(0)
+    given = (lambda point: case.emulated_features(point[None], rng)[0], theta.shape[1], rng, fields)
+    return np.stack([abc_smc.posterior(each, *given) for each in targets[:count]])
 
 
 METHODS = {
@@ -192,16 +189,19 @@ def figures(draws, ours, truths):
     }
 
 
+def fresh_runs(path):
+    for step in ("simulate", "ingest"):
+        run_step(study := load_study(path), step)
+    return Ensemble.open(study.ensemble_store)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", help="One with a trained emulator.")
     parser.add_argument("fresh", help="One whose runs are the targets.")
     parser.add_argument("method", nargs="*", default=list(METHODS))
     arguments = parser.parse_args()
-    study, other, rows = load_study(arguments.study), load_study(arguments.fresh), {}
-    for step in ("simulate", "ingest"):
-        run_step(other, step)
-    fresh = Ensemble.open(other.ensemble_store)
+    study, fresh, rows = load_study(arguments.study), fresh_runs(arguments.fresh), {}
     for case in (Case(study, fresh, name) for name in CASES):
         own, truths = draws_of(case, "ours")["draws"], case.problem.prior.space.to_unit(fresh.parameters)
         for method in arguments.method:

@@ -14,7 +14,6 @@ from importlib import import_module
 from pathlib import Path
 
 import pandas as pd
-import torch
 
 from benchmarks.scaling_report import report
 from hpc_scdc import progress
@@ -71,13 +70,15 @@ def time_calibration(study, world):
 
 def warm_up(world):
     """The steps import these late, as torch does its compiler, which must not count against one size."""
-    for name in ("hpc_scdc.workflow.problem", "hpc_scdc.workflow.training", "sklearn.mixture"):
+    for name in ("problem", "training", "results.calibration", "results.checkpoints"):
+        import_module(f"hpc_scdc.workflow.{name}")
+    for name in ("torch._dynamo", "dask.array", "netCDF4"):
         import_module(name)
-    torch.optim.AdamW([torch.zeros(1, device=devices.claim(world), requires_grad=True)]).step()
+    devices.claim(world)
 
 
-def measure(study_with, world, out, repeats, only):
-    rows = []
+def measure(study_with, world, out, options):
+    rows, repeats, only = [], options.repeats, options.only
 
     def add(series, size, timer, **settings):
         row = on_first(size, world, lambda part: timer(study_with(settings), part))
@@ -96,7 +97,7 @@ def measure(study_with, world, out, repeats, only):
         # Half the study's particles for each rank, through as many stages as the study took.
         particles, stages = strong[1]["particles"], strong[1]["stages"]
         fixed = {"calibration.max_stages": stages, "calibration.min_stages": max(stages, 2)}
-        for size in sizes(world.size):
+        for size in [] if options.no_weak else sizes(world.size):
             fixed["calibration.particles"] = size * particles // 2
             if size == 2:  # The very run that was just timed.
                 rows.append({"series": "weak", **strong[2]})
@@ -111,6 +112,7 @@ def parse():
     parser.add_argument("--out", type=Path, default=Path("out/scaling"))
     parser.add_argument("--set", action="append", default=[], metavar="SECTION.KEY=VALUE")
     parser.add_argument("--repeats", type=int, default=1, help="of each case; the median is shown")
+    parser.add_argument("--no-weak", action="store_true", help="leave out the weak scaling")
     parser.add_argument("--only", choices=("training", "calibration"))
     return parser.parse_args()
 
@@ -132,7 +134,7 @@ def main():
     with ranks.join(out, needs_mpi=True) as world:
         world.decide(prepare)
         warm_up(world)
-        times = measure(lambda more: load_study(path, overrides | more), world, out, options.repeats, options.only)
+        times = measure(lambda more: load_study(path, overrides | more), world, out, options)
         if world.leads:
             times.to_csv(out / "scaling.csv", index=False)
             print(report(times, out))

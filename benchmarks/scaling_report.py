@@ -1,14 +1,9 @@
-"""The tables, the projection and the plot of `benchmarks.scaling`, from its measured times."""
-
-import math
+"""The tables and the plot of `benchmarks.scaling`, from its measured times."""
 
 import pandas as pd
 from matplotlib.figure import Figure
 
 PARTS = ["emulating", "scoring", "fitting", "communicating", "retraining", "waiting", "other"]
-PROJECTED_RANKS = (2, 64, 512)
-# The linear path has twelve kernels to fit, and pairs and maps come in about as many pieces.
-COARSE_PIECES = 12
 
 
 def report(times, out):
@@ -20,10 +15,8 @@ def report(times, out):
     series = {name: rows.set_index("ranks") for name, rows in pd.DataFrame(middle).groupby("series")}
     tables = {}
     if "strong" in series:
-        for name in ("strong", "weak"):
+        for name in sorted(series.keys() - {"training"}):
             tables[f"{name.capitalize()} scaling: seconds on rank 0"] = calibration_table(series[name])
-        if len(series["strong"]) > 1:
-            tables["A projection, not a measurement: seconds"] = projection_table(series["strong"])
         plot(series, out / "scaling.png")
     if "training" in series:
         tables["Training: seconds"] = training_table(series["training"])
@@ -38,32 +31,6 @@ def calibration_table(rows):
         rate = rows["proposals"] / rows[column]
         table[f"{name}, x"] = rate / rate[1]
     return table
-
-
-def projection_table(rows):
-    """One rank's parts, each divided as far as its pieces allow. Messages grow with log2 of the ranks."""
-    one, most = rows.loc[1], rows.index.max()
-    pilot, batches = (
-        math.ceil(one["particles"] / one["batch"]),
-        one["proposals"] / one["batch"] / one["stages"],
-    )
-    coarse = one["emulating"] + one["scoring"] + one["fitting"] - one["proposal rounds"]
-
-    def parts(ranks):
-        # A stage's first round sets its rule, so it takes two turns however many ranks there are.
-        turns = math.ceil(pilot / ranks) + math.ceil((batches - pilot) / ranks)
-        return {
-            "ranks": ranks,
-            "proposal rounds": one["proposal rounds"] * turns / batches,
-            "other shared work": coarse * math.ceil(COARSE_PIECES / ranks) / COARSE_PIECES,
-            "communicating": rows.loc[most, "communicating"] * math.log2(ranks) / math.log2(most),
-            "retraining": rows.loc[most, "retraining"],
-            "other": rows.loc[most, "other"],
-        }
-
-    table = pd.DataFrame(map(parts, PROJECTED_RANKS)).set_index("ranks")
-    table["total"] = table.sum(axis=1)
-    return table.assign(**{"whole, x": one["total"] / table["total"]})
 
 
 def training_table(rows):
@@ -86,7 +53,7 @@ def markdown(table):
 def plot(series, path):
     figure = Figure(figsize=(11, 3.6), layout="constrained")
     strong, weak, speed = figure.subplots(1, 3)
-    for axes, name in ((strong, "strong"), (weak, "weak")):
+    for axes, name in zip((strong, weak), sorted(series.keys() - {"training"}), strict=False):
         series[name][PARTS].plot.bar(stacked=True, ax=axes, rot=0, legend=False)
         axes.set(title=f"{name.capitalize()} scaling", ylabel="seconds on rank 0")
     figure.legend(*strong.get_legend_handles_labels(), loc="outside lower center", ncols=len(PARTS))

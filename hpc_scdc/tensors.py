@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import reduce
 
 import numpy as np
 import torch
@@ -67,11 +68,9 @@ class AveragePool(nn.AdaptiveAvgPool2d):
         return rows.T @ images @ columns
 
 
-def principal_scores(pieces: Iterable[Tensor], runs: int, count: int) -> Tensor:
+def principal_scores(pieces: Iterable[Tensor], count: int) -> Tensor:
     """(run, component) in float64, from a matrix (run, cell) that comes in pieces of columns."""
-    gram = torch.zeros(runs, runs, dtype=torch.float64)
-    for piece in pieces:
-        gram.addmm_(piece.double(), piece.T.double())
+    gram = reduce(Tensor.add_, (each @ each.T for each in map(Tensor.double, pieces)))
     variances, axes = (each.flip(-1)[..., :count] for each in torch.linalg.eigh(gram))
     keep = variances > _NEGLIGIBLE_VARIANCE * variances[0].clamp(min=1e-20)
     return oriented(axes[:, keep]) * variances[keep].sqrt()

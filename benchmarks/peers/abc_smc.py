@@ -6,7 +6,7 @@ import tempfile
 import numpy as np
 from sklearn.linear_model import RidgeCV
 
-PARTICLES, FIELDS, DRAWS = 200, 2500, 500
+PARTICLES, DRAWS = 200, 500
 SHARES = (0.25, 0.5, 1.0)
 
 
@@ -38,7 +38,7 @@ def on_table(theta, features, targets):
     return np.stack([draws(each, share, slice(None)) for each in targets])
 
 
-def posterior(simulate, observed, parameters, rng):
+def posterior(observed, simulate, parameters, rng, fields):
     """Draws (draw, parameter) by ABC-SMC with an adaptive distance; `simulate` gives a point's features."""
     import pyabc
 
@@ -53,7 +53,7 @@ def posterior(simulate, observed, parameters, rng):
     smc = pyabc.ABCSMC(model, prior, pyabc.AdaptivePNormDistance(p=2), PARTICLES, sampler=pyabc.SingleCoreSampler())
     with tempfile.TemporaryDirectory() as folder:
         smc.new(f"sqlite:///{folder}/history.db", {"features": observed})
-        particles = smc.run(max_total_nr_simulations=FIELDS).get_population().particles
+        particles = smc.run(max_total_nr_simulations=fields).get_population().particles
     theta = np.array([[each.parameter[name] for name in names] for each in particles])
     features, weights = (
         np.stack([each.sum_stat["features"] for each in particles]),

@@ -52,14 +52,14 @@ class JointModel:
         return replace(self, parts={name: self.parts[name] for name in names})
 
     def reference(self, theta: np.ndarray, rng: np.random.Generator, runs: np.ndarray | None = None) -> Values:
-        theta = self._points(theta, rng)
+        theta = self.points(theta, rng)
         return {name: part.reference(theta, rng, runs) for name, part in self.parts.items()}
 
     def draw(
         self, theta: np.ndarray, rng: np.random.Generator, repeats: int = 1, runs: np.ndarray | None = None
     ) -> Values:
         if self.chance and theta.shape[1] == len(self.chance.space):
-            return self.draw(self._points(theta.repeat(repeats, axis=0), rng), rng)
+            return self.draw(self.points(theta.repeat(repeats, axis=0), rng), rng)
         name, first = next(iter(self.parts.items()))
         if len(self.parts) == 1 and isinstance(first, Model | RefinedModel):
             return {name: first.draw(theta, rng, repeats, runs)}
@@ -78,7 +78,8 @@ class JointModel:
             for name, part in self.parts.items()
         }
 
-    def _points(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def points(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """With chance coordinates drawn for them, if they need and lack any."""
         if not self.chance or theta.shape[1] > len(self.chance.space):
             return theta
         return self.chance.points(theta, rng.standard_normal((len(theta), len(self.chance))))

@@ -68,7 +68,7 @@ class SeriesModel:
         anomalies = (values - centre).reshape(len(runs), -1)
         spread = anomalies.std(axis=0)
         scaled = torch.from_numpy(anomalies / (spread + _SPREAD_FLOOR * spread.max() + 1e-300))
-        scores = principal_scores([scaled], len(runs), _GROUP_STARTS[-1]).numpy()
+        scores = principal_scores([scaled], _GROUP_STARTS[-1]).numpy()
         variances = scores.var(axis=0)
         scores = scores[:, variances > _LEAST_VARIANCE * variances.max(initial=0)]
         basis = ((scores / np.square(scores).sum(axis=0)).T @ anomalies).reshape(scores.shape[1], *centre.shape)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from hpc_scdc.emulators.model import Model
-from hpc_scdc.parallel.world import World, concatenate
+from hpc_scdc.parallel.world import World
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.storage.arrays import Arrays
 
@@ -42,7 +42,7 @@ def fit_spread(
         truth = read(run)[0]
         return {"sums": np.array([[_sums(each, truth, model) for each in draws]])}
 
-    measured = concatenate(world.share(len(runs), measure))
+    measured = world.joined(len(runs), measure)
 
     def solve() -> tuple[float, float]:
         sums = measured["sums"].sum(axis=0).reshape(len(_VALUE_FACTORS), len(_MARGIN_FACTORS), 4)

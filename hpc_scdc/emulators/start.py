@@ -7,7 +7,8 @@ import torch
 
 from hpc_scdc.emulators.diffusion.tiling import Tiling
 from hpc_scdc.emulators.lowrank.blending import Recipe
-from hpc_scdc.emulators.lowrank.fitting import Deal, PathFit, Read
+from hpc_scdc.emulators.lowrank.cell_fit import Read
+from hpc_scdc.emulators.lowrank.fitting import Deal, PathFit
 from hpc_scdc.emulators.lowrank.path import LowRankPath
 from hpc_scdc.emulators.lowrank.refining import refine
 from hpc_scdc.emulators.model import Model
@@ -59,7 +60,7 @@ def start_model(
             return tiling.cut(torch.from_numpy(scaling.heights(read(runs)))).numpy()
 
         deal = deal or (lambda _name, count, work: world.share(count, work))
-        arrays = PathFit(heights, inputs, split, settings, seed, world, deal).run()
+        arrays = PathFit(heights, inputs, split, settings, seed, world, deal, device).run()
         path = LowRankPath.from_arrays(arrays, device)
     model = Model(tiling, inputs.shape[1], settings, scaling, path, device, seed, space)
     model.recipe = unnest("recipe", arrays) if thinned else {}
@@ -69,12 +70,9 @@ def start_model(
 def refined_model(model: Model, read: Read, thinning: Thinning, deal: Deal) -> RefinedModel:
     """Whole on the leader alone. `read` gives the runs on the whole grid."""
     log("train: fitting the patterns of every cell")
-    recipe, model.recipe = Recipe(**{name: torch.from_numpy(each) for name, each in model.recipe.items()}), {}
-
-    def heights(run: int, cells: slice) -> np.ndarray:
-        return model.scaling.heights(read(np.array([run])).ravel()[cells])
-
-    return RefinedModel(model, thinning, refine(heights, math.prod(thinning.shape), recipe, deal))
+    recipe = Recipe(**{name: torch.as_tensor(each, device=model.device) for name, each in model.recipe.items()})
+    model.recipe = {}
+    return RefinedModel(model, thinning, refine(read, model.scaling.heights, math.prod(thinning.shape), recipe, deal))
 
 
 def _survey(

@@ -1,5 +1,6 @@
 """A trained emulator in its user's terms, and its folder, which holds all that is needed to load it."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
@@ -17,7 +18,7 @@ from hpc_scdc.emulators.model import Model
 from hpc_scdc.emulators.refined import RefinedModel
 from hpc_scdc.emulators.series import SeriesModel
 from hpc_scdc.errors import InputError, ScdcError
-from hpc_scdc.parallel.world import DRAWS_AT_ONCE, at_once
+from hpc_scdc.parallel.world import DRAWS_AT_ONCE, at_once, in_pieces
 from hpc_scdc.parameters.labels import find_label, listed
 from hpc_scdc.parameters.space import Parameter, ParameterSpace
 from hpc_scdc.quantities.kinds import AnyQuantity, from_json, is_plain
@@ -63,12 +64,13 @@ class Emulated:
         """Of the grid that it was fitted to."""
         return self.model.thinning if isinstance(self.model, RefinedModel) else Thinning(self.quantity.shape)
 
-    def thinned(self) -> Self:
-        """The same on that grid."""
+    def at(self, cells: Thinning) -> Self:
+        """The same on a thinned grid. Its own is the quickest."""
         if not (isinstance(self.model, RefinedModel) and isinstance(self.quantity, Map)):
             return self
-        own = self.thinning
-        return replace(self, quantity=own.quantity(self.quantity), model=self.model.thinned, known=own(self.known))
+        model = self.model.thinned if cells is self.thinning else replace(self.model, drawn=cells)
+        known = np.isfinite(cells(np.where(self.known, np.float32(1), np.nan)))
+        return replace(self, quantity=cells.quantity(self.quantity), model=model, known=known)
 
 
 @dataclass(frozen=True)
@@ -144,6 +146,16 @@ class Emulator:
                 if not all(each.isfinite().all() for each in drawn.values()):
                     raise ScdcError(f"the emulator gave a field that is not finite for row {row + 1}. Train it again.")
                 yield row, start, {n: np.where(self.parts[n].known, v.cpu().numpy(), np.nan) for n, v in drawn.items()}
+
+    def sums(self, name: str, theta: np.ndarray, rng: np.random.Generator) -> Arrays:
+        """A large map's `summarise` of a draw at each row of `theta`. No whole map is ever put together."""
+        quantity, model = self.parts[name].quantity, self.parts[name].model
+        assert isinstance(model, RefinedModel)
+        sums = np.zeros((4, math.prod(quantity.shape)))
+        for rows in in_pieces(self.joint.points(theta, rng), DRAWS_AT_ONCE):
+            for places, values in model.draw_in_pieces(rows, rng):
+                sums[:, places.cpu().numpy()] += quantity.summarise([values.cpu().numpy()])["sums"]
+        return {"sums": sums.reshape(-1, *quantity.shape), "count": np.array(len(theta))}
 
     def dataset(self, drawn: Mapping[str, Any], values: np.ndarray) -> xr.Dataset:
         """A CF dataset of each quantity's draws (run, draw, ...), with the parameters that they were drawn for."""

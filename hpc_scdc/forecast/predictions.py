@@ -14,7 +14,7 @@ from hpc_scdc.inference.calibration import Calibration, Emulated
 from hpc_scdc.inference.predictive import Predictive
 from hpc_scdc.inference.tempered import TemperedSampler
 from hpc_scdc.intervals import figures
-from hpc_scdc.parallel.world import concatenate, in_pieces
+from hpc_scdc.parallel.world import in_pieces
 from hpc_scdc.progress import log, silenced
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.similarity.likelihood import SiameseLikelihood
@@ -121,7 +121,7 @@ def _predicted(found: Calibration, similarity: object, theta: np.ndarray, number
         )
 
     with found.similarity.stopwatch.timing("forecasting"):
-        drawn = concatenate(world.share(len(batches), draw))
+        drawn = world.joined(len(batches), draw)
     return {name: drawn[name] for name in problem.forecasts if drawn}
 
 

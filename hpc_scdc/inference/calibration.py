@@ -1,9 +1,10 @@
 """The one place where a calibration is put together: `calibrate`, `validate` and `calibrate_function` come here."""
 
 import copy
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import chain
 from typing import Any, Protocol
 
 import numpy as np
@@ -34,7 +35,7 @@ from hpc_scdc.study.method import KERNEL_RUNS, CalibrationSettings, SiameseSetti
 from hpc_scdc.tensors import torch_generator
 
 # Enough to give a mean field to a few per cent of its spread; the prior's is only for comparison.
-_MOST_EMULATED = {"posterior": 1000, "prior": 256}
+MOST_EMULATED = {"posterior": 1000, "prior": 256}
 _DRAWS_IN_A_SUM = 128
 
 
@@ -42,6 +43,8 @@ Observed = Mapping[str, np.ndarray]
 """By quantity, as its observation model measures it."""
 Emulated = dict[str, dict[str, Arrays]]
 """By quantity: its `averages` under the "posterior" and the "prior"."""
+Summing = Callable[[np.ndarray, np.random.Generator], Arrays]
+"""From theta (row, parameter) to what a quantity's `summarise` makes of a draw at each row."""
 
 
 @dataclass(frozen=True)
@@ -127,8 +130,8 @@ def calibrate(
     settings, check = problem.settings, None
     allowed = problem.allowing({name: each[None] for name, each in observed.items()}, models, world)
     if settings.discrepancy is not False and settings.discrepancy_rule == "full":
-        checker = partial(SelfCheck, observed, problem.fitted_runs(allowed), problem.prior.space, problem.seed)
-        check = world.decide(lambda: checker().run(models, allowed))
+        checker = SelfCheck(observed, problem.fitted_runs(allowed), problem.prior.space, problem.seed, world)
+        check = checker.run(models, allowed)
     sampler = problem.sampler(observed, widened(allowed, check), world)
     similarity, count = sampler.similarity, problem.settings.particles
     state = sampler.run(keeper.restore(similarity), keeper.pause) if keeper else sampler.run()
@@ -157,16 +160,19 @@ class Calibration:
         own = self.similarity.encoders[name] if isinstance(self.similarity, SiameseLikelihood) else self.similarity
         return own.model, own.runs
 
-    def emulated(self, names: Collection[str] | None = None) -> Emulated:
-        """Called on every rank. On the leader: section 5's averages, by default of all that is not forecast."""
-        prior = self.problem.prior.sample(len(self.draws), generator(self.problem.seed, Purpose.FIT))
-        if names is None:
-            names = [name for name in self.problem.quantities if name not in self.problem.forecasts]
-        emulated: Emulated = {name: {} for name in names}
+    def emulated(self, whole: Mapping[str, Summing] | None = None) -> Emulated:
+        """Called on every rank. On the leader: section 5's averages of all that is not forecast.
+
+        Those that have a way to be summed `whole` are on their whole grid.
+        """
+        problem = self.problem
+        prior = problem.prior.sample(min(len(self.draws), MOST_EMULATED["prior"]), generator(problem.seed, Purpose.FIT))
+        emulated: Emulated = {name: {} for name in problem.quantities if name not in problem.forecasts}
         for number, (case, theta) in enumerate({"posterior": self.points, "prior": prior}.items()):
-            for name in names:
-                if averages := self._averages(name, theta[: _MOST_EMULATED[case]], number):
-                    emulated[name][case] = averages
+            for name, own in emulated.items():
+                summing = (whole or {}).get(name) or partial(self._sums, name)
+                if total := self._total(summing, theta[: MOST_EMULATED[case]], number):
+                    own[case] = problem.quantities[name].averages(total)
         return emulated
 
     def summary(self, truth: np.ndarray | None = None, emulated: Emulated | None = None) -> dict[str, Any]:
@@ -224,21 +230,20 @@ class Calibration:
             return None
         return describe_matching(self.problem.prior.space, *found, self.similarity.implausibility(self.points))
 
-    def _averages(self, name: str, theta: np.ndarray, number: int) -> Arrays | None:
-        problem, world, total = self.problem, self.similarity.world, Arrays()
-        quantity, source = problem.quantities[name], OneOf(problem.source, name)
-        pieces = in_pieces(theta, _DRAWS_IN_A_SUM)
+    def _sums(self, name: str, theta: np.ndarray, rng: np.random.Generator) -> Arrays:
+        quantity, source = self.problem.quantities[name], OneOf(self.problem.source, name)
+        batches = in_pieces(theta, at_once(self.problem.settings.batch, quantity.shape))
+        return quantity.summarise(source.draw(rows, rng).cpu().numpy() for rows in batches)
+
+    def _total(self, summing: Summing, theta: np.ndarray, number: int) -> Arrays:
+        pieces, total = in_pieces(theta, _DRAWS_IN_A_SUM), Arrays()
 
         def sums(piece: int) -> Arrays:
-            rng = generator(problem.seed, Purpose.FIT, number, piece)
-            batches = in_pieces(pieces[piece], at_once(problem.settings.batch, quantity.shape))
             with self.similarity.stopwatch.timing("emulating"):
-                return quantity.summarise(source.draw(rows, rng).cpu().numpy() for rows in batches)
+                return summing(pieces[piece], generator(self.problem.seed, Purpose.FIT, number, piece))
 
-        # A round at a time, as each sum is several whole maps.
-        for start in range(0, len(pieces), world.size):
-            for found in world.share(min(world.size, len(pieces) - start), sums, start):
-                total = {key: total.get(key, 0) + each for key, each in found.items()}
+        for found in chain.from_iterable(self.similarity.world.in_rounds(len(pieces), sums)):
+            total = {key: total.get(key, 0) + each for key, each in found.items()}
         if not all(np.isfinite(each).all() for each in total.values()):
             raise ScdcError("the emulator gives fields that are not finite. Train it again.")
-        return quantity.averages(total) if total else None
+        return total

@@ -3,18 +3,19 @@
 Points are normal scores: each parameter's prior quantile through the probit. There every prior is N(0, I).
 """
 
-import warnings
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 # So many proposals come from the prior itself, and no mode is ever out of reach.
 _PRIOR_SHARE = 0.05
 _MOST_COMPONENTS = 4  # Two modes and a bend; the small steps do the rest.
 # A proposal that is too narrow strands the particles in its tails.
 _WIDENING = 1.1
+_MOST_POINTS = 4000  # More would hardly improve a proposal, and every other rank waits for it.
+_ROUNDS, _SETTLED, _JITTER = 100, 1e-2, 1e-6  # Of expectation and maximisation; the second in nats a point.
 
 
 @dataclass(frozen=True)
@@ -32,28 +33,20 @@ class Mixture:
     @classmethod
     def fit(cls, points: np.ndarray, rng: np.random.Generator) -> Self:
         """As many components as the Bayesian information criterion supports, and last the prior."""
-        from sklearn.exceptions import ConvergenceWarning
-        from sklearn.mixture import GaussianMixture
-
-        distinct, parameters = np.unique(points, axis=0), points.shape[1]
+        points = rng.permutation(points)[:_MOST_POINTS] if len(points) > _MOST_POINTS else points
+        distinct, parameters = len(np.unique(points.sum(axis=1))), points.shape[1]
         centre, scale = points.mean(axis=0), points.std(axis=0) + 1e-9
-        scaled = (points - centre) / scale
-        shares, means, covariances = np.ones(1), np.zeros((1, parameters)), (scaled.T @ scaled / len(scaled))[None]
-        size = (parameters + 1) * (parameters + 2) / 2 * np.log(len(distinct))
-        least = (
-            size + len(distinct) * np.linalg.slogdet(2 * np.pi * np.e * (covariances[0] + 1e-6 * np.eye(parameters)))[1]
-        )
+        scaled, size = (points - centre) / scale, (parameters + 1) * (parameters + 2) / 2 * np.log(distinct)
+        best, fit = cls._of_groups(scaled, np.ones((len(scaled), 1)))
         # A component needs some ten particles a parameter.
-        for count in range(2, min(len(distinct) // (10 * parameters + 20), _MOST_COMPONENTS) + 1):
-            with warnings.catch_warnings(category=ConvergenceWarning, action="ignore"):
-                fit = GaussianMixture(count, tol=1e-2, init_params="k-means++", random_state=rng.integers(2**31)).fit(
-                    scaled
-                )
-            if (criterion := count * size - 2 * len(distinct) * fit.lower_bound_) >= least:
+        for count in range(2, min(distinct // (10 * parameters + 20), _MOST_COMPONENTS) + 1):
+            trial, better = cls._of_groups(scaled, _first_groups(scaled, count, rng))
+            if 2 * distinct * (better - fit) <= size:
                 break
-            least, shares, means, covariances = criterion, fit.weights_, fit.means_, fit.covariances_
+            best, fit = trial, better
+        shares, means, covariances = best.shares, best.means, best.factors @ best.factors.mT
         # A handful of particles spans too few directions.
-        doubt = 1e-8 + np.minimum((parameters / (len(distinct) * shares[:, None, None])) ** 4, 1)
+        doubt = 1e-8 + np.minimum((parameters / (distinct * shares[:, None, None])) ** 4, 1)
         factors = scale[:, None] * np.linalg.cholesky(_WIDENING * covariances + doubt * np.eye(parameters))
         prior = cls.prior(parameters)
         return cls(
@@ -61,6 +54,25 @@ class Mixture:
             np.concatenate([centre + scale * means, prior.means]),
             np.concatenate([factors, prior.factors]),
         )
+
+    @classmethod
+    def _of_groups(cls, points: np.ndarray, chances: np.ndarray) -> tuple[Self, float]:
+        """From each point's `chances` (point, component), by expectation and maximisation; and its mean log density."""
+        last = -np.inf
+        for _ in range(_ROUNDS):
+            sizes = chances.sum(axis=0) + 1e-12
+            means = chances.T @ points / sizes[:, None]
+            gaps = points - means[:, None]
+            covariances = (gaps * chances.T[..., None]).mT @ gaps / sizes[:, None, None]
+            mixture = cls(
+                sizes / len(points), means, np.linalg.cholesky(covariances + _JITTER * np.eye(points.shape[1]))
+            )
+            logs = mixture._log_components(points)
+            totals = np.logaddexp.reduce(logs, axis=1)
+            chances, gain, last = np.exp(logs - totals[:, None]), totals.mean() - last, totals.mean()
+            if gain < _SETTLED:
+                break
+        return mixture, float(last)
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         chosen = rng.choice(len(self.shares), count, p=self.shares)
@@ -75,7 +87,7 @@ class Mixture:
 
     def log_prior_ratio(self, points: np.ndarray) -> np.ndarray:
         """log p - log q. Both kinds of proposal are reversible for q, so this is their whole Hastings term."""
-        return -0.5 * np.square(points).sum(axis=1) - logsumexp(self._log_components(points), axis=1)
+        return -0.5 * np.square(points).sum(axis=1) - np.logaddexp.reduce(self._log_components(points), axis=1)
 
     def distances(self, points: np.ndarray) -> np.ndarray:
         """(point, component): squared, in each component's standard deviations."""
@@ -89,3 +101,13 @@ class Mixture:
     def _log_components(self, points: np.ndarray) -> np.ndarray:
         volumes = np.log(np.diagonal(self.factors, axis1=1, axis2=2)).sum(axis=1)
         return np.log(self.shares) - volumes - 0.5 * self.distances(points)
+
+
+def _first_groups(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """(point, group), 1 for a point's own. Each is round a point that is likely to be far from those before."""
+    squares = [np.square(points - rng.choice(points)).sum(axis=1)]
+    for _ in range(count - 1):
+        nearest = np.min(squares, axis=0) + 1e-300
+        trials = np.square(points - rng.choice(points, 3, p=nearest / nearest.sum())[:, None]).sum(axis=2)
+        squares.append(trials[np.minimum(trials, nearest).sum(axis=1).argmin()])
+    return np.eye(count)[np.argmin(squares, axis=0)]

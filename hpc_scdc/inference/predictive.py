@@ -95,7 +95,7 @@ def _regressions(parts: Mapping[str, SeriesModel], likelihood: SiameseLikelihood
         misses = part.misses[rows]
         flat = misses.reshape(len(rows), -1)
         scaled = torch.from_numpy(flat / (np.sqrt(np.square(flat).mean(axis=0)) + 1e-300))
-        scores = principal_scores([scaled], len(rows), _ERROR_PATTERNS).numpy()
+        scores = principal_scores([scaled], _ERROR_PATTERNS).numpy()
         basis = np.tensordot((scores / np.square(scores).sum(axis=0)).T, misses, 1)
         design = gaps[paired].reshape(len(rows) * draws, -1)
         slopes, left = fit_ridge(

@@ -65,7 +65,7 @@ class PublishedSampler(Sampler[Similarity]):
                 "scores": self.similarity.score(batches[batch], generator(self.seed, Purpose.SCORING, number, batch))
             }
 
-        if (scores := concatenate(self.world.share(len(batches), rescore)).get("scores")) is not None:
+        if (scores := self.world.joined(len(batches), rescore).get("scores")) is not None:
             if not (finite := np.isfinite(scores)).any():
                 raise ScdcError("the retrained network gives no finite similarity. Lower siamese.learning_rate.")
             parents = self.prior.to_quantiles(particles[finite])

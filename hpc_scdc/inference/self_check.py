@@ -1,6 +1,6 @@
 """The observations check themselves. Where their parts conflict, the error model is widened until they do not."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,11 +8,13 @@ import numpy as np
 import torch
 
 from hpc_scdc.diagnostics.conflict import LEVEL, Comparison, Estimate, Part
+from hpc_scdc.parallel.world import RUNS_AT_ONCE, World, in_pieces
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.quantities.measured import Models
 from hpc_scdc.quantities.runs import JointRuns
 from hpc_scdc.quantities.shift import shift_errors
 from hpc_scdc.randomness import Purpose, generator
+from hpc_scdc.storage.arrays import Arrays
 from hpc_scdc.tensors import torch_generator
 
 # In the runs' spreads. Beyond the last, a quantity says next to nothing.
@@ -37,9 +39,10 @@ class SelfCheck:
     """Measured."""
     space: ParameterSpace
     seed: int
+    world: World
 
     def run(self, stated: Models, models: Models) -> dict[str, Any] | None:
-        """`models` are the `stated` ones with their inferred errors. None where there is nothing to compare."""
+        """On every rank. `models` are the `stated` ones with their inferred errors. None if nothing can be compared."""
         self.runs = self.runs[self.runs.complete]
         if len(self.runs) < _FEWEST_RUNS or len(np.unique(self.runs.folds)) < 3:
             return None
@@ -47,9 +50,9 @@ class SelfCheck:
         labels = [(name, label) for name, places in self._places.items() for label in places]
         if len(labels) < 2:
             return None
-        self._clean = {name: self._read(name, models, None) for name in models}
+        self._clean = {name: self._read(name, models, 0) for name in models}
         noisy = {name: self._noisy(name, models) for name in models}
-        first = (comparison := self._compare(noisy)).chances()
+        comparison, first = self._chances(noisy)
 
         free = [name for name, model in models.items() if model.infers_discrepancy]
         at_odds = {name for (name, _), chance in zip(labels, first, strict=True) if chance < LEVEL}
@@ -57,55 +60,79 @@ class SelfCheck:
         names = ([name for name in free if name in at_odds] or free) if at_odds else []
         found: dict[str, Any] = {"widened": names, "widened_by": 0.0}
         last, sizes = first, iter(_WIDENINGS)
-        while names and last.min() < LEVEL and (size := next(sizes, None)):
+        while names and min(last) < LEVEL and (size := next(sizes, None)):
             found["widened_by"] = size
             noisy |= {name: self._noisy(name, widened(models, found)) for name in names}
-            last = (comparison := self._compare(noisy)).chances()
+            comparison, last = self._chances(noisy)
+        noisy |= {name: self._noisy(name, stated) for name in free}
 
-        before = self._compare(noisy | {name: self._noisy(name, stated) for name in free}) if free else comparison
-        parts = [
-            {"quantity": name, "part": label, "chance": float(first[number]), "conflicts": bool(first[number] < LEVEL)}
-            | comparison.predicted(number)
-            | {"intervals": self._intervals(comparison.alone[number])}
-            for number, (name, label) in enumerate(labels)
-        ]
-        return found | {
-            "resolved": bool(last.min() >= LEVEL),
-            "parts": parts,
-            "wider": self._ratios(comparison.together(), before.together()),
+        def described() -> dict[str, Any]:
+            assert comparison
+            before = self._compare(noisy) if free else comparison
+            parts = [
+                {"quantity": name, "part": label, "chance": first[number], "conflicts": first[number] < LEVEL}
+                | comparison.predicted(number)
+                | {"intervals": self._intervals(comparison.alone[number])}
+                for number, (name, label) in enumerate(labels)
+            ]
+            wider = self._ratios(comparison.together(), before.together())
+            return found | {"resolved": min(last) >= LEVEL, "parts": parts, "wider": wider}
+
+        return self.world.decide(described)
+
+    def _parts(self, name: str, models: Models) -> dict[str, list[int]]:
+        model, own = models[name], self.runs.of(name)
+        pieces, start = (
+            in_pieces(own.indices, RUNS_AT_ONCE),
+            model.readings(torch.from_numpy(own.read(own.indices[:1]))),
+        )
+
+        def differing(piece: int) -> Arrays:
+            gaps = (model.readings(torch.from_numpy(own.read(pieces[piece]))) - start).abs_().amax(dim=0, keepdim=True)
+            return {"differs": (gaps > 0).numpy(), "lacks": gaps.isnan().numpy()}
+
+        def chosen() -> dict[str, list[int]]:
+            known = model.readings(torch.as_tensor(self.observed[name][None]))[0].isfinite().numpy()
+            useful = np.flatnonzero(known & seen["differs"].any(axis=0) & ~seen["lacks"].any(axis=0))
+            rng, parts = generator(self.seed, Purpose.SELF_CHECK), model.parts(useful) if len(useful) else {}
+            return {label: np.sort(rng.permutation(each)[:_MOST_VALUES]).tolist() for label, each in parts.items()}
+
+        seen = self.world.joined(len(pieces), differing)
+        return self.world.decide(chosen)
+
+    def _taken(self, name: str, readings: torch.Tensor) -> Arrays:
+        return {
+            str(n): readings.numpy()[:, own].astype(np.float64) for n, own in enumerate(self._places[name].values())
         }
 
-    def _parts(self, name: str, models: Models) -> dict[str, np.ndarray]:
-        model, first = models[name], models[name].readings(torch.as_tensor(self.observed[name][None]))
-        low, high = torch.full_like(first[0], torch.inf), torch.full_like(first[0], -torch.inf)
-        for piece in self.runs.of(name).pieces():
-            values = model.readings(torch.from_numpy(piece))
-            low, high = low.minimum(values.amin(dim=0)), high.maximum(values.amax(dim=0))
-        useful = np.flatnonzero((first[0].isfinite() & (high > low)).numpy())
-        rng = generator(self.seed, Purpose.SELF_CHECK)
-        parts = model.parts(useful) if len(useful) else {}
-        return {label: np.sort(rng.permutation(each)[:_MOST_VALUES]) for label, each in parts.items()}
+    def _read(self, name: str, models: Models, copies: int) -> list[np.ndarray]:
+        """On the leader, (row, value) for each part of a quantity: of the runs, or of `copies` with errors added."""
+        own, place = self.runs.of(name), list(models).index(name)
+        pieces = in_pieces(own.indices, RUNS_AT_ONCE) * max(copies, 1)
 
-    def _read(
-        self, name: str, models: Models, rng: torch.Generator | None, pieces: Iterable[np.ndarray] | None = None
-    ) -> list[np.ndarray]:
-        """(row, value) for each part of a quantity; of the runs, unless `pieces` are given."""
-        read = (
-            models[name].readings(torch.as_tensor(each), rng).numpy() for each in pieces or self.runs.of(name).pieces()
-        )
-        taken = [[each[:, places] for places in self._places[name].values()] for each in read]
-        return [np.concatenate(part, dtype=np.float64) for part in zip(*taken, strict=True)]
+        def read(piece: int) -> Arrays:
+            # The same numbers for every width, so that widths differ by nothing else.
+            rng = torch_generator(generator(self.seed, Purpose.SELF_CHECK, place, piece)) if copies else None
+            return self._taken(name, models[name].readings(torch.from_numpy(own.read(pieces[piece])), rng))
+
+        joined = self.world.joined(len(pieces), read)
+        return [joined[str(number)] for number in range(len(joined))]
 
     def _noisy(self, name: str, models: Models) -> list[np.ndarray]:
-        # The same numbers for every width, so that widths differ by nothing else.
-        rng = torch_generator(source := generator(self.seed, Purpose.SELF_CHECK, list(models).index(name)))
-        rows, clean = [self._read(name, models, rng) for _ in range(_COPIES)], self._clean[name]
-        for copy in rows if clean else ():
-            errors = shift_errors(np.hstack(clean), models[name].shifts, len(self.runs), source)
-            for part, own in zip(copy, np.split(errors, np.cumsum([each.shape[1] for each in clean]), 1), strict=False):
-                part += own
-        rows.append(self._read(name, models, None, [self.observed[name][None]]))
-        return [np.concatenate(part) for part in zip(*rows, strict=True)]
+        if not (parts := self._read(name, models, _COPIES)):
+            return []
+        clean, rng = self._clean[name], generator(self.seed, Purpose.SELF_CHECK, list(models).index(name))
+        errors = shift_errors(np.hstack(clean), models[name].shifts, len(parts[0]), rng)
+        shifts = np.split(errors, np.cumsum([each.shape[1] for each in clean[:-1]], dtype=int), axis=1)
+        observed = self._taken(name, models[name].readings(torch.as_tensor(self.observed[name][None])))
+        return [
+            np.vstack([part + shift, last]) for part, shift, last in zip(parts, shifts, observed.values(), strict=True)
+        ]
+
+    def _chances(self, noisy: Mapping[str, list[np.ndarray]]) -> tuple[Comparison | None, list[float]]:
+        """The comparison is the leader's alone."""
+        comparison = self._compare(noisy) if self.world.leads else None
+        return comparison, self.world.decide(lambda: comparison.chances().tolist() if comparison else [])
 
     def _compare(self, noisy: Mapping[str, list[np.ndarray]]) -> Comparison:
         parts = [Part(*each) for name in noisy for each in zip(self._clean[name], noisy[name], strict=True)]

@@ -17,7 +17,7 @@ from hpc_scdc.inference.sampler import NOTHING_FINITE, Sampler, Similarity
 from hpc_scdc.inference.stages import SamplerState, Stage
 from hpc_scdc.inference.tempering import Likelihoods, Population
 from hpc_scdc.inference.weights import effective_size, resample
-from hpc_scdc.parallel.world import concatenate, in_pieces
+from hpc_scdc.parallel.world import in_pieces
 from hpc_scdc.progress import track
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.storage.arrays import Arrays
@@ -70,9 +70,9 @@ class TemperedSampler(Sampler[Likelihood]):
             return np.column_stack([np.zeros(len(points)), self.similarity.guide(self.theta(points))])
 
         points = rng.standard_normal((self.settings.particles, len(self.prior.space)))
-        population = Population.from_arrays(
-            self.world.broadcast(Population.at(points, likelihoods(points, rng)).arrays())
-        )
+        pieces = in_pieces(points, _GUIDED_AT_ONCE)
+        logs = self.world.joined(len(pieces), lambda piece: {"logs": likelihoods(pieces[piece], rng)})
+        population = Population.at(points, self.world.broadcast(logs)["logs"])
         while not population.finished():
             population, _ = self._round(population, likelihoods, (number, _GUIDED), _GUIDED_AT_ONCE)
         return {"points": population.points, "log_evidence": np.array(population.log_evidence)}
@@ -115,8 +115,8 @@ class TemperedSampler(Sampler[Likelihood]):
         """As many of the guided particles as the budget allows, each emulated and scored."""
         points = guided["guided/points"][:budget]
         batches, rngs = in_pieces(points, self.settings.batch), partial(generator, self.seed, Purpose.SCORING, number)
-        scored = self.world.share(len(batches), lambda batch: {"logs": self._likelihoods(batches[batch], rngs(batch))})
-        logs = self.world.broadcast(concatenate(scored))["logs"]
+        scored = self.world.joined(len(batches), lambda batch: {"logs": self._likelihoods(batches[batch], rngs(batch))})
+        logs = self.world.broadcast(scored)["logs"]
         if (lost := np.isinf(logs[:, 1])).all():
             raise ScdcError(NOTHING_FINITE)
         return Population.at(points, logs, float(guided["guided/log_evidence"])).arrays() | {
@@ -133,8 +133,8 @@ class TemperedSampler(Sampler[Likelihood]):
                 world.broadcast(population.heated(_KEPT_SHARES[key[1]], rngs()).arrays() if world.leads else None)
             )
         batches = in_pieces(np.arange(len(population.points)), batch)
-        moves = world.share(len(batches), lambda number: population.move(batches[number], likelihoods, rngs(number)))
-        gathered = world.broadcast(concatenate(moves))
+        moves = world.joined(len(batches), lambda number: population.move(batches[number], likelihoods, rngs(number)))
+        gathered = world.broadcast(moves)
         return population.moved(gathered, self.settings.acceptance), int(np.isinf(gathered["logs"][:, 1]).sum())
 
     def _finish(self, population: Population, lost: int, number: int) -> Stage:

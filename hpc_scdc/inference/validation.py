@@ -83,9 +83,9 @@ class Validation:
 
         draws = []
         with track("validate", len(runs)) as show:
-            for start in range(0, len(runs), world.size):
-                draws += world.share(min(world.size, len(runs) - start), draw, start)
-                show(start + 1)
+            for found in world.in_rounds(len(runs), draw):
+                draws += found
+                show(len(draws))
                 pause()
         return concatenate(draws)
 
@@ -133,7 +133,7 @@ class Validation:
             theta = sampler.prior.sample(size, rng := generator(sampler.seed, Purpose.VALIDATION, 0, number))
             return {"theta": theta, "encoded": rho.encode(theta, rng).cpu().numpy()}
 
-        pool = world.broadcast(concatenate(world.share(math.ceil(self.settings.proposals / size), encode)))
+        pool = world.broadcast(world.joined(math.ceil(self.settings.proposals / size), encode))
 
         def posterior(observed: Observed, rng: np.random.Generator) -> np.ndarray:
             scores = rho.compare(

@@ -3,15 +3,17 @@
 import json
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
-from hpc_scdc.storage.arrays import Arrays, pack, unpack
+from hpc_scdc.storage.arrays import Arrays, numbered, pack, unnest, unpack
 
 T = TypeVar("T")
+Each = Callable[[Sequence[Arrays]], list[Arrays]]
+"""From jobs to their results."""
 # Pieces of work: large enough for matrix products to pay, and small in memory. Seeded results depend on both.
 RUNS_AT_ONCE, DRAWS_AT_ONCE = 16, 32
 _VALUES_AT_ONCE = 2**25
@@ -57,7 +59,10 @@ class World:
         os._exit(exit_code)
 
     def gather(self, arrays: Mapping[str, np.ndarray]) -> list[Arrays]:
-        return [unpack(content) for content in self.gather_bytes(pack(arrays))]
+        """Every rank's arrays, on the leader, whose own are not copied."""
+        others = self.gather_bytes(b"" if self.leads else pack(arrays))[1:]
+        own = {name: np.asarray(each, order="C") for name, each in arrays.items()}
+        return [own, *map(unpack, others)] if self.leads else []
 
     def broadcast(self, arrays: Mapping[str, np.ndarray] | None) -> Arrays:
         """The leader's arrays. No rank copies a large one, so the leader gets its own back."""
@@ -85,9 +90,13 @@ class World:
         flags = self.gather_bytes(bytes([flag]))
         return self.decide(lambda: b"\x01" in flags)
 
+    def dealt(self, count: int, start: int = 0) -> range:
+        """This rank's pieces in `share`, in the order that it does them."""
+        return range(start + self.rank, start + count, self.size)
+
     def share(self, count: int, work: Callable[[int], Arrays], start: int = 0) -> list[Arrays]:
         """`work(start)` to `work(start + count - 1)`, dealt round the ranks; in order, on the leader."""
-        mine = range(start + self.rank, start + count, self.size)
+        mine = self.dealt(count, start)
         parts = self.gather({f"{i}/{name}": array for i in mine for name, array in work(i).items()})
         results: list[Arrays] = [{} for _ in range(count if self.leads else 0)]
         for part in parts:
@@ -96,9 +105,33 @@ class World:
                 results[int(index) - start][name] = array
         return results
 
+    def directed(self, plan: Callable[[Each], T], work: Callable[[Arrays], Arrays]) -> T | None:
+        """`plan` runs on the leader alone. Whenever it hands its argument some jobs, the ranks share their `work`."""
+
+        def each(jobs: Sequence[Arrays] | None) -> list[Arrays] | None:
+            if (count := self.decide(lambda: None if jobs is None else len(jobs))) is None:
+                return None
+            shared = self.broadcast(numbered(jobs or ()))
+            return self.share(count, lambda number: work(unnest(str(number), shared)))
+
+        result = plan(lambda jobs: each(jobs) or []) if self.leads else None
+        while each(None) is not None:
+            pass
+        return result
+
+    def in_rounds(self, count: int, work: Callable[[int], Arrays], start: int = 0) -> Iterator[list[Arrays]]:
+        """`share` from `start` up to `count`, one piece a rank at a time: for large results, or to stop in between."""
+        for first in range(start, count, self.size):
+            yield self.share(min(self.size, count - first), work, first)
+
+    def joined(self, count: int, work: Callable[[int], Arrays]) -> Arrays:
+        """On the leader: the results of `work(0)` to `work(count - 1)`, end to end. A rank sends its own as one."""
+        mine = range(-(-count * self.rank // self.size), -(-count * (self.rank + 1) // self.size))
+        return concatenate([part for part in self.gather(concatenate([work(i) for i in mine])) if part])
+
 
 def concatenate(parts: list[Arrays]) -> Arrays:
-    """Join the results of `World.share` along their first axis."""
+    """Each name's arrays, joined along their first axis."""
     return {name: np.concatenate([part[name] for part in parts]) for name in (parts[0] if parts else ())}
 
 

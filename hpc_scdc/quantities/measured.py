@@ -1,6 +1,6 @@
 """Sources and runs as the instruments would read them, without error."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 
@@ -53,7 +53,6 @@ class OneOf:
 
     joint: JointSource
     name: str
-    seen: Callable[[Tensor], Tensor] = lambda values: values
 
     @property
     def device(self) -> torch.device:
@@ -64,12 +63,12 @@ class OneOf:
         return self.joint.is_simulator
 
     def reference(self, theta: np.ndarray, rng: np.random.Generator, runs: np.ndarray | None = None) -> Tensor:
-        return self.seen(self.joint.only([self.name]).reference(theta, rng, runs)[self.name])
+        return self.joint.only([self.name]).reference(theta, rng, runs)[self.name]
 
     def draw(
         self, theta: np.ndarray, rng: np.random.Generator, repeats: int = 1, runs: np.ndarray | None = None
     ) -> Tensor:
-        return self.seen(self.joint.only([self.name]).draw(theta, rng, repeats, runs)[self.name])
+        return self.joint.only([self.name]).draw(theta, rng, repeats, runs)[self.name]
 
 
 def all_finite(values: Iterable[Tensor], rows: int) -> np.ndarray:

@@ -135,8 +135,12 @@ class PicturePreprocessor(Preprocessor, Protocol):
     def trust(self) -> Tensor:
         """(cell,): the discrepancy weight of each of those."""
 
-    def products(self, prepared: Tensor) -> Tensor:
-        """The kernels' input (view, row, run): inner products with the real runs, in several views."""
+    @property
+    def kernels(self) -> tuple[tuple[int, bool], ...]:
+        """The view that each kernel estimate reads, and whether its kernel is Gaussian."""
+
+    def views(self, prepared: Tensor) -> Tensor:
+        """The kernels' input (view, row, feature)."""
 
     @property
     def runs(self) -> Tensor:

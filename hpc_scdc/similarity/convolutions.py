@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from hpc_scdc.emulators.diffusion.blocks import zeroed
 from hpc_scdc.errors import ScdcError
+from hpc_scdc.optimiser import AdamW
 from hpc_scdc.similarity.pairs import Pairs
 from hpc_scdc.study.method import SiameseSettings
 from hpc_scdc.tensors import AveragePool
@@ -82,18 +83,16 @@ class Convolutions(nn.Module):
     ) -> None:
         """Go on from a member's present weights, by least squares on `targets` (point, noisy draw, output)."""
         own = list(self.members[member].parameters())
-        optimiser = torch.optim.AdamW(own, settings.learning_rate, fused=True)
+        optimiser = AdamW(own)
         chances = weights * (~pairs.real | (pairs.folds % MEMBERS != member)) + 1e-300
         for step in range(steps):
-            optimiser.param_groups[0]["lr"] = settings.learning_rate * min(1.0, 1 + math.cos(math.pi * step / steps))
-            optimiser.zero_grad()
             points = rng.choice(len(pairs), settings.batch, p=chances / chances.sum())
             draws = rng.integers(targets.shape[1], size=len(points))
             outputs = self(self._tensor(pairs.images[points, 1 + draws]), member)
             (outputs - self._tensor(targets[points, draws])).square().mean().backward()
             if not nn.utils.clip_grad_norm_(own, 1.0).isfinite():
                 raise ScdcError("the Siamese network's loss is not finite. Lower siamese.learning_rate.")
-            optimiser.step()
+            optimiser.step(settings.learning_rate * min(1.0, 1 + math.cos(math.pi * step / steps)))
 
     def _tensor(self, array: np.ndarray) -> Tensor:
         return torch.as_tensor(array, device=self.centre.device).float()

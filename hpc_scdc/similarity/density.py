@@ -15,6 +15,7 @@ from scipy.special import gammaln
 from torch import Tensor
 from torch.nn import functional
 
+from hpc_scdc.optimiser import AdamW
 from hpc_scdc.ridge import fit_ridge
 from hpc_scdc.similarity.ranges import log_chance_inside
 from hpc_scdc.similarity.selection import beyond_chance
@@ -188,9 +189,7 @@ def _train(
     for before, after, gain in ((inputs.shape[1], _WIDTH, 0.5), (_WIDTH, _WIDTH, 1), (_WIDTH, 2 * size + 1, 0)):
         layers += [gain * torch.randn(MEMBERS, before, after, generator=source) / before**0.5]
         layers += [torch.zeros(MEMBERS, 1, after)]
-    optimiser = torch.optim.AdamW(
-        [each.requires_grad_() for each in layers], _LEARNING_RATE, (0.9, 0.99), weight_decay=_WEIGHT_DECAY, fused=True
-    )
+    optimiser = AdamW([each.requires_grad_() for each in layers], _WEIGHT_DECAY, 0.99)
     averages = [each.detach().clone() for each in layers]
     targets, whiten = (torch.from_numpy(each).float() for each in (errors, shape["whiten"]))
     freedom = float(shape["freedom"])
@@ -212,9 +211,8 @@ def _train(
     first, best = review()
     least, reviews_since = 0.0, 0
     for step, rows in enumerate(batches, 1):
-        optimiser.zero_grad()
         losses(targets[rows], *_networks(inputs[rows], layers)).mean().backward()
-        optimiser.step()
+        optimiser.step(_LEARNING_RATE)
         with torch.no_grad():
             torch._foreach_lerp_(averages, layers, max(1 / _STEPS_BETWEEN_REVIEWS, 2 / (step + 1)))
         if step % _STEPS_BETWEEN_REVIEWS == 0:

@@ -18,7 +18,7 @@ from hpc_scdc.similarity.convolutions import MEMBERS, Convolutions
 from hpc_scdc.similarity.linear.path import LinearPath, PathFit
 from hpc_scdc.similarity.linear.reduction import Reduction
 from hpc_scdc.similarity.pairs import Pairs
-from hpc_scdc.similarity.selection import choose_linear, gains, unexplained
+from hpc_scdc.similarity.selection import beyond_chance, choose_linear, gains, unexplained
 from hpc_scdc.stopwatch import Stopwatch
 from hpc_scdc.storage.arrays import Arrays, nest, unnest
 from hpc_scdc.study.method import SiameseSettings
@@ -36,6 +36,9 @@ class Encoder(ABC):
     settings: SiameseSettings
     seed: int
     preprocessor: Preprocessor = field(init=False)
+
+    learns = False
+    """Whether it has any use for more of an emulator's pairs."""
 
     def start(self, world: World, stopwatch: Stopwatch) -> None:
         """On every rank."""
@@ -120,6 +123,7 @@ class PictureEncoder(Encoder):
     path: LinearPath | None = None
     convolutions: Convolutions | None = None
     used: np.ndarray = np.zeros(1, bool)
+    learns = True
 
     def start(self, world: World, stopwatch: Stopwatch) -> None:
         super().start(world, stopwatch)
@@ -137,11 +141,18 @@ class PictureEncoder(Encoder):
         return replace(pairs, linear=pairs.linear.compress(outputs, axis=-1))
 
     def learn(self, pairs: Pairs, nearness: np.ndarray, stage: int, world: World) -> Arrays:
+        if not self.learns:
+            return self._weights
         inputs, steps = self.space.inputs(pairs.theta), self.settings.retraining_steps
-        missed = np.zeros((len(pairs), self.settings.draws, inputs.shape[1]))
         # An emulator's draws have faults of their own, so each kind is explained by itself.
-        for rows in (pairs.real == kind for kind in np.unique(pairs.real)):
-            missed[rows] = unexplained(pairs.linear[rows, 1:], inputs[rows], pairs.folds[rows]) / UNIFORM_SD
+        kinds = [pairs.real == kind for kind in np.unique(pairs.real)]
+
+        def explain(kind: int) -> Arrays:
+            rows = kinds[kind]
+            return {"left": unexplained(pairs.linear[rows, 1:], inputs[rows], pairs.folds[rows]) / UNIFORM_SD}
+
+        missed = world.broadcast(world.joined(len(kinds), explain))["left"]
+        missed = missed[np.argsort(np.argsort(pairs.real, kind="stable"))]
         if (network := self.convolutions) is None:
             network, steps = self._built(pairs.images.shape[2:]), self.settings.steps
             network.standardise(pairs)
@@ -156,12 +167,17 @@ class PictureEncoder(Encoder):
             return world.broadcast(None)
         learned, left = np.sum([each.pop("outputs") for each in members], axis=0), missed[pairs.real]
         slopes = (left * learned).sum(axis=(0, 1)) / (np.square(learned).sum(axis=(0, 1)) + 1e-30)
-        used = gains(left, left - slopes.clip(min=0) * learned, nearness[pairs.real]) | self.used
+        after, near = left - slopes.clip(min=0) * learned, nearness[pairs.real]
+        used = gains(left, after, near) | self.used
+        # With no hint of a gain over the linear path, only more real pairs could bring one.
+        hinted = used.any() or beyond_chance(np.square(left) - np.square(after), near).any()
+        learns = np.array(hinted or not self.path or pairs.real.all())
         weights = weights_of(network) | {name: each for own in members for name, each in own.items()}
-        return world.broadcast(nest("convolutions", weights) | {"used": used})
+        return world.broadcast(nest("convolutions", weights) | {"used": used, "learns": learns})
 
     def load(self, weights: Arrays) -> None:
         self.convolutions, self.used = self._built(weights["convolutions/centre"].shape), weights["used"]
+        self._weights, self.learns = weights, bool(weights["learns"])
         load_weights(self.convolutions, unnest("convolutions", weights))
 
     @torch.no_grad()

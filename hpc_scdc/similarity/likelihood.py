@@ -29,7 +29,7 @@ from hpc_scdc.similarity.linear.reduction import Reduction
 from hpc_scdc.similarity.pairs import PairMaker, Pairs
 from hpc_scdc.similarity.selection import beyond_chance
 from hpc_scdc.stopwatch import Stopwatch
-from hpc_scdc.storage.arrays import Arrays, nest, unnest
+from hpc_scdc.storage.arrays import Arrays, checksum, nest, numbered, unnest
 from hpc_scdc.study.method import SiameseSettings
 from hpc_scdc.tensors import torch_generator
 
@@ -71,11 +71,13 @@ class SiameseLikelihood:
         """Steps 1 and 7: the ranks share the pairs and the fits, and the leader hands out the weights."""
         if not self.weights:
             self._start()
-        if particles is not None:
+        if particles is None:
+            return
+        if (maker := self._maker()).drawn_are_real or any(each.learns for each in self.encoders.values()):
             theta = generator(self.seed, Purpose.SIAMESE, stage).permutation(np.unique(particles, axis=0))
-            for name, pairs in self._maker().at(theta[: self.settings.retraining_points], stage).items():
+            for name, pairs in maker.at(theta[: self.settings.retraining_points], stage).items():
                 self.pairs[name] += pairs
-            self._learn(stage, particles)
+        self._learn(stage, particles)
 
     def score(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Steps 3 and 4: log p(the observations' features | theta)."""
@@ -139,10 +141,10 @@ class SiameseLikelihood:
 
     def fixed(self) -> Arrays:
         """What is fitted once."""
-        return _numbered(each.fixed() for each in self.encoders.values())
+        return numbered(each.fixed() for each in self.encoders.values())
 
     def save(self) -> Arrays:
-        return nest("weights", self.weights) | nest("pairs", _numbered(map(vars, self.pairs.values())))
+        return nest("weights", self.weights) | nest("pairs", numbered(map(vars, self.pairs.values())))
 
     def restore(self, fixed: Arrays, saved: Arrays) -> None:
         for number, (name, encoder) in enumerate(self.encoders.items()):
@@ -173,42 +175,51 @@ class SiameseLikelihood:
             for name, encoder in self.encoders.items():
                 learned.append(encoder.learn(self.pairs[name], nearness, stage, self.world))
                 encoder.load(learned[-1])
-            self._load_heads(_numbered(learned) | self._heads(particles))
+            self._load_heads(numbered(learned) | self._heads(particles))
 
     def _heads(self, particles: np.ndarray | None) -> Arrays:
         """On every rank: the head and the guide, from the real pairs alone."""
-        real = self.points.real
-        inputs, folds, nearness = (
-            self._inputs(self.points.theta[real]),
-            self.points.folds[real],
-            self._nearness(particles)[real],
+        world, given = self.world, self.world.broadcast(self._for_heads(particles) if self.world.leads else None)
+        inputs, features, folds, nearness = (given[name] for name in ("inputs", "features", "folds", "nearness"))
+        own = np.vstack(
+            [np.arange(inputs.shape[1])[:, None] == given["follows"], np.eye(features.shape[-1], dtype=bool)]
         )
+        both, pairs = np.hstack([inputs, features[:, 0]]), np.frombuffer(checksum({"": features}).encode(), np.uint8)
+        trials = {"guide": (inputs, nearness)} | ({} if particles is None else {"near": (both, nearness)})
+        if not np.array_equal(pairs, self.weights.get("pairs", ())):
+            trials["even"] = both, np.ones(len(inputs))
+
+        def fit(number: int) -> Arrays:
+            # The same random numbers at every stage, so that stages differ by what was learned, and not by chance.
+            (known, weights), rng = list(trials.values())[number], generator(self.seed, Purpose.SIAMESE)
+            sizes = own[: known.shape[1]], folds, weights, _HEAD_STEPS * self.settings.steps
+            density, scores = Density.fit(known, features[:, 1:], *sizes, rng)
+            return density.arrays | {"scores": scores}
+
+        if not (fits := dict(zip(trials, world.share(len(trials), fit), strict=False))):
+            return world.broadcast(None)
+        head = fits.get("even") or unnest("head", self.weights)
+        # It learns from fewer pairs in effect, and so must beat the head in use on those left out.
+        if (near := fits.get("near")) and beyond_chance((near["scores"] - head["scores"])[..., None], nearness)[0]:
+            head = near
+        heads = nest("head", head) | nest("guide", fits["guide"]) | {"pairs": pairs}
+        return world.broadcast(heads | nest("reduction", unnest("reduction", given)))
+
+    def _for_heads(self, particles: np.ndarray | None) -> Arrays:
+        """The real pairs, with all quantities' features joined."""
+        real = self.points.real
+        inputs, folds = self._inputs(self.points.theta[real]), self.points.folds[real]
         (joined, (follows, estimated)), reduction = self._joined(real), Reduction({})
         if len(self.encoders) > 1:
             rng, end = torch_generator(generator(self.seed, Purpose.FILTERS, 1)), len(follows) - len(self.reaches)
             reduction, follows = Reduction.joining(joined[..., :end], estimated[:end], inputs, folds, rng)
             follows = np.append(follows, [-1] * len(self.reaches))
-        features = self._reduced(joined, folds, reduction)
-        own = np.vstack([np.arange(inputs.shape[1])[:, None] == follows, np.eye(len(follows), dtype=bool)])
-
-        both, even = np.hstack([inputs, features[:, 0]]), np.ones(len(inputs))
-        trials = [(inputs, nearness), (both, even), (both, nearness)][: 2 if particles is None else 3]
-
-        def fit(number: int) -> Arrays:
-            # The same random numbers at every stage, so that stages differ by what was learned, and not by chance.
-            (given, weights), rng = trials[number], generator(self.seed, Purpose.SIAMESE)
-            sizes = own[: given.shape[1]], folds, weights, _HEAD_STEPS * self.settings.steps
-            density, scores = Density.fit(given, features[:, 1:], *sizes, rng)
-            return nest("density", density.arrays) | {"scores": scores}
-
-        if not (fits := self.world.share(len(trials), fit)):
-            return self.world.broadcast(None)
-        guide, head, *near = fits
-        # It learns from fewer pairs in effect, and so must prove itself on those left out.
-        if near and beyond_chance((near[0]["scores"] - head["scores"])[..., None], nearness)[0]:
-            head = near[0]
-        heads = nest("head", unnest("density", head)) | nest("guide", unnest("density", guide))
-        return self.world.broadcast(heads | nest("reduction", reduction.arrays))
+        arrays = {"inputs": inputs, "features": self._reduced(joined, folds, reduction), "folds": folds}
+        return (
+            arrays
+            | {"nearness": self._nearness(particles)[real], "follows": follows}
+            | nest("reduction", reduction.arrays)
+        )
 
     def _load_heads(self, weights: Arrays) -> None:
         self.weights, self._reduction = weights, Reduction(unnest("reduction", weights))
@@ -248,10 +259,6 @@ class SiameseLikelihood:
 
     def _inputs(self, theta: np.ndarray) -> np.ndarray:
         return self.prior.space.inputs(theta)
-
-
-def _numbered(parts: Iterable[Arrays]) -> Arrays:
-    return {name: each for number, part in enumerate(parts) for name, each in nest(str(number), part).items()}
 
 
 def _shares(points: np.ndarray, particles: np.ndarray | None) -> np.ndarray:

@@ -84,7 +84,7 @@ class PairMaker:
             seen = self._seen(reference, [real] * self.draws, rng, int(labels["folds"][0])) | labels
             return {name: each[all_finite(reference.values(), len(some))] for name, each in seen.items()}
 
-        return self._gathered(self.world.share(len(pieces), pair), used.sum(), True, -1)
+        return self._gathered(self.world.joined(len(pieces), pair), used.sum(), True, -1)
 
     def at(self, theta: np.ndarray, stage: int) -> dict[str, Pairs]:
         pieces = in_pieces(np.arange(len(theta)), RUNS_AT_ONCE)
@@ -101,7 +101,7 @@ class PairMaker:
             finite = all_finite([*reference.values(), *drawn.values()], len(rows))
             return {name: each[finite] for name, each in (self._seen(reference, draws, rng, None) | labels).items()}
 
-        return self._gathered(self.world.share(len(pieces), pair), len(theta), self.drawn_are_real, stage)
+        return self._gathered(self.world.joined(len(pieces), pair), len(theta), self.drawn_are_real, stage)
 
     def _seen(self, reference: Values, draws: list[Values], rng: np.random.Generator, fold: int | None) -> Arrays:
         errors, seen = torch_generator(rng), Arrays()
@@ -110,8 +110,8 @@ class PairMaker:
                 seen |= nest(str(number), look(reference[name], [each[name] for each in draws], errors, fold))
         return seen
 
-    def _gathered(self, pieces: list[Arrays], points: int, real: bool, stage: int) -> dict[str, Pairs]:
-        if not (arrays := self.world.broadcast(concatenate(pieces))):
+    def _gathered(self, joined: Arrays, points: int, real: bool, stage: int) -> dict[str, Pairs]:
+        if not (arrays := self.world.broadcast(joined)):
             return {}
         if (count := len(arrays["theta"])) < points:
             kind = "real runs" if stage < 0 else "points"

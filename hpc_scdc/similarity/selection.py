@@ -12,6 +12,7 @@ from hpc_scdc.ridge import fit_ridge
 _LEAST_GAIN, _EVIDENCE = 0.1, 3.0
 # Of the radial basis functions, and of the local means: what a few hundred runs can support.
 _CENTRES, _NEIGHBOURS = 96, 24
+_MOST_KURTOSIS = 1.5  # That of a Student-t with eight degrees of freedom.
 
 
 def unexplained(features: np.ndarray, inputs: np.ndarray, folds: np.ndarray) -> np.ndarray:
@@ -59,12 +60,15 @@ def choose_linear(
 ) -> np.ndarray:
     """Marks the outputs to keep of `Pairs.linear`; `targets` are the linear path's. `exact`: the source is no emulator.
 
-    Filters that are not complete have errors far from Gaussian, and an emulator's among them. So beside an
-    emulator they must add to the estimates for most parameters. Otherwise they come first.
+    Filters that are not complete may have errors that no Student-t describes, and an emulator's among them. So beside an
+    emulator their errors must be near Gaussian, and they must add to the estimates for most parameters. Otherwise they
+    come first.
     """
     noisy, estimates, filters = linear[:, 1:], targets >= 0, targets < 0
     if not estimates.any():
         return filters
+    if not exact and _kurtosis((noisy - linear[:, :1])[..., filters]) > _MOST_KURTOSIS:
+        return estimates
     by_filters, by_estimates, by_both = (
         unexplained(noisy[..., kept], inputs, folds) for kept in (filters, estimates, filters | estimates)
     )
@@ -72,3 +76,13 @@ def choose_linear(
     if not exact and gains(by_estimates, by_both, even).mean() < 0.5:
         return estimates
     return filters | (estimates & (gains(by_filters, by_both, even) | gains(by_filters, by_estimates, even))[targets])
+
+
+def _kurtosis(errors: np.ndarray) -> float:
+    """Mardia's, of (..., feature), over a Gaussian's."""
+    if not (size := errors.shape[-1]):
+        return 1.0
+    flat = errors.reshape(-1, size).astype(np.float64)
+    flat -= flat.mean(axis=0)
+    distances = (flat @ np.linalg.pinv(flat.T @ flat / len(flat), hermitian=True) * flat).sum(axis=1)
+    return float(np.square(distances).mean() / (size * (size + 2)))

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +12,13 @@ import safetensors.numpy
 
 from hpc_scdc.errors import InputError
 from hpc_scdc.progress import log
-from hpc_scdc.storage.atomic import atomic_path, write_bytes
+from hpc_scdc.storage.atomic import atomic_path
 from hpc_scdc.storage.formats import check_stamp, stamp
 
 Arrays = dict[str, np.ndarray]
 _NOTES = "notes.json"
 _CHECKSUM = "checksum.sha256"
+_BYTES_AT_ONCE = 128 << 20
 
 
 class DamagedFile(InputError):
@@ -36,6 +37,11 @@ def nest(prefix: str, arrays: Mapping[str, np.ndarray]) -> Arrays:
     return {f"{prefix}/{name}": array for name, array in arrays.items()}
 
 
+def numbered(parts: Iterable[Mapping[str, np.ndarray]]) -> Arrays:
+    """Each nested under its place."""
+    return {name: each for number, part in enumerate(parts) for name, each in nest(str(number), part).items()}
+
+
 def unnest(prefix: str, arrays: Mapping[str, np.ndarray]) -> Arrays:
     start = f"{prefix}/"
     return {name.removeprefix(start): array for name, array in arrays.items() if name.startswith(start)}
@@ -45,17 +51,18 @@ def checksum(arrays: Mapping[str, np.ndarray]) -> str:
     digest = hashlib.sha256()
     for name in sorted(arrays):
         digest.update(name.encode())
-        digest.update(np.ascontiguousarray(arrays[name]).ravel().view(np.uint8).data)
+        digest.update(_as_bytes(arrays[name]))
     return digest.hexdigest()
 
 
 def write_arrays(path: Path, kind: str, arrays: Mapping[str, np.ndarray], notes: dict[str, Any]) -> None:
-    write_bytes(path, _encode(kind, arrays, notes))
+    with atomic_path(path) as scratch:
+        _write(scratch, kind, arrays, notes)
 
 
 def read_arrays(path: Path, kind: str) -> tuple[Arrays, dict[str, Any]]:
     try:
-        arrays = unpack(path.read_bytes())
+        arrays = _read(path)
         whole = arrays.pop(_CHECKSUM).tobytes() == checksum(arrays).encode()
     except (safetensors.SafetensorError, KeyError, FileNotFoundError):
         whole = False
@@ -78,7 +85,7 @@ class Checkpoints:
 
     def save(self, arrays: Mapping[str, np.ndarray], notes: dict[str, Any]) -> None:
         with atomic_path(self._latest) as scratch:
-            scratch.write_bytes(_encode(self._kind, arrays, notes))
+            _write(scratch, self._kind, arrays, notes)
             if self._latest.exists():
                 self._latest.replace(self._previous)
 
@@ -96,9 +103,40 @@ class Checkpoints:
         return read_arrays(self._previous, self._kind) if self._previous.exists() else None
 
 
-def _encode(kind: str, arrays: Mapping[str, np.ndarray], notes: dict[str, Any]) -> bytes:
+def _write(path: Path, kind: str, arrays: Mapping[str, np.ndarray], notes: dict[str, Any]) -> None:
+    """One array at a time. The library holds three copies, or leaves a private, nameless file behind when killed."""
     content = {**arrays, _NOTES: _as_array(json.dumps(stamp(kind) | notes))}
-    return pack({**content, _CHECKSUM: _as_array(checksum(content))})
+    content[_CHECKSUM] = _as_array(checksum(content))
+    # The widest types first, so that each array is aligned.
+    names, header, start = sorted(content, key=lambda name: (-content[name].itemsize, name)), {}, 0
+    for name in names:
+        each = content[name]
+        dtype = "BOOL" if each.dtype.kind == "b" else f"{each.dtype.kind.upper()}{8 * each.itemsize}"
+        header[name] = {"dtype": dtype, "shape": each.shape, "data_offsets": [start, start := start + each.nbytes]}
+    text = json.dumps(header, separators=(",", ":")).encode()
+    text += b" " * (-len(text) % 8)
+    with path.open("wb") as file:
+        file.write(len(text).to_bytes(8, "little") + text)
+        file.writelines(_as_bytes(content[name]) for name in names)
+
+
+def _read(path: Path) -> Arrays:
+    if path.stat().st_size <= _BYTES_AT_ONCE:
+        return unpack(path.read_bytes())
+    arrays, names = Arrays(), None
+    # What has been read of a mapped file counts as memory until the file is closed.
+    while names is None or names:
+        with safetensors.safe_open(path, "numpy") as file:
+            names, room = list(file.keys()) if names is None else names, _BYTES_AT_ONCE
+            while names and room > 0:
+                name = names.pop()
+                arrays[name] = file.get_tensor(name)
+                room -= arrays[name].nbytes
+    return arrays
+
+
+def _as_bytes(array: np.ndarray) -> memoryview:
+    return np.ascontiguousarray(array).ravel().view(np.uint8).data
 
 
 def _as_array(text: str) -> np.ndarray:

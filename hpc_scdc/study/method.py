@@ -34,8 +34,8 @@ class EmulatorSettings(Section):
     process_runs: int | None = Field(
         None,
         ge=20,
-        description=f"The most runs behind the patterns and Gaussian processes, whose cost is their cube. By default "
-        f"{PROCESS_RUNS} for a map, 1,000 for chance and 2,000 for a series.",
+        description=f"The most runs behind the Gaussian processes, whose cost is their cube. By default "
+        f"{PROCESS_RUNS} for a map, 1,000 for chance and 2,000 for a series or outcome.",
     )
     members: int = Field(8, ge=2, description="Small networks in the low-rank path, one for each fold of runs.")
     member_steps: int = Field(1600, ge=1, description="Updates of each.")

@@ -45,8 +45,8 @@ class Parts:
         """As `World.share`, but it may stop between rounds, and never repeats a finished piece."""
         world = self._world
         results = self._finished(name, count) if world.leads else []
-        for start in range(world.decide(lambda: len(results)), count, world.size):
-            for part in world.share(min(world.size, count - start), work, start):
+        for found in world.in_rounds(count, work, world.decide(lambda: len(results))):
+            for part in found:
                 write_arrays(self._file(name, len(results)), "part", part, {})
                 results.append(part)
             self._pause(lambda: None)

@@ -1,6 +1,6 @@
 """From a study and its stored results to the plain values that `inference` is given."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 
@@ -19,6 +19,7 @@ from hpc_scdc.quantities.map.disturbance import MapDisturbance
 from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.quantities.map.observation import Observation, read_observation
 from hpc_scdc.quantities.map.observation_model import MapObservationModel
+from hpc_scdc.quantities.map.picking import Picking
 from hpc_scdc.quantities.map.thinning import Thinning
 from hpc_scdc.quantities.measured import Models, measured
 from hpc_scdc.quantities.quantity import Disturbance, ObservationModel
@@ -30,7 +31,7 @@ from hpc_scdc.study.observation import ObservationSettings, ScalarObservation, S
 from hpc_scdc.workflow.steps import train
 from hpc_scdc.workflow.steps.observe import StudyQuantity, paired
 
-_SPARSE = 0.1  # Thinning would leave too little of an observation with a smaller share of the cells.
+_SPARSE = 0.1  # The kept cells would miss too much of an observation with a smaller share of the grid.
 
 
 class TrainedStudy:
@@ -42,30 +43,25 @@ class TrainedStudy:
 
     @cached_property
     def thinnings(self) -> dict[str, Thinning]:
-        """Of the large maps that calibrations see thinned: all but those with a sparse observation."""
+        """Of the large maps, as calibrations see them."""
         found = {name: part.thinning for name, part in self.emulator.parts.items() if part.thinning}
         for each in paired(self.study, self.ensemble, self.study.observed):
             if each.name not in found:
                 continue
             seen = read_observation(each.file) if getattr(each.stated.observation, "file", None) else None
             if seen and (seen.points is not None or np.isfinite(seen.values).mean() < _SPARSE):
-                log(f"{each.name} is observed in few cells, so it is compared on the whole grid, which is slow")
-                del found[each.name]
-            else:
-                log(f"{each.name} is compared at {found[each.name].describe()}, as emulator.cells allows")
+                found[each.name] = Picking.of(found[each.name], seen)
+            log(f"{each.name} is compared at {found[each.name].describe()}, as emulator.cells allows")
         return found
 
     @cached_property
     def problem(self) -> Problem:
-        return self.problem_on(self.thinnings)
-
-    def problem_on(self, thinned_maps: Collection[str]) -> Problem:
         study, space = self.study, self.ensemble.space
-        parts = {name: part.thinned() if name in thinned_maps else part for name, part in self.emulator.parts.items()}
+        parts = {name: self._part(name) for name in self.emulator.parts}
         return Problem(
             {name: part.quantity for name, part in parts.items()},
             replace(self.emulator, parts=parts).joint,
-            self.runs(self.split.seen, {name: self.emulator.parts[name].thinning for name in thinned_maps}),
+            self.runs(self.split.seen, self.thinnings),
             Prior.of(space, study.parameters),
             study.siamese,
             study.calibration,
@@ -111,7 +107,8 @@ class TrainedStudy:
         return Validation(self.problem, exact, disturbances, self.study.validation)
 
     def _part(self, name: str) -> Emulated:
-        return self.emulator.parts[name].thinned() if name in self.thinnings else self.emulator.parts[name]
+        part = self.emulator.parts[name]
+        return part.at(self.thinnings[name]) if name in self.thinnings else part
 
     def _observation(self, own: StudyQuantity) -> Observation:
         whole = read_observation(own.file)

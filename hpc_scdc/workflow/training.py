@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 import torch
 
-from hpc_scdc.emulators.chance.fitting import fit_chance
+from hpc_scdc.emulators.chance.fitting import fit_chance, fit_process
 from hpc_scdc.emulators.chance.model import Chance
 from hpc_scdc.emulators.diffusion.training import Trainer
 from hpc_scdc.emulators.model import Model
@@ -22,7 +22,7 @@ from hpc_scdc.ensemble.store import Ensemble, Stored
 from hpc_scdc.ensemble.stream import RunStream, thinned
 from hpc_scdc.parallel import devices
 from hpc_scdc.parallel.group import process_group
-from hpc_scdc.parallel.world import World
+from hpc_scdc.parallel.world import Each, World
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.progress import log, track
 from hpc_scdc.quantities.map.kind import Map
@@ -93,7 +93,7 @@ def _chance(
 ) -> Chance | None:
     path, steps = scratch / "chance.safetensors", study.emulator.chance_steps
 
-    def fitted() -> Arrays:
+    def fitted(deal: Each) -> Arrays:
         if path.exists():
             return read_arrays(path, _KIND)[0]
         if any(scratch.rglob("*.safetensors")):  # An earlier release began this training, without any.
@@ -103,14 +103,13 @@ def _chance(
             if isinstance(quantity := each.stored.quantity, Map):
                 kinds[each.name] = replace(quantity, transform=study.map_keys(each.stated).transform)
         given = (space, runs, kinds, steps, generator(study.seed, Purpose.CHANCE), study.emulator.process_runs)
-        with devices.idle_cores(world):
-            chance = fit_chance(*given)
+        chance = fit_chance(*given, deal)
         write_arrays(path, _KIND, arrays := chance.save() if chance else {}, {})
         return arrays
 
     if steps == 0 or not study.emulator.components:
         return None
-    return Chance.restore(space, world.broadcast(fitted() if world.leads else None))
+    return Chance.restore(space, world.broadcast(world.directed(fitted, fit_process)))
 
 
 def _fitted_series(

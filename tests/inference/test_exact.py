@@ -31,7 +31,7 @@ def test_a_normal_prior_and_a_choice_from_a_design_that_follows_neither():
 
 def test_the_convolutions_learn_the_roughness_that_linear_features_miss():
     rng = np.random.default_rng(0)
-    theta, truths = rng.random((100, 4)), rng.random((12, 4))
+    theta, truths = rng.random((100, 4)), rng.random((36, 4))
     problem = front.problem_of(theta, front.simulate(theta, rng), steps=100)
     targets = front.observe(front.simulate(truths, rng), rng)
     trained, untrained = (

@@ -183,7 +183,9 @@ def test_a_fitted_proposal_weights_back_to_the_prior_and_its_steps_leave_it_unch
     weights = np.exp(proposal.log_prior_ratio(points))
     assert weights.max() <= 20 + 1e-9
     assert [weights.mean(), *(weights @ points / weights.sum())] == pytest.approx([1, 0, 0], abs=0.06)
-    assert stats.ks_2samp(proposal.step(points, 0.7, rng)[:, 0], proposal.draw(40_000, rng)[:, 0]).pvalue > 0.01
+    moved, sds = proposal.step(proposal.draw(400_000, rng), 0.7, rng)[:, 0], proposal.factors[:, 0, 0]
+    exact = lambda x: stats.norm.cdf(x[:, None], proposal.means[:, 0], sds) @ proposal.shares  # noqa: E731
+    assert stats.kstest(moved, exact).statistic < 0.004
 
 
 def test_limits_end_a_published_run_and_keep_what_it_has():

@@ -4,6 +4,7 @@ import json
 from contextlib import redirect_stdout
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -11,6 +12,8 @@ import hpc_scdc
 from benchmarks.toys import write_study
 from hpc_scdc.emulators.lowrank import refining
 from hpc_scdc.parallel import devices
+from hpc_scdc.quantities.map.observation import Observation
+from hpc_scdc.quantities.map.picking import Picking
 from hpc_scdc.quantities.map.thinning import Thinning
 from tests.parallel.second_device import ELSEWHERE, Generator, SecondDevice
 
@@ -44,7 +47,7 @@ def study(tmp_path_factory):
     observed.to_netcdf(folder / "observed.nc")
     observed.where(np.random.default_rng(0).random(X.shape) < 0.05).to_netcdf(folder / "sparse.nc")
     with pytest.MonkeyPatch.context() as patch, (folder / "said").open("w") as said, redirect_stdout(said):
-        patch.setattr(refining, "_BAND_BYTES", 100_000)
+        patch.setattr(refining, "BAND_BYTES", 100_000)
         patch.setattr(refining, "_CELLS_IN_A_PIECE", 150)
         for step in ("ingest", "train", "evaluate", "calibrate"):
             hpc_scdc.run(study, step)
@@ -87,11 +90,65 @@ def test_every_cap_that_bites_names_its_key(study):
         assert words in said
 
 
-def test_a_sparse_observation_keeps_all_its_cells_on_any_device(study, monkeypatch):
+@pytest.mark.parametrize("kind", ["cells", "points"])
+def test_an_observation_that_misses_every_kept_cell_is_read_where_it_is(study, kind):
+    whole = xr.load_dataset(study.parent / "observed.nc")
+    # Among the kept cells' neighbours the ripple has the other sign.
+    seen = (np.indices(X.shape) % 3 == np.array([0, 1])[:, None, None]).all(axis=0) & (X**2 + Y**2 < 0.5)
+    whole.where(seen).to_netcdf(study.parent / "cells.nc")
+    rows, columns = np.nonzero(seen)
+    values = domes(TRUTH)[0]
+    x = 0.9 * whole["x"].values[columns] + 0.1 * whole["x"].values[columns + 1]
+    between = 0.9 * values[rows, columns] + 0.1 * values[rows, columns + 1]
+    pd.DataFrame({"x": x, "y": whole["y"].values[rows], "thickness": between}).to_csv(
+        study.parent / "points.csv", index=False
+    )
+    keys = {"observation.file": "cells.nc" if kind == "cells" else "points.csv", "calibration.name": kind}
+    out = hpc_scdc.run(study, "calibrate", keys)
+    posterior = hpc_scdc.load_posterior(out / "calibrations" / kind)
+    assert posterior.draws.mean().tolist() == pytest.approx(TRUTH[0], abs=0.15)
+    fields = xr.load_dataset(out / "calibrations" / kind / "fields.nc")
+    np.testing.assert_array_equal(np.isfinite(fields["observation"]), seen)
+    gaps = (fields["posterior_mean" if kind == "cells" else "mean_at_points"] - fields["observation"]).values[seen]
+    assert posterior.summary["fit"]["posterior"]["unweighted"]["mae"] == pytest.approx(np.abs(gaps).mean(), rel=0.01)
+
+
+def test_a_picked_cell_is_read_through_its_stencil():
+    values, stencil, points = np.full((3, 6), np.nan), np.zeros((9, 3, 6)), np.zeros((3, 6))
+    values[0, 1], values[1, 1], points[0, 1], points[1, 1] = 5, 6, 1, 2
+    stencil[4, 0, 1], stencil[[4, 8], 1, 1] = 1, (0.75, 0.25)
+    whole = Observation(values, points=points, stencil=stencil)
+    picking = Picking.of(Thinning((3, 6), 3), whole)
+    assert picking(np.arange(18.0).reshape(3, 6)).tolist() == [[0.75 * 7 + 0.25 * 14, 3]]
+    np.testing.assert_array_equal(picking.observation(whole).values, [[6, np.nan]])
+
+
+def test_every_step_of_a_large_map_keeps_to_its_device(study, tmp_path, monkeypatch):
     monkeypatch.setattr("torch.Generator", Generator)
     monkeypatch.setattr(devices, "choose_device", lambda *_: ELSEWHERE)
-    with SecondDevice():
-        out = hpc_scdc.run(study, "calibrate", {"observation.file": "sparse.nc", "calibration.name": "sparse"})
-    posterior = hpc_scdc.load_posterior(out / "calibrations/sparse")
-    assert "stride" not in posterior.summary["observation"]
-    assert posterior.draws["height"].mean() == pytest.approx(TRUTH[0, 1], abs=0.15)
+    keys = {"output": str(tmp_path), "observation.file": "sparse.nc", "emulator.member_steps": 5}
+    hpc_scdc.run(study, "ingest", keys)
+    for step in ("train", "evaluate", "calibrate"):
+        with SecondDevice() as device:
+            hpc_scdc.run(study, step, keys)
+        assert device.calls_elsewhere > 100 and not device.unrepeatable
+
+
+def test_runs_beyond_the_processes_cap_shape_the_patterns(tmp_path):
+    """One cell has ice in every run but those of the sample, which a first training shows."""
+    theta = np.random.default_rng(0).random((200, 3))
+    settings = 'preset = "quick"\nholdout.test = 0\ntraining.steps = 1\n'
+    settings += "emulator = { process_runs = 20, components = 4, members = 2, member_steps = 300, patches = 0 }\n"
+    maps = domes(theta)[:, ::4, ::4].copy()
+    study = write_study(tmp_path / "first", NAMES, theta, maps, settings)
+    for step in ("ingest", "train"):
+        out = hpc_scdc.run(study, step)
+    path = hpc_scdc.load_emulator(out).first.model.path
+    sampled = path.runs[path.missed_runs].numpy()
+    maps[:, 0, 0] = 500 + 1000 * theta[:, 1]
+    maps[sampled, 0, 0] = 0
+    study = write_study(tmp_path / "second", NAMES, theta, maps, settings)
+    for step in ("ingest", "train"):
+        out = hpc_scdc.run(study, step)
+    draws = hpc_scdc.load_emulator(out).draw(np.array([[0.5, 0.2, 0.5], [0.5, 0.8, 0.5]]), 32).values[..., 0, 0]
+    assert [np.median(each[each > 0]) for each in draws] == pytest.approx([700, 1300], abs=150)

@@ -1,16 +1,15 @@
 """The directions, in all quantities together, along which runs differ by chance and not by their parameters."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 import torch
 
-from hpc_scdc.emulators.lowrank import kriging
 from hpc_scdc.quantities.quantity import Quantity
 from hpc_scdc.quantities.runs import JointRuns
-from hpc_scdc.storage.arrays import Arrays, nest, unnest
+from hpc_scdc.storage.arrays import Arrays, numbered, unnest
 from hpc_scdc.tensors import principal_scores
 
 _MOST_VALUES = 4096  # Of a map. A basin that holds none of so many cells is too small to matter.
@@ -19,6 +18,8 @@ _GROUP_STARTS = (0, 1, 2, 4, 8, 16)  # Of the principal components that share a 
 MOST_COORDINATES = 4
 _ROTATIONS = 50
 _LEAST_SHARE = 0.05  # Of all that the parameters leave unexplained. Smaller directions are left to the spread.
+Processes = Callable[[Sequence[np.ndarray]], list[Arrays]]
+"""Fits a Gaussian process to each of some targets (run, pattern)."""
 
 
 def working_values(runs: JointRuns, quantities: Mapping[str, Quantity], places: np.ndarray) -> Arrays:
@@ -49,7 +50,7 @@ class Axes:
 
 
 def leading_errors(
-    taken: list[np.ndarray], places: list[np.ndarray], shares: np.ndarray, inputs: np.ndarray, blocks: np.ndarray
+    taken: list[np.ndarray], places: list[np.ndarray], shares: np.ndarray, processes: Processes
 ) -> tuple[np.ndarray, Arrays]:
     """The runs' coordinates (run, axis), of unit variance, along the leading errors of a Gaussian process; and the
     arrays of those `Axes`.
@@ -65,20 +66,20 @@ def leading_errors(
         gain = np.sqrt(share) / size if size > 1e-6 * np.linalg.norm(np.nan_to_num(values)) else 0.0
         parts.append({"places": own, "centre": centre, "gain": np.array(gain)})
         blocks_of_columns.append(anomalies * gain)
-    scores = principal_scores(map(torch.from_numpy, blocks_of_columns), len(inputs), _GROUP_STARTS[-1]).numpy()
+    scores = principal_scores(map(torch.from_numpy, blocks_of_columns), _GROUP_STARTS[-1]).numpy()
     groups = [scores[:, start:end] for start, end in pairwise(_GROUP_STARTS) if start < scores.shape[1]]
     errors = np.hstack(
-        [scores[:, :0], *(each - kriging.fit_process(inputs, each, blocks)["held_out"] for each in groups)]
+        [scores[:, :0], *(each - fit["held_out"] for each, fit in zip(groups, processes(groups), strict=True))]
     )
     variances, axes = (each[..., ::-1] for each in np.linalg.eigh(errors.T @ errors))
     axes = axes[:, variances > _LEAST_SHARE * variances.sum()][:, :MOST_COORDINATES]
     patterns = [each.T @ (scores / np.square(scores).sum(axis=0)) for each in blocks_of_columns]
     # Here a scalar counts as one cell: a total of all basins would else keep them mixed.
     axes = axes @ _gathering(np.vstack([each * len(each) ** 0.5 for each in patterns]) @ axes)
-    sd, arrays = (scores @ axes).std(axis=0), Arrays()
-    for number, (part, own) in enumerate(zip(parts, patterns, strict=True)):
-        arrays |= nest(str(number), part | {"loadings": own @ axes * sd})
-    return scores @ axes / sd, arrays
+    sd = (scores @ axes).std(axis=0)
+    return scores @ axes / sd, numbered(
+        part | {"loadings": own @ axes * sd} for part, own in zip(parts, patterns, strict=True)
+    )
 
 
 def _gathering(loadings: np.ndarray) -> np.ndarray:

@@ -1,6 +1,5 @@
 """A small denoiser for a run's chance coordinates, given their first guess: its training, and its draws."""
 
-import math
 from itertools import pairwise
 
 import numpy as np
@@ -9,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from hpc_scdc.emulators.diffusion.process import ALPHA_BAR, STEPS, add_noise, ddim
+from hpc_scdc.optimiser import AdamW, warm_cosine
 from hpc_scdc.storage.arrays import Arrays
 from hpc_scdc.tensors import torch_generator
 
@@ -49,19 +49,14 @@ def train(clean: Tensor, guess: Tensor, seen: Tensor, rng: np.random.Generator) 
     for before, after in pairwise((size + guess.shape[1] + 2, *_WIDTHS, size)):
         layers += [torch.randn(networks, before, after, generator=source) / before**0.5]
         layers += [torch.zeros(networks, 1, after)]
-    optimiser = torch.optim.AdamW(
-        [each.requires_grad_() for each in layers], betas=(0.9, 0.99), weight_decay=_WEIGHT_DECAY, fused=True
-    )
+    optimiser = AdamW([each.requires_grad_() for each in layers], _WEIGHT_DECAY, 0.99)
     batches = torch.multinomial(seen.float(), _UPDATES * _BATCH, True, generator=source).split(_BATCH, dim=1)
     for step, rows in enumerate(batches):
-        done = (step + 1) / (_UPDATES + 1)
-        optimiser.param_groups[0]["lr"] = _LEARNING_RATE * min(20 * done, 1) * (1 + math.cos(math.pi * done)) / 2
         t = torch.randint(1, STEPS + 1, (*rows.shape, 1), generator=source)
         noise, shake = (torch.randn(*rows.shape, each.shape[1], generator=source) for each in (clean, guess))
         state = add_noise(clean[rows], noise, t)
         errors = denoised(layers, state, guess[rows] + _BLUR * shake, t) - clean[rows]
-        optimiser.zero_grad()
         # In units of the noise, so that the last steps, which part the states, count as much as the first.
         (errors.square() / (1 - _SIGNAL[t].square())).mean().backward()
-        optimiser.step()
+        optimiser.step(_LEARNING_RATE * warm_cosine(step, _UPDATES))
     return [{str(number): each[row].detach().numpy() for number, each in enumerate(layers)} for row in range(networks)]

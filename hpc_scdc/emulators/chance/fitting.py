@@ -1,6 +1,6 @@
 """Whether chance decides anything that plain noise cannot stand for, and in how many steps to draw it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
@@ -10,7 +10,7 @@ from hpc_scdc.emulators.chance import denoiser
 from hpc_scdc.emulators.chance.coordinates import Axes, leading_errors, sampled_places, working_values
 from hpc_scdc.emulators.chance.model import Chance
 from hpc_scdc.emulators.lowrank import kriging
-from hpc_scdc.parallel.world import RUNS_AT_ONCE, in_pieces
+from hpc_scdc.parallel.world import RUNS_AT_ONCE, Each, in_pieces
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.progress import log
 from hpc_scdc.quantities.quantity import Quantity
@@ -41,22 +41,28 @@ def fit_chance(
     steps: int | None,
     rng: np.random.Generator,
     most_runs: int | None = None,
+    deal: Each = lambda jobs: list(map(fit_process, jobs)),
 ) -> Chance | None:
     """From all the runs that may be learned from. Unless `steps` are given, those left out of its folds choose them."""
     some = runs.at_most(most_runs or _MOST_RUNS, rng)
     if len(some) < _FEWEST_RUNS or len(np.unique(some.folds)) < _FOLDS:
         return None
     inputs = space.inputs(some.theta)
-    found, arrays = leading_errors(*_taken(some, quantities, rng), inputs, some.blocks)
-    means = [_process(inputs, each[:, None], some.blocks) for each in found.T]
-    kept = np.flatnonzero([each["by_chance"] for each in means])
+
+    def processes(targets: Sequence[np.ndarray], penalty: float = 0.0) -> list[Arrays]:
+        given = {"inputs": inputs, "blocks": some.blocks, "penalty": np.array(penalty)}
+        return deal([given | {"targets": own} for own in targets])
+
+    found, arrays = leading_errors(*_taken(some, quantities, rng), processes)
+    means = processes(list(found.T[..., None]))
+    kept = np.flatnonzero([_by_chance(own, fit) for own, fit in zip(found.T, means, strict=True)])
     if not len(kept):
         return None
     axes = Axes({name: each[:, kept] if name.endswith("loadings") else each for name, each in arrays.items()})
     pieces = in_pieces(runs.indices, RUNS_AT_ONCE)
     coordinates = np.concatenate([axes(working_values(runs, quantities, rows)) for rows in pieces])
     coordinates += _SHAKE * rng.standard_normal(coordinates.shape)
-    fits = [fit for each in kept for fit in _guesses(inputs, found[:, each], some.blocks)]
+    fits = processes([own for place in kept for own in _to_guess(found[:, place])], _LENGTH_PENALTY)
     guess, weights = (np.hstack([each[key] for each in fits]) for key in ("held_out", "weights"))
     clean, folds = torch.from_numpy(coordinates[np.isin(runs.indices, some.indices)]).float(), some.folds % _FOLDS
     given = clean, torch.from_numpy(guess).float()
@@ -99,16 +105,21 @@ def _taken(
     )
 
 
-def _process(inputs: np.ndarray, coordinate: np.ndarray, blocks: np.ndarray) -> Arrays:
-    logs = kriging.fit_kernel(inputs, coordinate)[0]
-    fitted, nugget = kriging.condition(inputs, coordinate, blocks, logs), float(np.exp(logs[-1]))
+def fit_process(job: Arrays) -> Arrays:
+    """One of the jobs that `fit_chance` deals out."""
+    inputs, targets, blocks = job["inputs"], job["targets"], job["blocks"]
+    logs = kriging.fit_kernel(inputs, targets, penalty=float(job["penalty"]))[0]
+    fitted, nugget = kriging.condition(inputs, targets, blocks, logs), float(np.exp(logs[-1]))
     doubt = kriging.Doubt(inputs, fitted["inverse_lengths"], nugget, smooth=False).held_out(blocks).mean()
-    left = (coordinate - fitted["held_out"]).std()
-    return fitted | {"by_chance": np.array(left > _LEAST_LEFT and nugget > _LEAST_NUGGET * doubt)}
+    return fitted | {"nugget_share": np.array(nugget / doubt)}
 
 
-def _guesses(inputs: np.ndarray, coordinate: np.ndarray, blocks: np.ndarray) -> list[Arrays]:
-    """Processes for the side that a run is on, of the split that leaves the least variance, and for its place there.
+def _by_chance(coordinate: np.ndarray, fit: Arrays) -> bool:
+    return bool((coordinate - fit["held_out"][:, 0]).std() > _LEAST_LEFT and fit["nugget_share"] > _LEAST_NUGGET)
+
+
+def _to_guess(coordinate: np.ndarray) -> list[np.ndarray]:
+    """The side that each run is on, of the split that leaves the least variance, and its place there.
 
     The coordinate's own mean would mix how likely a state is with what that state looks like.
     """
@@ -116,9 +127,7 @@ def _guesses(inputs: np.ndarray, coordinate: np.ndarray, blocks: np.ndarray) -> 
     between = np.square(np.cumsum(ordered - ordered.mean())[:-1]) / (below * below[::-1])
     above = coordinate > ordered[between.argmax()]
     within = coordinate - np.where(above, coordinate[above].mean(), coordinate[~above].mean())
-    targets = (((above - above.mean()) / above.std())[:, None], within[:, None])
-    kernels = (kriging.fit_kernel(inputs, each, penalty=_LENGTH_PENALTY)[0] for each in targets)
-    return [kriging.condition(inputs, each, blocks, logs) for each, logs in zip(targets, kernels, strict=True)]
+    return [((above - above.mean()) / above.std())[:, None], within[:, None]]
 
 
 def _best_steps(

@@ -21,7 +21,8 @@ from hpc_scdc.emulators.diffusion.process import add_noise, noise_level
 from hpc_scdc.emulators.model import Model
 from hpc_scdc.ensemble.stream import RunStream
 from hpc_scdc.errors import ScdcError
-from hpc_scdc.parallel.world import World, concatenate, in_pieces
+from hpc_scdc.optimiser import AdamW, warm_cosine
+from hpc_scdc.parallel.world import World, in_pieces
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.storage.arrays import Arrays, nest, unnest
 from hpc_scdc.study.method import TrainingSettings
@@ -46,9 +47,7 @@ class Trainer:
             for tokens in (self.network.unet.conditioner.value, self.network.unet.conditioner.identity):
                 tokens.requires_grad_(False)
         self.shared = DistributedDataParallel(self.network, gradient_as_bucket_view=True) if world.size > 1 else None
-        self.optimiser = torch.optim.AdamW(
-            self.network.parameters(), betas=(0.9, 0.99), weight_decay=settings.weight_decay, fused=True
-        )
+        self.optimiser = AdamW(self.network.parameters(), settings.weight_decay, 0.99)
         self.step = 0
         self.history: list[dict[str, Any]] = []
         self._best = weights_of(model.denoiser)
@@ -81,9 +80,7 @@ class Trainer:
             total += losses.detach().sum()
         if not torch.nn.utils.clip_grad_norm_(self.network.parameters(), 1.0).isfinite():
             raise ScdcError(f"the loss is not finite at step {self.step}. Lower training.learning_rate.")
-        self.optimiser.param_groups[0]["lr"] = self._learning_rate()
-        self.optimiser.step()
-        self.optimiser.zero_grad()
+        self.optimiser.step(self._learning_rate())
         self.step += 1
         decay = min(settings.averaging, self.step / (self.step + 9))
         with torch.no_grad():
@@ -105,7 +102,7 @@ class Trainer:
             rngs = [generator(self.seed, Purpose.HELD_OUT_LOSS, run) for run in runs]
             return {"losses": self._sample_losses(self.model.denoiser, runs, fields, rngs).cpu().numpy()}
 
-        losses = concatenate(self.world.share(len(pieces), score))
+        losses = self.world.joined(len(pieces), score)
         held_out = self.world.decide(lambda: float(losses["losses"].mean()) if pieces else None)
         if held_out is not None and not math.isfinite(held_out):
             raise ScdcError(f"the validation loss is not finite at step {self.step}. Lower training.learning_rate.")
@@ -130,8 +127,7 @@ class Trainer:
 
     def save(self) -> tuple[Arrays, dict[str, Any]]:
         arrays = nest("network", weights_of(self.network)) | nest("average", weights_of(self.model.denoiser))
-        for number, moments in self.optimiser.state_dict()["state"].items():
-            arrays |= nest(f"optimiser/{number}", {name: value.cpu().numpy() for name, value in moments.items()})
+        arrays |= nest("optimiser", self.optimiser.save())
         return arrays | nest("best", self._best), {"step": self.step, "history": self.history, "losses": self._losses}
 
     def restore(self, arrays: Arrays, notes: dict[str, Any]) -> None:
@@ -139,11 +135,7 @@ class Trainer:
         load_weights(self.model.denoiser, unnest("average", arrays))
         self._best = unnest("best", arrays)
         self.step, self.history, self._losses = notes["step"], notes["history"], notes["losses"]
-        for number, parameter in enumerate(self.network.parameters()):
-            for name, value in unnest(f"optimiser/{number}", arrays).items():
-                # The fused optimiser needs each moment laid out in memory as its parameter is.
-                like = parameter.new_empty(()) if name == "step" else torch.empty_like(parameter)
-                self.optimiser.state[parameter][name] = like.copy_(torch.from_numpy(value))
+        self.optimiser.restore(unnest("optimiser", arrays))
 
     def _places(self) -> range:
         return range(self.world.rank, self.settings.batch, self.world.size)
@@ -151,8 +143,7 @@ class Trainer:
     def _learning_rate(self) -> float:
         if self.settings.schedule == "constant":
             return self.settings.learning_rate
-        done = (self.step + 1) / (self.settings.steps + 1)
-        return self.settings.learning_rate * min(done / _WARM_UP, 1) * (1 + math.cos(math.pi * done)) / 2
+        return self.settings.learning_rate * warm_cosine(self.step, self.settings.steps, _WARM_UP)
 
     def _sample_losses(
         self,

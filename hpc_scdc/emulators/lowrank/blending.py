@@ -8,26 +8,25 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from hpc_scdc.emulators.lowrank import committee, readout
+from hpc_scdc.emulators.lowrank import committee
 from hpc_scdc.emulators.lowrank.likeness import Likeness
 from hpc_scdc.emulators.lowrank.path import LowRankPath, Patterns, Regression, bounded, decode
 from hpc_scdc.emulators.lowrank.run_sample import RunSample
 from hpc_scdc.storage.arrays import Arrays
 from hpc_scdc.tensors import principal_scores
 
-# The margin's regression, which is dearer and quicker to overfit, takes only the leading latents.
-_LATENTS, _MARGIN_LATENTS = 80, 48
+_LATENTS = 80
 _RUNS_A_LATENT = 4  # With fewer, a cell's regression overfits.
-_SHARES = torch.linspace(0, 1, 21, device="cpu")
+_SHARES = np.linspace(0, 1, 21).tolist()
 _LIKENESS_SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)  # Of the processes' half of the value.
 # The folds judge single members, which undersell the committee; so validation runs count for more.
 _FOLD_WEIGHT = 0.25
 _CELLS_FOR_SHARES = 2048  # They choose only one share.
-# Log odds are divided by this, so that a margin of 1 stands for a chance of 95 %, as a bit of 1 roughly does.
-_LOGITS_IN_A_BIT = 3.0
 _CERTAIN = 3.0  # The margin where all runs agree: log odds of 9.
 _ERROR_PATTERNS = 192  # Errors are rougher than the fields, and need more patterns.
 _RUNS_AT_ONCE = 32
+Bases = Sequence[tuple[Tensor, Tensor]]
+"""As `CellFit` gives them."""
 
 
 @dataclass(frozen=True)
@@ -41,20 +40,26 @@ class Fits:
     sampled: np.ndarray
     """The rows of `runs` that the sample holds, and that the processes were fitted to."""
     scores: tuple[np.ndarray, np.ndarray]
-    """The principal components (sampled run, pattern) of the value and of the bit."""
+    """The principal components (run, pattern) of the value and of the bit."""
     processes: list[Arrays]
     members: Arrays
+    device: torch.device
+
+    def tensor(self, array: np.ndarray) -> Tensor:
+        return torch.as_tensor(array, device=self.device)
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """All that a cell's patterns follow from, beside its own values in the sampled `runs`. Each has a row for those."""
+    """All that a cell's patterns follow from, beside its own values in the `runs`."""
 
     runs: Tensor
     value_scores: Tensor
     margin_scores: Tensor
-    error_scores: Tensor
     latents: Tensor
+    sampled: Tensor
+    """The rows of those that the next two are of."""
+    error_scores: Tensor
     missed: Tensor
     """The coefficients from fits that left the run out."""
     shares: Tensor
@@ -76,75 +81,69 @@ class Halves:
 
 def coefficients(fits: Fits) -> tuple[Regression, Tensor, Tensor]:
     """The regression, and every training run's (run, coefficient): from the whole fit, and from one without it."""
-    regression, theta = _regression(fits), torch.from_numpy(fits.theta).float()
+    regression, theta = _regression(fits), fits.tensor(fits.theta).float()
     fitted = torch.cat([regression(some) for some in theta.split(_RUNS_AT_ONCE)])
     held_out, start = fitted.clone(), 0
     for process in fits.processes:
         end = start + process["held_out"].shape[1]
-        held_out[fits.sampled, start:end], start = torch.from_numpy(process["held_out"]).float(), end
-    held_out[:, start:] = committee.held_out_latents(theta, regression.layers, torch.from_numpy(fits.folds))
+        held_out[fits.sampled, start:end], start = fits.tensor(process["held_out"]).float(), end
+    held_out[:, start:] = committee.held_out_latents(theta, regression.layers, fits.tensor(fits.folds))
     return regression, fitted, held_out
 
 
-def read_out(channel: int, latents: Tensor, targets: Tensor) -> Tensor:
-    """(1 + latent, cell): the committee's half of a channel, for some of `RunSample.channel`."""
-    if channel:
-        return readout.fit_log_odds(latents[:, :_MARGIN_LATENTS], (targets + 1) / 2) / _LOGITS_IN_A_BIT
-    return readout.fit_values(latents, targets.where(targets > 0, torch.nan))
-
-
 def assemble(
-    fits: Fits, read_outs: list[Tensor], sample: RunSample, checks: tuple[np.ndarray, RunSample] | None
+    fits: Fits, bases: Bases, sample: RunSample, checks: tuple[np.ndarray, RunSample] | None
 ) -> tuple[LowRankPath, Recipe]:
-    """`read_outs` are each channel's. `checks` are the validation runs: their parameters and their fields."""
+    """`checks` are the validation runs: their parameters and their fields."""
     regression, fitted, held_out = coefficients(fits)
     # A process's own scores are the truth of which its held-out predictions fall short.
-    scores, fitted = [torch.from_numpy(each) for each in fits.scores], fitted[fits.sampled]
+    scores, both = list(map(fits.tensor, fits.scores)), halves(bases)
     smooth = sum(each.shape[1] for each in scores)
-    fitted[:, :smooth] = torch.cat(scores, dim=1)
-    both, latents = halves(scores, read_outs, sample), fitted[:, smooth:]
+    fitted[:, :smooth], latents = torch.cat(scores, dim=1), fitted[:, smooth:]
 
     def errors(channel: int, regression: Regression, held_out: Tensor) -> Tensor:
         given = (both[channel], channel, sample.cells[channel])
         own = _FOLD_WEIGHT * _blend_errors(*given, held_out[fits.sampled], sample)
         if checks is None:
             return own
-        return own + _blend_errors(*given, regression(torch.from_numpy(checks[0]).float()), checks[1])
+        return own + _blend_errors(*given, regression(fits.tensor(checks[0]).float()), checks[1])
 
-    trials = _with_likeness(fits, regression, latents, held_out)
+    trials = _with_likeness(fits, regression, latents[fits.sampled], held_out)
     regression, held_out = min(trials, key=lambda trial: float(errors(0, *trial).min()))
-    shares = _SHARES[[int(errors(channel, regression, held_out).argmin()) for channel in (0, 1)]]
+    shares = fits.tensor(np.array([_SHARES[int(errors(c, regression, held_out).argmin())] for c in (0, 1)]))
+    for own, share in zip(both, shares, strict=True):
+        regression.weights[:, own.columns[0]] *= share < 1  # Processes without weights cost nothing in a draw.
     mean, (value, margin) = blended(both, shares, sample)
     missed = held_out[fits.sampled]
     typical, unit = _typical((value, margin), mean, missed, sample)
 
     # The held-out errors: the value's by their own principal components, the margin's by its coefficients.
-    error_scores = principal_scores(_residuals(value, mean, missed, sample), len(missed), _ERROR_PATTERNS)
-    misses = torch.cat([error_scores.float(), (fitted - missed)[:, margin.columns]], dim=1)
-    columns = torch.arange(misses.shape[1]).split([error_scores.shape[1], len(margin.columns)])
+    error_scores = principal_scores(_residuals(value, mean, missed, sample), _ERROR_PATTERNS)
+    misses = torch.cat([error_scores.float(), (fitted[fits.sampled] - missed)[:, margin.columns]], dim=1)
+    columns = fits.tensor(np.arange(misses.shape[1])).split([error_scores.shape[1], len(margin.columns)])
     basis = error_basis(value, mean, missed, error_scores, sample)
     error = Patterns(columns[0], value.cells, basis), replace(margin, columns=columns[1])
-    runs, rows = torch.from_numpy(fits.runs), torch.from_numpy(fits.sampled)
+    runs, rows = fits.tensor(fits.runs), fits.tensor(fits.sampled)
     path = LowRankPath(regression, mean, (value, margin), typical, unit, runs, held_out, error, misses, rows)
-    return path, Recipe(runs[rows], scores[0], scores[1], error_scores, latents, missed, shares)
+    return path, Recipe(runs, scores[0], scores[1], latents, rows, error_scores, missed, shares)
 
 
-def halves(scores: Sequence[Tensor], read_outs: list[Tensor], sample: RunSample) -> list[Halves]:
-    found, (first, second) = [], (each.shape[1] for each in scores)
-    for channel, sharp in enumerate(read_outs):
-        smooth = sample.patterns(channel, scores[channel])
-        columns = first * channel + torch.arange(len(smooth) - 1), first + second + torch.arange(len(sharp) - 1)
-        found.append(Halves((smooth, sharp), columns))
+def halves(bases: Bases) -> list[Halves]:
+    found, (first, second) = [], (len(smooth) - 1 for smooth, _ in bases)
+    for channel, own in enumerate(bases):
+        smooth, sharp = (torch.arange(len(each) - 1, device=each.device) for each in own)
+        found.append(Halves(own, (first * channel + smooth, first + second + sharp)))
     return found
 
 
 def blended(both: list[Halves], shares: Tensor, sample: RunSample) -> tuple[Tensor, list[Patterns]]:
-    """The first guess's mean (2, *tiled), and each channel's patterns."""
+    """The first guess's mean (2, *tiled), and each channel's patterns. A half with no share is left out."""
     mean, guess = torch.stack([torch.full_like(sample.ice_share, -1), _CERTAIN * (2 * sample.ice_share - 1)]), []
     for channel, (own, share, cells) in enumerate(zip(both, shares.tolist(), sample.cells, strict=True)):
-        smooth, sharp = (1 - share) * own.bases[0], share * own.bases[1]
-        mean[channel, cells] = smooth[0] + sharp[0] - float(channel == 0)
-        guess.append(Patterns(torch.cat(own.columns), cells, torch.cat([smooth[1:], sharp[1:]])))
+        parts = zip((1 - share, share), own.bases, own.columns, strict=True)
+        bases, columns = zip(*((part * basis, some) for part, basis, some in parts if part), strict=True)
+        mean[channel, cells] = sum(each[0] for each in bases) - float(channel == 0)
+        guess.append(Patterns(torch.cat(columns), cells, torch.cat([each[1:] for each in bases])))
     return mean.unflatten(1, sample.shape), guess
 
 
@@ -158,7 +157,7 @@ def _with_likeness(
     fits: Fits, regression: Regression, latents: Tensor, held_out: Tensor
 ) -> Iterator[tuple[Regression, Tensor]]:
     """The regression and its held-out coefficients, with each share of the value's taken from the runs' likeness."""
-    scores, unseen = torch.from_numpy(fits.scores[0]), held_out[:, -regression.latents :]
+    scores, unseen = fits.tensor(fits.scores[0][fits.sampled]), held_out[:, -regression.latents :]
     likeness, own = Likeness.fit(latents, scores, unseen[fits.sampled], fits.blocks[fits.sampled])
     (alike := likeness(unseen))[fits.sampled] = own
     for share in _LIKENESS_SHARES:
@@ -173,10 +172,10 @@ def _regression(fits: Fits) -> Regression:
     centres, processes = fits.theta[fits.sampled], fits.processes
     lengths = np.reshape([each["inverse_lengths"] for each in processes], (-1, centres.shape[1]))
     weights = np.concatenate([np.empty((len(centres), 0)), *(each["weights"] for each in processes)], axis=1)
-    sizes = torch.tensor([each["weights"].shape[1] for each in processes], dtype=torch.int64)
+    sizes = np.array([each["weights"].shape[1] for each in processes], np.int64)
     count = min(_LATENTS, max(len(centres) // _RUNS_A_LATENT, _LATENTS // 5))
-    layers = {k: torch.from_numpy(v) for k, v in committee.common_latents(fits.members, centres, count).items()}
-    return Regression(torch.from_numpy(centres), torch.from_numpy(lengths), torch.from_numpy(weights), sizes, layers)
+    layers = {k: fits.tensor(v) for k, v in committee.common_latents(fits.members, centres, count).items()}
+    return Regression(fits.tensor(centres), fits.tensor(lengths), fits.tensor(weights), fits.tensor(sizes), layers)
 
 
 def _blend_errors(both: Halves, channel: int, cells: Tensor, coefficients: Tensor, runs: RunSample) -> Tensor:
@@ -191,13 +190,13 @@ def _blend_errors(both: Halves, channel: int, cells: Tensor, coefficients: Tenso
     if channel:
         errors = [(-4 * blend * truth).sigmoid().nansum() for blend in blends]
     else:
-        errors = [(blend - truth)[truth > 0].abs().sum() for blend in blends]
+        errors = [(blend - truth).abs_().mul_(truth.sign()).nansum() for blend in blends]
     return torch.stack(errors) / len(truth)
 
 
 def _typical(guess: tuple[Patterns, ...], mean: Tensor, missed: Tensor, sample: RunSample) -> tuple[Tensor, Tensor]:
     """The guess's mean and inverse spread over the runs, and the size of its errors."""
-    sums, errors, ice = torch.zeros(2, *mean.shape, dtype=torch.float64), torch.zeros(2), 0
+    sums, errors, ice = mean.new_zeros(2, *mean.shape, dtype=torch.float64), mean.new_zeros(2), 0
     for coefficients, heights in zip(missed.split(_RUNS_AT_ONCE), sample.heights.split(_RUNS_AT_ONCE), strict=True):
         guesses = bounded(decode(guess, coefficients, mean[None]))
         sums += torch.stack([guesses.sum(dim=0, dtype=torch.float64), guesses.double().square().sum(dim=0)])

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from hpc_scdc.optimiser import AdamW, warm_cosine
 from hpc_scdc.storage.arrays import Arrays
 from hpc_scdc.tensors import oriented, torch_generator
 
@@ -40,41 +41,37 @@ def hidden(theta: Tensor, weights: list[Tensor], biases: list[Tensor]) -> Tensor
 
 
 def train_member(
-    theta: np.ndarray, values: np.ndarray, ice: np.ndarray, steps: int, rng: np.random.Generator
+    theta: np.ndarray, values: np.ndarray, ice: np.ndarray, steps: int, rng: np.random.Generator, device: torch.device
 ) -> Arrays:
     """One member's layers, and its read-out of the sampled cells' values and log odds.
 
     `values` (run, cell) are centred and scaled, NaN where there is no ice. `ice` (run, cell) is 1, 0 or NaN.
     """
-    source = torch_generator(rng)
-    points, targets, present = (torch.from_numpy(array).float() for array in (theta, values, ice))
+    source = torch_generator(rng, device)
+    points, targets, present = (torch.as_tensor(array, device=device).float() for array in (theta, values, ice))
     present = present.clamp(_DOUBT, 1 - _DOUBT)
     sizes = list(pairwise((theta.shape[1], *_WIDTHS, targets.shape[1] + present.shape[1])))
     gains = (0.5, *[1.0] * (LAYERS - 1), 0.01)
     weights = [
-        gain * torch.randn(size, generator=source) / size[0] ** 0.5 for size, gain in zip(sizes, gains, strict=True)
+        gain * torch.randn(size, generator=source, device=device) / size[0] ** 0.5
+        for size, gain in zip(sizes, gains, strict=True)
     ]
-    biases = [torch.zeros(1, size[1]) for size in sizes]
+    biases = [points.new_zeros(1, size[1]) for size in sizes]
     biases[-1][0, targets.shape[1] :] = present.nanmean(dim=0).nan_to_num(0.5).logit() / _LOGIT_GAIN
-    relevance = torch.ones(theta.shape[1], 1)
-    for tensor in (*weights, *biases, relevance):
-        tensor.requires_grad_()
-    decays = ((weights[:-1], _WEIGHT_DECAY), (weights[-1:], _READ_OUT_DECAY), (biases, 0.0), ([relevance], _GAIN_DECAY))
-    parts = [{"params": tensors, "weight_decay": decay} for tensors, decay in decays]
-    optimiser = torch.optim.AdamW(parts, betas=(0.9, 0.99), fused=True)
+    relevance = points.new_ones(theta.shape[1], 1)
+    decays = [*[_WEIGHT_DECAY] * LAYERS, _READ_OUT_DECAY, *[0.0] * len(biases), _GAIN_DECAY]
+    optimiser = AdamW([each.requires_grad_() for each in (*weights, *biases, relevance)], decays, 0.99)
     for step in range(steps):
-        done = (step + 1) / (steps + 1)
-        for part in optimiser.param_groups:
-            part["lr"] = _LEARNING_RATE * min(20 * done, 1) * (1 + math.cos(math.pi * done)) / 2
-        rows = torch.randperm(len(points), generator=source)[:_BATCH]
+        rows = torch.randperm(len(points), generator=source, device=device)[:_BATCH]
         features = hidden(points.index_select(0, rows), [relevance * weights[0], *weights[1:-1]], biases[:-1])
         outputs = torch.addmm(biases[-1], features, weights[-1])
-        optimiser.zero_grad()
-        outputs.backward(_loss_gradient(outputs.detach(), targets.index_select(0, rows), present.index_select(0, rows)))
-        optimiser.step()
+        slopes = _loss_gradient(outputs.detach(), targets.index_select(0, rows), present.index_select(0, rows))
+        # Handing `backward` the slopes would make it import a computer algebra system.
+        outputs.flatten().dot(slopes.flatten()).backward()
+        optimiser.step(_LEARNING_RATE * warm_cosine(step, steps))
     weights[0] = relevance * weights[0]
     layers = {f"weight{i}": weight for i, weight in enumerate(weights)} | {f"bias{i}": b for i, b in enumerate(biases)}
-    return {name: tensor.detach().numpy()[None] for name, tensor in layers.items()}
+    return {name: tensor.detach().cpu().numpy()[None] for name, tensor in layers.items()}
 
 
 def common_latents(members: Arrays, theta: np.ndarray, count: int) -> Arrays:
@@ -109,9 +106,7 @@ def held_out_latents(theta: Tensor, layers: dict[str, Tensor], folds: Tensor) ->
     mean, own = latents(theta, layers).mean(dim=0).double(), []
     for member, features in enumerate(functional.pad(hidden(theta, weights, biases), (1, 0), value=1.0).double()):
         seen = features[folds != member]
-        ridge = _MEMBER_RIDGE * seen.var(dim=0).sum() * len(seen) * torch.eye(seen.shape[1]) + 1e-9 * torch.eye(
-            seen.shape[1]
-        )
+        ridge = (_MEMBER_RIDGE * seen.var(dim=0).sum() * len(seen) + 1e-9) * torch.eye(seen.shape[1]).to(seen)
         own.append(features @ torch.linalg.solve(seen.T @ seen + ridge, seen.T @ mean[folds != member]))
     return torch.stack(own)[folds, torch.arange(len(theta))].float()
 

@@ -24,17 +24,21 @@ def matern(first: Tensor, second: Tensor, smooth: bool = False) -> Tensor:
 
     It is Matern's 5/2, or if `smooth` their limit, the squared exponential.
     """
-    distances = torch.cdist(first, second)
-    if smooth:
-        return distances.square_().mul_(-0.5).exp_()
-    s = distances.mul_(-(5**0.5))
-    polynomial = (s / 3).sub_(1).mul_(s).add_(1)
-    return s.exp_().mul_(polynomial)
+    squares = torch.cdist(first, second).square_()
+    return squares.mul_(-0.5).exp_() if smooth else matern_at(squares)
 
 
-def fit_process(theta: np.ndarray, targets: np.ndarray, blocks: np.ndarray) -> Arrays:
+def matern_at(squares: Tensor) -> Tensor:
+    """Matern's 5/2 at squared distances, which it overwrites."""
+    s = squares.mul_(5).clamp_(min=0).sqrt()
+    return squares.div_(3).add_(s).add_(1).mul_(s.neg_().exp_())
+
+
+def fit_process(
+    theta: np.ndarray, targets: np.ndarray, blocks: np.ndarray, device: torch.device | None = None
+) -> Arrays:
     """One kernel for `targets` (run, pattern), by marginal likelihood. Returns what `condition` does."""
-    return condition(theta, targets, blocks, fit_kernel(theta, targets)[0])
+    return condition(theta, targets, blocks, fit_kernel(theta, targets, device=device)[0])
 
 
 def fit_kernel(
@@ -44,6 +48,7 @@ def fit_kernel(
     start: float = -1.0,
     smooth: bool = False,
     penalty: float = 0.0,
+    device: torch.device | None = None,
 ) -> tuple[np.ndarray, float]:
     """The logs of the inverse lengths and of the nugget, and their cost in nats a run.
 
@@ -51,7 +56,8 @@ def fit_kernel(
     `penalty` nats in all.
     """
     some = slice(_MOST_RUNS_FOR_LENGTHS)
-    given = torch.from_numpy(theta[some] - 0.5), torch.from_numpy(targets[some]).double(), smooth, penalty
+    points, values = (torch.from_numpy(each[some]).to(device, torch.float64) for each in (theta - 0.5, targets))
+    given = points, values, smooth, penalty
     highest = np.full(theta.shape[1], 4) if shortest is None else -np.log(shortest.clip(min=np.exp(-4)))
     bounds = [*((-7, each) for each in highest), (-21, 4)]
     options = {"maxfun": _EVALUATIONS, "maxiter": _EVALUATIONS}
@@ -112,7 +118,9 @@ def _kernel_and_slope(distances: Tensor, smooth: bool) -> tuple[Tensor, Tensor]:
 
 def _factor(kernel: Tensor, nugget: float) -> Tensor:
     while True:
-        factor, failed = torch.linalg.cholesky_ex(kernel + nugget * torch.eye(len(kernel), dtype=kernel.dtype))
+        factor, failed = torch.linalg.cholesky_ex(
+            kernel + nugget * torch.eye(len(kernel), dtype=kernel.dtype, device=kernel.device)
+        )
         if not failed:
             return factor
         nugget *= 10
@@ -121,7 +129,7 @@ def _factor(kernel: Tensor, nugget: float) -> Tensor:
 def _cost(logs: np.ndarray, points: Tensor, values: Tensor, smooth: bool, penalty: float) -> tuple[float, np.ndarray]:
     """The negative log marginal likelihood, with each pattern's variance profiled out, and its gradient."""
     count, nugget = len(points), float(np.exp(logs[-1]))
-    scaled = points * torch.from_numpy(logs[:-1]).exp()
+    scaled = points * (inverse_lengths := torch.from_numpy(logs[:-1]).to(points).exp())
     kernel, slope = _kernel_and_slope(torch.cdist(scaled, scaled), smooth)
     factor = _factor(kernel, nugget)
     inverse = torch.cholesky_inverse(factor)
@@ -131,6 +139,7 @@ def _cost(logs: np.ndarray, points: Tensor, values: Tensor, smooth: bool, penalt
     by_kernel = (inverse - count / values.shape[1] * (weights / energies) @ weights.T) / 2
     by_squares = by_kernel * slope
     by_lengths = 4 * (by_squares.sum(dim=1) @ scaled.square() - (scaled * (by_squares @ scaled)).sum(dim=0))
-    prior = penalty * torch.from_numpy(logs[:-1]).exp()
+    prior = penalty * inverse_lengths
     cost, by_lengths = cost + prior.sum(), by_lengths + prior
-    return _COST_SCALE * float(cost) / count, _COST_SCALE * np.append(by_lengths, nugget * by_kernel.trace()) / count
+    gradient = np.append(by_lengths.cpu(), nugget * float(by_kernel.trace()))
+    return _COST_SCALE * float(cost) / count, _COST_SCALE * gradient / count

@@ -32,7 +32,7 @@ class Likeness:
         points = latents[:, :_LATENTS].double()
         length = torch.cdist(points, points).median().clamp(min=1e-9)
         centres = points / length
-        inverse = torch.linalg.inv(matern(centres, centres) + _NUGGET * torch.eye(len(points), dtype=points.dtype))
+        inverse = torch.linalg.inv(matern(centres, centres) + _NUGGET * torch.eye(len(points)).to(points))
         fitted = cls(centres, length, inverse @ scores)
         kernel = fitted._kernel(unseen)
         held_out, influence = kernel @ fitted.weights, kernel @ inverse

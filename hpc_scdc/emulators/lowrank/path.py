@@ -2,15 +2,17 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate, pairwise, starmap
 from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from hpc_scdc.emulators.diffusion.denoiser import FirstGuess
 from hpc_scdc.emulators.lowrank import committee
-from hpc_scdc.emulators.lowrank.kriging import matern
+from hpc_scdc.emulators.lowrank.kriging import matern_at
 from hpc_scdc.emulators.lowrank.likeness import Likeness
 from hpc_scdc.storage.arrays import Arrays, nest, unnest
 
@@ -35,12 +37,12 @@ class Regression:
     """Adds to the first coefficients, which are the value's."""
 
     def __call__(self, theta: Tensor) -> Tensor:
-        scales = self.inverse_lengths[:, None]
-        kernels = matern((theta.double() - 0.5) * scales, (self.centres - 0.5) * scales)
-        weights = self.weights.split(self._sizes, dim=1)
-        smooth = [(kernel @ weight).float() for kernel, weight in zip(kernels, weights, strict=True)]
+        centred = theta.double() - 0.5
+        powers = torch.cat([centred.square(), centred, torch.ones_like(centred[:, :1])], dim=1)
         latents = committee.latents(theta, self.layers).mean(dim=0)
-        coefficients = torch.cat([*smooth, latents], dim=1)
+        coefficients = functional.pad(latents, (self.weights.shape[1], 0))
+        for columns, terms, weights in self._groups:
+            coefficients[:, columns] = matern_at(powers @ terms) @ weights
         if self.likeness:
             coefficients[:, : self.likeness.weights.shape[1]] += self.likeness(latents)
         return coefficients
@@ -50,8 +52,14 @@ class Regression:
         return self.layers[f"bias{committee.LAYERS}"].shape[-1]
 
     @cached_property
-    def _sizes(self) -> list[int]:
-        return self.group_sizes.tolist()
+    def _groups(self) -> list[tuple[slice, Tensor, Tensor]]:
+        """Those with any weight: their columns, what turns (theta^2, theta, 1) into squared distances, and it."""
+        squares, centres = self.inverse_lengths.square()[..., None], (self.centres - 0.5).T
+        ends = (squares * centres.square()).sum(dim=1, keepdim=True)
+        terms = torch.cat([squares.expand(-1, -1, centres.shape[1]), -2 * squares * centres, ends], dim=1)
+        columns = starmap(slice, pairwise(accumulate(self.group_sizes.tolist(), initial=0)))
+        groups = ((some, own, self.weights[:, some].contiguous()) for some, own in zip(columns, terms, strict=True))
+        return [each for each in groups if each[2].any()]
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Each cell's own regression on the committee's latents. Both return (1 + latent, cell): intercept and slopes."""
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -9,17 +10,46 @@ _NEWTON_STEPS = 6  # A fixed count, like the next, so that all cells step togeth
 _HUBER_STEPS = 6
 
 
-def fit_values(latents: Tensor, values: Tensor) -> Tensor:
-    """`latents` are (run, latent), and `values` (run, cell); NaN does not count. The loss is close to absolute."""
-    design, counts, values = _Design(latents), values.isfinite().T.float(), values.T.nan_to_num()
-    whole, inverse = counts.all(dim=1), torch.linalg.inv(design.hessians(counts.new_ones(1, len(latents)))[0].double())
+class Design:
+    """Of `latents` (run, latent), and an intercept."""
+
+    def __init__(self, latents: Tensor) -> None:
+        self.rows = functional.pad(latents, (1, 0), value=1.0)
+        self._ridge = functional.pad(latents.new_full(latents.shape[1:], _RIDGE), (1, 0), value=1e-3)
+        # A Hessian is symmetric, so half of it is enough to sum.
+        first, second = np.triu_indices(size := len(self._ridge))
+        places = np.empty((size, size), np.int64)
+        places[first, second] = places[second, first] = np.arange(len(first))
+        self._places = torch.as_tensor(places.ravel(), device=latents.device)
+        self._products = torch.cat([self.rows[:, i : i + 1] * self.rows[:, i:] for i in range(size)], dim=1)
+        self.inverse = torch.linalg.inv(self.hessians(latents.new_ones(1, len(latents)))[0].double())
+        """Of the Hessian of least squares on all runs."""
+
+    def zeros(self, cells: int) -> Tensor:
+        return self.rows.new_zeros(cells, len(self._ridge))
+
+    def hessians(self, curvature: Tensor) -> Tensor:
+        """Each cell's, from the loss's curvature (cell, run)."""
+        halves = curvature @ self._products
+        hessians = halves.gather(1, self._places.expand(len(halves), -1)).unflatten(1, (-1, len(self._ridge)))
+        hessians.diagonal(dim1=1, dim2=2).add_(self._ridge)
+        return hessians
+
+    def gradient(self, fit: Tensor, slope: Tensor) -> Tensor:
+        return slope @ self.rows + self._ridge * fit
+
+
+def fit_values(design: Design, values: Tensor) -> Tensor:
+    """`values` are (run, cell); NaN does not count. The loss is close to absolute."""
+    counts, values = values.isfinite().T.float(), values.T.nan_to_num()
     # Least squares bounds the robust loss's curvature, so one factorisation serves every step; and one serves all
     # the cells that every run has.
+    whole = counts.all(dim=1)
     factor = torch.linalg.lu_factor(design.hessians(counts[~whole]))
 
     def step(fit: Tensor, slope: Tensor) -> Tensor:
         gradient = design.gradient(fit, slope)
-        change = (gradient.double() @ inverse).float()
+        change = (gradient.double() @ design.inverse).float()
         change[~whole] = torch.linalg.lu_solve(*factor, gradient[~whole, :, None])[..., 0]
         return fit - change
 
@@ -31,9 +61,9 @@ def fit_values(latents: Tensor, values: Tensor) -> Tensor:
     return fit.T
 
 
-def fit_log_odds(latents: Tensor, ice: Tensor) -> Tensor:
+def fit_log_odds(design: Design, ice: Tensor) -> Tensor:
     """Logistic regression by Newton's method. `ice` (run, cell) is 1, 0 or NaN."""
-    design, counts, ice = _Design(latents), ice.isfinite().T.float(), ice.T.nan_to_num()
+    counts, ice = ice.isfinite().T.float(), ice.T.nan_to_num()
     fit = design.zeros(len(ice))
     for _ in range(_NEWTON_STEPS):
         chance = (fit @ design.rows.T).sigmoid()
@@ -41,22 +71,3 @@ def fit_log_odds(latents: Tensor, ice: Tensor) -> Tensor:
         gradient = design.gradient(fit, counts * (chance - ice))
         fit = fit - torch.linalg.solve(design.hessians(curvature), gradient[..., None])[..., 0]
     return fit.T
-
-
-class _Design:
-    def __init__(self, latents: Tensor) -> None:
-        self.rows = functional.pad(latents, (1, 0), value=1.0)
-        self._products = (self.rows[:, :, None] * self.rows[:, None]).flatten(1)
-        self._ridge = functional.pad(torch.full((latents.shape[1],), _RIDGE), (1, 0), value=1e-3)
-
-    def zeros(self, cells: int) -> Tensor:
-        return torch.zeros(cells, len(self._ridge))
-
-    def hessians(self, curvature: Tensor) -> Tensor:
-        """Each cell's, from the loss's curvature (cell, run)."""
-        hessians = (curvature @ self._products).unflatten(1, (-1, len(self._ridge)))
-        hessians.diagonal(dim1=1, dim2=2).add_(self._ridge)
-        return hessians
-
-    def gradient(self, fit: Tensor, slope: Tensor) -> Tensor:
-        return slope @ self.rows + self._ridge * fit

@@ -4,7 +4,6 @@ Given the runs' coefficients, a cell's patterns depend on that cell alone. So th
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -13,12 +12,13 @@ import torch
 from torch import Tensor
 
 from hpc_scdc.emulators.lowrank import blending
-from hpc_scdc.emulators.lowrank.fitting import READ_OUT_CELLS, Deal
+from hpc_scdc.emulators.lowrank.cell_fit import BAND_BYTES, CellFit, Read, read_cells
+from hpc_scdc.emulators.lowrank.fitting import Deal
 from hpc_scdc.emulators.lowrank.path import LowRankPath, Patterns
 from hpc_scdc.emulators.lowrank.run_sample import RunSample
+from hpc_scdc.parallel.world import in_pieces
 from hpc_scdc.storage.arrays import Arrays, nest, unnest
 
-_BAND_BYTES = 256 << 20  # Of the runs, held at once. Each band reads them all again.
 _CELLS_IN_A_PIECE = 16_384  # So that a batch of draws stays in the processor's cache.
 
 
@@ -43,19 +43,33 @@ class Piece:
         )
         return cls(own["places"], own["mean"], guess, error)
 
+    def at(self, places: Tensor) -> Self:
+        """In another grid, where its cells have these `places`, or -1 if they are not there."""
+        kept = places >= 0
+        rows = kept.nonzero()[:, 0]
 
-def refine(heights: Callable[[int, slice], np.ndarray], cells: int, recipe: blending.Recipe, deal: Deal) -> Arrays:
-    """On the leader: each piece's arrays, under its first place. `heights` gives a run's Y* + 1 in some flat cells."""
-    bands = math.ceil(4 * cells * len(recipe.runs) / _BAND_BYTES)
+        def cut(each: Patterns) -> Patterns:
+            own = kept[each.cells]
+            return Patterns(each.columns, torch.searchsorted(rows, each.cells[own]), each.basis[:, own])
+
+        return type(self)(places[kept], self.mean[:, kept], tuple(map(cut, self.guess)), tuple(map(cut, self.error)))
+
+
+def refine(read: Read, heights: Read, cells: int, recipe: blending.Recipe, deal: Deal) -> Arrays:
+    """On the leader: each piece's arrays, under its first place. `heights` takes what is `read` to Y* + 1."""
+    bands, runs = math.ceil(4 * cells * len(recipe.runs) / BAND_BYTES), recipe.runs.cpu().numpy()
+    cell_fit, device = CellFit(recipe.scores, recipe.latents), recipe.runs.device
 
     def fit(number: int) -> Arrays:
-        band, arrays = slice(cells * number // bands, cells * (number + 1) // bands), Arrays()
-        runs = torch.empty(len(recipe.runs), band.stop - band.start)
-        for row, run in enumerate(recipe.runs.tolist()):
-            runs[row] = torch.from_numpy(heights(run, band))
-        for icy in filter(len, RunSample(runs).cells[0].split(_CELLS_IN_A_PIECE)):
-            piece = _piece(RunSample(runs[:, icy]), recipe) | {"places": band.start + icy}
-            arrays |= nest(str(int(piece["places"][0])), {name: each.numpy() for name, each in piece.items()})
+        band, arrays = np.arange(cells * number // bands, cells * (number + 1) // bands), Arrays()
+        values = read_cells(read, runs, band)
+        icy = np.flatnonzero(np.logical_or.reduce([heights(each) > 0 for each in values]))
+        for some in in_pieces(icy, _CELLS_IN_A_PIECE):
+            piece = _piece(
+                RunSample(torch.as_tensor(heights(values.take(some, axis=1)), device=device)), cell_fit, recipe
+            )
+            own = {name: each.cpu().numpy() for name, each in piece.items()}
+            arrays |= nest(str(band[some[0]]), own | {"places": band[some]})
         return arrays
 
     return {name: each for band in deal("band", bands, fit) for name, each in band.items()}
@@ -65,11 +79,8 @@ def pieces(arrays: Arrays, path: LowRankPath) -> list[Piece]:
     return [Piece.restore(unnest(first, arrays), path) for first in sorted({name.split("/")[0] for name in arrays})]
 
 
-def _piece(sample: RunSample, recipe: blending.Recipe) -> dict[str, Tensor]:
-    read_outs = [
-        torch.cat([blending.read_out(channel, recipe.latents, some) for some in values.split(READ_OUT_CELLS, 1)], 1)
-        for channel, values in enumerate(map(sample.channel, (0, 1), sample.cells))
-    ]
-    mean, (value, margin) = blending.blended(blending.halves(recipe.scores, read_outs, sample), recipe.shares, sample)
+def _piece(runs: RunSample, cell_fit: CellFit, recipe: blending.Recipe) -> dict[str, Tensor]:
+    mean, (value, margin) = blending.blended(blending.halves(cell_fit(runs)), recipe.shares, runs)
+    sample = RunSample(runs.heights[recipe.sampled], runs.ice_share)
     error = blending.error_basis(value, mean, recipe.missed, recipe.error_scores, sample)
     return {"mean": mean, "value": value.basis, "crossed": margin.cells, "margin": margin.basis, "error": error}

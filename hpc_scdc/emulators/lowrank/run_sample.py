@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from hpc_scdc.storage.arrays import Arrays, nest
 from hpc_scdc.tensors import principal_scores
@@ -15,8 +16,11 @@ _CELLS_AT_ONCE = 4096  # A few MB for all runs.
 class RunSample:
     """`heights` (run, *tiled) are Y* + 1: 0 where there is no ice, and NaN where it is unknown."""
 
-    def __init__(self, heights: Tensor) -> None:
-        self.shape, self.heights = heights.shape[1:], heights.flatten(1)
+    def __init__(self, heights: Tensor, ice_share: Tensor | None = None) -> None:
+        """`ice_share` (cell,) may be that of more runs than these."""
+        self.fields, self.shape, self.heights = heights, heights.shape[1:], heights.flatten(1)
+        if ice_share is not None:
+            self.ice_share = ice_share
 
     @cached_property
     def ice_share(self) -> Tensor:
@@ -38,20 +42,20 @@ class RunSample:
 
     def scores(self, channel: int, count: int) -> Tensor:
         """(run, pattern): the channel's leading principal components."""
-        return principal_scores(
-            (self._centred(channel, cells) for cells in self.pieces(channel)), len(self.heights), count
-        )
+        return principal_scores((self._centred(channel, cells) for cells in self.pieces(channel)), count)
 
-    def patterns(self, channel: int, scores: Tensor) -> Tensor:
-        """(1 + pattern, cell): the mean, and the patterns that `scores` weigh."""
-        project = (scores / scores.square().sum(dim=0)).T.float()
-        parts = [
-            torch.cat(
-                [self.channel(channel, cells).nanmean(dim=0, keepdim=True), project @ self._centred(channel, cells)]
-            )
-            for cells in self.pieces(channel)
-        ]
+    def patterns(self, channel: int, project: Tensor) -> Tensor:
+        """(1 + pattern, cell): the mean, and the patterns that some scores weigh, given their `projection`."""
+        parts = []
+        for cells in self.pieces(channel):
+            centre = (values := self.channel(channel, cells)).nanmean(dim=0)
+            parts.append(project @ (values - centre).nan_to_num())
+            parts[-1][0] += centre
         return torch.cat(parts, dim=1)
+
+    def along(self, channel: int, cells: Tensor, patterns: Tensor) -> Tensor:
+        """(run, pattern): the scores on other runs' principal `patterns` of those `cells`."""
+        return (self.channel(channel, cells) - patterns[0]).nan_to_num() @ patterns[1:].T
 
     def committee_cells(self, count: int, rng: np.random.Generator) -> Arrays:
         """Cells for the committee to learn from: those whose value varies most are the likeliest."""
@@ -60,12 +64,12 @@ class RunSample:
             values = self.channel(0, cells).where(self.channel(0, cells) > 0, torch.nan)
             centres.append(values.nanmean(dim=0))
             spreads.append((values - centres[-1]).square().nanmean(dim=0).sqrt())
-        centre, spread = torch.cat(centres).numpy(), torch.cat(spreads).double().numpy()
+        centre, spread = torch.cat(centres).cpu().numpy(), torch.cat(spreads).double().cpu().numpy()
         scale = spread + 0.1 * spread.mean() + 1e-9
         chosen = rng.choice(len(scale), count, p=scale / scale.sum())
-        margin = rng.permutation(self.cells[1].numpy())[:count]
+        margin = rng.permutation(self.cells[1].cpu().numpy())[:count]
         picked = {
-            "value": self.cells[0].numpy()[chosen],
+            "value": self.cells[0].cpu().numpy()[chosen],
             "centre": centre[chosen],
             "scale": scale[chosen].astype(np.float32),
         }
@@ -74,3 +78,10 @@ class RunSample:
     def _centred(self, channel: int, cells: Tensor) -> Tensor:
         values = self.channel(channel, cells)
         return (values - values.nanmean(dim=0)).nan_to_num()
+
+
+def projection(scores: Tensor) -> Tensor:
+    """(1 + pattern, run): takes the runs' values to their least squares on 1 and the `scores` (run, pattern)."""
+    design = functional.pad(scores.double(), (1, 0), value=1.0)
+    design = design / (sizes := design.norm(dim=0))
+    return (torch.linalg.solve(design.T @ design, design.T) / sizes[:, None]).float()

@@ -324,7 +324,8 @@ def write_csv(path: Path | str, frame: pd.DataFrame) -> None:
     # Quotes keep a name from reading as a comment, or as holding another delimiter.
     plain = all(re.fullmatch(r"[\w'][^;|\t]*", name) for name in names)
     csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_MINIMAL if plain else csv.QUOTE_ALL).writerow(names)
-    rows = ([_escaped(cell) for cell in row] for row in frame.itertuples(index=False, name=None))
+    columns = (each.tolist() if each.dtype.kind == "f" else map(_escaped, each) for _, each in frame.items())
+    rows = zip(*columns, strict=True)
     csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC).writerows(rows)
     write_bytes(Path(path), text.getvalue().encode())
 

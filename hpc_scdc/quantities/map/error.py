@@ -1,6 +1,7 @@
 """Observation error: correlated Gaussian noise and a misplaced margin, added to pairs and proposals alike."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, reduce
 from typing import Self
@@ -35,11 +36,30 @@ def in_cells(length: float | None, default_share: float, quantity: Map) -> tuple
 
 def smooth_fields(count: int, shape: tuple[int, int], lengths: tuple[float, float], rng: torch.Generator) -> Tensor:
     """(count, y, x) of unit variance and correlation exp(-r^2 / 2 length^2); lengths are in cells."""
-    rows, columns = (_smoother_on(rng.device, side, length) for side, length in zip(shape, lengths, strict=True))
-    sizes = [side if matrix is None else matrix.shape[1] for side, matrix in zip(shape, (rows, columns), strict=True)]
-    fields = torch.randn(count, *sizes, generator=rng, device=rng.device)
-    fields = fields if rows is None else rows @ fields
-    return fields if columns is None else fields @ columns.T
+    return summed_fields(shape, [lengths], torch.ones(1, count, device=rng.device), rng)
+
+
+def summed_fields(
+    shape: tuple[int, int], lengths: Sequence[tuple[float, float]], sds: Tensor, rng: torch.Generator
+) -> Tensor:
+    """(field, y, x): sums of smooth fields, one of each length, whose `sds` are (length, field).
+
+    They are drawn at a few knots, and one product spreads them all over the cells.
+    """
+    halves, smoothers, whole = [], [], []
+    for own, sd in zip(lengths, sds, strict=True):
+        rows, columns = (_smoother_on(rng.device, side, length) for side, length in zip(shape, own, strict=True))
+        sizes = [side if each is None else each.shape[1] for side, each in zip(shape, (rows, columns), strict=True)]
+        fields = torch.randn(len(sd), *sizes, generator=rng, device=rng.device).mul_(sd[:, None, None])
+        fields = fields if rows is None else rows.expand(len(sd), -1, -1).bmm(fields)
+        if columns is None:
+            whole.append(fields)
+        else:
+            halves.append(fields)
+            smoothers.append(columns)
+    if halves:
+        whole.append(torch.cat(halves, dim=2) @ torch.cat(smoothers, dim=1).T)
+    return reduce(Tensor.add_, whole)
 
 
 def rough_fields(count: int, shape: tuple[int, int], lengths: tuple[float, float], rng: torch.Generator) -> Tensor:
@@ -47,12 +67,9 @@ def rough_fields(count: int, shape: tuple[int, int], lengths: tuple[float, float
 
     Smooth noise would let the features read the parameters from fine detail, which real errors also spoil.
     """
-    fields = torch.zeros(count, *shape, device=rng.device)
-    for multiple, variance in zip(_LADDER, _ladder_variances(min(lengths)), strict=True):
-        if variance > 0:
-            scaled = (multiple * lengths[0], multiple * lengths[1])
-            fields.add_(smooth_fields(count, shape, scaled, rng), alpha=variance**0.5)
-    return fields
+    rungs = {m: v for m, v in zip(_LADDER, _ladder_variances(min(lengths)), strict=True) if v > 0}
+    sds = torch.tensor(list(rungs.values()), device=rng.device).sqrt()[:, None].expand(-1, count)
+    return summed_fields(shape, [(each * lengths[0], each * lengths[1]) for each in rungs], sds, rng)
 
 
 def move_margins(fields: Tensor, cells: int, rng: torch.Generator) -> Tensor:
@@ -64,12 +81,17 @@ def move_margins(fields: Tensor, cells: int, rng: torch.Generator) -> Tensor:
     push = smooth_fields(len(fields), shape, (length, length), rng).to(fields)
     for step in range(cells):
         least = float(ndtri((cells + step + 1) / (2 * cells + 1)))
-        padded = functional.pad(fields, (1, 1, 1, 1), mode="replicate")
-        sides = (padded[:, 1:-1, :-2], padded[:, 1:-1, 2:], padded[:, :-2, 1:-1], padded[:, 2:, 1:-1])
-        retreats = (push < -least) & (fields > 0) & (reduce(torch.fmin, sides) == 0)
-        advances = (push > least) & (fields == 0)
-        fields = torch.where(advances, reduce(torch.fmax, sides).nan_to_num() / 2, fields).masked_fill_(retreats, 0)
+        # Comparisons in place give numbers, with which torch is several times quicker than with truth values.
+        bare, inward, outward = fields.clone().eq_(0), push.clone().lt_(-least), push.clone().gt_(least)
+        grown = outward.mul_(bare).mul_(_largest_neighbour(fields.nan_to_num()))
+        fields = fields.addcmul(fields, inward.mul_(_largest_neighbour(bare)), value=-1).add_(grown, alpha=0.5)
     return fields
+
+
+def _largest_neighbour(maps: Tensor) -> Tensor:
+    padded = functional.pad(maps, (1, 1, 1, 1))
+    sides = (padded[:, 1:-1, :-2], padded[:, 1:-1, 2:], padded[:, :-2, 1:-1], padded[:, 2:, 1:-1])
+    return reduce(torch.maximum, sides)
 
 
 @dataclass(frozen=True)

@@ -58,10 +58,13 @@ class Map:
         return to_working(values, self.transform, self.signed)
 
     def summarise(self, draws: Iterable[np.ndarray]) -> Arrays:
-        sums, count = np.zeros((4, *self.grid.shape)), 0
+        """The draws may be of some cells only."""
+        sums, count = np.zeros(()), 0
         for fields in draws:
-            parts = (fields, np.square(fields, dtype=float), self.working(fields), fields > 0)
-            sums, count = sums + [part.sum(axis=0, dtype=float) for part in parts], count + len(fields)
+            total = (values := fields.astype(float)).sum(axis=0)
+            working = total if self.transform == "none" else self.working(fields).sum(axis=0, dtype=float)
+            parts = [total, np.einsum("i...,i...->...", values, values), working, (fields > 0).sum(axis=0)]
+            sums, count = sums + parts, count + len(fields)
         return {"sums": sums, "count": np.array(count)}
 
     def averages(self, sums: Arrays) -> Arrays:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from hpc_scdc.errors import InputError
-from hpc_scdc.parallel.world import World, concatenate
+from hpc_scdc.parallel.world import World
 from hpc_scdc.progress import log
 from hpc_scdc.quantities.map.discrepancy import best_of, discrepancy_weights
 from hpc_scdc.quantities.map.error import ObservationError
@@ -78,7 +78,7 @@ class MapObservationModel:
     ) -> Self:
         if not published:
             found = self._inferred(observations, runs, rng) if world.leads else None
-            arrays = world.broadcast(vars(found) if found else None)
+            arrays = world.broadcast(found.arrays() if found else None)
             return replace(self, misfit=Misfit(**arrays) if arrays else None)
         if self.quantity.signed:  # Equation 9 is a ratio of sizes, which says nothing where the sign changes.
             return self
@@ -87,7 +87,7 @@ class MapObservationModel:
             observed = observations[number]
             return {"weights": discrepancy_weights(observed, best_of(self.quantity, runs, observed)[0])[None]}
 
-        weights = world.broadcast(concatenate(world.share(len(observations), weigh)))["weights"].mean(axis=0)
+        weights = world.broadcast(world.joined(len(observations), weigh))["weights"].mean(axis=0)
         return replace(self, weights=weights * self.weights)
 
     def _inferred(self, observations: np.ndarray, runs: RealRuns, rng: np.random.Generator) -> Misfit | None:

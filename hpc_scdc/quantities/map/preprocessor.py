@@ -10,7 +10,7 @@ from torch.nn import functional
 from hpc_scdc.quantities.map.error import ObservationError
 from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.quantities.map.misfit import Misfit
-from hpc_scdc.quantities.map.views import Views, blur
+from hpc_scdc.quantities.map.views import KERNELS, Views, blur
 from hpc_scdc.storage.arrays import Arrays, unnest
 from hpc_scdc.study.method import VIEW_CELLS
 
@@ -21,6 +21,8 @@ _FINEST_DETAIL = 1e-3  # In shares of that spread: it keeps the logarithm finite
 
 class MapPreprocessor:
     """`arrays` hold maps (y, x) of the real runs on the working scale."""
+
+    kernels = KERNELS
 
     def __init__(
         self,
@@ -39,6 +41,7 @@ class MapPreprocessor:
         self._unknown = self.weights == 0
         if misfit:  # Ice where no run has any says nothing of the parameters, and must not leak into its neighbours.
             self._unknown |= ~torch.tensor(arrays["varies"], device=device)
+        self._shown, self._hidden = (~self._unknown).float(), self.mean * self._unknown
         useful = torch.tensor((weights > 0) & arrays.get("varies", True), dtype=torch.float32, device=device)
         self._block = math.ceil(math.sqrt(max(float(useful.sum()), 1) / arrays.get("view_cells", VIEW_CELLS)))
         blocks = functional.max_pool2d(useful[None], self._block, ceil_mode=True).flatten()
@@ -53,7 +56,9 @@ class MapPreprocessor:
     def prepare(self, values: Tensor, rng: torch.Generator | None = None) -> Tensor:
         maps = as_observed(values, self._quantity, self._error, self._misfit, rng)
         # What is unknown in the observation, or has no weight, is hidden in every field alike.
-        return torch.where(self._unknown | ~maps.isfinite(), self.mean, maps)
+        if not maps.sum().isfinite():
+            return torch.where(self._unknown | ~maps.isfinite(), self.mean, maps)
+        return torch.addcmul(self._hidden, maps, self._shown)  # The same, several times quicker.
 
     def image(self, prepared: Tensor, detail: bool = False) -> Tensor:
         """delta times the maps, scaled and pooled; and the log of their roughness, which pooling hides."""
@@ -72,8 +77,8 @@ class MapPreprocessor:
     def trust(self) -> Tensor:
         return self.cells(self.weights[None])[0]
 
-    def products(self, prepared: Tensor) -> Tensor:
-        return self._views.products(prepared)
+    def views(self, prepared: Tensor) -> Tensor:
+        return self._views(prepared)
 
     @property
     def runs(self) -> Tensor:

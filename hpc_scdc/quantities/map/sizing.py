@@ -88,7 +88,7 @@ class _Remainder:
         self._scale, self._gain = scale, varies / scale
         flat = (anomalies * self._gain).flatten(1)
         count = min(_PATTERNS, len(flat) // 2, int(varies.sum()) // 2)
-        scores = principal_scores(flat.split(4096, dim=1), len(flat), max(count, 1))
+        scores = principal_scores(flat.split(4096, dim=1), max(count, 1))
         self._patterns = (scores / scores.square().sum(dim=0)).T.float() @ flat
 
     def __call__(self, anomalies: Tensor) -> Tensor:

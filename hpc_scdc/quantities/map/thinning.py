@@ -4,13 +4,18 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import count
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hpc_scdc.quantities.map.kind import Fields, Map
+from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.quantities.map.observation import Observation
 from hpc_scdc.study.method import FITTED_CELLS, EmulatorSettings
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 
 @dataclass(frozen=True)
@@ -39,11 +44,25 @@ class Thinning:
         """As many cells, as far as can be from these."""
         return replace(self, start=self.stride // 2)
 
-    def __call__(self, maps: Fields) -> Fields:
+    @cached_property
+    def cells(self) -> np.ndarray:
+        """The flat places that it reads, ascending."""
+        rows, columns = (np.arange(side)[own] for side, own in zip(self.shape, self.kept, strict=True))
+        return np.ravel(rows[:, None] * self.shape[1] + columns)
+
+    @property
+    def owners(self) -> np.ndarray:
+        """(cell,): for each of the whole grid, the flat place of the nearest in the thinned one."""
+        return self.filled(np.arange(self.size).reshape(self.thinned_shape)).ravel()
+
+    def of_cells(self, values: Tensor) -> Tensor:
+        """Thinned maps (..., y, x), from the values (..., cell) of its `cells`."""
+        return values.reshape(*values.shape[:-1], *self.thinned_shape)
+
+    def __call__(self, maps: np.ndarray) -> np.ndarray:
         """(..., y, x), without a hold on the whole."""
         rows, columns = self.kept
-        some = maps[..., rows, columns]
-        return (some.copy() if isinstance(some, np.ndarray) else some.clone()) if self else maps
+        return maps[..., rows, columns].copy() if self else maps
 
     def filled(self, thinned: np.ndarray) -> np.ndarray:
         """(y, x) on the whole grid: each cell as the nearest that was kept."""

@@ -1,4 +1,4 @@
-"""Fixed ways of looking at a map, and its likeness in each of them to every real run.
+"""Fixed ways of looking at a map, and the real runs as they look in each.
 
 Parameters show in different things: in thickness itself, in thin ice, in detail that a smooth error leaves alone.
 """
@@ -12,8 +12,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-VIEWS = ("value", "smooth", "ranked", "logarithm", "detail", "band")
-_SQUASHED = ("ranked", "detail", "band")
+VIEWS = ("value", "logarithm", "detail", "band")
+KERNELS = ((0, False), (0, True), (1, True), (2, False), (3, False))
+"""Each estimate's view, and whether its kernel is Gaussian. Seven more took under 0.4 % off the parameters' error."""
+_SQUASHED = ("detail", "band")
 _RUNS_AT_ONCE = 32
 _NOISE_SAMPLES = 64  # They give each cell's noise to a tenth.
 
@@ -67,18 +69,17 @@ class Views:
         weight = weight / (signal * weight.square()).sum(dim=2, keepdim=True).sqrt().clamp(min=1e-20)
         return cls(cells, offset, centre, gain, level, weight, runs.sub_(level).mul_(weight))
 
-    def products(self, maps: Tensor) -> Tensor:
-        """(view, map, run): the inner products of maps (map, y, x) with the real runs."""
+    def __call__(self, maps: Tensor) -> Tensor:
+        """(view, map, cell), of maps (map, y, x)."""
         seen = _squash(_raw(maps, self.cells, self.offset).sub_(self.centre).mul_(self.gain))
-        return seen.sub_(self.level).mul_(self.weight) @ self.runs.mT
+        return seen.sub_(self.level).mul_(self.weight)
 
 
 def _raw(maps: Tensor, cells: Tensor, offset: Tensor) -> Tensor:
     smooth = blur(maps, 1)
-    layers = (maps, smooth, maps, smooth, maps - smooth, smooth - blur(smooth, 3))
-    raw = torch.stack(
-        [layer.flatten(1).gather(1, own.expand(len(maps), -1)) for layer, own in zip(layers, cells, strict=True)]
-    )
+    raw = maps.new_empty(len(VIEWS), len(maps), cells.shape[1])
+    for view, layer, own in zip(raw, (maps, smooth, maps - smooth, smooth - blur(smooth, 3)), cells, strict=True):
+        view.copy_(layer.flatten(1).gather(1, own.expand(len(maps), -1)))
     raw[VIEWS.index("logarithm")].clamp_(min=0).add_(offset).log_()
     return raw
 
@@ -86,8 +87,8 @@ def _raw(maps: Tensor, cells: Tensor, offset: Tensor) -> Tensor:
 def blur(maps: Tensor, reach: int) -> Tensor:
     """The mean of nine cells, `reach` apart."""
     padded = functional.pad(maps, (reach,) * 4, mode="replicate")
-    rows = padded[:, : -2 * reach] + padded[:, reach:-reach] + padded[:, 2 * reach :]
-    return (rows[:, :, : -2 * reach] + rows[:, :, reach:-reach] + rows[:, :, 2 * reach :]).div_(9)
+    rows = (padded[:, : -2 * reach] + padded[:, reach:-reach]).add_(padded[:, 2 * reach :])
+    return (rows[:, :, : -2 * reach] + rows[:, :, reach:-reach]).add_(rows[:, :, 2 * reach :]).mul_(1 / 9)
 
 
 def _location(view: str, raw: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:

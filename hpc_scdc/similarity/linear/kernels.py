@@ -1,8 +1,10 @@
 """Kernel estimates: ridge regressions of the parameters on likeness to the real runs, stacked.
 
-Each view gives two: one on the inner products, one on a Gaussian kernel of them. Everything is fitted once
+Each is on one view: on its inner products, or on a Gaussian kernel of them. Everything is fitted once
 without each fold of runs and once with all, and every choice for a fold is made without that fold's runs.
 """
+
+from functools import partial
 
 import numpy as np
 import torch
@@ -11,43 +13,48 @@ from torch import Tensor
 
 from hpc_scdc.storage.arrays import Arrays
 
-KERNELS = 2
 _SHARPNESS = 0.6  # Runs have mean square length 1, so typical pairs are about half alike.
 _PENALTIES = torch.logspace(-8, 1.5, 20, dtype=torch.float64, device="cpu")
 
 
-def kernel_rows(kernel: int, products: Tensor, lengths: Tensor) -> Tensor:
-    """Kernel 0 or 1 (..., map, run), from inner products and the runs' squared lengths (..., run).
+def gaussian_rows(products: Tensor, lengths: Tensor) -> Tensor:
+    """(..., run), from inner products with the runs and their squared lengths (run,).
 
-    A run whose length is infinite does not count. The Gaussian kernel's rows sum to 1, so that they do not
-    depend on how noisy the map is as a whole.
+    A run whose length is infinite does not count. Rows sum to 1, so that they do not depend on how noisy the map is
+    as a whole.
     """
-    return products if kernel == 0 else (_SHARPNESS * (products - lengths[..., None, :] / 2)).softmax(dim=-1)
+    return (products - lengths / 2).mul_(_SHARPNESS).softmax(dim=-1)
 
 
-def fit_kernel(kernel: int, gram: np.ndarray, products: np.ndarray, targets: np.ndarray, folds: np.ndarray) -> Arrays:
-    """One view's `gram` (run, run) and `products` (copy, run, run), the latter for copies with errors added.
+def fit_fold(gaussian: bool, gram: np.ndarray, products: np.ndarray, targets: np.ndarray, unseen: np.ndarray) -> Arrays:
+    """One view's `gram` (run, run) and `products` (run, copy, run), the latter for copies with errors added.
 
-    Returns weights (fold + 1, run, target), the last from all runs, and held-out predictions (copy, run, target).
+    At every penalty: the weights (penalty, seen run, target), and the predictions (penalty, copy, unseen run, target).
     """
-    clean, truth = (torch.from_numpy(array).double() for array in (gram, targets))
-    noisy, count = torch.from_numpy(products).transpose(0, 1).contiguous(), int(folds.max()) + 1
-    paths, predictions = ([], torch.zeros(len(_PENALTIES), len(products), *truth.shape, dtype=torch.float64))
-    for fold in range(count + 1):
-        seen, unseen = (torch.from_numpy(np.flatnonzero(rows)) for rows in (folds != fold, folds == fold))
-        # Those of the seen runs first, so that both parts are views.
-        chosen = noisy.index_select(0, torch.cat([seen, unseen])).index_select(2, seen)
-        own, others = kernel_rows(kernel, chosen.double(), clean.diagonal()[seen]).split([len(seen), len(unseen)])
-        paths.append((seen, path := _ridge_path(_prior(kernel, clean[seen][:, seen]), own, truth[seen])))
-        predictions[:, :, unseen] = torch.einsum("ucr,prt->pcut", others, path)
+    clean, truth = (torch.from_numpy(each).double() for each in (gram[np.ix_(~unseen, ~unseen)], targets[~unseen]))
+    own, others = (torch.from_numpy(products[rows].compress(~unseen, axis=2)).double() for rows in (~unseen, unseen))
+    if gaussian:
+        own, others = (gaussian_rows(each, clean.diagonal()) for each in (own, others))
+        clean = (_SHARPNESS * (clean - clean.diagonal() / 2 - clean.diagonal()[:, None] / 2)).exp()
+    path = _ridge_path(clean, own, truth)
+    return {"path": path.numpy(), "predictions": torch.einsum("ucr,prt->pcut", others, path).numpy()}
 
-    errors, every = (predictions - truth).square().sum(dim=1), torch.arange(truth.shape[1])
-    weights, held_out = (torch.zeros(count + 1, *truth.shape, dtype=torch.float64), torch.zeros_like(predictions[0]))
-    for fold, (seen, path) in enumerate(paths):
-        best = errors[:, seen].sum(dim=1).argmin(dim=0)
-        weights[fold, seen] = path[best, :, every].T
-        held_out[:, folds == fold] = predictions[best, :, :, every].permute(1, 2, 0)[:, folds == fold]
-    return {"weights": weights.numpy(), "held_out": held_out.numpy()}
+
+def at_best_penalties(fits: list[Arrays], targets: np.ndarray, folds: np.ndarray) -> Arrays:
+    """From each fold's fit, and last that to all runs.
+
+    Returns weights (fold + 1, run, target), and held-out predictions (copy, run, target).
+    """
+    predictions = np.zeros((*fits[0]["predictions"].shape[:2], *targets.shape))
+    for fold, fit in enumerate(fits):
+        predictions[:, :, folds == fold] = fit["predictions"]
+    errors, every = np.square(predictions - targets).sum(axis=1), np.arange(targets.shape[1])
+    weights, held_out = np.zeros((len(fits), *targets.shape)), np.zeros(predictions.shape[1:])
+    for fold, fit in enumerate(fits):
+        best = errors[:, folds != fold].sum(axis=1).argmin(axis=0)
+        weights[fold, folds != fold] = fit["path"][best, :, every].T
+        held_out[:, folds == fold] = fit["predictions"][best, :, :, every].transpose(1, 2, 0)
+    return {"weights": weights, "held_out": held_out}
 
 
 def stack(fits: list[Arrays], targets: np.ndarray, folds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -70,25 +77,18 @@ def stack(fits: list[Arrays], targets: np.ndarray, folds: np.ndarray) -> tuple[n
     return weights, blended
 
 
-def _prior(kernel: int, gram: Tensor) -> Tensor:
-    """The kernel between the runs themselves, which says what a simple function is."""
-    if kernel == 0:
-        return gram
-    return (_SHARPNESS * (gram - gram.diagonal() / 2 - gram.diagonal()[:, None] / 2)).exp()
-
-
 def _ridge_path(prior: Tensor, rows: Tensor, truth: Tensor) -> Tensor:
     """(penalty, run, target): the weights w that minimise |rows w - truth|^2 + penalty w' prior w.
 
-    `rows` are (run, copy, run).
+    `rows` are (run, copy, run). `prior` is the kernel between the runs, which says what a simple function is.
     """
     # The products are single precision, and the jitter covers their rounding.
     jitter, eye = 1e-6 * (prior.trace() / len(prior) + 1e-12), torch.eye(len(prior), dtype=prior.dtype)
     while (factored := torch.linalg.cholesky_ex(prior + jitter * eye)).info:
         jitter *= 10
-    flat, inverse = rows.flatten(0, 1), torch.linalg.solve_triangular(factored.L, eye, upper=False)
-    variances, axes = torch.linalg.eigh(inverse @ (flat.T @ flat) @ inverse.T)
-    axes = inverse.T @ axes
+    solve, flat = partial(torch.linalg.solve_triangular, factored.L, upper=False), rows.flatten(0, 1)
+    variances, axes = torch.linalg.eigh(solve(solve(flat.T @ flat).T))
+    axes = torch.linalg.solve_triangular(factored.L.T, axes, upper=True)
     moments = axes.T @ (rows.sum(dim=1).T @ truth)
     shrunk = moments / (variances.clamp(min=0) + _PENALTIES[:, None] * variances.mean() + 1e-30)[..., None]
     return torch.einsum("ra,pat->prt", axes, shrunk)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from hpc_scdc.parallel.devices import idle_cores
-from hpc_scdc.parallel.world import RUNS_AT_ONCE, World, concatenate, in_pieces
+from hpc_scdc.parallel.world import RUNS_AT_ONCE, World, in_pieces
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.quantities.quantity import PicturePreprocessor
 from hpc_scdc.quantities.runs import RealRuns, Source
@@ -32,31 +32,35 @@ class LinearPath:
 
     def __init__(self, arrays: Arrays, preprocessor: PicturePreprocessor) -> None:
         self.arrays, self._preprocessor = arrays, preprocessor
-        self._weights, self._filters, self._centre = (
-            torch.tensor(arrays[name], device=preprocessor.runs.device) for name in ("weights", "filters", "centre")
+        weights, self._filters, self._centre, self._folds = (
+            torch.tensor(arrays[name], device=preprocessor.runs.device)
+            for name in ("weights", "filters", "centre", "folds")
         )
-        self._lengths = preprocessor.runs.square().sum(dim=2).double()
-        self.estimates = self._weights.shape[-1]
+        self._lengths, self.estimates = preprocessor.runs.square().sum(dim=2).double(), weights.shape[-1]
+        # A linear kernel's weights on the runs are weights on the features, which spares the products with every run.
+        self._weights = [
+            own if gaussian else (preprocessor.runs[view].T.double() @ own).float()
+            for (view, gaussian), own in zip(preprocessor.kernels, weights.unbind(1), strict=False)
+        ]
 
     def __call__(self, prepared: Tensor, fold: int | None = None) -> Tensor:
         """(row, output). With `fold`, from the fits that left its runs out."""
-        parts = [prepared.new_empty(len(prepared), 0)]
-        if self.estimates:
-            lengths, products = self._lengths, self._preprocessor.products(prepared).double()
-            if fold is not None:
-                lengths = lengths.masked_fill(
-                    torch.as_tensor(self.arrays["folds"] == fold, device=prepared.device), torch.inf
-                )
-            rows = torch.stack([kernels.kernel_rows(k, products, lengths) for k in range(kernels.KERNELS)], dim=1)
-            parts.append(
-                (rows.flatten(0, 1) @ self._weights[-1 if fold is None else min(fold, len(self._weights) - 1)])
-                .sum(dim=0)
-                .float()
-            )
+        parts = [self._estimated(prepared, fold) if self.estimates else prepared.new_empty(len(prepared), 0)]
         if self._filters.shape[-1]:
             own = self._filters[-1 if fold is None else fold % filters.FOLDS]
             parts.append((self._preprocessor.cells(prepared) - self._centre) @ own)
         return torch.cat(parts, dim=1)
+
+    def _estimated(self, prepared: Tensor, fold: int | None) -> Tensor:
+        own, total = self._preprocessor, prepared.new_zeros(len(prepared), self.estimates)
+        lengths = self._lengths if fold is None else self._lengths.masked_fill(self._folds == fold, torch.inf)
+        views = own.views(prepared)
+        for (view, gaussian), weights in zip(own.kernels, self._weights, strict=True):
+            rows = views[view]
+            if gaussian:
+                rows = kernels.gaussian_rows((rows @ own.runs[view].T).double(), lengths[view])
+            total += rows @ weights[-1 if fold is None else min(fold, len(weights) - 1)]
+        return total
 
     def keeping(self, outputs: np.ndarray) -> Arrays:
         """The arrays of a path with just these outputs, fitted to all runs."""
@@ -80,7 +84,7 @@ class PathFit:
 
     def run(self) -> LinearPath:
         world, pieces = self.world, in_pieces(np.arange(len(self.runs)), RUNS_AT_ONCE)
-        seen = concatenate(world.share(len(pieces), lambda piece: self._observe(pieces[piece], piece)))
+        seen = world.joined(len(pieces), lambda piece: self._observe(pieces[piece], piece))
         with idle_cores(world):
             arrays = self._filters(seen) if world.leads else None
         arrays = world.broadcast(arrays)
@@ -98,13 +102,16 @@ class PathFit:
         world, folds, known = self.world, self.runs.folds, self.preprocessor.runs
         products = world.broadcast({"products": seen["products"]} if seen else None)["products"]
         grams, (targets, columns) = (known @ known.mT).cpu().numpy(), self._targets()
+        kinds, each = self.preprocessor.kernels, int(folds.max()) + 2
 
         def fit(number: int) -> Arrays:
-            view, kernel = divmod(number, kernels.KERNELS)
-            return kernels.fit_kernel(kernel, grams[view], products[:, view].swapaxes(0, 1), targets, folds)
+            view, gaussian = kinds[number // each]
+            return kernels.fit_fold(gaussian, grams[view], products[:, view], targets, folds == number % each)
 
-        fits = world.share(len(grams) * kernels.KERNELS, fit)
-        return world.broadcast(_skilful(*kernels.stack(fits, targets, folds), targets, columns) if fits else None)
+        if not (fits := world.share(len(kinds) * each, fit)):
+            return world.broadcast(None)
+        best = [kernels.at_best_penalties(fits[i : i + each], targets, folds) for i in range(0, len(fits), each)]
+        return world.broadcast(_skilful(*kernels.stack(best, targets, folds), targets, columns))
 
     def _observe(self, rows: np.ndarray, piece: int) -> Arrays:
         """Some real runs as they might be observed, beside the source's noise-free values for them."""
@@ -114,7 +121,7 @@ class PathFit:
         copies = [prepare(real) for _ in range(1 if own.exact else _NOISY_COPIES)]
         reference = self.source.reference(runs.theta[rows], rng, runs.indices[rows])
         seen = {
-            "products": torch.stack([own.products(each) for each in copies]).permute(2, 1, 0, 3),
+            "products": torch.stack([own.views(each) @ own.runs.mT for each in copies]).permute(2, 1, 0, 3),
             "references": own.cells(own.prepare(reference)),
             "finite": reference.flatten(1).sum(dim=1).isfinite(),
         }

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from hpc_scdc.errors import ScdcError
+from hpc_scdc.optimiser import AdamW
 from hpc_scdc.similarity.published.network import SiameseNetwork, pair_loss
 from hpc_scdc.study.method import SiameseSettings
 from hpc_scdc.tensors import load_weights, weights_of
@@ -37,7 +38,7 @@ def train_siamese(
     sets = [draws for draws in sets if len(draws) > 1]
     if not sets:
         return
-    optimiser = torch.optim.AdamW(network.parameters(), settings.learning_rate, fused=True)
+    optimiser = AdamW(network.parameters())
     review_seed = rng.integers(2**63)
     best, least, reviews_since = weights_of(network), math.inf, 0
     for step in range(steps + 1):
@@ -51,10 +52,9 @@ def train_siamese(
                 break
         # Every other step is on the newest set, whose pairs are the hardest.
         draws = sets[-1] if step % 2 else sets[step // 2 % max(len(sets) - 1, 1)]
-        optimiser.zero_grad()
         _loss(network, draws, settings.batch, rng).backward()
         torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)
-        optimiser.step()
+        optimiser.step(settings.learning_rate)
     load_weights(network, best)
 
 

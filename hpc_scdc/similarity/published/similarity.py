@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from hpc_scdc.errors import ScdcError
 from hpc_scdc.parallel.devices import idle_cores
-from hpc_scdc.parallel.world import RUNS_AT_ONCE, World, concatenate, in_pieces
+from hpc_scdc.parallel.world import RUNS_AT_ONCE, World, in_pieces
 from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.progress import log
 from hpc_scdc.quantities.quantity import ObservationModel, PicturePreprocessor
@@ -130,7 +130,7 @@ class PublishedSimilarity:
                 images = self._images(values, rng).half().unflatten(0, (-1, count))
             return {"images": images[values.reshape(len(images), -1).sum(dim=1).isfinite()].cpu().numpy()}
 
-        if (images := concatenate(self.world.share(len(pieces), emulate)).get("images")) is None:
+        if (images := self.world.joined(len(pieces), emulate).get("images")) is None:
             return None
         if len(images) < len(theta):
             log(f"{len(theta) - len(images)} of {len(theta)} points gave fields that are not finite, and make no pairs")

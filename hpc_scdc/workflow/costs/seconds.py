@@ -188,7 +188,9 @@ def _path_seconds(study: Study, runs: int, parameters: int) -> float:
     """The committee and the Gaussian processes, whose costs do not depend on the grid."""
     rng, settings = np.random.default_rng(0), study.emulator
     theta, values = rng.random((_TIMED_RUNS, parameters)), rng.random((_TIMED_RUNS, 512))
-    member = _timed(lambda: committee.train_member(theta, values, values.round(), _TIMED_MEMBER_STEPS, rng))
+    member = _timed(
+        lambda: committee.train_member(theta, values, values.round(), _TIMED_MEMBER_STEPS, rng, torch.device("cpu"))
+    )
     processes = len(kriging.groups(settings.components)) + len(kriging.groups(settings.components // 4))
     members = member * settings.members * settings.member_steps / _TIMED_MEMBER_STEPS
     return members + _process_seconds(parameters) * processes * _growth(runs)

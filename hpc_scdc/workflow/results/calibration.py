@@ -1,5 +1,6 @@
 """What a finished calibration leaves behind: stages, draws, fields, forecasts, and the summary with its warnings."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -89,10 +90,10 @@ def _write_fields(
     posterior, observed, weights = emulated["posterior"], np.full(quantity.shape, np.nan), np.zeros(quantity.shape)
     extra: dict[str, tuple[Any, str | None, str]] = {}
     if file and isinstance(model := found.seen(quantity.name)[0], MapObservationModel):
-        observed = read_observation(file).values
+        observed = (whole := read_observation(file)).values
         weights = thinning.filled(model.weights) * np.isfinite(observed)
-        if model.stencil is not None:
-            read = model.measure(torch.from_numpy(posterior["mean"][None]))[0].numpy()
+        if whole.stencil is not None:
+            read = replace(model, stencil=whole.stencil).measure(torch.from_numpy(posterior["mean"][None]))[0].numpy()
             extra["mean_at_points"] = (read + 0 * observed, None, "the posterior mean at each cell's points")
         if model.misfit:
             icy = np.where(np.isfinite(observed), (observed != 0) | quantity.signed, np.nan)

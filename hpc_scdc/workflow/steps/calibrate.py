@@ -1,7 +1,7 @@
 """`scdc calibrate`: the sequential calibration against the study's observations, and the forecast."""
 
 import time
-from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -69,8 +69,14 @@ def _calibrate(study: Study, scratch: Path, world: World) -> None:
     found = calibrate(trained.problem, *trained.observations(), world, keeper)
     ensemble, blocks = trained.ensemble, trained.split.blocks
     run = None if study.observed_run is None else ensemble.index(study.observed_run)
-    emulated, forecast = found.emulated(), Forecast.of(found)
-    whole = emulated | replace(found, problem=trained.problem_on(())).emulated(trained.thinnings)
+    whole, forecast = (
+        found.emulated({name: partial(trained.emulator.sums, name) for name in trained.thinnings}),
+        Forecast.of(found),
+    )
+    emulated = whole | {
+        name: {case: {key: cells(each) for key, each in averages.items()} for case, averages in whole[name].items()}
+        for name, cells in trained.thinnings.items()
+    }
     as_fitted = trained.runs(trained.split.seen, {name: each.thinning for name, each in trained.emulator.parts.items()})
     # The observed run would take all the weight.
     excluded = blocks == (-1 if run is None else blocks[run])

@@ -1,5 +1,6 @@
 """`scdc evaluate`: score the emulator on the test runs, beside two baselines."""
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -32,7 +33,6 @@ def run(study: Study, world: World) -> None:
 
 def _evaluate(study: Study, scratch: Path, world: World) -> None:
     from hpc_scdc.diagnostics.evaluation import Evaluation
-    from hpc_scdc.quantities.map.kind import Map
     from hpc_scdc.quantities.measured import OneOf
     from hpc_scdc.workflow.problem import TrainedStudy
     from hpc_scdc.workflow.results.evaluation import describe_scores, write_scores
@@ -40,10 +40,10 @@ def _evaluate(study: Study, scratch: Path, world: World) -> None:
     trained, draws, parts = TrainedStudy(study, world), study.evaluation.draws, Parts("evaluate", scratch, world)
     ensemble, split, files, found = trained.ensemble, trained.split, map_files(study, "evaluation"), {}
     for place, (name, part) in enumerate(trained.emulator.parts.items()):
-        quantity, source, cells = part.quantity, OneOf(trained.emulator.joint, name), part.thinning.between()
-        if cells and isinstance(quantity, Map):
+        if cells := part.thinning.between():
             log(f"evaluate: {name} is scored at {cells.describe()}, between those that its networks learned from")
-            quantity, source = cells.quantity(quantity), OneOf(source.joint, name, cells)
+        scored = part.at(cells)
+        quantity, source = scored.quantity, OneOf(replace(trained.emulator, parts={name: scored}).joint, name)
         seen, test = (trained.runs(each, {name: cells}).of(name) for each in (split.train, split.test))
         if not len(test):
             raise InputError(f"{study.file}: no test run has {name}. Raise holdout.test, and train again.")

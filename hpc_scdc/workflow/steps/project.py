@@ -105,7 +105,9 @@ def _read_outcomes(study: Study, ensemble: Ensemble) -> Outcomes:
             f"{_FEWEST_BLOCKS} (or as many blocks). Its ids are {listing(table.ids)}, and the runs' "
             f"{listing(ensemble.ids)}. Mend the ids, or add rows."
         )
-    runs = generator(study.seed, Purpose.PROJECTION, 0).permutation(np.flatnonzero(usable))[:_MOST_RUNS]
+    if (most := study.emulator.process_runs or _MOST_RUNS) < usable.sum():
+        log(f"project: the outcomes are fitted to {most} of {usable.sum()} runs (emulator.process_runs)")
+    runs = generator(study.seed, Purpose.PROJECTION, 0).permutation(np.flatnonzero(usable))[:most]
     names = [table.names[column] for column in columns]
     if constant := [name for name, each in zip(names, values[runs].T, strict=True) if not np.ptp(each)]:
         raise InputError(f"{path}: {constant[0]} is the same in every run. Leave it out of projection.outcomes.")
