@@ -7,6 +7,9 @@ number they are repeated at parameters that differ a little. The observation is 
 """
 
 import argparse
+import re
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -18,6 +21,7 @@ from hpc_scdc.ensemble.store import Ensemble
 from hpc_scdc.study import load_study
 
 STEPS = ("ingest", "train", "evaluate", "calibrate", "report")
+CASES = ("254x254x300", "761x761x300", "1681x2881x100", "176x112x500", "176x112x5000")
 STUDY = """output = "out"
 ensemble = {files = "runs/run_{id}.npy", table = "parameters.csv"}
 observation = {file = "observed.npy"}
@@ -52,9 +56,14 @@ def write(folder, source, shape, count):
     return folder / "study.toml"
 
 
+def estimates(study):
+    command = [sys.executable, "-m", "hpc_scdc", "check", study]
+    return dict(re.findall(r"(\w+): roughly (.*)", subprocess.run(command, capture_output=True, text=True).stdout))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=["254x254x300", "761x761x300", "1681x2881x100"])
+    parser.add_argument("cases", nargs="*", default=CASES)
     parser.add_argument("--folder", type=Path, help="Where the temporary files go.")
     options = parser.parse_args()
     source = Ensemble.open(load_study(Path(__file__).parents[1] / "configs/wais.toml").ensemble_store)
@@ -62,8 +71,10 @@ def main():
         *shape, count = map(int, case.split("x"))
         with tempfile.TemporaryDirectory(dir=options.folder) as folder:
             study = write(Path(folder), source, shape, count)
+            expected = estimates(study)
             for step in STEPS:
-                print("{} {}: {:.0f} s, {:.0f} MB".format(case, step, *measure(step, study)[1:]), flush=True)
+                print("{} {}: {:.0f} s, {:.0f} MB".format(case, step, *measure(step, study)[1:]), end="")
+                print(f"; `check` said {expected[step]}" if step in expected else "", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,7 @@
 """The `scdc` command. Each command imports its step when it runs, so that `--help` answers at once."""
 
+import atexit
+import gc
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -196,6 +198,9 @@ def templates(folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where 
 
 def main() -> None:
     """Run a command, and turn a known failure into one message and its exit code."""
+    # Searching torch's objects for cycles, as they are imported and again at the end, takes over a second.
+    gc.set_threshold(20_000)
+    atexit.register(gc.freeze)
     try:
         with stop.listening():
             app(prog_name="scdc")

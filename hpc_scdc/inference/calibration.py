@@ -31,11 +31,9 @@ from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.similarity.likelihood import SiameseLikelihood
 from hpc_scdc.similarity.published.similarity import PublishedSimilarity
 from hpc_scdc.storage.arrays import Arrays
-from hpc_scdc.study.method import KERNEL_RUNS, CalibrationSettings, SiameseSettings
+from hpc_scdc.study.method import MOST_EMULATED, CalibrationSettings, SiameseSettings
 from hpc_scdc.tensors import torch_generator
 
-# Enough to give a mean field to a few per cent of its spread; the prior's is only for comparison.
-MOST_EMULATED = {"posterior": 1000, "prior": 256}
 _DRAWS_IN_A_SUM = 128
 
 
@@ -90,8 +88,9 @@ class Problem:
 
     def fitted_runs(self, models: Models) -> JointRuns:
         """Measured, and as many as the linear path can afford."""
-        count = self.siamese.kernel_runs or KERNEL_RUNS
-        return measured_runs(self.runs, models).at_most(count, generator(self.seed, Purpose.LINEAR_PATH))
+        return measured_runs(self.runs, models).at_most(
+            self.siamese.most_runs, generator(self.seed, Purpose.LINEAR_PATH)
+        )
 
     def sampler(self, observed: Observed, models: Models, world: World) -> Sampler[Any]:
         """The study's kind of sampler, with its Siamese network still to train."""

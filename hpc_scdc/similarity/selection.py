@@ -60,9 +60,9 @@ def choose_linear(
 ) -> np.ndarray:
     """Marks the outputs to keep of `Pairs.linear`; `targets` are the linear path's. `exact`: the source is no emulator.
 
-    Filters that are not complete may have errors that no Student-t describes, and an emulator's among them. So beside an
-    emulator their errors must be near Gaussian, and they must add to the estimates for most parameters. Otherwise they
-    come first.
+    Filters that are not complete may have errors that no Student-t describes, and an emulator's among them. So beside
+    an emulator their errors must be near Gaussian, and they must add to the estimates for most parameters. Otherwise
+    they come first.
     """
     noisy, estimates, filters = linear[:, 1:], targets >= 0, targets < 0
     if not estimates.any():

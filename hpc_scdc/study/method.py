@@ -9,6 +9,8 @@ from hpc_scdc.study.section import Section
 
 # What these keys are unless a study states them. They are no part of the settings that earlier results were made with.
 FITTED_CELLS, PROCESS_RUNS, KERNEL_RUNS, VIEW_CELLS = 70_000, 512, 640, 5000
+# Enough to give a mean field to a few per cent of its spread; the prior's is only for comparison.
+MOST_EMULATED = {"posterior": 1000, "prior": 256}
 
 
 class HoldoutSettings(Section):
@@ -122,6 +124,14 @@ class SiameseSettings(Section):
         if len(self.kernels) != len(self.channels) or not all(size % 2 for size in self.kernels):
             raise ValueError("give one odd size in `kernels` for each width in `channels`")
         return self
+
+    @property
+    def most_runs(self) -> int:
+        return self.kernel_runs or KERNEL_RUNS
+
+    @property
+    def most_cells(self) -> int:
+        return self.view_cells or VIEW_CELLS
 
 
 class CalibrationSettings(Section):

@@ -33,7 +33,7 @@ class Design:
         halves = curvature @ self._products
         hessians = halves.gather(1, self._places.expand(len(halves), -1)).unflatten(1, (-1, len(self._ridge)))
         hessians.diagonal(dim1=1, dim2=2).add_(self._ridge)
-        return hessians
+        return hessians.mT  # The same, in the order that LAPACK wants.
 
     def gradient(self, fit: Tensor, slope: Tensor) -> Tensor:
         return slope @ self.rows + self._ridge * fit

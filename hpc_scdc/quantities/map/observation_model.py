@@ -24,7 +24,7 @@ from hpc_scdc.quantities.novelty import novelty
 from hpc_scdc.quantities.runs import RealRuns
 from hpc_scdc.quantities.scores import field_sums, pooled_scores
 from hpc_scdc.storage.arrays import Arrays, nest
-from hpc_scdc.study.method import VIEW_CELLS, SiameseSettings
+from hpc_scdc.study.method import SiameseSettings
 from hpc_scdc.study.observation import StatedError
 
 # So many cells give a distance between maps to about a per cent.
@@ -105,7 +105,7 @@ class MapObservationModel:
         fields = self._all_of(runs)
         fitted = fit_scaling(self.quantity.working(fields), settings.cells, standardise=settings.linear_path)
         if settings.linear_path:
-            fitted["view_cells"] = np.array(most := settings.view_cells or VIEW_CELLS)
+            fitted["view_cells"] = np.array(most := settings.most_cells)
             scaled = self.preprocessor(fitted, fields.device)
             views = Views.fit(fields, scaled.prepare, scaled.mean, scaled.weights, most, rng)
             if most < (useful := int((fitted["varies"] & (self.weights > 0)).sum())):

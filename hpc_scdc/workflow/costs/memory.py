@@ -4,12 +4,13 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from hpc_scdc.emulators.lowrank.cell_fit import BAND_BYTES
 from hpc_scdc.emulators.series import MOST_RUNS
 from hpc_scdc.parallel.world import DRAWS_AT_ONCE
 from hpc_scdc.quantities.map.thinning import thinning_for
 from hpc_scdc.quantities.map.views import VIEWS
 from hpc_scdc.study import Study
-from hpc_scdc.study.method import KERNEL_RUNS, PROCESS_RUNS, VIEW_CELLS
+from hpc_scdc.study.method import PROCESS_RUNS
 
 _FLOAT = 4
 _LIBRARIES = 500e6  # Python with torch loaded.
@@ -20,6 +21,7 @@ _PATH_MAPS = 600
 _MAPS_A_FIELD = 24
 _PATTERNS_A_RUN, _ICE_SHARE = 2, 0.5  # Of a large map. Only the cells that ever have ice have patterns.
 _DOUBLE = 8
+_SUMS_OF_MAPS = 24  # Whole ones, on their way to fields.nc.
 # A Gaussian process's kernel, its factor, its inverse and their gradients; and the copies of a series' draws.
 _KERNELS, _COPIES_OF_SERIES = 8, 4
 
@@ -75,7 +77,6 @@ def _series_bytes(study: Study, size: Size) -> dict[str, float]:
 def _map_bytes(study: Study, size: Size, network: NetworkBytes) -> dict[str, float]:
     thinning, runs, training = thinning_for(size.shape, study.emulator), size.runs, study.training
     field, sampled = _FLOAT * thinning.size, min(runs, study.emulator.process_runs or PROCESS_RUNS)
-    # The patterns of every cell. Reading them makes a copy, and writing them three.
     patterns = (
         min(_PATH_MAPS, _PATTERNS_A_RUN * sampled) * _ICE_SHARE * _FLOAT * math.prod(size.shape) if thinning else 0
     )
@@ -88,13 +89,13 @@ def _map_bytes(study: Study, size: Size, network: NetworkBytes) -> dict[str, flo
     )
     # Without a backward pass only a few layers' activations are alive at once.
     drawn = _MAPS_A_FIELD * field + network.activations / 10
-    held = min(runs, study.siamese.kernel_runs or KERNEL_RUNS)
-    linear = held * (2 * field + 3 * len(VIEWS) * min(field, _FLOAT * (study.siamese.view_cells or VIEW_CELLS)))
+    held = min(runs, study.siamese.most_runs)
+    linear = held * (2 * field + 3 * len(VIEWS) * min(field, _FLOAT * study.siamese.most_cells))
     calibration = linear + study.calibration.batch * drawn
     return {
-        "loaded": 2 * network.weights + path + 2 * patterns,
-        "train": path + max(sample + path, stepping, 4 * patterns),
+        "loaded": 2 * network.weights + path + patterns,
+        "train": path + max(sample + path, stepping, patterns + 2 * BAND_BYTES * bool(thinning)),
         "evaluate": DRAWS_AT_ONCE * drawn + 4 * study.evaluation.draws * field,
-        "calibrate": calibration,
+        "calibrate": max(calibration, _SUMS_OF_MAPS * _DOUBLE * math.prod(size.shape)),
         "validate": calibration + linear / 2,
     }

@@ -17,7 +17,7 @@ from hpc_scdc.emulators.series import MOST_RUNS
 from hpc_scdc.progress import duration
 from hpc_scdc.quantities.map.thinning import thinning_for
 from hpc_scdc.study import Study
-from hpc_scdc.study.method import KERNEL_RUNS
+from hpc_scdc.study.method import MOST_EMULATED, PROCESS_RUNS
 from hpc_scdc.workflow.costs.memory import NetworkBytes, Size, step_bytes
 from hpc_scdc.workflow.pipeline import why_skipped
 
@@ -27,13 +27,15 @@ _TIMED_MEMBER_STEPS = 25  # With the next, a trial of under a second.
 _TIMED_RUNS = 150
 _FIELDS_A_PARTICLE = 15  # Over a whole calibration of the built-in ice sheet.
 _BACKWARD_OVER_FORWARD = 2
-_STARTING = 3.0  # Seconds to load torch, which count only beside the small cost of series.
+_STARTING = 3.0  # Seconds to load torch.
 _LAYERS_A_HEAD_STEP = 50  # Forward and back, for each of siamese.steps, until a head stops early.
 _PROCESSES_A_SERIES = 5  # One for each group of its principal components.
-# Passes over all pairs of runs that a fit makes, and passes over a map's cells that drawing and scoring make.
-_PASSES_A_FIT = 40
-_SWEEPS_A_FIELD = 80
-_WHOLE_MAPS = 1256  # That a calibration averages for its files.
+# What each costs in inner products or in elementwise passes, by timings of the built-in ice sheet.
+_PRODUCTS_A_FITTED_RUN, _PRODUCTS_A_DRAW = 20_000, 500
+_SWEEPS_A_FIELD = 50
+_KERNEL_PRODUCTS = 1400  # Times the cube of the runs: the algebra of all folds and kernels, in products of one cell.
+_NOISY_COPIES = 10  # Of each fitted run, for the linear path and the self-check.
+_HEADS = 6  # The convolutions' training too, as so many fits of a head.
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,7 @@ class _Seconds:
     """One field's inner product with one other."""
     sweep: float
     """One elementwise operation on one field."""
+    cells: int
 
 
 def estimate_costs(study: Study, sizes: Sequence[Size], parameters: int) -> list[str]:
@@ -79,7 +82,7 @@ def _all_seconds(
     for size in (size for size in sizes if size.is_map):
         thinning = thinning_for(size.shape, study.emulator)
         network_seconds, networks[size] = _network_costs(study, thinning.thinned_shape, parameters)
-        unit = _Seconds(network_seconds, *_array_seconds(thinning.size))
+        unit = _Seconds(network_seconds, *_array_seconds(thinning.size), thinning.size)
         own = _step_seconds(study, unit, size.runs, parameters, thinning.stride**2 if thinning else 0)
         parts.append(own if size.compared else {step: own[step] for step in ("train", "evaluate")})
     return {step: sum(part.get(step, 0) for part in parts) for step in seconds}, networks
@@ -114,27 +117,26 @@ def _head_seconds(study: Study) -> float:
 
 def _step_seconds(study: Study, unit: _Seconds, runs: int, parameters: int, finer: int) -> dict[str, float]:
     """The whole grid has `finer` times the cells that `unit` is of; 0 if it is the same."""
-    tests = max(1, int(runs * study.holdout.test))
-    fitted = min(runs - tests, study.siamese.kernel_runs or KERNEL_RUNS)
-    fit = _PASSES_A_FIT * fitted**2 * unit.product
-    field = study.emulator.sampling_steps * unit.network + _SWEEPS_A_FIELD * unit.sweep
+    emulator, siamese, tests = study.emulator, study.siamese, max(1, int(runs * study.holdout.test))
+    fitted = min(runs - tests, siamese.most_runs)
+    guess = _PRODUCTS_A_DRAW * unit.product + _SWEEPS_A_FIELD * unit.sweep
+    field = emulator.sampling_steps * unit.network + guess
     # A single pass of the U-Net is no part of a score.
-    scored = (
-        field
-        - unit.network * (study.emulator.sampling_steps == 1 and study.emulator.components > 0)
-        + 3 * fitted * unit.product
+    scored = guess if emulator.sampling_steps == 1 and emulator.components else field
+    scored += 2 * fitted * unit.product * min(1, siamese.most_cells / unit.cells)
+    pairs = siamese.draws * (siamese.points + runs - tests) + _NOISY_COPIES * fitted
+    similarity = (
+        pairs * scored + _KERNEL_PRODUCTS * fitted**3 * unit.product / unit.cells + _HEADS * _head_seconds(study)
     )
-    similarity = fit + study.siamese.draws * (study.siamese.points + runs - tests) * scored
     calibration = similarity + _FIELDS_A_PARTICLE * study.calibration.particles * scored
     steps = study.training.steps * study.training.batch * (1 + _BACKWARD_OVER_FORWARD) * unit.network
+    path = (1 + finer) * _PRODUCTS_A_FITTED_RUN * (runs - tests) * unit.product
+    path += _path_seconds(study, min(runs - tests, emulator.process_runs or PROCESS_RUNS), parameters)
     in_full = 2 * min(tests, study.validation.targets or tests) * calibration
-    whole = finer * _SWEEPS_A_FIELD * unit.sweep
     return {
-        "train": steps
-        + finer * fit
-        + (fit + _path_seconds(study, fitted, parameters) if study.emulator.components else 0),
-        "evaluate": tests * study.evaluation.draws * (field + whole),
-        "calibrate": calibration + _WHOLE_MAPS * whole,
+        "train": _STARTING + steps + (path if emulator.components else 0),
+        "evaluate": _STARTING + tests * study.evaluation.draws * (scored + guess) + finer * fitted * guess / 4,
+        "calibrate": _STARTING + calibration + sum(MOST_EMULATED.values()) * (field + finer * guess),
         "validate": in_full if study.validation.full else 2 * similarity + 1.5 * study.validation.proposals * scored,
     }
 
