@@ -97,15 +97,33 @@ def share_waiting(study, model):
     return stream.seconds_waiting / (time.perf_counter() - start)
 
 
+def tunings(study, model):
+    """The seconds of an update: as it is, in bfloat16, and compiled; and those that compiling takes."""
+    ensemble, runs = Ensemble.open(study.ensemble_store), trained_split(study).train[: TrainingSettings().batch]
+    theta, fields, found = ensemble.space.to_unit(ensemble.parameters), ensemble.first.read(runs), {}
+    for name in ("float32", "bfloat16", "compiled"):
+        settings = TrainingSettings(precision="bfloat16" if name == "bfloat16" else "float32")
+        trainer, start = Trainer(model, theta, settings, 0, World()), time.perf_counter()
+        if name == "compiled":
+            trainer.network.compile()
+        trainer.update(runs, fields)
+        found[name] = {"first": time.perf_counter() - start, "later": seconds(partial(trainer.update, runs, fields), 5)}
+    return found
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study")
     parser.add_argument("--paper-batches", type=int, nargs="+", default=[1, 2, 4])
+    parser.add_argument("--tunings", action="store_true", help="Try only lower precision and torch.compile.")
     arguments = parser.parse_args()
     claim(World())
     torch.set_num_threads(1)
     study = load_study(arguments.study)
     saved = load_emulator(study.folder).first.model
+    if arguments.tunings:
+        print(json.dumps(tunings(study, saved)))
+        return
     ceiling = convolution_rate()
     print(json.dumps({"grid": saved.tiling.shape, "convolution_gflops": ceiling / 1e9}))
     model = rates(saved, EmulatorSettings(), ceiling)

@@ -6,12 +6,14 @@ All is judged on real pairs, by how well the parameters can be told from the fea
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from hpc_scdc.parallel.world import in_pieces
 from hpc_scdc.ridge import fit_ridge
 
 # A further feature must take this share off a parameter's squared error, by this many standard errors.
 _LEAST_GAIN, _EVIDENCE = 0.1, 3.0
 # Of the radial basis functions, and of the local means: what a few hundred runs can support.
 _CENTRES, _NEIGHBOURS = 96, 24
+_ROWS_AT_ONCE = 128  # Their distances to all others are held.
 _MOST_KURTOSIS = 1.5  # That of a Student-t with eight degrees of freedom.
 
 
@@ -36,10 +38,11 @@ def _neighbours(places: np.ndarray, targets: np.ndarray, folds: np.ndarray) -> n
     """(row, target): the mean of the nearest rows in other folds, which can follow a sharp bend."""
     means = np.zeros(targets.shape)
     for fold in np.unique(folds):
-        own, others = folds == fold, np.flatnonzero(folds != fold)
-        count = min(_NEIGHBOURS, len(others))
-        nearest = np.argpartition(cdist(places[own], places[others], "sqeuclidean"), count - 1, axis=1)[:, :count]
-        means[own] = targets[others[nearest]].mean(axis=1)
+        others = np.flatnonzero(folds != fold)
+        count, known = min(_NEIGHBOURS, len(others)), places[others]
+        for own in in_pieces(np.flatnonzero(folds == fold), _ROWS_AT_ONCE):
+            nearest = np.argpartition(cdist(places[own], known, "sqeuclidean"), count - 1, axis=1)[:, :count]
+            means[own] = targets[others[nearest]].mean(axis=1)
     return means
 
 

@@ -83,7 +83,7 @@ class TrainingSettings(Section):
         "auto", description="Of training and drawing. `auto` mixes where it pays."
     )
     micro_batch: int = Field(32, ge=1, description="Runs in memory at once on a rank.")
-    cache_mb: int = Field(512, ge=0, description="Memory on each rank for runs that it has read.")
+    cache_mb: int = Field(256, ge=0, description="Memory on each rank for runs that it has read.")
     checkpoint_seconds: float = Field(60, ge=0, description="Time between checkpoints.")
 
 

@@ -14,8 +14,8 @@ from hpc_scdc.emulators.lowrank.run_sample import RunSample, projection
 from hpc_scdc.parallel.world import RUNS_AT_ONCE, at_once, in_pieces
 
 Read = Callable[[np.ndarray], np.ndarray]
-BAND_BYTES = 256 << 20  # Of the runs, held at once. Each band reads them all again.
-CELLS_AT_ONCE = 512  # Their Hessians take some 13 MB.
+BAND_BYTES = 128 << 20  # Of the runs, held at once. Each band reads them all again.
+CELLS_AT_ONCE = 256  # Their Hessians take some 7 MB.
 _MARGIN_LATENTS = 48  # The margin's regression, which is dearer and quicker to overfit, takes only the leading ones.
 # Log odds are divided by this, so that a margin of 1 stands for a chance of 95 %, as a bit of 1 roughly does.
 _LOGITS_IN_A_BIT = 3.0
