@@ -8,6 +8,7 @@ import pytest
 from benchmarks import lone
 from benchmarks.toys import Toy
 from hpc_scdc.io.grid import Grid
+from hpc_scdc.parallel.world import World
 from hpc_scdc.quantities.map.error import ObservationError
 from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.quantities.map.observation_model import MapObservationModel
@@ -123,3 +124,16 @@ def test_one_parameter_or_thirty(parameters):
     mean, sd = toy.exact_moments(field)
     assert abs(draws[:, 0].mean() - mean[0]) < sd[0]
     assert ((draws >= 0) & (draws <= 1)).all()
+
+
+def test_retraining_at_the_same_particles_changes_nothing_and_idle_convolutions_ask_for_no_pairs(observed):
+    rng = np.random.default_rng(0)
+    theta = rng.random((100, 3))
+    problem = lone.problem_of(PLAIN.quantity, lone.Source(TOY.run, False), theta, TOY.run(theta, rng), SETTINGS)
+    likelihood = problem.sampler({lone.NAME: observed}, {lone.NAME: PLAIN}, World()).similarity
+    particles, scores = TRUTH + 0.05 * rng.standard_normal((200, 3)), []
+    for stage in (1, 2):
+        likelihood.train(stage, particles)
+        scores.append(likelihood.score(particles, rng))
+    assert len(likelihood.points) == 100 + SETTINGS.points
+    np.testing.assert_array_equal(*scores)

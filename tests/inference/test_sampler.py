@@ -238,3 +238,13 @@ def test_convergence_allows_for_noise_but_sees_a_real_shift():
     first, second = rng.random((40, 1)).round(1), rng.random((30, 1)).round(1)
     distance, _ = compare(stage(first), stage(second), 0)
     assert distance == pytest.approx(stats.ks_2samp(first[:, 0], second[:, 0]).statistic)
+
+
+def test_a_mixture_finds_unequal_modes_from_a_sample_of_many_particles():
+    rng = np.random.default_rng(0)
+    points = np.repeat([[-1.0, 0], [1, 1]], [15_000, 5000], axis=0) + [0.1, 0.3] * rng.standard_normal((20_000, 2))
+    mixture = Mixture.fit(points, rng)
+    order = np.argsort(mixture.means[:-1, 0])
+    assert mixture.shares[order] / mixture.shares[order].sum() == pytest.approx([0.75, 0.25], abs=0.03)
+    np.testing.assert_allclose(mixture.means[order], [[-1, 0], [1, 1]], atol=0.04)
+    np.testing.assert_allclose(mixture.factors[order], [np.diag([0.1, 0.3]) * 1.1**0.5] * 2, atol=0.03)

@@ -116,6 +116,25 @@ def test_shared_work_comes_back_once_and_in_order(world, count):
     assert [part["square"] for part in parts] == [4, 9, 16, 25, 36, 49, 64][: count * world.leads]
 
 
+@pytest.mark.parametrize("count", [0, 1, 7])
+def test_pieces_of_any_length_are_joined_in_order(world, count):
+    joined = world.joined(count, lambda i: {"copies": np.full(i, i)})
+    assert list(joined.get("copies", ())) == [i for i in range(count * world.leads) for _ in range(i)]
+
+
+def test_the_leaders_jobs_are_done_by_every_rank(world):
+    def plan(each):
+        first = each([{"x": np.array(number)} for number in range(2 * world.size)])
+        return first, each([]), each(first[-1:])
+
+    found = world.directed(plan, lambda job: {"x": job["x"] + 10, "rank": np.array(world.rank)})
+    if not world.leads:
+        assert found is None
+        return
+    assert [(job["x"], job["rank"]) for job in found[0]] == [(10 + i, i % world.size) for i in range(2 * world.size)]
+    assert found[1] == [] and found[2][0]["x"] == 19 + 2 * world.size
+
+
 def trainer_for(study, world):
     ensemble = Ensemble.open(study.ensemble_store)
     model = Emulator.load(study.emulator_folder, torch.device("cpu")).first.model

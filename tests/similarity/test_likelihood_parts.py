@@ -10,6 +10,7 @@ from sklearn.model_selection import PredefinedSplit, cross_val_predict
 from hpc_scdc.ridge import fit_ridge
 from hpc_scdc.similarity.density import Density
 from hpc_scdc.similarity.linear.filters import fit_filters
+from hpc_scdc.similarity.selection import choose_linear
 
 
 def fitted(given, features, steps, rng):
@@ -84,3 +85,14 @@ def test_a_pattern_that_only_remembers_its_runs_noise_gets_no_filter():
         for marks in (None, unfitted)
     ]
     assert counts == [2, 1]
+
+
+@pytest.mark.parametrize(("rare", "kept"), [(False, [False, True]), (True, [True, False])])
+def test_beside_an_emulator_a_better_filter_is_refused_if_its_errors_are_far_from_gaussian(rare, kept):
+    rng = np.random.default_rng(0)
+    theta, errors = rng.random((200, 1)), rng.standard_normal((200, 4, 2)) * [0.2, 0.02]
+    errors[..., 1] *= 3 * (rng.random((200, 4)) < 0.1) if rare else 1
+    errors[:, 0] = 0
+    assert (
+        choose_linear(theta[..., None] + errors, np.array([0, -1]), theta, np.arange(200) % 10, False).tolist() == kept
+    )

@@ -1,9 +1,11 @@
 """Atomic writes, checksums and format versions, on real files."""
 
 import json
+import tracemalloc
 
 import numpy as np
 import pytest
+import safetensors.numpy
 import xarray as xr
 
 from hpc_scdc.errors import InputError, ScdcError
@@ -59,6 +61,25 @@ def test_arrays_keep_their_values_whatever_their_layout(tmp_path):
         "one": 2,
     }
     assert notes["n"] == 1
+
+
+def test_a_large_file_is_never_held_twice_and_the_library_reads_it(tmp_path, monkeypatch):
+    monkeypatch.setattr("hpc_scdc.storage.arrays._BYTES_AT_ONCE", 1 << 20)
+    kinds = ("?", "u1", "f2", "f4", "i4", "f8", "i8") * 4
+    arrays = {f"é {number}": (np.arange(100_001) % 7).astype(kind) for number, kind in enumerate(kinds)}
+    size, path = sum(each.nbytes for each in arrays.values()), tmp_path / "a"
+    tracemalloc.start()
+    write_arrays(path, KIND, arrays, {})
+    writing, found = tracemalloc.get_traced_memory()[1], read_arrays(path, KIND)[0]
+    reading = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert writing < 0.3 * size and reading < 1.3 * size
+    for read in (found, safetensors.numpy.load_file(path)):
+        for name, each in arrays.items():
+            np.testing.assert_array_equal(read[name], each, strict=True)
+    path.write_bytes(path.read_bytes()[:-1])
+    with pytest.raises(DamagedFile):
+        read_arrays(path, KIND)
 
 
 @pytest.mark.parametrize("damage", [flip_a_bit, lambda path: path.write_bytes(b""), lambda path: path.unlink()])
