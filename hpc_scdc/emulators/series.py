@@ -10,7 +10,7 @@ import torch
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
-from hpc_scdc.emulators.lowrank.kriging import Doubt, condition, fit_kernel, matern
+from hpc_scdc.emulators.lowrank.kriging import STARTS, Doubt, condition, fit_kernel, matern
 from hpc_scdc.parallel.world import in_pieces
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.quantities.runs import RealRuns
@@ -25,9 +25,6 @@ _LEAST_VARIANCE = 1e-6  # Of the first component's.
 # share of the largest, as a series that starts from 0 has only rounding there.
 _SPREAD_FLOOR = 1e-3
 _KERNEL_FOLDS = 5
-# Log inverse lengths to start from: about three ranges, and a third of one. From the first alone, a wavy response
-# passes for noise.
-_STARTS = (-1.0, 1.0)
 # In nats a run. A smooth kernel errs a tenth as much where it clearly suits, and more where it only seems to.
 _EVIDENCE_FOR_SMOOTH = 0.1
 _POINTS_AT_ONCE = 2048  # At most 33 MB of kernel.
@@ -143,7 +140,7 @@ class SeriesModel:
 
 def _process(inputs: np.ndarray, scores: np.ndarray, blocks: np.ndarray, shortest: np.ndarray) -> Arrays:
     def likeliest(rows: np.ndarray | slice, smooth: bool) -> tuple[np.ndarray, float]:
-        fits = (fit_kernel(inputs[rows], scores[rows], shortest, start, smooth) for start in _STARTS[smooth:])
+        fits = (fit_kernel(inputs[rows], scores[rows], shortest, start, smooth) for start in STARTS[smooth:])
         return min(fits, key=lambda fit: fit[1])
 
     fits = [likeliest(slice(None), smooth) for smooth in (False, True)]

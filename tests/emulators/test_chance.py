@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from scipy.integrate import quad
+from scipy.stats import qmc
 
 import hpc_scdc
 from benchmarks.tipping import BASINS, Tipping
@@ -80,3 +81,13 @@ def test_smooth_runs_get_no_coordinates_with_or_without_gaussian_noise(noise):
     assert (
         fit_chance(space, runs, {"h": Map("h", "m", Grid(np.arange(13.0), np.arange(11.0), "km"))}, None, rng) is None
     )
+
+
+def test_a_wavy_response_is_not_taken_for_chance():
+    """Ishigami's function, which a process with long lengths takes for noise that is far from Gaussian."""
+    theta, places = qmc.LatinHypercube(3, rng=np.random.default_rng(1)).random(300), np.arange(300)
+    a, b, c = 2 * np.pi * theta.T - np.pi
+    fields = (20 + np.sin(a) + 7 * np.sin(b) ** 2 + 0.1 * c**4 * np.sin(a))[:, None, None] * np.ones((2, 2))
+    space = ParameterSpace(tuple(Parameter(name, 0, 1) for name in "abc"))
+    runs = JointRuns(places, theta, places, {"h": fields.__getitem__}, {"h": places >= 0})
+    assert fit_chance(space, runs, {"h": Map("h", "m", Grid.of_shape((2, 2)))}, None, np.random.default_rng(0)) is None

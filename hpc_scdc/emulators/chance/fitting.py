@@ -28,6 +28,7 @@ _SHAKE = 0.1
 # Of all series and scalars together, beside a map. They are totals, which mix a basin's state with all else.
 _SERIES_SHARE = 0.1
 _LENGTH_PENALTY = 3.0  # In nats. Without it, a few hundred tosses of a coin seem to depend on every parameter.
+_EVIDENCE_FOR_WAVES = 0.1  # In nats a run. Lengths that are short enough fit any noise about as well.
 _FOLDS, _DRAWS, _STEPS = 3, 32, (2, 4, 8, 16, 32)
 _POWER = 0.5  # Of the energy score. The usual 1 hardly minds draws that fall between two states.
 _LEAST_GAIN = 2.0  # Over plain noise, in standard errors.
@@ -108,10 +109,18 @@ def _taken(
 def fit_process(job: Arrays) -> Arrays:
     """One of the jobs that `fit_chance` deals out."""
     inputs, targets, blocks = job["inputs"], job["targets"], job["blocks"]
-    logs = kriging.fit_kernel(inputs, targets, penalty=float(job["penalty"]))[0]
-    fitted, nugget = kriging.condition(inputs, targets, blocks, logs), float(np.exp(logs[-1]))
-    doubt = kriging.Doubt(inputs, fitted["inverse_lengths"], nugget, smooth=False).held_out(blocks).mean()
-    return fitted | {"nugget_share": np.array(nugget / doubt)}
+
+    def fitted(start: float) -> Arrays:
+        logs, cost = kriging.fit_kernel(inputs, targets, start=start, penalty=float(job["penalty"]))
+        fit, nugget = kriging.condition(inputs, targets, blocks, logs), float(np.exp(logs[-1]))
+        doubt = kriging.Doubt(inputs, fit["inverse_lengths"], nugget, smooth=False).held_out(blocks).mean()
+        return fit | {"nugget_share": np.array(nugget / doubt), "cost": np.array(cost)}
+
+    first = fitted(kriging.STARTS[0])
+    if first["nugget_share"] <= _LEAST_NUGGET:
+        return first
+    second = fitted(kriging.STARTS[1])
+    return second if second["cost"] < first["cost"] - _EVIDENCE_FOR_WAVES else first
 
 
 def _by_chance(coordinate: np.ndarray, fit: Arrays) -> bool:

@@ -9,6 +9,9 @@ from hpc_scdc.storage.arrays import Arrays
 
 _EVALUATIONS = 35  # With the next, it bounds a cost that is cubic in the runs.
 _MOST_RUNS_FOR_LENGTHS = 400
+# Log inverse lengths to start from: about three ranges, and a third of one. From the first alone, a wavy response
+# passes for noise.
+STARTS = (-1.0, 1.0)
 _COST_SCALE = 10  # So that the optimiser's first step is of order 1.
 # Leading patterns get lengths of their own. The rest are too noisy for that, and share them in groups.
 _GROUP_STARTS = (0, 1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32, 48, 64, 96, 128, 192)
@@ -45,7 +48,7 @@ def fit_kernel(
     theta: np.ndarray,
     targets: np.ndarray,
     shortest: np.ndarray | None = None,
-    start: float = -1.0,
+    start: float = STARTS[0],
     smooth: bool = False,
     penalty: float = 0.0,
     device: torch.device | None = None,

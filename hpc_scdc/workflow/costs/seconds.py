@@ -32,8 +32,9 @@ _LAYERS_A_HEAD_STEP = 50  # Forward and back, for each of siamese.steps, until a
 _PROCESSES_A_SERIES = 5  # One for each group of its principal components.
 # What each costs in inner products or in elementwise passes, by timings of the built-in ice sheet.
 _PRODUCTS_A_FITTED_RUN, _PRODUCTS_A_DRAW = 20_000, 500
-_SWEEPS_A_FIELD = 50
+_SWEEPS_A_FIELD, _SWEEPS_TO_LOAD = 50, 12_000  # The second reads and checks every cell's patterns.
 _KERNEL_PRODUCTS = 1400  # Times the cube of the runs: the algebra of all folds and kernels, in products of one cell.
+_PRODUCTS_A_PAIR = 5000  # Times the square of the real pairs, likewise: the search for their neighbours.
 _NOISY_COPIES = 10  # Of each fitted run, for the linear path and the self-check.
 _HEADS = 6  # The convolutions' training too, as so many fits of a head.
 
@@ -128,6 +129,7 @@ def _step_seconds(study: Study, unit: _Seconds, runs: int, parameters: int, fine
     similarity = (
         pairs * scored + _KERNEL_PRODUCTS * fitted**3 * unit.product / unit.cells + _HEADS * _head_seconds(study)
     )
+    similarity += _PRODUCTS_A_PAIR * (siamese.draws * (runs - tests)) ** 2 * unit.product / unit.cells
     calibration = similarity + _FIELDS_A_PARTICLE * study.calibration.particles * scored
     steps = study.training.steps * study.training.batch * (1 + _BACKWARD_OVER_FORWARD) * unit.network
     path = (1 + finer) * _PRODUCTS_A_FITTED_RUN * (runs - tests) * unit.product
@@ -135,7 +137,9 @@ def _step_seconds(study: Study, unit: _Seconds, runs: int, parameters: int, fine
     in_full = 2 * min(tests, study.validation.targets or tests) * calibration
     return {
         "train": _STARTING + steps + (path if emulator.components else 0),
-        "evaluate": _STARTING + tests * study.evaluation.draws * (scored + guess) + finer * fitted * guess / 4,
+        "evaluate": _STARTING
+        + tests * study.evaluation.draws * (scored + guess)
+        + finer * _SWEEPS_TO_LOAD * unit.sweep,
         "calibrate": _STARTING + calibration + sum(MOST_EMULATED.values()) * (field + finer * guess),
         "validate": in_full if study.validation.full else 2 * similarity + 1.5 * study.validation.proposals * scored,
     }
