@@ -7,7 +7,6 @@ import torch
 
 from hpc_scdc.emulators.diffusion.tiling import Tiling
 from hpc_scdc.emulators.lowrank.blending import Recipe
-from hpc_scdc.emulators.lowrank.cell_fit import Read
 from hpc_scdc.emulators.lowrank.fitting import Deal, PathFit
 from hpc_scdc.emulators.lowrank.path import LowRankPath
 from hpc_scdc.emulators.lowrank.refining import refine
@@ -21,6 +20,7 @@ from hpc_scdc.progress import log
 from hpc_scdc.quantities.map.ice_bit import Scaling, Transform
 from hpc_scdc.quantities.map.kind import to_working
 from hpc_scdc.quantities.map.thinning import Thinning
+from hpc_scdc.quantities.runs import Read
 from hpc_scdc.storage.arrays import Arrays, unnest
 from hpc_scdc.study.method import EmulatorSettings
 

@@ -3,7 +3,7 @@
 Where the scores are of a sample's principal components, this is one more step of a subspace iteration, over all runs.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
@@ -12,8 +12,8 @@ from torch import Tensor
 from hpc_scdc.emulators.lowrank.readout import Design, fit_log_odds, fit_values
 from hpc_scdc.emulators.lowrank.run_sample import RunSample, projection
 from hpc_scdc.parallel.world import RUNS_AT_ONCE, at_once, in_pieces
+from hpc_scdc.quantities.runs import Read
 
-Read = Callable[[np.ndarray], np.ndarray]
 BAND_BYTES = 128 << 20  # Of the runs, held at once. Each band reads them all again.
 CELLS_AT_ONCE = 256  # Their Hessians take some 7 MB.
 _MARGIN_LATENTS = 48  # The margin's regression, which is dearer and quicker to overfit, takes only the leading ones.

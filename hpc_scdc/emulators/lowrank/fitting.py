@@ -9,12 +9,13 @@ from torch import Tensor
 
 from hpc_scdc.emulators.lowrank import committee, kriging
 from hpc_scdc.emulators.lowrank.blending import Bases, Fits, assemble, coefficients
-from hpc_scdc.emulators.lowrank.cell_fit import CELLS_AT_ONCE, CellFit, Read, in_bands
+from hpc_scdc.emulators.lowrank.cell_fit import CELLS_AT_ONCE, CellFit, in_bands
 from hpc_scdc.emulators.lowrank.run_sample import RunSample, projection
 from hpc_scdc.ensemble.split import Split
 from hpc_scdc.parallel.devices import idle_cores
 from hpc_scdc.parallel.world import RUNS_AT_ONCE, World, concatenate, in_pieces
 from hpc_scdc.progress import log
+from hpc_scdc.quantities.runs import Read
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.storage.arrays import Arrays, checksum, nest, unnest
 from hpc_scdc.study.method import PROCESS_RUNS, EmulatorSettings

@@ -12,11 +12,12 @@ import torch
 from torch import Tensor
 
 from hpc_scdc.emulators.lowrank import blending
-from hpc_scdc.emulators.lowrank.cell_fit import BAND_BYTES, CellFit, Read, read_cells
+from hpc_scdc.emulators.lowrank.cell_fit import BAND_BYTES, CellFit, read_cells
 from hpc_scdc.emulators.lowrank.fitting import Deal
 from hpc_scdc.emulators.lowrank.path import LowRankPath, Patterns
 from hpc_scdc.emulators.lowrank.run_sample import RunSample
 from hpc_scdc.parallel.world import in_pieces
+from hpc_scdc.quantities.runs import Read
 from hpc_scdc.storage.arrays import Arrays, nest, unnest
 
 _CELLS_IN_A_PIECE = 16_384  # So that a batch of draws stays in the processor's cache.
