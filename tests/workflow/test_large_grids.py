@@ -132,6 +132,7 @@ def test_every_step_of_a_large_map_keeps_to_its_device(study, tmp_path, monkeypa
         with SecondDevice() as device:
             hpc_scdc.run(study, step, keys)
         assert device.calls_elsewhere > 100 and not device.unrepeatable
+    assert hpc_scdc.load_posterior(tmp_path).draws["height"].mean() == pytest.approx(TRUTH[0, 1], abs=0.15)
 
 
 def test_runs_beyond_the_processes_cap_shape_the_patterns(tmp_path):
