@@ -86,7 +86,7 @@ def more_runs(folder, runs):
 
 
 def more_particles(folder, particles):
-    from benchmarks.toys import Toy, write_study
+    from benchmarks.problems.toys import Toy, write_study
 
     toy, rng = Toy(), np.random.default_rng(0)
     theta = rng.random((100, len(toy.names)))

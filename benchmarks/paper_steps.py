@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch.utils.flop_counter import FlopCounterMode
 
-from benchmarks.toys import Toy
+from benchmarks.problems.toys import Toy
 from hpc_scdc.emulators.diffusion.tiling import Tiling
 from hpc_scdc.emulators.diffusion.training import Trainer
 from hpc_scdc.emulators.model import Model

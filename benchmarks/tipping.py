@@ -17,7 +17,7 @@ from scipy.special import expit
 from scipy.stats import qmc
 
 import hpc_scdc
-from benchmarks.toys import write_study
+from benchmarks.problems.toys import write_study
 from hpc_scdc.progress import silenced
 
 NAMES = ["warming", "sliding", "width", "height", "inert0", "inert1"]

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import qmc
 
-from benchmarks.toys import Toy, write_study
+from benchmarks.problems.toys import Toy, write_study
 from hpc_scdc.study import load_study
 from hpc_scdc.workflow.pipeline import run_step
 

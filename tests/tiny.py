@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from scipy.stats import qmc
 
-from benchmarks.toys import Toy, write_study
+from benchmarks.problems.toys import Toy, write_study
 
 TOY = Toy(active=2, inert=1, shape=(13, 11))
 SETTINGS = """

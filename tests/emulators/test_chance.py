@@ -11,7 +11,7 @@ from scipy.stats import qmc
 
 import hpc_scdc
 from benchmarks.tipping import BASINS, Tipping
-from benchmarks.toys import Toy
+from benchmarks.problems.toys import Toy
 from hpc_scdc.emulators.chance.fitting import fit_chance
 from hpc_scdc.io.grid import Grid
 from hpc_scdc.parameters.space import Parameter, ParameterSpace

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks import lone
-from benchmarks.toys import Toy
+from benchmarks.problems.toys import Toy
 from hpc_scdc.io.grid import Grid
 from hpc_scdc.parallel.world import World
 from hpc_scdc.quantities.map.error import ObservationError

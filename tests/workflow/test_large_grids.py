@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import hpc_scdc
-from benchmarks.toys import write_study
+from benchmarks.problems.toys import write_study
 from hpc_scdc.emulators.lowrank import refining
 from hpc_scdc.parallel import devices
 from hpc_scdc.quantities.map.observation import Observation

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from benchmarks.toys import Toy
+from benchmarks.problems.toys import Toy
 from benchmarks.trust_exact import TWO_MODES, TWO_MODES_TRUTH, against_exact, calibrate_toy, modes
 from hpc_scdc.errors import InputError
 from hpc_scdc.study import load_study

@@ -1,0 +1,1 @@
+"""Small simulators whose answers are known, for the scoreboard and the tests."""
