@@ -17,7 +17,7 @@ from benchmarks.emulators import Runs, fitted_peer
 from benchmarks.peers import gp_mcmc
 from hpc_scdc import load_posterior
 from hpc_scdc.parameters.prior import UNIFORM_SD
-from hpc_scdc.quantities.map.error import ObservationError
+from hpc_scdc.observations.noise.fields import ObservationError
 from hpc_scdc.quantities.scores import field_sums, pooled_scores
 from hpc_scdc.study import load_study
 

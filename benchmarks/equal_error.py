@@ -15,7 +15,9 @@ import pandas as pd
 
 from benchmarks.peers import npe
 from benchmarks.posteriors import Case, by_pyabc, figures, fresh_runs, ours
-from hpc_scdc.parallel.world import DRAWS_AT_ONCE, World, in_pieces
+from hpc_scdc.workers import DRAWS_AT_ONCE
+from hpc_scdc.parallel.world import World
+from hpc_scdc.arrays import in_pieces
 from hpc_scdc.progress import silenced
 from hpc_scdc.study import load_study
 

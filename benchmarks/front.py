@@ -26,9 +26,9 @@ from hpc_scdc.parallel.devices import claim
 from hpc_scdc.parallel.world import World
 from hpc_scdc.parameters.prior import UNIFORM_SD
 from hpc_scdc.progress import silenced
-from hpc_scdc.quantities.map.error import ObservationError
+from hpc_scdc.observations.noise.fields import ObservationError
 from hpc_scdc.quantities.map.kind import Map
-from hpc_scdc.quantities.map.observation_model import MapObservationModel
+from hpc_scdc.observations.map import MapObservationModel
 from hpc_scdc.study import load_study
 from hpc_scdc.study.method import SiameseSettings
 from hpc_scdc.workflow.problem import TrainedStudy

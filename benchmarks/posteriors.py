@@ -26,7 +26,8 @@ from hpc_scdc.inference.tempered import TemperedSampler
 from hpc_scdc.inference.validation import CASES, TARGETS_FOR_DISCREPANCY
 from hpc_scdc.parallel.world import World
 from hpc_scdc.progress import silenced
-from hpc_scdc.storage.arrays import nest, read_arrays, unnest, write_arrays
+from hpc_scdc.arrays import nest, unnest
+from hpc_scdc.storage.arrays import read_arrays, write_arrays
 from hpc_scdc.study import load_study
 from hpc_scdc.tensors import torch_generator
 from hpc_scdc.workflow.pipeline import run_step

@@ -16,10 +16,11 @@ import numpy as np
 import torch
 
 from benchmarks.wrong_worlds import GP, RELEASE, held
-from hpc_scdc.parallel.world import World, in_pieces
+from hpc_scdc.parallel.world import World
+from hpc_scdc.arrays import in_pieces
 from hpc_scdc.progress import silenced
-from hpc_scdc.quantities.map.preprocessor import as_observed
-from hpc_scdc.quantities.map.regions import halves
+from hpc_scdc.observations.preprocessor import as_observed
+from hpc_scdc.observations.regions import halves
 from hpc_scdc.study import load_study
 from hpc_scdc.workflow.pipeline import run_step
 from hpc_scdc.workflow.problem import TrainedStudy

@@ -1,19 +1,16 @@
-"""Torch's side of things that the rest of the package holds as numpy: seeds, weights, precision, components."""
+"""Torch's side of things that the rest of the package holds as numpy: seeds, weights, precision."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from functools import reduce
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from hpc_scdc.storage.arrays import Arrays
+from hpc_scdc.arrays import Arrays
 
 # Narrower networks spend their time on memory traffic, which the casts only add to.
 _WIDE_CHANNELS = 128
-# Below this share of the first component's variance, a component is rounding error.
-_NEGLIGIBLE_VARIANCE = 1e-11
 
 
 def torch_generator(rng: np.random.Generator, device: torch.device | str = "cpu") -> torch.Generator:
@@ -66,16 +63,3 @@ class AveragePool(nn.AdaptiveAvgPool2d):
             for size, wanted in zip(images.shape[-2:], self.output_size, strict=True)
         )
         return rows.T @ images @ columns
-
-
-def principal_scores(pieces: Iterable[Tensor], count: int) -> Tensor:
-    """(run, component) in float64, from a matrix (run, cell) that comes in pieces of columns."""
-    gram = reduce(Tensor.add_, (each @ each.T for each in map(Tensor.double, pieces)))
-    variances, axes = (each.flip(-1)[..., :count] for each in torch.linalg.eigh(gram))
-    keep = variances > _NEGLIGIBLE_VARIANCE * variances[0].clamp(min=1e-20)
-    return oriented(axes[:, keep]) * variances[keep].sqrt()
-
-
-def oriented(axes: Tensor) -> Tensor:
-    """Each column with its largest entry positive, as libraries differ in the sign that they give it."""
-    return axes * axes.gather(0, axes.abs().argmax(dim=0, keepdim=True)).sign()

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from hpc_scdc.optimiser import AdamW
+from hpc_scdc.stats.optimiser import AdamW
 
 
 @pytest.mark.parametrize("decay", [0.3, [0.5, 0.0]])

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from scipy import stats
-from scipy.special import softmax
+from scipy.special import expit, softmax
 
 import hpc_scdc
 from benchmarks.problems import bumps, five_quantities, noisy
@@ -27,6 +27,24 @@ def function(name, seed):
     observed, keys = case.observe(rng), WHITE | {"observation.error": case.error}
     found = by_function(lambda theta, _: case.fields(theta)[0], len(case.truth), observed, seed, keys)
     return against_exact(found.draws.to_numpy(), case.exact(observed, rng))
+
+
+def mirror(seed):
+    """A dome whose radius is the same on either side of a parameter's middle. Its margin gives it many patterns."""
+    y, x = np.mgrid[-1:1:20j, -1:1:16j]
+
+    def dome(theta):
+        side, height = theta.T[..., None, None]
+        radius = 0.45 + 2 * (side - 0.5) ** 2
+        return 1000 + (300 + 600 * height) * expit((radius - np.hypot(x, y)) / 0.005)
+
+    rng, error = np.random.default_rng(seed), 250
+    observed = dome(np.array([0.2, 0.5])) + error * rng.standard_normal(x.shape)
+    found = by_function(lambda theta, _: dome(theta), 2, observed.clip(0), seed, WHITE | {"observation.error": error})
+    exact = noisy.exact(lambda theta: -np.square((dome(theta) - observed) / error).sum(axis=(1, 2)) / 2, 2, rng)
+    # Each mode by itself, and then their shares.
+    draws, exact = (np.column_stack([abs(t[:, 0] - 0.5), t[:, 1], t[:, 0] < 0.5]) for t in (found.draws.values, exact))
+    return against_exact(draws, exact)
 
 
 def hidden_noise(seed):
@@ -140,15 +158,15 @@ def table_order(seed):
     """The emulator's error from 900 runs: sorted by a parameter, with one label's runs first, and shuffled."""
 
     def model(table):
-        x, y = table.p0.to_numpy(), table.p1.to_numpy()
-        return np.where(x > 0.4, 3 * np.sin(9 * y) * (x - 0.4), 0) + x + (table.law == "b").to_numpy() * np.cos(7 * x)
+        x, y, z = table[["p0", "p1", "p2"]].to_numpy().T
+        return 3 * np.sin(9 * y) * (x - 0.55).clip(min=0) + x + (table.law == "b").to_numpy() * np.cos(7 * z)
 
     rng, found = np.random.default_rng(seed), {}
     table, new = (
-        pd.DataFrame(design(count, 2, rng)).add_prefix("p").assign(law=np.tile(["a", "b"], count // 2))
+        pd.DataFrame(design(count, 3, rng)).add_prefix("p").assign(law=np.tile(["a", "b"], count // 2))
         for count in (900, 200)
     )
-    stated = {"parameters": {"p0": {"min": 0, "max": 1}, "p1": {"min": 0, "max": 1}, "law": {"choices": ["a", "b"]}}}
+    stated = {"parameters": {f"p{i}": {"min": 0, "max": 1} for i in range(3)} | {"law": {"choices": ["a", "b"]}}}
     orders = {"shuffled": table, "sorted": table.sort_values("p0"), "by label": table.sort_values("law")}
     for label, rows in orders.items():
         drawn = Study(rows.reset_index(drop=True), {"v": model(rows)}, seed, stated).draws(new, 16)
@@ -160,6 +178,7 @@ CASES = {
     name: partial(function, name) for name in ("inside", "two bounds", "curved ridge", "two modes", "thirty, tight")
 }
 CASES |= {
+    "mirror": mirror,
     "hidden noise": hidden_noise,
     "priors": priors,
     "five quantities": five,

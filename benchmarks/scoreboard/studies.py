@@ -45,15 +45,18 @@ class Study:
     def draws(self, theta, count=32):
         return hpc_scdc.load_emulator(self.run()).draw(theta, count)
 
-    def validation(self, targets, cases=("clean", "disturbed")):
-        """The scores of `scdc validate`'s posteriors for the first so many test runs, and of its forecasts."""
-        keys = {"validation.targets": targets, "validation.particles": 200, "validation.proposals": 3000}
+    def validation(self, cases=("clean", "disturbed")):
+        """The scores of `scdc validate`'s posteriors for the test runs, and of its forecasts."""
+        keys = {"validation.particles": 200, "validation.proposals": 3000}
         self.run()
         out, found = hpc_scdc.run(self.file, "validate", keys), {}
         described = json.loads((out / "validation.json").read_text())
         with h5py.File(out / "validation.h5") as file:
+            # A parameter with a few levels has its truth on a bound, where no central interval can hold it.
+            scored = [len(np.unique(each)) > 4 for each in file["truths"][:].T]
             for case in cases:
-                found |= against_truth(file[case][:].swapaxes(0, 1), file["truths"][:], PRIOR_SD, f"{case}: ")
+                draws, truths = file[case][:].swapaxes(0, 1)[..., scored], file["truths"][:][:, scored]
+                found |= against_truth(draws, truths, PRIOR_SD, f"{case}: ")
                 if forecasts := described[case].get("forecasts", {}).values():
                     found[f"{case}: forecast error"] = np.mean([each["error"] for each in forecasts])
                     found[f"{case}: forecast cover"] = np.mean([each["coverage"]["90"] for each in forecasts])

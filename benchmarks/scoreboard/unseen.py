@@ -22,7 +22,11 @@ from benchmarks.scoreboard.studies import (
     with_test_runs,
 )
 
-ICE_SHEET = 'output = "."\ndask.workers = 1\n[simulator]\nruns = 400\nshape = [36, 24]\n'
+ICE_SHEET = """output = "."
+dask.workers = 1
+simulator = { runs = 400, shape = [36, 24] }
+quantities = { thickness = {}, speed = {}, volume = { kind = "series" }, sea_level = { kind = "series" } }
+"""
 
 
 @cache
@@ -50,14 +54,15 @@ def map_scores(drawn, truth):
 def _ice_sheet(seed, names, settings):
     runs = ice_sheet_runs()
     runs = runs.isel(run=np.random.default_rng(seed).permutation(runs.sizes["run"]))
+    runs, fresh = runs.isel(run=slice(300)), runs.isel(run=slice(300, None))
     fields = {name: runs[name].to_pandas() if runs[name].ndim == 2 else runs[name] for name in names}
-    return with_test_runs(runs.theta.values, fields, seed, 0.3, settings), runs.isel(run=slice(120))
+    return with_test_runs(runs.theta.values, fields, seed, 0.2, settings), fresh
 
 
 def ice_sheet(seed):
-    """A thickness map, by the `default` preset, from 280 runs."""
+    """A thickness map, by the `default` preset, from 240 runs."""
     study, fresh = _ice_sheet(seed, ["thickness"], {"preset": "default", "validation.noise": 30})
-    return map_scores(study.draws(fresh.theta.values).values, fresh.thickness.values) | study.validation(40)
+    return map_scores(study.draws(fresh.theta.values).values, fresh.thickness.values) | study.validation()
 
 
 def ice_sheet_together(seed):
@@ -69,13 +74,13 @@ def ice_sheet_together(seed):
     }
     settings = {"quantities.speed.transform": "log1p"}
     study, fresh = _ice_sheet(seed, [*seen, "sea_level"], settings)
-    first = int(test_places(400, seed, 0.3)[0])
+    first = int(test_places(300, seed, 0.2)[0])
     study.observe(None, {f"quantities.{name}.observation": keys | {"run": first} for name, keys in seen.items()})
     drawn, found = study.draws(fresh.theta.values), {}
     for name in ("volume", "sea_level"):
         truth = fresh[name].values[:, -1]
         found |= against_truth(drawn[name].values[..., -1].T, truth, truth.std(), f"emulator of {name}: ")
-    return found | study.validation(30)
+    return found | study.validation()
 
 
 @cache
@@ -103,7 +108,7 @@ def greenland(seed):
     renumber(study := Study(theta, {"speed": maps}, seed, keys), "speed", new_ids)
     fresh = blocks < 10
     found = map_scores(np.log1p(study.draws(theta[fresh], 16).values), np.log1p(maps[fresh]))
-    return found | study.validation(100, ["disturbed"])
+    return found | study.validation(["disturbed"])
 
 
 def greenland_series(seed):
@@ -119,7 +124,7 @@ def greenland_series(seed):
     seen = {"run": int(test_places(400, seed, 0.2)[0]), "error": 0.02, "period": [2009, 2020], "cumulative": True}
     study.observe(None, {"quantities.past.observation": seen})
     truth, drawn = future.loc[ids[:80]].to_numpy()[:, -1], study.draws(theta[:80])["future"].values[..., -1]
-    return against_truth(drawn.T, truth, truth.std(), "emulator: ") | study.validation(60)
+    return against_truth(drawn.T, truth, truth.std(), "emulator: ") | study.validation()
 
 
 def front_by_function(seed):
@@ -135,7 +140,7 @@ def front_by_function(seed):
 
 def front_by_emulator(seed):
     theta = design(400, 4, rng := np.random.default_rng(seed))
-    return with_test_runs(theta, {"h": front.simulate(theta, rng)}, seed, 0.2).validation(40, ["clean"])
+    return with_test_runs(theta, {"h": front.simulate(theta, rng)}, seed, 0.1).validation(["clean"])
 
 
 CASES = {

@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 from scipy.stats import qmc
 
 from hpc_scdc.errors import InputError
+from hpc_scdc.observations.measured import all_finite
 from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.parameters.space import Parameter, ParameterSpace
 from hpc_scdc.quantities.kinds import AnyQuantity
 from hpc_scdc.quantities.map.kind import Map
-from hpc_scdc.quantities.measured import all_finite
 from hpc_scdc.quantities.runs import JointRuns, Values
 from hpc_scdc.randomness import Purpose, generator
 
@@ -46,18 +46,18 @@ class FunctionSource:
     def only(self, names: Iterable[str]) -> "FunctionSource":
         return replace(self, quantities={name: self.quantities[name] for name in names})
 
-    def reference(self, theta: np.ndarray, rng: np.random.Generator, runs: np.ndarray | None = None) -> Values:
+    def predict(self, theta: np.ndarray, rng: np.random.Generator, runs: np.ndarray | None = None) -> Values:
         """Always with the same random numbers, so that it depends on the parameters alone."""
         values = self._stacked(
             [self._call(row, generator(self.seed, Purpose.REFERENCE)) for row in rows(self.space, theta)]
         )
         # A failure may be those numbers' fault.
         if (failed := ~all_finite(values.values(), len(theta))).any():
-            for name, again in self.draw(theta[failed], rng).items():
+            for name, again in self.sample(theta[failed], rng).items():
                 values[name][np.flatnonzero(failed).tolist()] = again
         return values
 
-    def draw(
+    def sample(
         self, theta: np.ndarray, rng: np.random.Generator, repeats: int = 1, runs: np.ndarray | None = None
     ) -> Values:
         return self._stacked([self._call(row, rng) for row in rows(self.space, np.repeat(theta, repeats, axis=0))])
@@ -68,7 +68,7 @@ class FunctionSource:
             raise InputError(f"runs = {count} is too few to learn from. Give at least {_FEWEST_RUNS}.")
         rng = generator(self.seed, Purpose.EMULATION)
         theta = Prior(self.space).from_quantiles(qmc.LatinHypercube(len(self.space), rng=rng).random(count))
-        values = self.draw(theta, rng)
+        values = self.sample(theta, rng)
         if len(kept := np.flatnonzero(finite := all_finite(values.values(), count))) < _FEWEST_RUNS:
             raise InputError(
                 f"only {len(kept)} of {count} calls of the function gave a finite field. Narrow the ranges to "

@@ -11,21 +11,22 @@ from numpy.typing import ArrayLike
 from hpc_scdc.api.calls import LONE_MAP, Function, FunctionSource, rows
 from hpc_scdc.api.inputs import as_numbers, scalar_keys, times_of
 from hpc_scdc.api.studies import Posterior
-from hpc_scdc.emulators.series import SeriesModel
+from hpc_scdc.emulators.series import SeriesEmulator
 from hpc_scdc.errors import InputError
 from hpc_scdc.forecast.predictions import Forecast
 from hpc_scdc.inference.calibration import Problem, calibrate
 from hpc_scdc.io.grid import Grid
+from hpc_scdc.observations.map import MapObservationModel
+from hpc_scdc.observations.model import ObservationModel
+from hpc_scdc.observations.series import SeriesObservationModel
 from hpc_scdc.parallel import devices
 from hpc_scdc.parallel.world import World
 from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.parameters.space import ParameterSpace
+from hpc_scdc.progress import silenced
 from hpc_scdc.quantities.kinds import AnyQuantity
 from hpc_scdc.quantities.map.kind import Map
-from hpc_scdc.quantities.map.observation_model import MapObservationModel
-from hpc_scdc.quantities.quantity import ObservationModel
 from hpc_scdc.quantities.series.kind import Series, predictions_dataset
-from hpc_scdc.quantities.series.observation_model import SeriesObservationModel
 from hpc_scdc.quantities.series.readings import stated_number, within_period
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.study import Study
@@ -82,7 +83,11 @@ def calibrate_function(
     problem = Problem(quantities, source, real, prior, study.siamese, study.calibration, study.seed, failed)
     found = calibrate(problem, observed, models, world)
     forecast, series = Forecast.of(found), [each for each in quantities.values() if isinstance(each, Series)]
-    emulators = {each.name: SeriesModel.fit(space, real.of(each.name)) for each in series}
+    with silenced():  # They serve the Sobol indices alone.
+        emulators = {
+            each.name: SeriesEmulator.fit(real.of(each.name), space, generator(study.seed, Purpose.BASIS))
+            for each in series
+        }
     return Posterior(
         space.table(found.draws),
         forecast.summary(found.summary(None, forecast.averages()), emulators, {}),

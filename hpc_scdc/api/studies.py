@@ -54,10 +54,10 @@ def run(study: Path | str, step: str | None = None, overrides: Mapping[str, Any]
 
 def load_emulator(folder: Path | str) -> "Emulator":
     """The emulator in an output folder, or in its `emulator/` folder, which may be copied anywhere."""
-    from hpc_scdc.emulators.trained import Emulator
     from hpc_scdc.parallel.devices import claim
+    from hpc_scdc.workflow.results.emulator import read_emulator
 
-    return Emulator.load(_inner(Path(folder), "emulator"), claim(World()))
+    return read_emulator(_inner(Path(folder), "emulator"), claim(World()))
 
 
 def load_posterior(folder: Path | str) -> Posterior:

@@ -8,9 +8,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import eigh
+import torch
 
-from hpc_scdc.ridge import fit_ridge
+from hpc_scdc.stats.pca import principal_axes
+from hpc_scdc.stats.ridge import Ridge
 
 # Of a part, and of several together: what a few hundred runs can support.
 _PATTERNS, _JOINED_PATTERNS, _RUNS_A_PATTERN = 24, 64, 4
@@ -91,8 +92,9 @@ class Comparison:
         return np.asarray(distances / (np.quantile(distances[:-1], 0.9) + 1e-12))
 
     def _estimate(self, design: np.ndarray, targets: np.ndarray) -> Estimate:
-        slopes, errors = fit_ridge(design[:-1], targets, self._folds, np.ones(len(targets)))
-        return Estimate(np.vstack([targets - errors, slopes[0] + design[-1] @ slopes[1:]]), errors)
+        ridge = Ridge.fit(design[:-1], targets, self._folds)
+        held_out = ridge.held_out(design[:-1], self._folds)
+        return Estimate(np.vstack([held_out, ridge.predict(design[-1])]), targets - held_out)
 
 
 def _scores(part: Part, count: int) -> np.ndarray:
@@ -107,11 +109,4 @@ def _scores(part: Part, count: int) -> np.ndarray:
 
 
 def _axes(rows: np.ndarray, count: int) -> np.ndarray:
-    """(column, axis): at most `count` leading principal axes, without those that are rounding error."""
-    rows, wide = rows.astype(np.float64), rows.shape[1] > len(rows)
-    if not rows.shape[1]:
-        return np.empty((0, 0))
-    gram = rows @ rows.T if wide else rows.T @ rows
-    variances, axes = eigh(gram, subset_by_index=(max(0, len(gram) - count), len(gram) - 1))
-    kept = variances > 1e-10 * variances[-1]
-    return np.asarray(rows.T @ axes[:, kept] / np.sqrt(variances[kept]) if wide else axes[:, kept])
+    return principal_axes(torch.from_numpy(rows), count).numpy()

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.stats import norm
 
+from hpc_scdc.arrays import Arrays
 from hpc_scdc.diagnostics.forecasts import assess_forecast
 from hpc_scdc.diagnostics.posterior import contraction
 from hpc_scdc.diagnostics.targets import made_continuous, target_weights
@@ -16,7 +17,6 @@ from hpc_scdc.intervals import LEVELS
 from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.parameters.space import Parameter, ParameterSpace
 from hpc_scdc.randomness import Purpose, generator
-from hpc_scdc.storage.arrays import Arrays
 
 _RESAMPLES = 2000  # Fifty lie beyond each end of an error bar.
 _RANK_BINS = 10

@@ -5,13 +5,13 @@ from itertools import combinations
 
 import numpy as np
 
+from hpc_scdc.arrays import Arrays, in_pieces
 from hpc_scdc.errors import ScdcError
-from hpc_scdc.parallel.world import DRAWS_AT_ONCE, in_pieces
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.quantities.quantity import Quantity
 from hpc_scdc.quantities.runs import RealRuns, Source
 from hpc_scdc.randomness import Purpose, generator
-from hpc_scdc.storage.arrays import Arrays
+from hpc_scdc.workers import DRAWS_AT_ONCE
 
 # Enough for a picture of where a parameter acts.
 _EFFECT_POINTS, _DEAR_EFFECT_POINTS = 16, 2
@@ -35,7 +35,7 @@ class Evaluation:
         nearest = self.trained.indices[np.square(gaps).sum(axis=1).argmin()]
         rng = generator(self.seed, Purpose.EVALUATION, 0, run)
         sizes = map(len, in_pieces(np.arange(self.draws), DRAWS_AT_ONCE))
-        draws = np.concatenate([self.model.draw(theta[None], rng, size).cpu().numpy() for size in sizes])
+        draws = np.concatenate([self.model.sample(theta[None], rng, size).cpu().numpy() for size in sizes])
         if not np.isfinite(draws).all():
             raise ScdcError("the emulator's fields are not finite. Train it again.")
         truth, neighbour = map(np.asarray, self.trained.read(np.array([run, nearest])))
@@ -48,7 +48,7 @@ class Evaluation:
         parameter = self.space.parameters[place]
         for value in parameter.to_unit(np.arange(len(parameter.choices))) if parameter.choices else (0.1, 0.9):
             theta[:, place] = value
-            fields = self.model.reference(theta, generator(self.seed, Purpose.EVALUATION, 2))
+            fields = self.model.predict(theta, generator(self.seed, Purpose.EVALUATION, 2))
             ends.append(self.quantity.working(fields.cpu().numpy()))
         changes = [np.abs(second - first).mean(axis=0, keepdims=True) for first, second in combinations(ends, 2)]
         return {"effect": np.mean(changes, axis=0)}

@@ -1,101 +1,96 @@
-"""One emulator for all quantities. A draw's errors mix those made on the same few runs, in the same shares.
+"""One emulator for all quantities, by a smoothed residual bootstrap (Efron and Tibshirani 1993).
 
-So errors that went together in the runs go together in a draw: over time, in space and across quantities.
+A draw takes the residuals of one run in every quantity. So errors that went together in the runs go together in a
+draw: over time, in space and across quantities. A map errs where its margin lies, so that run is one of those whose
+maps are most alike. Series and scalars rescale any run's residual, and have no say in the choice.
 """
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Self
 
 import numpy as np
 import torch
-from torch import Tensor
 
+from hpc_scdc.arrays import Arrays
 from hpc_scdc.emulators.chance.model import Chance
-from hpc_scdc.emulators.lowrank.path import NEIGHBOURS
-from hpc_scdc.emulators.model import Model
-from hpc_scdc.emulators.refined import RefinedModel
+from hpc_scdc.emulators.interface import QuantityEmulator
+from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.quantities.runs import Values
+from hpc_scdc.stats.neighbours import NEIGHBOURS, nearest
 
-_BLUR = 0.1  # The share of a draw's variance that comes from the other runs, so that no two draws are alike.
-
-
-class Part(Protocol):
-    """The emulator of one quantity."""
-
-    @property
-    def missed_runs(self) -> np.ndarray:
-        """The places in the ensemble of the runs whose held-out errors it keeps, ascending."""
-
-    def reference(self, theta: np.ndarray, rng: np.random.Generator, runs: np.ndarray | None = None) -> Tensor: ...
-
-    def distances(self, theta: np.ndarray, runs: np.ndarray | None) -> np.ndarray:
-        """(row, missed run): squared, between what it guesses for them, and about 2 between any two runs."""
-
-    def mixed(
-        self, theta: np.ndarray, rng: np.random.Generator, runs: np.ndarray | None, mixtures: np.ndarray
-    ) -> Tensor:
-        """Draws (row * repeat, ...), whose errors are those runs' times `mixtures` (row, repeat, missed run)."""
+_SMOOTHING = 0.1  # The share of a draw's variance that comes from the other runs, so that no two draws are alike.
 
 
 @dataclass(frozen=True)
-class JointModel:
-    """Implements the calibration's `JointSource`. With `chance` it takes points, or draws them for theta."""
+class JointEmulator:
+    """Implements the calibration's `JointSource`. It takes theta, or *points*: theta and its chance coordinates."""
 
-    parts: Mapping[str, Part]
+    space: ParameterSpace
+    parts: Mapping[str, QuantityEmulator]
     device: torch.device
     chance: Chance | None = None
 
     is_simulator = False
 
-    def only(self, names: Iterable[str]) -> "JointModel":
+    def only(self, names: Iterable[str]) -> Self:
         return replace(self, parts={name: self.parts[name] for name in names})
 
-    def reference(self, theta: np.ndarray, rng: np.random.Generator, runs: np.ndarray | None = None) -> Values:
-        theta = self.points(theta, rng)
-        return {name: part.reference(theta, rng, runs) for name, part in self.parts.items()}
+    def predict(self, theta: np.ndarray, rng: np.random.Generator, runs: np.ndarray | None = None) -> Values:
+        inputs = self.inputs(theta, rng)
+        return {name: part.predict(inputs, rng, runs) for name, part in self.parts.items()}
 
-    def draw(
+    def sample(
         self, theta: np.ndarray, rng: np.random.Generator, repeats: int = 1, runs: np.ndarray | None = None
     ) -> Values:
-        if self.chance and theta.shape[1] == len(self.chance.space):
-            return self.draw(self.points(theta.repeat(repeats, axis=0), rng), rng)
-        name, first = next(iter(self.parts.items()))
-        if len(self.parts) == 1 and isinstance(first, Model | RefinedModel):
-            return {name: first.draw(theta, rng, repeats, runs)}
-        every = np.unique(np.concatenate([part.missed_runs for part in self.parts.values()]))
-        columns = {name: np.searchsorted(every, part.missed_runs) for name, part in self.parts.items()}
-        total, count = np.zeros((len(theta), len(every))), np.zeros(len(every))
+        if self.chance and theta.shape[1] == len(self.space):
+            theta, repeats, runs = theta.repeat(repeats, axis=0), 1, None  # Each draw has a state of its own.
+        return self._sample(self.inputs(theta, rng), rng, repeats, runs)
+
+    def inputs(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """(row, input) for the parts. Chance coordinates are drawn if they are needed and `theta` lacks them."""
+        inputs, coordinates = self.space.inputs(theta[:, : len(self.space)]), theta[:, len(self.space) :]
+        if self.chance and not coordinates.shape[1]:
+            coordinates = self.chance.sample(inputs, rng.standard_normal((len(theta), len(self.chance))))
+        return np.hstack([inputs, coordinates])
+
+    def weights(
+        self, inputs: np.ndarray, rng: np.random.Generator, repeats: int = 1, runs: np.ndarray | None = None
+    ) -> Arrays:
+        """By quantity, w (row, repeat, residual run). A run that `runs` names never gets its own residual."""
+        every = np.unique(np.concatenate([part.residual_runs for part in self.parts.values()]))
+        columns = {name: np.searchsorted(every, part.residual_runs) for name, part in self.parts.items()}
+        total, count = np.zeros((len(inputs), len(every))), np.zeros(len(every))
         for name, part in self.parts.items():
-            total[:, columns[name]] += part.distances(theta, runs)
-            count[columns[name]] += 1
-        distances = total / count
+            if (own := self._distances(part, inputs, runs)) is not None:
+                total[:, columns[name]] += own
+                count[columns[name]] += 1
+        distances = np.where(count > 0, total / count.clip(min=1), np.inf if count.any() else 0)
         if runs is not None:
             distances[runs[:, None] == every] = np.inf
-        normals = rng.standard_normal((len(theta), repeats, len(every)), dtype=np.float32)
-        return {
-            name: part.mixed(theta, rng, runs, _mixtures(distances[:, columns[name]], normals[..., columns[name]]))
-            for name, part in self.parts.items()
-        }
+        normals = rng.standard_normal((len(inputs), repeats, len(every)), dtype=np.float32)
+        donors = NEIGHBOURS if count.any() else len(every)
+        return {name: bootstrap_weights(distances[:, own], normals[..., own], donors) for name, own in columns.items()}
 
-    def points(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """With chance coordinates drawn for them, if they need and lack any."""
-        if not self.chance or theta.shape[1] > len(self.chance.space):
-            return theta
-        return self.chance.points(theta, rng.standard_normal((len(theta), len(self.chance))))
+    def _sample(self, inputs: np.ndarray, rng: np.random.Generator, repeats: int, runs: np.ndarray | None) -> Values:
+        weights = self.weights(inputs, rng, repeats, runs)
+        return {name: part.sample(inputs, weights[name], rng, runs) for name, part in self.parts.items()}
+
+    def _distances(self, part: QuantityEmulator, inputs: np.ndarray, runs: np.ndarray | None) -> np.ndarray | None:
+        return part.distances(inputs, runs)
 
 
-def _mixtures(distances: np.ndarray, normals: np.ndarray) -> np.ndarray:
-    """(row, repeat, run): mostly one of the row's nearest runs, with a little of all of them.
+def bootstrap_weights(distances: np.ndarray, normals: np.ndarray, donors: int) -> np.ndarray:
+    """w (row, repeat, run), from `distances` (row, run) and standard `normals` of the same shape as w.
 
-    A Gaussian mixture alone would spread a few large errors, as near a tipping point, over every draw.
+    One of a row's nearest `donors` gets sqrt(1 - h), and each of the others N(0, h / donors), where h is the smoothing.
+    Gaussian weights alone would spread a few large errors, as near a tipping point, over every draw.
     """
-    near = np.zeros(distances.shape, bool)
-    if (count := min(NEIGHBOURS, distances.shape[1] - 1)) < 1:
+    if distances.shape[1] < 2:
         return normals
-    np.put_along_axis(near, np.argpartition(distances, count - 1, axis=1)[:, :count], True, axis=1)
-    mixtures = np.where(near[:, None], normals * np.float32((_BLUR / count) ** 0.5), 0)
+    near = nearest(distances, donors)[:, None]
+    weights = np.where(near, normals * np.float32((_SMOOTHING / near[0].sum()) ** 0.5), 0)
     # The same numbers pick the same run in every quantity that has it.
-    chosen = np.where(near[:, None], normals, -np.inf).argmax(axis=-1)
-    np.put_along_axis(mixtures, chosen[..., None], (1 - _BLUR) ** 0.5, axis=-1)
-    return mixtures
+    chosen = np.where(near, normals, -np.inf).argmax(axis=-1)
+    np.put_along_axis(weights, chosen[..., None], (1 - _SMOOTHING) ** 0.5, axis=-1)
+    return weights

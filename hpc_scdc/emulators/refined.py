@@ -1,4 +1,4 @@
-"""The emulator of a large map: a `Model` of its thinned grid, and the patterns of every cell."""
+"""The emulator of a large map: a `MapEmulator` of its thinned grid, and the low-rank patterns of every cell."""
 
 import math
 from collections.abc import Iterator
@@ -9,53 +9,47 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hpc_scdc.emulators.lowrank.path import decode
-from hpc_scdc.emulators.lowrank.refining import Piece, pieces
-from hpc_scdc.emulators.model import Model
+from hpc_scdc.emulators.lowrank.model import decode
+from hpc_scdc.emulators.lowrank.refining import Piece
+from hpc_scdc.emulators.maps import MapEmulator
 from hpc_scdc.quantities.map.thinning import Thinning
-from hpc_scdc.storage.arrays import Arrays
 
 
 @dataclass(frozen=True)
-class RefinedModel:
-    """Draws as its `thinned` model does, on the whole grid. A cell takes the U-Net's change at the nearest kept one."""
+class RefinedEmulator:
+    """A `QuantityEmulator` of the whole grid. A cell takes the U-Net's change at the nearest cell that was kept."""
 
-    thinned: Model
+    thinned: MapEmulator
     thinning: Thinning
-    arrays: Arrays
-    """As `refine` gives them."""
+    pieces: tuple[Piece, ...]
     drawn: Thinning | None = None
     """The cells to draw, if not all."""
 
     @property
-    def missed_runs(self) -> np.ndarray:
-        return self.thinned.missed_runs
+    def residual_runs(self) -> np.ndarray:
+        return self.thinned.residual_runs
 
-    def distances(self, theta: np.ndarray, runs: np.ndarray | None) -> np.ndarray:
-        return self.thinned.distances(theta, runs)
+    def predict(self, inputs: np.ndarray, rng: np.random.Generator, runs: np.ndarray | None = None) -> Tensor:
+        return self._whole(inputs, runs, self.thinned.clean_prediction(inputs, rng, runs), None)
 
-    def draw(
-        self, theta: np.ndarray, rng: np.random.Generator, repeats: int = 1, runs: np.ndarray | None = None
+    def sample(
+        self, inputs: np.ndarray, weights: np.ndarray, rng: np.random.Generator, runs: np.ndarray | None = None
     ) -> Tensor:
-        return self._whole(theta, runs, *self.thinned.draw_parts(theta, rng, repeats, runs))
+        return self._whole(inputs, runs, *self.thinned.clean_sample(inputs, weights, rng, runs))
 
-    def mixed(
-        self, theta: np.ndarray, rng: np.random.Generator, runs: np.ndarray | None, mixtures: np.ndarray
-    ) -> Tensor:
-        return self._whole(theta, runs, *self.thinned.draw_parts(theta, rng, mixtures.shape[1], runs, mixtures))
+    def distances(self, inputs: np.ndarray, runs: np.ndarray | None = None) -> np.ndarray | None:
+        return self.thinned.distances(inputs, runs)
 
-    def reference(self, theta: np.ndarray, rng: np.random.Generator, runs: np.ndarray | None = None) -> Tensor:
-        return self._whole(theta, runs, self.thinned.clean_reference(theta, rng, runs), None)
-
-    def draw_in_pieces(self, theta: np.ndarray, rng: np.random.Generator) -> Iterator[tuple[Tensor, Tensor]]:
-        """One draw a row, as flat places (cell,) and their values (row, cell). Any other cell is 0."""
-        return self._in_pieces(theta, None, *self.thinned.draw_parts(theta, rng, 1))
+    def sample_in_pieces(
+        self, inputs: np.ndarray, weights: np.ndarray, rng: np.random.Generator
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """The same draws as flat places (cell,) and their values (draw, cell). Any other cell is 0."""
+        return self._in_pieces(inputs, None, *self.thinned.clean_sample(inputs, weights, rng, None))
 
     @cached_property
     def _pieces(self) -> list[tuple[Piece, Tensor]]:
         """Each with its cells' nearest in the thinned grid."""
-        assert self.thinned.path
-        device, nearest, found = self.thinned.device, self.thinning.owners, pieces(self.arrays, self.thinned.path)
+        device, nearest, found = self.thinned.device, self.thinning.owners, list(self.pieces)
         if self.drawn:
             places, nearest = np.full(len(nearest), -1), nearest[self.drawn.cells]
             places[self.drawn.cells] = np.arange(len(nearest))
@@ -64,24 +58,23 @@ class RefinedModel:
         flat = torch.as_tensor(nearest, device=device)
         return [(piece, flat[piece.places]) for piece in found]
 
-    def _whole(self, theta: np.ndarray, runs: np.ndarray | None, clean: Tensor, errors: Tensor | None) -> Tensor:
+    def _whole(self, inputs: np.ndarray, runs: np.ndarray | None, clean: Tensor, residuals: Tensor | None) -> Tensor:
         size = len(self.drawn.cells) if self.drawn else math.prod(self.thinning.shape)
-        fields = clean.new_zeros(len(clean if errors is None else errors), size)
-        for places, values in self._in_pieces(theta, runs, clean, errors):
+        fields = clean.new_zeros(len(clean if residuals is None else residuals), size)
+        for places, values in self._in_pieces(inputs, runs, clean, residuals):
             fields.scatter_(1, places.expand(len(fields), -1), values)
         return self.drawn.of_cells(fields) if self.drawn else fields.unflatten(1, self.thinning.shape)
 
     def _in_pieces(
-        self, theta: np.ndarray, runs: np.ndarray | None, clean: Tensor, errors: Tensor | None
+        self, inputs: np.ndarray, runs: np.ndarray | None, clean: Tensor, residuals: Tensor | None
     ) -> Iterator[tuple[Tensor, Tensor]]:
-        model, path = self.thinned, self.thinned.path
-        assert path
-        coefficients = path.coefficients(model.inputs(theta), runs).repeat_interleave(len(clean) // len(theta), 0)
-        change = clean - decode(path.guess, coefficients, path.mean[None])
-        change = model.tiling.join(change.flatten(0, 1)).reshape(len(clean), 2, -1)
+        emulator, model = self.thinned, self.thinned.low_rank
+        assert model
+        coefficients = model.coefficients(emulator.tensor(inputs), runs).repeat_interleave(len(clean) // len(inputs), 0)
+        change = emulator.tiling.join((clean - model.guess(coefficients)).flatten(0, 1)).reshape(len(clean), 2, -1)
         for piece, nearest in self._pieces:
-            own = decode(piece.guess, coefficients, piece.mean[None])
+            own = decode(piece.patterns(model), coefficients, piece.mean[None])
             own += change.gather(2, nearest.expand(len(change), 2, -1))
-            if errors is not None and model.spread:
-                own = decode(piece.error, errors, own, model.spread)
-            yield piece.places, model.scaling.decode(own)
+            if residuals is not None:
+                own = decode(piece.residual_patterns(model), residuals, own)
+            yield piece.places, emulator.scaling.decode(own)

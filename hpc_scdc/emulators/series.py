@@ -1,164 +1,176 @@
-"""The emulator of a series or a scalar: Gaussian processes for its principal components, and their errors."""
+"""The emulator of a series or a scalar: Gaussian processes on principal components (Higdon et al. 2008).
 
-from dataclasses import dataclass, fields, replace
+    m(x) = mean + sum_k z_k(x) b_k,        z_k ~ Gaussian process
+
+A draw adds a run's held-out residual, studentised: divided by its scale at that run, and multiplied by the scale at x.
+"""
+
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
 import torch
-from scipy.spatial.distance import cdist
 from torch import Tensor
 
-from hpc_scdc.emulators.lowrank.kriging import STARTS, Doubt, condition, fit_kernel, matern
-from hpc_scdc.parallel.world import in_pieces
+from hpc_scdc.arrays import in_pieces
+from hpc_scdc.decisions import decided
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.quantities.runs import RealRuns
-from hpc_scdc.storage.arrays import Arrays
-from hpc_scdc.tensors import principal_scores
+from hpc_scdc.stats.folds import assign_folds, members_of
+from hpc_scdc.stats.gaussian_process import GaussianProcess, Kernel, kernel_groups, kernel_sample
+from hpc_scdc.stats.neighbours import local_rms, squared_distances
+from hpc_scdc.stats.pca import loadings, principal_scores
 
 MOST_RUNS = 2000  # A Gaussian process costs the cube of its runs.
-# Each group of components has its own lengths. What lies beyond the last is left to the errors.
-_GROUP_STARTS = (0, 1, 2, 4, 8, 16)
-_LEAST_VARIANCE = 1e-6  # Of the first component's.
+_COMPONENTS, _LEAST_VARIANCE = 16, 1e-6  # The second is a share of the first component's. The rest is left to r.
 # Each time is scaled by its spread, so that the observed past is not drowned by the future; but by no less than this
 # share of the largest, as a series that starts from 0 has only rounding there.
 _SPREAD_FLOOR = 1e-3
-_KERNEL_FOLDS = 5
 # In nats a run. A smooth kernel errs a tenth as much where it clearly suits, and more where it only seems to.
 _EVIDENCE_FOR_SMOOTH = 0.1
+_KERNEL_FOLDS = 5
 _POINTS_AT_ONCE = 2048  # At most 33 MB of kernel.
 
 
 @dataclass(frozen=True, eq=False)
-class SeriesModel:
-    """A `Part` of the joint emulator. It is small, and lives on the CPU."""
+class Residuals:
+    """Of predictions that left a run's whole block out. Each field has a row a run."""
 
-    space: ParameterSpace
-    centre: np.ndarray
-    """(time,), or () for a scalar, like the trailing axes of `basis` and `misses`."""
-    basis: np.ndarray
-    """(component, time)."""
+    runs: np.ndarray
+    """Places in the ensemble, ascending."""
     inputs: np.ndarray
-    """(run, input): the runs that it was fitted to."""
-    inverse_lengths: np.ndarray
-    """(group, input)."""
-    smooth: np.ndarray
-    """(group,): which kernel it has."""
-    weights: np.ndarray
-    """(run, component)."""
-    missed_runs: np.ndarray
-    """Places in the ensemble, ascending. The next four have a row for each."""
-    missed_inputs: np.ndarray
-    held_out: np.ndarray
-    """(run, component), predicted with the run's whole block left out."""
-    misses: np.ndarray
-    """(run, time): the errors of those predictions."""
-    doubts: np.ndarray
-    """(run,): the variance that the first component's process expected of them."""
-    nugget: np.ndarray
+    scores: np.ndarray
+    """(run, component): the predictions of z."""
+    values: np.ndarray
+    """(run, time): r."""
+    variances: np.ndarray
+    """(run,): what the first component's process expected of them."""
+
+    def __getitem__(self, rows: np.ndarray) -> Self:
+        return type(self)(**{name: each[rows] for name, each in vars(self).items()})
+
+
+@dataclass(frozen=True, eq=False)
+class SeriesEmulator:
+    """A `QuantityEmulator`. It is small, and lives on the CPU. A scalar's arrays lack the axis of time."""
+
+    mean: np.ndarray
+    """(time,)."""
+    basis: np.ndarray
+    """b, (component, time)."""
+    processes: tuple[GaussianProcess, ...]
+    """Their columns, end to end, are z."""
+    residuals: Residuals
 
     @classmethod
-    def fit(cls, space: ParameterSpace, runs: RealRuns) -> Self:
+    def fit(cls, runs: RealRuns, space: ParameterSpace, rng: np.random.Generator) -> Self:
         values, inputs = runs.read(runs.indices), space.inputs(runs.theta)
-        centre = np.asarray(values.mean(axis=0))
-        anomalies = (values - centre).reshape(len(runs), -1)
+        mean = np.asarray(values.mean(axis=0))
+        # Without the first run a constant is exactly 0, which a mean's rounding would spoil.
+        anomalies = (values - values[0]).reshape(len(runs), -1)
+        anomalies = anomalies - anomalies.mean(axis=0)
         spread = anomalies.std(axis=0)
         scaled = torch.from_numpy(anomalies / (spread + _SPREAD_FLOOR * spread.max() + 1e-300))
-        scores = principal_scores([scaled], _GROUP_STARTS[-1]).numpy()
-        variances = scores.var(axis=0)
-        scores = scores[:, variances > _LEAST_VARIANCE * variances.max(initial=0)]
-        basis = ((scores / np.square(scores).sum(axis=0)).T @ anomalies).reshape(scores.shape[1], *centre.shape)
+        scores = principal_scores([scaled], _COMPONENTS)
+        variances = scores.square().sum(dim=0)
+        scores = scores[:, variances > _LEAST_VARIANCE * variances[:1].sum()]
+        basis = loadings(scores, torch.from_numpy(anomalies)).numpy().reshape(-1, *mean.shape)
+
         # With lengths shorter than the gaps between a factorial's levels, all in between would be the mean.
-        shortest = np.diff(np.sort(inputs, axis=0), axis=0).max(axis=0) * [
-            not space.parameters[i].choices for i in space.owners
-        ]
-        fits = [_process(inputs, scores[:, group], runs.blocks, shortest) for group in _groups(scores.shape[1])]
-        weights, held_out = (np.hstack([scores[:, :0], *(fit[key] for fit in fits)]) for key in ("weights", "held_out"))
-        lengths = np.array([fit["inverse_lengths"] for fit in fits]).reshape(len(fits), inputs.shape[1])
-        misses = values - centre - np.tensordot(held_out, basis, 1)
-        nugget = fits[0]["nugget"] if fits else np.ones(1)
-        smooth = np.array([fit["smooth"] for fit in fits], bool)
-        doubts = _doubt(inputs, lengths, nugget, smooth).held_out(runs.blocks)
-        missed = (runs.indices, inputs, held_out, misses, doubts)
-        return cls(space, centre, basis, inputs, lengths, smooth, weights, *missed, nugget)
-
-    def reference(self, theta: np.ndarray, rng: Any = None, runs: np.ndarray | None = None) -> Tensor:
-        """(row, time): the best guess. A run that `runs` names is guessed as if it were unseen."""
-        return torch.from_numpy(self.centre + np.tensordot(self._scores(theta, runs), self.basis, 1))
-
-    def at_the_end(self, theta: np.ndarray) -> np.ndarray:
-        """(row,): the best guess at the last time."""
-        last = self.basis.reshape(len(self.basis), self.centre.size)[:, -1]
-        return np.asarray(self.centre.ravel()[-1] + self._scores(theta, None) @ last)
-
-    def distances(self, theta: np.ndarray, runs: np.ndarray | None) -> np.ndarray:
-        """Both in what is guessed and in the parameters that matter: either alone gave worse draws."""
-        scale = self.inverse_lengths[:1].sum(axis=0)
-        guessed, inputs = self._scores(theta, runs), self.space.inputs(theta) * scale
-        pairs = ((guessed, self.held_out), (inputs, self.missed_inputs * scale))
-        return np.mean([cdist(a, b, "sqeuclidean") / (b.var(axis=0).sum() + 1e-300) for a, b in pairs], axis=0)
-
-    def mixed(self, theta: np.ndarray, rng: Any, runs: np.ndarray | None, mixtures: np.ndarray) -> Tensor:
-        """The runs' errors are scaled by how much less the process knows at `theta` than it did of them."""
-        doubts, mixed = self._doubt.at(self.space.inputs(theta)), mixtures.any(axis=1)
-        if runs is not None:
-            seen = np.isin(runs, self.missed_runs)
-            doubts[seen] = self.doubts[np.searchsorted(self.missed_runs, runs[seen])]
-        sizes = np.sqrt(doubts * mixed.sum(axis=1) / (mixed @ self.doubts))
-        errors = torch.from_numpy(np.tensordot(mixtures * sizes[:, None, None], self.misses, 1))
-        return (self.reference(theta, rng, runs)[:, None] + errors).flatten(0, 1)
-
-    def with_misses(self, rows: np.ndarray, misses: np.ndarray) -> Self:
-        """With other errors, of some of its runs."""
-        return replace(
-            self,
-            misses=misses,
-            **{name: vars(self)[name][rows] for name in ("missed_runs", "missed_inputs", "held_out", "doubts")},
+        continuous = np.array([not space.parameters[owner].choices for owner in space.owners])
+        shortest, sample = np.diff(np.sort(inputs, axis=0), axis=0).max(axis=0) * continuous, kernel_sample(inputs, rng)
+        given = torch.from_numpy(inputs), runs.blocks, sample, shortest
+        fits = [_fit_process(scores[:, group], *given) for group in kernel_groups(scores.shape[1])]
+        processes, held_out = tuple(fit[0] for fit in fits), torch.cat([scores[:, :0], *(fit[1] for fit in fits)], 1)
+        errors = values - mean - np.tensordot(held_out, basis, 1)
+        residuals = Residuals(
+            runs.indices, inputs, held_out.numpy(), errors, fits[0][2] if fits else np.ones(len(runs))
         )
+        smooth = sum(each.kernel.squared_exponential for each in processes)
+        decided(
+            "Gaussian processes",
+            f"{len(basis)} principal components; {smooth} of {len(processes)} kernels squared exponential",
+            f"by marginal likelihood; the held-out error is {errors.std() / (anomalies.std() + 1e-300):.2g} of the sd",
+        )
+        return cls(mean, basis, processes, residuals)
 
-    def save(self) -> tuple[Arrays, dict[str, Any]]:
-        arrays = {each.name: getattr(self, each.name) for each in fields(self)[1:]}
-        return arrays, {"components": len(self.basis), "runs": len(self.inputs)}
+    @property
+    def residual_runs(self) -> np.ndarray:
+        return self.residuals.runs
+
+    def predict(self, inputs: np.ndarray, rng: Any = None, runs: np.ndarray | None = None) -> Tensor:
+        return torch.from_numpy(self.mean + np.tensordot(self.scores(inputs, runs), self.basis, 1))
+
+    def sample(self, inputs: np.ndarray, weights: np.ndarray, rng: Any, runs: np.ndarray | None = None) -> Tensor:
+        scores = self.scores(inputs, runs)
+        errors = self._scale(inputs, scores, self.variances(inputs, runs))[:, None] * (weights @ self._studentised)
+        drawn = (self.mean + np.tensordot(scores, self.basis, 1)).reshape(len(inputs), 1, -1) + errors
+        return torch.from_numpy(drawn.reshape(-1, *self.mean.shape))
+
+    def distances(self, inputs: np.ndarray, runs: np.ndarray | None = None) -> None:
+        return None
+
+    def last(self, inputs: np.ndarray) -> np.ndarray:
+        """(row,): the prediction at the last time."""
+        basis = self.basis.reshape(len(self.basis), self.mean.size)
+        return np.asarray(self.mean.ravel()[-1] + self.scores(inputs, None) @ basis[:, -1])
+
+    def with_residuals(self, rows: np.ndarray, values: np.ndarray) -> Self:
+        """With other residuals, of some of its runs."""
+        return replace(self, residuals=replace(self.residuals[rows], values=values))
+
+    def _scale(self, inputs: np.ndarray, scores: np.ndarray, variances: np.ndarray) -> np.ndarray:
+        """(row, time): sqrt(v(x)), times the root mean square of r / sqrt(v) over the nearest runs.
+
+        The process's variance v grows away from the runs. The second factor follows noise that grows with the output.
+        """
+        known = self.residuals
+        sizes = known.values.reshape(len(known.runs), -1) / np.sqrt(known.variances)[:, None]
+        return np.asarray(np.sqrt(variances)[:, None] * local_rms(self.unlikeness(inputs, scores), sizes))
 
     @cached_property
-    def _doubt(self) -> Doubt:
-        return _doubt(self.inputs, self.inverse_lengths, self.nugget, self.smooth)
+    def _studentised(self) -> np.ndarray:
+        known = self.residuals
+        scale = self._scale(known.inputs, known.scores, known.variances)
+        return np.asarray(known.values.reshape(scale.shape) / (scale + 1e-300))
 
-    def _scores(self, theta: np.ndarray, runs: np.ndarray | None) -> np.ndarray:
-        inputs, scores = self.space.inputs(theta), np.empty((len(theta), len(self.basis)))
-        for group, scale, smooth in zip(_groups(len(self.basis)), self.inverse_lengths, self.smooth, strict=True):
-            fitted = torch.from_numpy((self.inputs - 0.5) * scale)
-            for rows in in_pieces(np.arange(len(theta)), _POINTS_AT_ONCE):
-                kernel = matern(torch.from_numpy((inputs[rows] - 0.5) * scale), fitted, smooth)
-                scores[rows, group] = kernel.numpy() @ self.weights[:, group]
+    def unlikeness(self, inputs: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """(row, run): both in the predictions and in the inputs that matter. Either alone gave worse draws."""
+        known, scale = self.residuals, self.processes[0].kernel.inverse_lengths.numpy() if self.processes else 0
+        return (squared_distances(scores, known.scores) + squared_distances(inputs * scale, known.inputs * scale)) / 2
+
+    def scores(self, inputs: np.ndarray, runs: np.ndarray | None) -> np.ndarray:
+        pieces = map(torch.from_numpy, in_pieces(inputs, _POINTS_AT_ONCE))
+        found = [torch.cat([some[:, :0], *(each.predict(some) for each in self.processes)], 1) for some in pieces]
+        return self._as_unseen(torch.cat(found).numpy(), self.residuals.scores, runs)
+
+    def variances(self, inputs: np.ndarray, runs: np.ndarray | None) -> np.ndarray:
+        found = self.processes[0].variance(torch.from_numpy(inputs)).numpy() if self.processes else np.ones(len(inputs))
+        return self._as_unseen(found, self.residuals.variances, runs)
+
+    def _as_unseen(self, values: np.ndarray, held_out: np.ndarray, runs: np.ndarray | None) -> np.ndarray:
         if runs is not None:
-            seen = np.isin(runs, self.missed_runs)
-            scores[seen] = self.held_out[np.searchsorted(self.missed_runs, runs[seen])]
-        return scores
+            seen = np.isin(runs, self.residual_runs)
+            values[seen] = held_out[np.searchsorted(self.residual_runs, runs[seen])]
+        return values
 
 
-def _process(inputs: np.ndarray, scores: np.ndarray, blocks: np.ndarray, shortest: np.ndarray) -> Arrays:
-    def likeliest(rows: np.ndarray | slice, smooth: bool) -> tuple[np.ndarray, float]:
-        fits = (fit_kernel(inputs[rows], scores[rows], shortest, start, smooth) for start in STARTS[smooth:])
-        return min(fits, key=lambda fit: fit[1])
-
-    fits = [likeliest(slice(None), smooth) for smooth in (False, True)]
-    smooth = fits[1][1] < fits[0][1] - _EVIDENCE_FOR_SMOOTH
-    logs = fits[smooth][0]
-    fitted = condition(inputs, scores, blocks, logs, smooth) | {"nugget": np.exp(logs[-1:]), "smooth": np.array(smooth)}
+def _fit_process(
+    scores: Tensor, inputs: Tensor, blocks: np.ndarray, sample: np.ndarray, shortest: np.ndarray
+) -> tuple[GaussianProcess, Tensor, np.ndarray]:
+    """The process for `scores` (run, component), with each run's held-out mean and variance."""
+    matern, cost = Kernel.fit(inputs[sample], scores[sample], shortest=shortest)
+    smooth, smooth_cost = Kernel.fit(
+        inputs[sample], scores[sample], replace(matern, squared_exponential=True), shortest
+    )
+    kernel = smooth if smooth_cost < cost - _EVIDENCE_FOR_SMOOTH else matern
+    process = GaussianProcess.condition(kernel, inputs, scores)
+    held_out, variances = process.leave_out(blocks)
     if scores.shape[1] == 1:
         # So many lengths fitted to one column flatter it. Each run is predicted with lengths that never saw it.
-        folds = np.unique(blocks, return_inverse=True)[1] % _KERNEL_FOLDS
-        for unseen in (folds == fold for fold in np.unique(folds)):
-            own = condition(inputs, scores, blocks, likeliest(~unseen, smooth)[0], smooth)
-            fitted["held_out"][unseen] = own["held_out"][unseen]
-    return fitted
-
-
-def _doubt(inputs: np.ndarray, inverse_lengths: np.ndarray, nugget: np.ndarray, smooth: np.ndarray) -> Doubt:
-    return Doubt(inputs, inverse_lengths[:1].sum(axis=0), nugget.item(), bool(smooth[:1].any()))
-
-
-def _groups(components: int) -> list[slice]:
-    return [slice(start, end) for start, end in pairwise(_GROUP_STARTS) if start < components]
+        for rows in members_of(assign_folds(blocks, _KERNEL_FOLDS)):
+            others = np.setdiff1d(sample, rows)
+            own = Kernel.fit(inputs[others], scores[others], kernel, shortest)[0]
+            held_out[rows] = GaussianProcess.condition(own, inputs, scores).leave_out(blocks)[0][rows]
+    return process, held_out, variances.numpy()

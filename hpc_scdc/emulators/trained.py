@@ -1,9 +1,8 @@
-"""A trained emulator in its user's terms, and its folder, which holds all that is needed to load it."""
+"""A trained emulator in its user's terms: parameters by name go in, and labelled arrays come out."""
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, fields, replace
-from pathlib import Path
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -12,21 +11,21 @@ import torch
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from hpc_scdc.arrays import Arrays, in_pieces
 from hpc_scdc.emulators.chance.model import Chance
-from hpc_scdc.emulators.joint import JointModel
-from hpc_scdc.emulators.model import Model
-from hpc_scdc.emulators.refined import RefinedModel
-from hpc_scdc.emulators.series import SeriesModel
+from hpc_scdc.emulators.joint import JointEmulator
+from hpc_scdc.emulators.maps import MapEmulator
+from hpc_scdc.emulators.refined import RefinedEmulator
+from hpc_scdc.emulators.series import SeriesEmulator
 from hpc_scdc.errors import InputError, ScdcError
-from hpc_scdc.parallel.world import DRAWS_AT_ONCE, at_once, in_pieces
 from hpc_scdc.parameters.labels import find_label, listed
 from hpc_scdc.parameters.space import Parameter, ParameterSpace
-from hpc_scdc.quantities.kinds import AnyQuantity, from_json, is_plain
+from hpc_scdc.quantities.kinds import AnyQuantity
 from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.quantities.map.thinning import Thinning
 from hpc_scdc.randomness import Purpose, generator
-from hpc_scdc.storage.arrays import Arrays, checksum, nest, read_arrays, unnest, write_arrays
-from hpc_scdc.storage.formats import fingerprint, read_json, stamp, write_json
+from hpc_scdc.storage.formats import stamp
+from hpc_scdc.workers import DRAWS_AT_ONCE, at_once
 
 
 @dataclass(frozen=True)
@@ -34,39 +33,20 @@ class Emulated:
     """One quantity and its emulator."""
 
     quantity: AnyQuantity
-    model: Model | RefinedModel | SeriesModel
+    model: MapEmulator | RefinedEmulator | SeriesEmulator
     known: np.ndarray
     """In the quantity's shape: what some training run knows."""
     training: dict[str, Any] = field(default_factory=dict)
     """How its training went."""
 
-    def save(self) -> tuple[Arrays, dict[str, Any]]:
-        if isinstance(model := self.model, RefinedModel):
-            arrays, notes = model.thinned.save()
-            arrays, notes = arrays | nest("refined", model.arrays), notes | {"stride": model.thinning.stride}
-        else:
-            arrays, notes = model.save()
-        return arrays | {"known": self.known}, self.quantity.to_json() | {"model": notes, "training": self.training}
-
-    @classmethod
-    def restore(cls, arrays: Arrays, entry: dict[str, Any], space: ParameterSpace, device: torch.device) -> Self:
-        quantity, known = from_json(entry), arrays["known"]
-        if not isinstance(quantity, Map):
-            model = SeriesModel(space, **{each.name: arrays[each.name] for each in fields(SeriesModel)[1:]})
-            return cls(quantity, model, known, entry["training"])
-        mapped = Model.restore(arrays, entry["model"], device)
-        thinning = Thinning(quantity.shape, entry["model"].get("stride", 1))
-        whole = RefinedModel(mapped, thinning, unnest("refined", arrays)) if thinning else mapped
-        return cls(replace(quantity, transform=mapped.scaling.transform), whole, known, entry["training"])
-
     @property
     def thinning(self) -> Thinning:
         """Of the grid that it was fitted to."""
-        return self.model.thinning if isinstance(self.model, RefinedModel) else Thinning(self.quantity.shape)
+        return self.model.thinning if isinstance(self.model, RefinedEmulator) else Thinning(self.quantity.shape)
 
     def at(self, cells: Thinning) -> Self:
         """The same on a thinned grid. Its own is the quickest."""
-        if not (isinstance(self.model, RefinedModel) and isinstance(self.quantity, Map)):
+        if not (isinstance(self.model, RefinedEmulator) and isinstance(self.quantity, Map)):
             return self
         model = self.model.thinned if cells is self.thinning else replace(self.model, drawn=cells)
         known = np.isfinite(cells(np.where(self.known, np.float32(1), np.nan)))
@@ -82,10 +62,12 @@ class Emulator:
     """By name, in the ensemble's order."""
     device: torch.device
     chance: Chance | None = None
+    joining: type[JointEmulator] = JointEmulator
+    """An earlier release's emulator keeps that release's way of drawing residuals."""
 
     @property
-    def joint(self) -> JointModel:
-        return JointModel({name: part.model for name, part in self.parts.items()}, self.device, self.chance)
+    def joint(self) -> JointEmulator:
+        return self.joining(self.space, {name: p.model for name, p in self.parts.items()}, self.device, self.chance)
 
     @property
     def first(self) -> Emulated:
@@ -142,7 +124,7 @@ class Emulator:
         for row, theta in enumerate(self.space.to_unit(values)):
             for start in range(0, draws, size):
                 rng = generator(seed, Purpose.EMULATION, row, start)
-                drawn = joint.draw(theta[None], rng, min(size, draws - start))
+                drawn = joint.sample(theta[None], rng, min(size, draws - start))
                 if not all(each.isfinite().all() for each in drawn.values()):
                     raise ScdcError(f"the emulator gave a field that is not finite for row {row + 1}. Train it again.")
                 yield row, start, {n: np.where(self.parts[n].known, v.cpu().numpy(), np.nan) for n, v in drawn.items()}
@@ -150,10 +132,10 @@ class Emulator:
     def sums(self, name: str, theta: np.ndarray, rng: np.random.Generator) -> Arrays:
         """A large map's `summarise` of a draw at each row of `theta`. No whole map is ever put together."""
         quantity, model = self.parts[name].quantity, self.parts[name].model
-        assert isinstance(model, RefinedModel)
-        sums = np.zeros((4, math.prod(quantity.shape)))
-        for rows in in_pieces(self.joint.points(theta, rng), DRAWS_AT_ONCE):
-            for places, values in model.draw_in_pieces(rows, rng):
+        assert isinstance(model, RefinedEmulator)
+        sums, joint = np.zeros((4, math.prod(quantity.shape))), self.joint.only([name])
+        for rows in in_pieces(joint.inputs(theta, rng), DRAWS_AT_ONCE):
+            for places, values in model.sample_in_pieces(rows, joint.weights(rows, rng)[name], rng):
                 sums[:, places.cpu().numpy()] += quantity.summarise([values.cpu().numpy()])["sums"]
         return {"sums": sums.reshape(-1, *quantity.shape), "count": np.array(len(theta))}
 
@@ -167,42 +149,6 @@ class Emulator:
         dataset["parameters"] = ("run", "parameter"), values, self.space.attributes()
         coordinates = {axis: np.arange(dataset.sizes[axis]) for axis in ("run", "draw")} | {"parameter": self.names}
         return dataset.assign_coords(coordinates).assign_attrs(stamp("fields"))
-
-    def save(self, folder: Path, training: dict[str, Any]) -> None:
-        """`training` is what holds for all quantities. The first of them lies at the top of both files."""
-        (arrays, first), *others = (part.save() for part in self.parts.values())
-        quantities = [part.quantity for part in self.parts.values()]
-        for place, (own, _) in enumerate(others, 1):
-            arrays |= nest(f"quantity{place}", own)
-        arrays |= nest("chance", self.chance.save() if self.chance else {})
-        # Within the digest, so that no posterior outlives the labels or the names that it shows.
-        if self.space.has_choices:
-            arrays["labels"] = np.frombuffer(self.space.attributes()["choices"].encode(), np.uint8)
-        if not is_plain(quantities):
-            arrays["quantities"] = np.frombuffer(fingerprint([q.to_json() for q in quantities]).encode(), np.uint8)
-        write_arrays(folder / "weights.safetensors", "emulator", arrays, {})
-        described = first | {"digest": checksum(arrays)[:32], "prior": self.space.to_json()}
-        described |= {"training": first["training"] | training} | ({"others": [e for _, e in others]} if others else {})
-        new = self.space.has_choices or self.chance or self.first.thinning or unnest("path/likeness", arrays)
-        plain = is_plain(quantities) and not new
-        write_json(folder / "emulator.json", "emulator", stamp("emulator", plain) | described)
-
-    @classmethod
-    def load(cls, folder: Path, device: torch.device) -> Self:
-        described = read_json(folder / "emulator.json", "emulator")
-        arrays, _ = read_arrays(folder / "weights.safetensors", "emulator")
-        if checksum(arrays)[:32] != described["digest"]:
-            raise InputError(f"{folder}: its two files come from different emulators. Copy the folder whole.")
-        space = ParameterSpace.from_json(described["prior"])
-        chance = Chance.restore(space, unnest("chance", arrays))
-        whole = chance.whole_space if chance else space
-        parts = {
-            entry["variable"]: Emulated.restore(
-                unnest(f"quantity{place}", arrays) if place else arrays, entry, whole, device
-            )
-            for place, entry in enumerate([described, *described.get("others", ())])
-        }
-        return cls(space, parts, device, chance)
 
 
 def _numbers(parameter: Parameter, given: np.ndarray) -> np.ndarray:

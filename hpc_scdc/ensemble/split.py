@@ -1,15 +1,20 @@
 """The one split of the runs into training, validation and test."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
+from zlib import crc32
 
 import numpy as np
 
 from hpc_scdc.errors import InputError
+from hpc_scdc.progress import log
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.study.method import HoldoutSettings
 
+TRAIN, VALIDATION, TEST = "train", "validation", "test"
+_STRATA = 10
 _FEWEST_TRAINING_BLOCKS = 4  # With fewer, a fit that leaves one out has nothing to learn from.
 
 
@@ -58,23 +63,45 @@ def run_blocks(ids: Sequence[str], size: int) -> np.ndarray:
     return np.unique([int(run) // size for run in ids], return_inverse=True)[1]
 
 
-def split_runs(ids: Sequence[str], holdout: HoldoutSettings, seed: int, observed: int | None = None) -> Split:
-    """Shuffle the blocks by `seed` and deal them out. The block of run index `observed` is never seen."""
-    blocks = run_blocks(ids, holdout.block)
-    order = generator(seed, Purpose.SPLIT).permutation(blocks.max() + 1)
-    tests, validations = (
-        max(1, int(share * len(order) + 1e-9)) if share else 0 for share in (holdout.test, holdout.validation)
-    )
-    if observed is not None and blocks[observed] not in order[:tests]:
-        # It takes the last test block's place, so the shares stay as asked.
-        place = int(np.flatnonzero(order == blocks[observed])[0])
-        order[[max(tests - 1, 0), place]] = order[[place, max(tests - 1, 0)]]
-    first = max(tests, observed is not None)
-    parts = (order[first + validations :], order[first : first + validations], order[:tests])
-    if len(parts[0]) < _FEWEST_TRAINING_BLOCKS:
+def split_runs(
+    ids: Sequence[str],
+    holdout: HoldoutSettings,
+    seed: int,
+    observed: int | None = None,
+    earlier: Mapping[str, str] | None = None,
+) -> Split:
+    """Each block's side follows from its own id and the `seed`, so that adding a run moves no other.
+
+    The block of run index `observed` is never seen. Runs in `earlier` keep the side that it names.
+    """
+    blocks, earlier = run_blocks(ids, holdout.block), earlier or {}
+    draws = np.empty(blocks.max() + 1)
+    draws[blocks] = [_uniform(run, holdout.block, seed) for run in ids]
+    sides = np.select([draws < holdout.test, draws >= 1 - holdout.validation], [TEST, VALIDATION], TRAIN).astype(object)
+    for block, run in zip(blocks, ids, strict=True):
+        sides[block] = earlier.get(run, sides[block])
+    if observed is not None:
+        sides[blocks[observed]] = TEST if holdout.test else "unused"
+    for side, share, order in ((TEST, holdout.test, draws), (VALIDATION, holdout.validation, -draws)):
+        if share and side not in sides and TRAIN in sides:
+            sides[np.where(sides == TRAIN, order, np.inf).argmin()] = side
+            log(f"so few runs left none for {side} by their ids, so one block was moved there")
+    if (count := (sides == TRAIN).sum()) < _FEWEST_TRAINING_BLOCKS:
         raise InputError(
-            f"{len(ids)} runs in blocks of {holdout.block} leave {len(parts[0])} blocks to train on, and at least "
+            f"{len(ids)} runs in blocks of {holdout.block} leave {count} blocks to train on, and at least "
             f"{_FEWEST_TRAINING_BLOCKS} are needed. Add runs, or lower holdout.block, .validation or .test."
         )
-    train, validation, test = (np.flatnonzero(np.isin(blocks, part)) for part in parts)
+    train, validation, test = (np.flatnonzero(sides[blocks] == side) for side in (TRAIN, VALIDATION, TEST))
     return Split(train, validation, test, blocks)
+
+
+def _uniform(run: str, block: int, seed: int) -> float:
+    """A number that is uniform on [0, 1), the same for all runs of a block.
+
+    It is stratified: ten blocks that are numbered in a row get one number in each tenth. So numbered runs are split in
+    the shares that were asked for, and runs with other names nearly so.
+    """
+    before, digits, after = re.fullmatch(r"(.*?)(\d{0,18})(\D*)", run, re.DOTALL).groups()  # type: ignore[union-attr]
+    group, place = divmod(int(digits or 0) // block, _STRATA)
+    rng = generator(seed, Purpose.SPLIT, crc32(f"{before} {after}".encode(errors="replace")), group)
+    return float((rng.permutation(_STRATA)[place] + rng.random()) / _STRATA)

@@ -137,8 +137,8 @@ class Ensemble:
     def runs(self, places: np.ndarray, split: Split) -> JointRuns:
         readers = {name: each.read for name, each in self.arrays.items()}
         present = {name: each.present[places] for name, each in self.arrays.items()}
-        theta, unfitted = self.space.to_unit(self.parameters[places]), tuple(split.validation.tolist())
-        return JointRuns(places, theta, split.blocks[places], readers, present, unfitted)
+        theta = self.space.to_unit(self.parameters[places])
+        return JointRuns(places, theta, split.blocks[places], readers, present)
 
     @cached_property
     def _places(self) -> dict[str, int]:

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from hpc_scdc.arrays import Arrays
 from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.quantities.runs import RealRuns
 from hpc_scdc.randomness import Purpose, generator
-from hpc_scdc.storage.arrays import Arrays
 
 # Each posterior draw is used with several errors until there are so many, so that the intervals' ends are steady.
 _FEWEST_DRAWS = 4000
@@ -35,22 +35,22 @@ class Outcomes:
         """
         import torch
 
-        from hpc_scdc.emulators.joint import JointModel
-        from hpc_scdc.emulators.series import SeriesModel
+        from hpc_scdc.emulators.joint import JointEmulator
+        from hpc_scdc.emulators.series import SeriesEmulator
         from hpc_scdc.forecast import summary
         from hpc_scdc.forecast.selection import representatives
-        from hpc_scdc.inference.carried_error import CarriedError
+        from hpc_scdc.observations.discrepancy.carried import CarriedError
 
         rng, count, places = generator(seed, Purpose.PROJECTION, 1), len(posterior), np.arange(len(self.theta))
         theta = np.tile(prior.space.to_unit(posterior), (-(-_FEWEST_DRAWS // count), 1))
         models = {
-            name: SeriesModel.fit(
-                prior.space, RealRuns(places, self.theta, self.blocks, self.blocks, values.__getitem__)
+            name: SeriesEmulator.fit(
+                RealRuns(places, self.theta, self.blocks, self.blocks, values.__getitem__), prior.space, rng
             )
             for name, values in zip(self.names, self.values.T, strict=True)
         }
-        joint, wrong = JointModel(models, torch.device("cpu")), generator(seed, Purpose.PROJECTION, 2)
-        before, after = (joint.draw(each, rng) for each in (prior.sample(len(theta), rng), theta))
+        joint, wrong = JointEmulator(prior.space, models, torch.device("cpu")), generator(seed, Purpose.PROJECTION, 2)
+        before, after = (joint.sample(each, rng) for each in (prior.sample(len(theta), rng), theta))
         for name, errors in (
             CarriedError.of(joint, self.theta, np.array(relative_errors)).draw(len(theta), wrong).items()
         ):
@@ -58,7 +58,7 @@ class Outcomes:
         described, columns, guesses = {}, {}, np.empty((count, len(self.names)))
         warnings: list[dict[str, str]] = []
         for place, (name, model) in enumerate(models.items()):
-            guess, fit = model.at_the_end(theta), (self.values[:, place], model.misses)
+            guess, fit = model.last(prior.space.inputs(theta)), (self.values[:, place], model.residuals.values)
             draws = {"prior": before[name].numpy(), "posterior": after[name].numpy(), "posterior_without_error": guess}
             described[name] = summary.describe(*fit, draws, None if self.truth is None else float(self.truth[place]))
             warnings += summary.warnings(name, *fit, draws["posterior"], "run the model on next_runs.csv")

@@ -2,23 +2,23 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
+from hpc_scdc.arrays import Arrays, in_pieces
 from hpc_scdc.diagnostics.posterior import contraction
 from hpc_scdc.emulators.chance.model import ChancePrior
-from hpc_scdc.emulators.series import SeriesModel
+from hpc_scdc.emulators.series import SeriesEmulator
 from hpc_scdc.forecast import sensitivity, summary
 from hpc_scdc.inference.calibration import Calibration, Emulated
 from hpc_scdc.inference.predictive import Predictive
 from hpc_scdc.inference.tempered import TemperedSampler
 from hpc_scdc.intervals import figures
-from hpc_scdc.parallel.world import in_pieces
 from hpc_scdc.progress import log, silenced
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.similarity.likelihood import SiameseLikelihood
-from hpc_scdc.storage.arrays import Arrays
 
 _PARTICLES_ALONE = 400  # Half of them, in effect, give a variance to a tenth.
 
@@ -45,9 +45,9 @@ class Forecast:
         settings, alone = problem.settings.model_copy(update={"particles": _PARTICLES_ALONE, "max_proposals": None}), {}
         log("calibrate: what each observation tells alone")
         for number, name in enumerate(found.observed, 2):
-            own, rng = similarity.only([name]), generator(problem.seed, Purpose.PREDICTION, 2, number)
             with silenced():
-                sampler = TemperedSampler(own, own.prior, settings, problem.seed, own.world)
+                own, rng = similarity.only([name]), generator(problem.seed, Purpose.PREDICTION, 2, number)
+                sampler = TemperedSampler(own, own.prior, settings, problem.seed, found.world)
                 theta = sampler.first_draws(rng, _PARTICLES_ALONE / 2)
             alone[name] = problem.parameters(theta), _predicted(found, own, theta, number)
         return cls(found, before, after, alone)
@@ -63,7 +63,7 @@ class Forecast:
         }
 
     def summary(
-        self, posterior: dict[str, Any], emulators: Mapping[str, SeriesModel], truths: Arrays
+        self, posterior: dict[str, Any], emulators: Mapping[str, SeriesEmulator], truths: Arrays
     ) -> dict[str, Any]:
         """The `posterior`'s summary with the forecast's. The Sobol indices are of the `emulators`' best guess.
 
@@ -76,28 +76,34 @@ class Forecast:
         whole = ChancePrior.beside(problem.prior, problem.chance)
         points = self.found.points
         if problem.chance and points.shape[1] < len(whole.space):
-            points = problem.chance.points(points, rng.standard_normal((len(points), len(problem.chance))))
+            noise = rng.standard_normal((len(points), len(problem.chance)))
+            points = np.hstack([points, problem.chance.sample(problem.prior.space.inputs(points), noise)])
 
         def named(values: np.ndarray) -> dict[str, float]:
             return dict(zip(names, problem.parameters(values).tolist(), strict=True))
 
+        def last(model: SeriesEmulator, points: np.ndarray) -> np.ndarray:
+            return model.last(whole.space.inputs(points))
+
         for name, model in emulators.items():
             before, after = (_last(each[name]) for each in (self.prior, self.posterior))
-            actual = _last(problem.runs.readers[name](model.missed_runs))
-            first, total = sensitivity.under_prior(model.at_the_end, whole, rng)
-            later = sensitivity.from_draws(self.found.draws, model.at_the_end(points), problem.prior)
+            actual = _last(problem.runs.readers[name](model.residual_runs))
+            first, total = sensitivity.under_prior(partial(last, model), whole, rng)
+            later = sensitivity.from_draws(self.found.draws, last(model, points), problem.prior)
             described[name] = problem.quantities[name].describe() | {
                 "prior": figures(before),
                 "posterior": figures(after),
                 "truth": float(truths[name].ravel()[-1]) if name in truths else None,
                 "contraction": summary.contraction(before, after),
-                "explained": summary.explained(actual, _last(model.misses)),
+                "explained": summary.explained(actual, _last(model.residuals.values)),
                 "sobol": {
                     "prior": {"first_order": named(first), "total": named(total)},
                     "posterior": {"first_order": named(later)},
                 },
             }
-            warnings += summary.warnings(name, actual, _last(model.misses), after, "add runs near the posterior")
+            warnings += summary.warnings(
+                name, actual, _last(model.residuals.values), after, "add runs near the posterior"
+            )
         taught = {
             name: {
                 "parameters": named(contraction(theta, problem.prior)),
@@ -109,10 +115,10 @@ class Forecast:
 
 
 def _predicted(found: Calibration, similarity: object, theta: np.ndarray, number: int) -> Arrays:
-    problem, world = found.problem, found.similarity.world
+    problem, world = found.problem, found.world
     if not problem.forecasts:
         return {}
-    predictive = Predictive.given(problem.source.only(problem.forecasts), similarity, world)
+    predictive = Predictive.given(problem.source.only(problem.forecasts), similarity)
     batches = in_pieces(theta, problem.settings.batch)
 
     def draw(batch: int) -> Arrays:

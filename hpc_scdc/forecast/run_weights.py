@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
+from hpc_scdc.arrays import in_pieces
 from hpc_scdc.diagnostics.targets import target_weights
 from hpc_scdc.emulators.chance.coordinates import working_values
 from hpc_scdc.inference.calibration import Calibration
 from hpc_scdc.inference.weights import effective_size
-from hpc_scdc.parallel.world import in_pieces
 from hpc_scdc.quantities.runs import JointRuns
 from hpc_scdc.randomness import Purpose, generator
 
@@ -30,7 +30,7 @@ def run_weights(found: Calibration, design: np.ndarray, excluded: np.ndarray, ru
             points = problem.chance.of_values(points, working_values(runs, problem.quantities, places))
         return {"logs": similarity.score(points, generator(problem.seed, Purpose.PREDICTION, 0, batch))}
 
-    if (logs := similarity.world.joined(len(batches), score).get("logs")) is None:
+    if (logs := found.world.joined(len(batches), score).get("logs")) is None:
         return np.empty(0)
     ratios = target_weights(design, design, problem.prior).prod(axis=1)
     usable, weights = np.isfinite(logs) & (ratios > 0) & ~excluded, np.zeros(len(design))

@@ -9,30 +9,33 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from hpc_scdc import decisions
+from hpc_scdc.arrays import Arrays, in_pieces
+from hpc_scdc.decisions import Decisions
 from hpc_scdc.diagnostics.history_matching import POINTS, describe_matching
 from hpc_scdc.diagnostics.posterior import describe
 from hpc_scdc.diagnostics.warnings import Findings, warnings
 from hpc_scdc.emulators.chance.model import Chance, ChancePrior
 from hpc_scdc.errors import ScdcError
-from hpc_scdc.inference.carried_error import relative_errors
 from hpc_scdc.inference.convergence import interval_errors
 from hpc_scdc.inference.published import PublishedSampler
 from hpc_scdc.inference.sampler import Sampler, posterior_draws
 from hpc_scdc.inference.self_check import SelfCheck, widened
 from hpc_scdc.inference.stages import SamplerState
 from hpc_scdc.inference.tempered import TemperedSampler
-from hpc_scdc.parallel.world import World, at_once, in_pieces
+from hpc_scdc.observations.discrepancy.carried import relative_errors
+from hpc_scdc.observations.measured import MeasuredSource, Models, OneOf, measured_runs
+from hpc_scdc.observations.model import ObservationModel
+from hpc_scdc.parallel.world import World
 from hpc_scdc.parameters.prior import Prior
-from hpc_scdc.progress import log
-from hpc_scdc.quantities.measured import MeasuredSource, Models, OneOf, measured_runs
-from hpc_scdc.quantities.quantity import ObservationModel, Quantity
+from hpc_scdc.quantities.quantity import Quantity
 from hpc_scdc.quantities.runs import JointRuns, JointSource, RealRuns
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.similarity.likelihood import SiameseLikelihood
 from hpc_scdc.similarity.published.similarity import PublishedSimilarity
-from hpc_scdc.storage.arrays import Arrays
 from hpc_scdc.study.method import MOST_EMULATED, CalibrationSettings, SiameseSettings
 from hpc_scdc.tensors import torch_generator
+from hpc_scdc.workers import Workers, at_once
 
 _DRAWS_IN_A_SUM = 128
 
@@ -74,7 +77,7 @@ class Problem:
     def forecasts(self) -> list[str]:
         return [name for name, quantity in self.quantities.items() if quantity.is_forecast]
 
-    def allowing(self, observations: Observed, models: Models, world: World) -> Models:
+    def allowing(self, observations: Observed, models: Models, workers: Workers) -> Models:
         """With the simulator's own error, as the stacked `observations` show it."""
         runs, published = self.fitted_runs(models), self.settings.discrepancy_rule == "published"
         models = {name: model.known_in(observations[name]) for name, model in models.items()}
@@ -83,13 +86,15 @@ class Problem:
                 # Equation 9 streams the runs, and so can afford them all.
                 own = (measured_runs(self.runs, models) if published else runs).of(name)
                 rng = generator(self.seed, Purpose.MISFIT, number)
-                models[name] = model.with_discrepancy(observations[name], own, published, rng, world)
+                with decisions.about(name):
+                    models[name] = model.with_discrepancy(observations[name], own, published, rng, workers)
         return models
 
     def fitted_runs(self, models: Models) -> JointRuns:
-        """Measured, and as many as the linear path can afford."""
+        """Measured, and as many as the kernel regressions can afford. All runs make pairs."""
+        rng, subject = generator(self.seed, Purpose.LINEAR_PATH), "encoders and model error"
         return measured_runs(self.runs, models).at_most(
-            self.siamese.most_runs, generator(self.seed, Purpose.LINEAR_PATH)
+            self.siamese.most_runs, self.prior.space, rng, subject, "siamese.kernel_runs"
         )
 
     def sampler(self, observed: Observed, models: Models, world: World) -> Sampler[Any]:
@@ -103,11 +108,8 @@ class Problem:
         every = measured_runs(self.runs, models)
         if self.chance:
             runs, every = (replace(each, theta=self.chance.of_runs(each.theta, each.indices)) for each in (runs, every))
-        if len(others := every[~np.isin(every.indices, runs.indices)]):
-            log(
-                f"the linear features are fitted to {len(runs)} runs (siamese.kernel_runs); all {len(every)} make pairs"
-            )
-        likelihood = SiameseLikelihood(source, runs, self.whole_prior, models, *given, observed, others=others)
+        others = every[~np.isin(every.indices, runs.indices)]
+        likelihood = SiameseLikelihood(source, runs, self.whole_prior, models, *given, observed, others)
         return TemperedSampler(likelihood, likelihood.prior, settings, self.seed, world, likelihood.stopwatch)
 
 
@@ -127,15 +129,17 @@ def calibrate(
 ) -> "Calibration":
     """The posterior given `observed`, on every rank of `world`."""
     settings, check = problem.settings, None
-    allowed = problem.allowing({name: each[None] for name, each in observed.items()}, models, world)
-    if settings.discrepancy is not False and settings.discrepancy_rule == "full":
-        checker = SelfCheck(observed, problem.fitted_runs(allowed), problem.prior.space, problem.seed, world)
-        check = checker.run(models, allowed)
-    sampler = problem.sampler(observed, widened(allowed, check), world)
-    similarity, count = sampler.similarity, problem.settings.particles
-    state = sampler.run(keeper.restore(similarity), keeper.pause) if keeper else sampler.run()
-    drawn = world.broadcast({"draws": posterior_draws(state, count, problem.seed)} if world.leads else None)
-    return Calibration(problem, observed, similarity, state, drawn["draws"], check)
+    with decisions.recording() as decided:
+        allowed = problem.allowing({name: each[None] for name, each in observed.items()}, models, world)
+        if settings.discrepancy is not False and settings.discrepancy_rule == "full":
+            checker = SelfCheck(observed, problem.fitted_runs(allowed), problem.prior.space, problem.seed, world)
+            check = checker.run(models, allowed)
+        sampler = problem.sampler(observed, widened(allowed, check), world)
+        state = sampler.run(keeper.restore(sampler.similarity), keeper.pause) if keeper else sampler.run()
+    drawn = world.broadcast(
+        {"draws": posterior_draws(state, settings.particles, problem.seed)} if world.leads else None
+    )
+    return Calibration(problem, observed, sampler.similarity, state, drawn["draws"], world, decided, check)
 
 
 @dataclass(frozen=True)
@@ -147,6 +151,8 @@ class Calibration:
     """Whole on the leader alone."""
     points: np.ndarray
     """Equally weighted (draw, parameter and chance coordinate), in the unit cube."""
+    world: World
+    decisions: Decisions
     check: dict[str, Any] | None = None
     """What the self-check found."""
 
@@ -210,6 +216,7 @@ class Calibration:
             "proposals": sum(stage.proposals for stage in stages),
             "stages": [stage.counts() for stage in stages],
             "warnings": warnings(findings),
+            "decisions": self.decisions,
             "self_check": self.check,
             "relative_errors": relative_errors({name: self.seen(name)[0] for name in self.observed}).tolist(),
             "history_matching": self._history_matching(),
@@ -232,7 +239,7 @@ class Calibration:
     def _sums(self, name: str, theta: np.ndarray, rng: np.random.Generator) -> Arrays:
         quantity, source = self.problem.quantities[name], OneOf(self.problem.source, name)
         batches = in_pieces(theta, at_once(self.problem.settings.batch, quantity.shape))
-        return quantity.summarise(source.draw(rows, rng).cpu().numpy() for rows in batches)
+        return quantity.summarise(source.sample(rows, rng).cpu().numpy() for rows in batches)
 
     def _total(self, summing: Summing, theta: np.ndarray, number: int) -> Arrays:
         pieces, total = in_pieces(theta, _DRAWS_IN_A_SUM), Arrays()
@@ -241,7 +248,7 @@ class Calibration:
             with self.similarity.stopwatch.timing("emulating"):
                 return summing(pieces[piece], generator(self.problem.seed, Purpose.FIT, number, piece))
 
-        for found in chain.from_iterable(self.similarity.world.in_rounds(len(pieces), sums)):
+        for found in chain.from_iterable(self.world.in_rounds(len(pieces), sums)):
             total = {key: total.get(key, 0) + each for key, each in found.items()}
         if not all(np.isfinite(each).all() for each in total.values()):
             raise ScdcError("the emulator gives fields that are not finite. Train it again.")

@@ -11,16 +11,16 @@ from typing import Self
 import numpy as np
 import torch
 
-from hpc_scdc.emulators.joint import JointModel
-from hpc_scdc.emulators.series import SeriesModel
-from hpc_scdc.inference.carried_error import CarriedError, relative_errors
-from hpc_scdc.parallel.world import World
-from hpc_scdc.quantities.measured import Models
+from hpc_scdc.arrays import Arrays, nest, unnest
+from hpc_scdc.emulators.joint import JointEmulator
+from hpc_scdc.emulators.series import SeriesEmulator
+from hpc_scdc.observations.discrepancy.carried import CarriedError, relative_errors
+from hpc_scdc.observations.measured import Models
 from hpc_scdc.quantities.runs import JointSource
-from hpc_scdc.ridge import fit_ridge
 from hpc_scdc.similarity.likelihood import SiameseLikelihood
-from hpc_scdc.storage.arrays import Arrays, nest, unnest
-from hpc_scdc.tensors import principal_scores, torch_generator
+from hpc_scdc.stats.pca import loadings, principal_scores
+from hpc_scdc.stats.ridge import Ridge
+from hpc_scdc.tensors import torch_generator
 
 _ERROR_PATTERNS = 8  # Regressing these, and not each time by itself, keeps a series smooth.
 _FEWEST_PAIRS = 20  # With fewer, the regression could only add noise.
@@ -38,19 +38,19 @@ class Predictive:
     """By quantity, (1 + feature, ...): from the observations' gaps to the emulator's error."""
 
     @classmethod
-    def given(cls, source: JointSource, likelihood: object, world: World) -> Self:
-        """On every rank: conditioned on what `likelihood` observes, where it is one and the source an emulator."""
+    def given(cls, source: JointSource, likelihood: object) -> Self:
+        """Conditioned on what `likelihood` observes, where it is one and the source an emulator."""
         if not isinstance(likelihood, SiameseLikelihood):
             return cls(source)
         carried = CarriedError.of(source, likelihood.runs.theta, relative_errors(likelihood.models))
-        if not (isinstance(source, JointModel) and source.parts):
+        if not (isinstance(source, JointEmulator) and source.parts):
             return cls(source, carried, likelihood.models)
-        parts = {name: part for name, part in source.parts.items() if isinstance(part, SeriesModel)}
-        fitted = world.broadcast(_regressions(parts, likelihood) if world.leads else None)
+        parts = {name: part for name, part in source.parts.items() if isinstance(part, SeriesEmulator)}
+        fitted = likelihood.workers.once(lambda: _regressions(parts, likelihood))
         slopes = {}
         for number, (name, part) in enumerate(parts.items()):
             if own := unnest(str(number), fitted):
-                parts[name], slopes[name] = part.with_misses(own["rows"], own["misses"]), own["slopes"]
+                parts[name], slopes[name] = part.with_residuals(own["rows"], own["residuals"]), own["slopes"]
         return cls(replace(source, parts=parts), carried, likelihood.models, likelihood, slopes)
 
     def draw(self, theta: np.ndarray, observed: Mapping[str, np.ndarray], rng: np.random.Generator) -> Arrays:
@@ -64,43 +64,46 @@ class Predictive:
 
     def _simulated(self, theta: np.ndarray, observed: Mapping[str, np.ndarray], rng: np.random.Generator) -> Arrays:
         if (likelihood := self.likelihood) is None:
-            return {name: each.cpu().numpy() for name, each in self.source.draw(theta, rng).items()}
+            return {name: each.cpu().numpy() for name, each in self.source.sample(theta, rng).items()}
         target = likelihood.encode({name: torch.as_tensor(each[None]) for name, each in observed.items()})
-        gaps = (target - likelihood.encode(likelihood.source.reference(theta, rng)))[
-            :, : target.shape[1] - len(likelihood.reaches)
+        gaps = (target - likelihood.encode(likelihood.source.predict(theta, rng)))[
+            :, : target.shape[1] - len(likelihood.half_widths)
         ]
-        tries, drawn = _TRIES_FOR_RANGES if len(likelihood.reaches) else 1, {}
-        for name, each in self.source.draw(theta, rng, tries).items():
+        tries, drawn = _TRIES_FOR_RANGES if len(likelihood.half_widths) else 1, {}
+        for name, each in self.source.sample(theta, rng, tries).items():
             drawn[name] = each.unflatten(0, (len(theta), tries)).numpy()
             if name in self.slopes:
                 drawn[name] += (self.slopes[name][0] + np.tensordot(gaps, self.slopes[name][1:], 1))[:, None]
         beyond = np.zeros((len(theta), tries))
         for name, encoder in likelihood.encoders.items():
-            if reach := encoder.model.reach:
+            if half_width := encoder.model.half_width:
                 prepare, values = encoder.preprocessor.prepare, torch.from_numpy(drawn[name]).reshape(-1, 1)
                 gap = prepare(values, torch_generator(rng)) - prepare(torch.as_tensor(observed[name][None]))
-                beyond += (gap.abs().numpy() / reach - 1).clip(min=0).reshape(beyond.shape)
+                beyond += (gap.abs().numpy() / half_width - 1).clip(min=0).reshape(beyond.shape)
         return {name: each[np.arange(len(theta)), beyond.argmin(axis=1)] for name, each in drawn.items()}
 
 
-def _regressions(parts: Mapping[str, SeriesModel], likelihood: SiameseLikelihood) -> Arrays:
+def _regressions(parts: Mapping[str, SeriesEmulator], likelihood: SiameseLikelihood) -> Arrays:
     real = np.flatnonzero(likelihood.points.runs >= 0)
     real = real[np.argsort(likelihood.points.runs[real])]
-    features, runs, folds = likelihood.features(real), likelihood.points.runs[real], likelihood.points.folds[real]
-    gaps, fitted = (features[:, 1:] - features[:, :1])[..., : features.shape[-1] - len(likelihood.reaches)], Arrays()
+    features, runs, folds = likelihood.summaries(real), likelihood.points.runs[real], likelihood.points.folds[real]
+    gaps, fitted = (
+        (features[:, 1:] - features[:, :1])[..., : features.shape[-1] - len(likelihood.half_widths)],
+        Arrays(),
+    )
     for number, part in enumerate(parts.values()):
-        if (paired := np.isin(runs, part.missed_runs)).sum() < _FEWEST_PAIRS:
+        if (paired := np.isin(runs, part.residual_runs)).sum() < _FEWEST_PAIRS:
             continue
-        rows, draws = np.searchsorted(part.missed_runs, runs[paired]), gaps.shape[1]
-        misses = part.misses[rows]
-        flat = misses.reshape(len(rows), -1)
+        rows, draws = np.searchsorted(part.residual_runs, runs[paired]), gaps.shape[1]
+        residuals = part.residuals.values[rows]
+        flat = residuals.reshape(len(rows), -1)
         scaled = torch.from_numpy(flat / (np.sqrt(np.square(flat).mean(axis=0)) + 1e-300))
         scores = principal_scores([scaled], _ERROR_PATTERNS).numpy()
-        basis = np.tensordot((scores / np.square(scores).sum(axis=0)).T, misses, 1)
+        basis = loadings(torch.from_numpy(scores), torch.from_numpy(flat)).numpy().reshape(-1, *residuals.shape[1:])
         design = gaps[paired].reshape(len(rows) * draws, -1)
-        slopes, left = fit_ridge(
-            design, scores.repeat(draws, axis=0), folds[paired].repeat(draws), np.ones(len(design))
-        )
-        found = {"rows": rows, "slopes": np.tensordot(slopes, basis, 1)}
-        fitted |= nest(str(number), found | {"misses": misses - np.tensordot(scores - left[::draws], basis, 1)})
+        own_folds = folds[paired].repeat(draws)
+        ridge = Ridge.fit(design, scores.repeat(draws, axis=0), own_folds)
+        explained = np.tensordot(ridge.held_out(design, own_folds)[::draws], basis, 1)
+        slopes = np.tensordot(np.vstack([ridge.intercepts[-1], ridge.slopes[-1]]), basis, 1)
+        fitted |= nest(str(number), {"rows": rows, "slopes": slopes, "residuals": residuals - explained})
     return fitted

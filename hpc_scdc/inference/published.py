@@ -11,14 +11,13 @@ import numpy as np
 from scipy.special import ndtr, softmax
 from scipy.stats import truncnorm
 
+from hpc_scdc.arrays import Arrays, concatenate, in_pieces, nest, unnest
 from hpc_scdc.errors import ScdcError
 from hpc_scdc.inference.mixture import Mixture
 from hpc_scdc.inference.sampler import NOTHING_FINITE, Sampler, Similarity
 from hpc_scdc.inference.stages import SamplerState, Stage
-from hpc_scdc.parallel.world import concatenate, in_pieces
 from hpc_scdc.progress import track
 from hpc_scdc.randomness import Purpose, generator
-from hpc_scdc.storage.arrays import Arrays, nest, unnest
 
 _BATCHES_A_ROUND = 8  # On each rank, between chances to save.
 

@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 import torch
 
+from hpc_scdc.arrays import Arrays, in_pieces
+from hpc_scdc.decisions import decided
 from hpc_scdc.diagnostics.conflict import LEVEL, Comparison, Estimate, Part
-from hpc_scdc.parallel.world import RUNS_AT_ONCE, World, in_pieces
+from hpc_scdc.observations.discrepancy.shift import shift_errors
+from hpc_scdc.observations.measured import Models
 from hpc_scdc.parameters.space import ParameterSpace
-from hpc_scdc.quantities.measured import Models
 from hpc_scdc.quantities.runs import JointRuns
-from hpc_scdc.quantities.shift import shift_errors
 from hpc_scdc.randomness import Purpose, generator
-from hpc_scdc.storage.arrays import Arrays
 from hpc_scdc.tensors import torch_generator
+from hpc_scdc.workers import RUNS_AT_ONCE, Workers
 
 # In the runs' spreads. Beyond the last, a quantity says next to nothing.
 _WIDENINGS = (0.125, 0.25, 0.5, 1.0, 2.0, 4.0)
@@ -39,12 +40,13 @@ class SelfCheck:
     """Measured."""
     space: ParameterSpace
     seed: int
-    world: World
+    workers: Workers
 
     def run(self, stated: Models, models: Models) -> dict[str, Any] | None:
-        """On every rank. `models` are the `stated` ones with their inferred errors. None if nothing can be compared."""
+        """`models` are the `stated` ones with their inferred errors. None if nothing can be compared."""
         self.runs = self.runs[self.runs.complete]
         if len(self.runs) < _FEWEST_RUNS or len(np.unique(self.runs.folds)) < 3:
+            decided("self-check", "skipped", f"it takes {_FEWEST_RUNS} runs in 3 blocks that have every quantity")
             return None
         self._places = {name: self._parts(name, models) for name in models}
         labels = [(name, label) for name, places in self._places.items() for label in places]
@@ -52,7 +54,7 @@ class SelfCheck:
             return None
         self._clean = {name: self._read(name, models, 0) for name in models}
         noisy = {name: self._noisy(name, models) for name in models}
-        comparison, first = self._chances(noisy)
+        first = self._chances(noisy)
 
         free = [name for name, model in models.items() if model.infers_discrepancy]
         at_odds = {name for (name, _), chance in zip(labels, first, strict=True) if chance < LEVEL}
@@ -63,12 +65,14 @@ class SelfCheck:
         while names and min(last) < LEVEL and (size := next(sizes, None)):
             found["widened_by"] = size
             noisy |= {name: self._noisy(name, widened(models, found)) for name in names}
-            comparison, last = self._chances(noisy)
-        noisy |= {name: self._noisy(name, stated) for name in free}
+            last = self._chances(noisy)
+        as_stated = noisy | {name: self._noisy(name, stated) for name in free}
+        choice = f"the error of {', '.join(names)} is widened by {found['widened_by']:g}" if names else "no widening"
+        decided("self-check", choice, f"the least chance of a part's gap from the others is {min(first):.2g}")
 
         def described() -> dict[str, Any]:
-            assert comparison
-            before = self._compare(noisy) if free else comparison
+            comparison = self._comparison
+            before = self._compare(as_stated) if free else comparison
             parts = [
                 {"quantity": name, "part": label, "chance": first[number], "conflicts": first[number] < LEVEL}
                 | comparison.predicted(number)
@@ -78,7 +82,7 @@ class SelfCheck:
             wider = self._ratios(comparison.together(), before.together())
             return found | {"resolved": min(last) >= LEVEL, "parts": parts, "wider": wider}
 
-        return self.world.decide(described)
+        return self.workers.decide(described)
 
     def _parts(self, name: str, models: Models) -> dict[str, list[int]]:
         model, own = models[name], self.runs.of(name)
@@ -97,8 +101,8 @@ class SelfCheck:
             rng, parts = generator(self.seed, Purpose.SELF_CHECK), model.parts(useful) if len(useful) else {}
             return {label: np.sort(rng.permutation(each)[:_MOST_VALUES]).tolist() for label, each in parts.items()}
 
-        seen = self.world.joined(len(pieces), differing)
-        return self.world.decide(chosen)
+        seen = self.workers.rows(differing, len(pieces))
+        return self.workers.decide(chosen)
 
     def _taken(self, name: str, readings: torch.Tensor) -> Arrays:
         return {
@@ -106,7 +110,7 @@ class SelfCheck:
         }
 
     def _read(self, name: str, models: Models, copies: int) -> list[np.ndarray]:
-        """On the leader, (row, value) for each part of a quantity: of the runs, or of `copies` with errors added."""
+        """(row, value) for each part of a quantity: of the runs, or of `copies` with errors added."""
         own, place = self.runs.of(name), list(models).index(name)
         pieces = in_pieces(own.indices, RUNS_AT_ONCE) * max(copies, 1)
 
@@ -115,7 +119,7 @@ class SelfCheck:
             rng = torch_generator(generator(self.seed, Purpose.SELF_CHECK, place, piece)) if copies else None
             return self._taken(name, models[name].readings(torch.from_numpy(own.read(pieces[piece])), rng))
 
-        joined = self.world.joined(len(pieces), read)
+        joined = self.workers.rows(read, len(pieces))
         return [joined[str(number)] for number in range(len(joined))]
 
     def _noisy(self, name: str, models: Models) -> list[np.ndarray]:
@@ -129,10 +133,12 @@ class SelfCheck:
             np.vstack([part + shift, last]) for part, shift, last in zip(parts, shifts, observed.values(), strict=True)
         ]
 
-    def _chances(self, noisy: Mapping[str, list[np.ndarray]]) -> tuple[Comparison | None, list[float]]:
-        """The comparison is the leader's alone."""
-        comparison = self._compare(noisy) if self.world.leads else None
-        return comparison, self.world.decide(lambda: comparison.chances().tolist() if comparison else [])
+    def _chances(self, noisy: Mapping[str, list[np.ndarray]]) -> list[float]:
+        def compared() -> list[float]:
+            self._comparison = self._compare(noisy)  # Only the rank that decides needs it again.
+            return self._comparison.chances().tolist()
+
+        return self.workers.decide(compared)
 
     def _compare(self, noisy: Mapping[str, list[np.ndarray]]) -> Comparison:
         parts = [Part(*each) for name in noisy for each in zip(self._clean[name], noisy[name], strict=True)]

@@ -5,7 +5,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from hpc_scdc.storage.arrays import Arrays, nest, unnest
+from hpc_scdc.arrays import Arrays, nest, unnest
 
 Ending = Literal["converged", "stage limit", "proposal limit"]
 

@@ -11,16 +11,15 @@ from typing import Protocol
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from hpc_scdc.arrays import Arrays, in_pieces
 from hpc_scdc.errors import ScdcError
 from hpc_scdc.inference.convergence import island_size, missed_mass
 from hpc_scdc.inference.sampler import NOTHING_FINITE, Sampler, Similarity
 from hpc_scdc.inference.stages import SamplerState, Stage
 from hpc_scdc.inference.tempering import Likelihoods, Population
 from hpc_scdc.inference.weights import effective_size, resample
-from hpc_scdc.parallel.world import in_pieces
 from hpc_scdc.progress import track
 from hpc_scdc.randomness import Purpose, generator
-from hpc_scdc.storage.arrays import Arrays
 
 _GUIDED_AT_ONCE = 512  # A guide's time is nearly all overhead for fewer.
 _GUIDED, _EMULATED = 0, 1

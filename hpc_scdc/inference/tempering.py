@@ -11,9 +11,9 @@ from typing import Self
 import numpy as np
 from scipy.special import logsumexp
 
+from hpc_scdc.arrays import Arrays, nest, unnest
 from hpc_scdc.inference.mixture import Mixture
 from hpc_scdc.inference.weights import next_power, resample
-from hpc_scdc.storage.arrays import Arrays, nest, unnest
 
 Likelihoods = Callable[[np.ndarray, np.random.Generator], np.ndarray]
 """From normal scores (row, parameter) to the log of the start and of the end (row, 2)."""

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from hpc_scdc.arrays import Arrays, concatenate
 from hpc_scdc.diagnostics.forecasts import against_truth
 from hpc_scdc.errors import ScdcError
 from hpc_scdc.inference.calibration import Observed, Problem, Siamese, calibrate
@@ -15,14 +16,13 @@ from hpc_scdc.inference.predictive import Predictive
 from hpc_scdc.inference.sampler import NOTHING_FINITE, Sampler
 from hpc_scdc.inference.tempered import TemperedSampler
 from hpc_scdc.inference.weights import resample
-from hpc_scdc.parallel.world import World, concatenate
+from hpc_scdc.observations.measured import Models, measured
+from hpc_scdc.observations.model import Disturbance
+from hpc_scdc.parallel.world import World
 from hpc_scdc.progress import log, silenced, track
-from hpc_scdc.quantities.measured import Models, measured
-from hpc_scdc.quantities.quantity import Disturbance
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.similarity.likelihood import SiameseLikelihood
 from hpc_scdc.similarity.published.similarity import PublishedSimilarity
-from hpc_scdc.storage.arrays import Arrays
 from hpc_scdc.study.method import ValidationSettings
 
 CASES = ("clean", "disturbed")
@@ -108,13 +108,13 @@ class Validation:
 
         def posterior(observed: Observed, rng: np.random.Generator) -> np.ndarray:
             alone, seed = _alone(), int(rng.integers(2**63))
-            network = likelihood.observing(observed, alone)
+            network = likelihood.observing(observed)
             return TemperedSampler(network, network.prior, settings, seed, alone).first_draws(rng)
 
         return posterior
 
     def predictive(self, similarity: Siamese) -> Predictive:
-        return Predictive.given(self.problem.source.only(self.problem.forecasts), similarity, similarity.world)
+        return Predictive.given(self.problem.source.only(self.problem.forecasts), similarity)
 
     def _checked(
         self, case: str, run: int, theta: np.ndarray, predictive: Predictive, rng: np.random.Generator

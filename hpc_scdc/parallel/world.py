@@ -1,26 +1,23 @@
 """The ranks that share a step. One process is a world of size one: there is no serial twin."""
 
 import json
-import math
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import nullcontext
 from functools import cached_property
 from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
-from hpc_scdc.storage.arrays import Arrays, numbered, pack, unnest, unpack
+from hpc_scdc.arrays import Arrays, by_number, concatenate, numbered
+from hpc_scdc.storage.arrays import pack, unpack
+from hpc_scdc.workers import Workers
 
 T = TypeVar("T")
-Each = Callable[[Sequence[Arrays]], list[Arrays]]
-"""From jobs to their results."""
-# Pieces of work: large enough for matrix products to pay, and small in memory. Seeded results depend on both.
-RUNS_AT_ONCE, DRAWS_AT_ONCE = 16, 32
-_VALUES_AT_ONCE = 2**25
 _LARGE_BYTES, _LAYOUT = 1 << 20, "\nlayout"
 
 
-class World:
+class World(Workers):
     """A world of one. Larger ones override `gather_bytes`, `broadcast_bytes` and `fill`; nothing is pickled."""
 
     rank = 0
@@ -97,27 +94,19 @@ class World:
     def share(self, count: int, work: Callable[[int], Arrays], start: int = 0) -> list[Arrays]:
         """`work(start)` to `work(start + count - 1)`, dealt round the ranks; in order, on the leader."""
         mine = self.dealt(count, start)
-        parts = self.gather({f"{i}/{name}": array for i in mine for name, array in work(i).items()})
-        results: list[Arrays] = [{} for _ in range(count if self.leads else 0)]
-        for part in parts:
-            for key, array in part.items():
-                index, _, name = key.partition("/")
-                results[int(index) - start][name] = array
-        return results
+        parts = self.gather({f"{i - start}/{name}": array for i in mine for name, array in work(i).items()})
+        return by_number({key: each for part in parts for key, each in part.items()}, count if self.leads else 0)
 
-    def directed(self, plan: Callable[[Each], T], work: Callable[[Arrays], Arrays]) -> T | None:
-        """`plan` runs on the leader alone. Whenever it hands its argument some jobs, the ranks share their `work`."""
+    def run(self, work: Callable[[int], Arrays], count: int) -> list[Arrays]:
+        """As `share`, with the results on every rank. A lone piece may use the cores of the ranks that wait."""
+        from hpc_scdc.parallel.devices import idle_cores
 
-        def each(jobs: Sequence[Arrays] | None) -> list[Arrays] | None:
-            if (count := self.decide(lambda: None if jobs is None else len(jobs))) is None:
-                return None
-            shared = self.broadcast(numbered(jobs or ()))
-            return self.share(count, lambda number: work(unnest(str(number), shared)))
+        with idle_cores(self) if count == 1 else nullcontext():
+            return self.for_all(self.share(count, work), count)
 
-        result = plan(lambda jobs: each(jobs) or []) if self.leads else None
-        while each(None) is not None:
-            pass
-        return result
+    def for_all(self, results: list[Arrays], count: int) -> list[Arrays]:
+        """The leader's `count` results, on every rank."""
+        return by_number(self.broadcast(numbered(results)), count) if self.size > 1 else results
 
     def in_rounds(self, count: int, work: Callable[[int], Arrays], start: int = 0) -> Iterator[list[Arrays]]:
         """`share` from `start` up to `count`, one piece a rank at a time: for large results, or to stop in between."""
@@ -128,17 +117,3 @@ class World:
         """On the leader: the results of `work(0)` to `work(count - 1)`, end to end. A rank sends its own as one."""
         mine = range(-(-count * self.rank // self.size), -(-count * (self.rank + 1) // self.size))
         return concatenate([part for part in self.gather(concatenate([work(i) for i in mine])) if part])
-
-
-def concatenate(parts: list[Arrays]) -> Arrays:
-    """Each name's arrays, joined along their first axis."""
-    return {name: np.concatenate([part[name] for part in parts]) for name in (parts[0] if parts else ())}
-
-
-def in_pieces(rows: np.ndarray, size: int) -> list[np.ndarray]:
-    return [rows[start : start + size] for start in range(0, len(rows), size)]
-
-
-def at_once(most: int, shape: tuple[int, ...]) -> int:
-    """How many arrays of a shape to take together: fewer than `most` only of maps with over a million cells."""
-    return max(1, min(most, _VALUES_AT_ONCE // math.prod(shape)))

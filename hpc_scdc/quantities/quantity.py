@@ -1,20 +1,11 @@
-"""All that the similarity, the sampler and the diagnostics know of a quantity. A new kind implements these."""
-
-from __future__ import annotations
+"""All that the statistics know of a quantity. A new kind implements this, and an `ObservationModel`."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
-from hpc_scdc.parallel.world import World
-from hpc_scdc.quantities.runs import RealRuns
-from hpc_scdc.storage.arrays import Arrays
-from hpc_scdc.study.method import SiameseSettings
-
-if TYPE_CHECKING:
-    import torch
-    from torch import Tensor
+from hpc_scdc.arrays import Arrays
 
 
 class Quantity(Protocol):
@@ -45,116 +36,3 @@ class Quantity(Protocol):
         """Of an emulator's draws, the nearest run and the runs' `baseline`, as sums that can be pooled."""
 
     def baseline(self, runs: Iterable[np.ndarray]) -> Arrays: ...
-
-
-class ObservationModel(Protocol):
-    """How a quantity becomes an observation: where it is known, with what error, and with what weight.
-
-    But for `measure` and `fit_scores`, all here works on measured values.
-    """
-
-    @property
-    def is_picture(self) -> bool:
-        """Whether its preprocessor is a `PicturePreprocessor`."""
-
-    @property
-    def infers_discrepancy(self) -> bool: ...
-
-    @property
-    def reach(self) -> float:
-        """For a range, the distance from its middle, which stands for the observation, to its ends; otherwise 0."""
-
-    def measure(self, values: Tensor) -> Tensor:
-        """What an instrument without error would read of the quantity's values: at its own times, or points."""
-
-    def known_in(self, observations: np.ndarray) -> ObservationModel:
-        """Without the values that any of `observations` lacks."""
-
-    def with_discrepancy(
-        self, observations: np.ndarray, runs: RealRuns, published: bool, rng: np.random.Generator, world: World
-    ) -> ObservationModel:
-        """Allowing for what the simulator gets wrong of `observations` on average: by section 4.3 if `published`."""
-
-    def widened(self, size: float) -> ObservationModel:
-        """With a further error that looks like the parameters' effects in each part, of `size` times the runs' sd."""
-
-    @property
-    def shifts(self) -> np.ndarray:
-        """(draw,): the size of an error that is exactly another run's effect. `readings` and pairs lack it."""
-
-    @property
-    def relative_errors(self) -> np.ndarray:
-        """(draw,): the size of the inferred error that is like the parameters' effects, beyond the `shifts`."""
-
-    def forecast_errors(self, shared: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """The simulator's error in the quantity's own forecast, where one that is not observed would have `shared`."""
-
-    def readings(self, values: Tensor, rng: torch.Generator | None = None) -> Tensor:
-        """(row, place) on the working scale, NaN where not observed. With `rng`, all errors are added."""
-
-    def parts(self, places: np.ndarray) -> dict[str, np.ndarray]:
-        """Some `places` of the readings, as regions or periods with their labels."""
-
-    def fit_preprocessor(self, runs: RealRuns, settings: SiameseSettings, rng: torch.Generator) -> Arrays: ...
-
-    def preprocessor(self, fitted: Arrays, device: torch.device) -> Any:
-        """A `Preprocessor`, or a `PicturePreprocessor`."""
-
-    def novelty(self, observed: np.ndarray, runs: RealRuns, rng: torch.Generator) -> float:
-        """The observation's distance to its nearest run, over the largest of a run, with error added, to another."""
-
-    def notes(self, observed: np.ndarray, prior: Arrays | None) -> dict[str, Any]:
-        """For the summary; `prior` holds `averages` under the prior. It includes `weight_kept`."""
-
-    def fit_scores(self, observed: np.ndarray, averages: Arrays) -> dict[str, Any]: ...
-
-
-class Preprocessor(Protocol):
-    """From measured values to the Siamese network's inputs."""
-
-    arrays: Arrays
-
-    def prepare(self, values: Tensor, rng: torch.Generator | None = None) -> Tensor:
-        """On the working scale, with all that is not observed hidden. With `rng`, the errors are added."""
-
-
-class PicturePreprocessor(Preprocessor, Protocol):
-    """For values so many and so ordered that kernels and convolutions have something to find."""
-
-    @property
-    def exact(self) -> bool:
-        """Whether there is no error to add."""
-
-    def image(self, prepared: Tensor, detail: bool = False) -> Tensor:
-        """The convolutions' input (row, channel, rows, columns); with `detail`, also what pooling would lose."""
-
-    def cells(self, prepared: Tensor) -> Tensor:
-        """The filters' input (row, cell): at most a few thousand values, linear in `prepared`."""
-
-    @property
-    def trust(self) -> Tensor:
-        """(cell,): the discrepancy weight of each of those."""
-
-    @property
-    def kernels(self) -> tuple[tuple[int, bool], ...]:
-        """The view that each kernel estimate reads, and whether its kernel is Gaussian."""
-
-    def views(self, prepared: Tensor) -> Tensor:
-        """The kernels' input (view, row, feature)."""
-
-    @property
-    def runs(self) -> Tensor:
-        """(view, run, feature): the real runs in those views."""
-
-
-class Disturbance(Protocol):
-    """Makes a run look like a real observation."""
-
-    @property
-    def stated(self) -> ObservationModel:
-        """The part of it that the calibration is told."""
-
-    def apply(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """From one run's measured values to an observation."""
-
-    def notes(self) -> dict[str, Any]: ...

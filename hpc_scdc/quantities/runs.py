@@ -6,13 +6,15 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from hpc_scdc.parallel.world import RUNS_AT_ONCE, in_pieces
+from hpc_scdc.arrays import in_pieces
+from hpc_scdc.decisions import decided
+from hpc_scdc.parameters.space import ParameterSpace
+from hpc_scdc.stats.folds import assign_folds, spanning_sample
+from hpc_scdc.workers import RUNS_AT_ONCE
 
 if TYPE_CHECKING:
     import torch
 
-# A fit without one fold still sees nine tenths of the runs, and so errs much as the whole fit does.
-FOLDS = 10
 Values = dict[str, "torch.Tensor"]
 Read = Callable[[np.ndarray], np.ndarray]
 """From runs' places in the ensemble to their physical values (run, ...)."""
@@ -28,10 +30,10 @@ class Source(Protocol):
     def is_simulator(self) -> bool:
         """Whether its draws are as real as the runs."""
 
-    def reference(self, theta: np.ndarray, rng: np.random.Generator, runs: np.ndarray | None = None) -> "torch.Tensor":
-        """As `draw`, with as little noise as it can. Any that is left only slows the sampler."""
+    def predict(self, theta: np.ndarray, rng: np.random.Generator, runs: np.ndarray | None = None) -> "torch.Tensor":
+        """As `sample`, with as little noise as it can. Any that is left only slows the sampler."""
 
-    def draw(
+    def sample(
         self, theta: np.ndarray, rng: np.random.Generator, repeats: int = 1, runs: np.ndarray | None = None
     ) -> "torch.Tensor":
         """Physical values (row * repeats, ...). `runs` names real runs at `theta`, to be drawn as if unseen."""
@@ -48,9 +50,9 @@ class JointSource(Protocol):
 
     def only(self, names: Iterable[str]) -> "JointSource": ...
 
-    def reference(self, theta: np.ndarray, rng: np.random.Generator, runs: np.ndarray | None = None) -> Values: ...
+    def predict(self, theta: np.ndarray, rng: np.random.Generator, runs: np.ndarray | None = None) -> Values: ...
 
-    def draw(
+    def sample(
         self, theta: np.ndarray, rng: np.random.Generator, repeats: int = 1, runs: np.ndarray | None = None
     ) -> Values: ...
 
@@ -66,14 +68,20 @@ class RealRuns:
     folds: np.ndarray
     """From 0. A block stays whole, and a run has the same fold in every quantity."""
     read: Read
-    unfitted: tuple[int, ...] = ()
-    """The places of those that a map's emulator was only checked on."""
 
     def __len__(self) -> int:
         return len(self.indices)
 
     def pieces(self, rows: np.ndarray | slice = slice(None)) -> Iterator[np.ndarray]:
         return map(self.read, in_pieces(self.indices[rows], RUNS_AT_ONCE))
+
+    def whole(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The `pieces` in one array, without a second copy of it."""
+        first, start = self.read(self.indices[:1]), 0
+        values = np.empty((len(self.indices[rows]), *first.shape[1:]), first.dtype)
+        for piece in self.pieces(rows):
+            values[start : (start := start + len(piece))] = piece
+        return values
 
 
 @dataclass(frozen=True)
@@ -86,7 +94,6 @@ class JointRuns:
     readers: Mapping[str, Read]
     present: Mapping[str, np.ndarray]
     """By quantity, (run,): which runs have it."""
-    unfitted: tuple[int, ...] = ()
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -99,7 +106,7 @@ class JointRuns:
 
     @property
     def folds(self) -> np.ndarray:
-        return np.unique(self.blocks, return_inverse=True)[1] % FOLDS
+        return assign_folds(self.blocks)
 
     @property
     def complete(self) -> np.ndarray:
@@ -109,20 +116,20 @@ class JointRuns:
     def of(self, name: str) -> RealRuns:
         rows = self.present[name]
         indices, theta, blocks, folds = (each[rows] for each in (self.indices, self.theta, self.blocks, self.folds))
-        return RealRuns(indices, theta, blocks, folds, self.readers[name], self.unfitted)
+        return RealRuns(indices, theta, blocks, folds, self.readers[name])
 
     def only(self, readers: Mapping[str, Read]) -> "JointRuns":
         """With just these quantities, read in these ways, and the runs that have any of them."""
         present = {name: self.present[name] for name in readers}
         return replace(self, readers=readers, present=present)[np.logical_or.reduce(list(present.values()))]
 
-    def at_most(self, count: int, rng: np.random.Generator) -> "JointRuns":
-        """Whole blocks chosen at random, so that time and memory stop growing with the ensemble."""
-        order = rng.permutation(self.blocks.max() + 1)[self.blocks]
+    def at_most(
+        self, count: int, space: ParameterSpace, rng: np.random.Generator, subject: str, key: str
+    ) -> "JointRuns":
+        """A sample that spans the design, so that time and memory stop growing. The study's `key` lifts the cap."""
+        if len(self) <= count:
+            return self
+        decided(subject, f"{count} runs ({key}) that span the design", f"there are {len(self)}")
         # A quantity that few runs have must not lose them.
-        scarcity = np.min([np.where(each, each.sum(), np.inf) for each in self.present.values()], axis=0)
-        rows = np.sort(np.lexsort((order, scarcity > count // 2))[:count])
-        if len(self) > count and len(np.unique(self.blocks[rows])) < FOLDS // 2:
-            # So large a block would leave no folds, and all are thinned instead.
-            rows = np.sort(rng.permutation(len(self))[:count])
-        return self[rows]
+        scarce = np.any([each & (each.sum() <= count // 2) for each in self.present.values()], axis=0)
+        return self[spanning_sample(space.inputs(self.theta), count, rng, scarce)]

@@ -1,33 +1,33 @@
-"""The Siamese network's encoders, one for each observed quantity. Both branches pass through the same one."""
+"""The Siamese network's encoders, one for each observed quantity. Both of its branches pass through the same one."""
 
-from abc import ABC, abstractmethod
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from hpc_scdc.parallel.devices import idle_cores
-from hpc_scdc.parallel.world import World
-from hpc_scdc.parameters.prior import UNIFORM_SD
+from hpc_scdc.arrays import Arrays, as_arrays, from_arrays, in_pieces, nest, unnest
+from hpc_scdc.decisions import decided
+from hpc_scdc.observations.model import ObservationModel, PicturePreprocessor, Preprocessor
 from hpc_scdc.parameters.space import ParameterSpace
-from hpc_scdc.quantities.quantity import ObservationModel, PicturePreprocessor, Preprocessor
 from hpc_scdc.quantities.runs import RealRuns, Source
 from hpc_scdc.randomness import Purpose, generator
-from hpc_scdc.similarity.convolutions import MEMBERS, Convolutions
-from hpc_scdc.similarity.linear.path import LinearPath, PathFit
-from hpc_scdc.similarity.linear.reduction import Reduction
+from hpc_scdc.similarity.convolutions import Convolutions
+from hpc_scdc.similarity.estimates import Estimates
 from hpc_scdc.similarity.pairs import Pairs
-from hpc_scdc.similarity.selection import beyond_chance, choose_linear, gains, unexplained
-from hpc_scdc.stopwatch import Stopwatch
-from hpc_scdc.storage.arrays import Arrays, nest, unnest
+from hpc_scdc.similarity.projections import Projections, most_summaries
+from hpc_scdc.similarity.views import Views
 from hpc_scdc.study.method import SiameseSettings
-from hpc_scdc.tensors import load_weights, seeded_initialisation, torch_generator, weights_of
+from hpc_scdc.tensors import torch_generator
+from hpc_scdc.workers import RUNS_AT_ONCE, Workers
+
+_NOISY_COPIES = 6  # Each real run is seen with so many draws of the observation's error. More were no more accurate.
+_ALL_OF_THE_SIGNAL = 0.99  # The share of its variance that projections must hold, to stand for a map.
 
 
 @dataclass
-class Encoder(ABC):
-    """It is fitted in three steps: `start` on the real runs, `settle` on the first pairs, and `learn` at each stage."""
+class Encoder:
+    """Of a series or a number, whose values are its features. It is fitted by `start`, and then `learn` at each stage."""
 
     source: Source
     runs: RealRuns
@@ -37,182 +37,163 @@ class Encoder(ABC):
     seed: int
     preprocessor: Preprocessor = field(init=False)
 
-    learns = False
-    """Whether it has any use for more of an emulator's pairs."""
+    @property
+    def wants_pairs(self) -> bool:
+        """Whether it has any use for more of an emulator's pairs."""
+        return False
 
-    def start(self, world: World, stopwatch: Stopwatch) -> None:
-        """On every rank."""
-        with stopwatch.timing("retraining"), idle_cores(world):
-            errors = torch_generator(generator(self.seed, Purpose.LINEAR_PATH, 0))
-            fitted = self.model.fit_preprocessor(self.runs, self.settings, errors) if world.leads else None
-        self.preprocessor = self.model.preprocessor(world.broadcast(fitted), self.source.device)
+    def start(self, workers: Workers) -> None:
+        fitted = workers.once(lambda: self.model.fit_preprocessor(self.runs, self.settings))
+        self.preprocessor = self.model.preprocessor(fitted, self.source.device)
 
-    def look(self, reference: Tensor, draws: list[Tensor], errors: torch.Generator, fold: int | None) -> Arrays:
+    def learn(self, pairs: Pairs, weights: np.ndarray, stage: int, workers: Workers) -> None:
+        """Go on from the present weights. The pairs count by their `weights` (point,)."""
+
+    def __call__(self, values: Tensor) -> np.ndarray:
+        """Features (row, feature) of measured values."""
+        return self.preprocessor.prepare(values).cpu().numpy()
+
+    def look(self, prediction: Tensor, draws: list[Tensor], errors: torch.Generator, fold: int | None) -> Arrays:
         """As the pair maker's `Look`."""
         own = self.preprocessor
-        prepared = torch.stack([own.prepare(reference), *(own.prepare(each, errors) for each in draws)], dim=1)
+        prepared = torch.stack([own.prepare(prediction), *(own.prepare(each, errors) for each in draws)], dim=1)
         seen = self._look(prepared.flatten(0, 1), fold)
         return {name: each.unflatten(0, prepared.shape[:2]).cpu().numpy() for name, each in seen.items()}
 
-    @abstractmethod
-    def settle(self, pairs: Pairs, world: World) -> Pairs:
-        """On every rank: choose the linear features, and return the pairs as they now are."""
+    def held_out(self, pairs: Pairs) -> np.ndarray:
+        """The pairs' features (point, draw, feature), from parts that did not learn from the point."""
+        return pairs.features.astype(np.float64)
 
-    def learn(self, pairs: Pairs, nearness: np.ndarray, stage: int, world: World) -> Arrays:
-        """On every rank: go on from the present weights, and return the new ones for `load`."""
+    def fixed(self) -> Arrays:
+        """What `start` fitted."""
+        return nest("preprocessor", self.preprocessor.arrays)
+
+    def learned(self) -> Arrays:
+        """What `learn` fitted."""
         return {}
 
-    def load(self, weights: Arrays) -> None:  # noqa: B027
-        """Take what `learn` gave."""
-
-    @abstractmethod
-    def __call__(self, values: Tensor) -> np.ndarray:
-        """Features (row, feature) of measured values."""
-
-    @abstractmethod
-    def features(self, pairs: Pairs) -> np.ndarray:
-        """(point, draw, feature), from parts that did not learn from the point."""
-
-    def follows(self, count: int) -> np.ndarray:
-        """(2, feature): the input that each of the `count` follows, and that it estimates as it is; or -1."""
-        return np.full((2, count), -1)
-
-    @abstractmethod
-    def fixed(self) -> Arrays:
-        """What is fitted once."""
-
-    @abstractmethod
-    def restore(self, fixed: Arrays) -> None: ...
-
-    @abstractmethod
-    def _look(self, prepared: Tensor, fold: int | None) -> dict[str, Tensor]: ...
-
-
-class ValueEncoder(Encoder):
-    """For a series, its matched filters' amplitudes. A number is its own feature."""
-
-    def settle(self, pairs: Pairs, world: World) -> Pairs:
-        fitted = None
-        if world.leads and pairs.linear.shape[-1] > 1:
-            real, rng = pairs[pairs.real], torch_generator(generator(self.seed, Purpose.FILTERS))
-            fitted = Reduction.fit(real.linear, self.space.inputs(real.theta), real.folds, rng).arrays
-        self._reduction = Reduction(world.broadcast(fitted))
-        return pairs
-
-    def __call__(self, values: Tensor) -> np.ndarray:
-        return self._reduction(self.preprocessor.prepare(values).cpu().numpy())
-
-    def features(self, pairs: Pairs) -> np.ndarray:
-        return self._reduction.held_out(pairs.linear, pairs.folds)
-
-    def fixed(self) -> Arrays:
-        return nest("preprocessor", self.preprocessor.arrays) | nest("reduction", self._reduction.arrays)
-
-    def restore(self, fixed: Arrays) -> None:
+    def restore(self, fixed: Arrays, learned: Arrays) -> None:
         self.preprocessor = self.model.preprocessor(unnest("preprocessor", fixed), self.source.device)
-        self._reduction = Reduction(unnest("reduction", fixed))
 
     def _look(self, prepared: Tensor, fold: int | None) -> dict[str, Tensor]:
-        return {"linear": prepared, "images": prepared[:, :0]}
+        return {"features": prepared, "images": prepared[:, :0]}
 
 
-class PictureEncoder(Encoder):
-    """The linear path, and those of the convolutions' outputs that tell more than it does."""
+@dataclass(frozen=True)
+class Regressions:
+    """The features of a map that are fitted to the real runs by linear algebra. It has one kind, or none."""
+
+    projections: Projections | None = None
+    estimates: Estimates | None = None
+
+
+class MapEncoder(Encoder):
+    """Projections, if the parameters move only a few patterns; or else estimates of the parameters. Convolutions add
+    whatever they can tell beyond those.
+    """
 
     preprocessor: PicturePreprocessor
-    path: LinearPath | None = None
+    regressions = Regressions()
     convolutions: Convolutions | None = None
-    used: np.ndarray = np.zeros(1, bool)
-    learns = True
 
-    def start(self, world: World, stopwatch: Stopwatch) -> None:
-        super().start(world, stopwatch)
-        if self.settings.linear_path:
-            with stopwatch.timing("fitting"):
-                self.path = PathFit(self.preprocessor, self.source, self.runs, self.space, self.seed, world).run()
+    @property
+    def wants_pairs(self) -> bool:
+        return self.convolutions is None or bool(self.convolutions.learning)
 
-    def settle(self, pairs: Pairs, world: World) -> Pairs:
-        if not self.path:
-            return pairs
-        real = pairs[pairs.real]
-        given = (self.path.arrays["targets"], self.space.inputs(real.theta), real.folds, self.source.is_simulator)
-        outputs = np.array(world.decide(lambda: choose_linear(real.linear, *given).tolist()), bool)
-        self.path = LinearPath(self.path.keeping(outputs), self.preprocessor)
-        return replace(pairs, linear=pairs.linear.compress(outputs, axis=-1))
+    def start(self, workers: Workers) -> None:
+        super().start(workers)
+        if not self.settings.linear_path:
+            return
+        device, own, inputs = self.source.device, self.preprocessor, self.space.inputs(self.runs.theta)
+        pieces = in_pieces(np.arange(len(self.runs)), RUNS_AT_ONCE)
+        views = workers.once(self._views, Views, device)
+        seen = workers.rows(lambda piece: self._observe(pieces[piece], piece, views), len(pieces))
+        products, most = seen.pop("products"), most_summaries(inputs.shape[1])
 
-    def learn(self, pairs: Pairs, nearness: np.ndarray, stage: int, world: World) -> Arrays:
-        if not self.learns:
-            return self._weights
-        inputs, steps = self.space.inputs(pairs.theta), self.settings.retraining_steps
-        # An emulator's draws have faults of their own, so each kind is explained by itself.
-        kinds = [pairs.real == kind for kind in np.unique(pairs.real)]
+        def project() -> Projections:
+            finite = seen["finite"] if seen["finite"].sum() > 2 else slice(None)
+            signal, noisy = (torch.from_numpy(seen[name][finite]).nan_to_num() for name in ("signal", "noisy"))
+            return Projections.fit(
+                signal, noisy - signal[:, None], self.runs.folds[finite], most, trust=own.trust.cpu()
+            )
 
-        def explain(kind: int) -> Arrays:
-            rows = kinds[kind]
-            return {"left": unexplained(pairs.linear[rows, 1:], inputs[rows], pairs.folds[rows]) / UNIFORM_SD}
+        projections = workers.once(project, Projections, device)
+        evidence = f"{len(projections)} patterns, of at most {most}, hold {projections.captured:.1%} of the signal"
+        if len(projections) < most and projections.captured > _ALL_OF_THE_SIGNAL:
+            decided("summaries", "projections", evidence)
+            self.regressions = Regressions(projections=projections)
+        else:
+            decided("summaries", "estimates of the parameters", evidence)
+            estimates = Estimates.fit(views, products, inputs, self.runs.folds, workers)
+            self.regressions = Regressions(estimates=estimates if len(estimates) else None)
 
-        missed = world.broadcast(world.joined(len(kinds), explain))["left"]
-        missed = missed[np.argsort(np.argsort(pairs.real, kind="stable"))]
-        if (network := self.convolutions) is None:
-            network, steps = self._built(pairs.images.shape[2:]), self.settings.steps
-            network.standardise(pairs)
-
-        def train(member: int) -> Arrays:
-            rng = generator(self.seed, Purpose.SIAMESE, stage, 1, member)
-            network.learn(member, pairs, missed, nearness, steps, self.settings, rng)
-            own = {f"members.{member}.{name}": each for name, each in weights_of(network.members[member]).items()}
-            return own | {"outputs": network.unseen_by(member, pairs[pairs.real])[:, 1:]}
-
-        if not (members := world.share(MEMBERS, train)):
-            return world.broadcast(None)
-        learned, left = np.sum([each.pop("outputs") for each in members], axis=0), missed[pairs.real]
-        slopes = (left * learned).sum(axis=(0, 1)) / (np.square(learned).sum(axis=(0, 1)) + 1e-30)
-        after, near = left - slopes.clip(min=0) * learned, nearness[pairs.real]
-        used = gains(left, after, near) | self.used
-        # With no hint of a gain over the linear path, only more real pairs could bring one.
-        hinted = used.any() or beyond_chance(np.square(left) - np.square(after), near).any()
-        learns = np.array(hinted or not self.path or pairs.real.all())
-        weights = weights_of(network) | {name: each for own in members for name, each in own.items()}
-        return world.broadcast(nest("convolutions", weights) | {"used": used, "learns": learns})
-
-    def load(self, weights: Arrays) -> None:
-        self.convolutions, self.used = self._built(weights["convolutions/centre"].shape), weights["used"]
-        self._weights, self.learns = weights, bool(weights["learns"])
-        load_weights(self.convolutions, unnest("convolutions", weights))
+    def learn(self, pairs: Pairs, weights: np.ndarray, stage: int, workers: Workers) -> None:
+        if not self.wants_pairs:
+            return
+        steps = self.settings.retraining_steps
+        if self.convolutions is None:
+            self.convolutions, steps = self._untrained(pairs.images.shape[2:]), self.settings.steps
+            self.convolutions.standardise(pairs)
+        self.convolutions.learn(pairs, self.space.inputs(pairs.theta), weights, steps, stage, workers)
 
     @torch.no_grad()
     def __call__(self, values: Tensor) -> np.ndarray:
         prepared = self.preprocessor.prepare(values.to(self.source.device))
-        parts = [self.path(prepared) if self.path else prepared.new_empty(len(prepared), 0)]
-        if self.convolutions and self.used.any():
-            outputs = self.convolutions(self.preprocessor.image(prepared, detail=True))
-            parts.append(outputs[:, np.flatnonzero(self.used).tolist()])
-        return torch.cat(parts, dim=1).cpu().numpy().astype(np.float64)
+        features = self._regressed(prepared, None)
+        if self.convolutions and self.convolutions.outputs:
+            learned = self.convolutions(self.preprocessor.image(prepared, detail=True))[:, self.convolutions.outputs]
+            features = torch.cat([features, learned], dim=1)
+        return features.cpu().numpy().astype(np.float64)
 
-    def features(self, pairs: Pairs) -> np.ndarray:
-        if not (self.convolutions and self.used.any()):
-            return pairs.linear.astype(np.float64)
-        return np.concatenate([pairs.linear, self.convolutions.held_out(pairs)[..., self.used]], -1, dtype=np.float64)
-
-    def follows(self, count: int) -> np.ndarray:
-        learned = np.tile(np.flatnonzero(self.used), (2, 1))
-        if not self.path:
-            return learned
-        targets = self.path.arrays["targets"]
-        return np.hstack([[targets, np.where(self.path.arrays["squares"], -1, targets)], learned])
+    def held_out(self, pairs: Pairs) -> np.ndarray:
+        if not (self.convolutions and self.convolutions.outputs):
+            return super().held_out(pairs)
+        return np.dstack([super().held_out(pairs), self.convolutions.held_out(pairs)[..., self.convolutions.outputs]])
 
     def fixed(self) -> Arrays:
-        return nest("preprocessor", self.preprocessor.arrays) | nest("path", self.path.arrays if self.path else {})
+        return super().fixed() | nest("regressions", as_arrays(self.regressions))
 
-    def restore(self, fixed: Arrays) -> None:
-        self.preprocessor = self.model.preprocessor(unnest("preprocessor", fixed), self.source.device)
-        self.path = LinearPath(unnest("path", fixed), self.preprocessor) if self.settings.linear_path else None
+    def learned(self) -> Arrays:
+        return self.convolutions.save() if self.convolutions else {}
+
+    def restore(self, fixed: Arrays, learned: Arrays) -> None:
+        super().restore(fixed, learned)
+        self.regressions = from_arrays(Regressions, unnest("regressions", fixed), self.source.device)
+        self.convolutions = self._untrained(learned["centre"].shape)
+        self.convolutions.restore(learned)
 
     def _look(self, prepared: Tensor, fold: int | None) -> dict[str, Tensor]:
-        linear = self.path(prepared, fold) if self.path else prepared.new_empty(len(prepared), 0)
-        return {"linear": linear, "images": self.preprocessor.image(prepared, detail=True).half()}
+        return {"features": self._regressed(prepared, fold), "images": self.preprocessor.image(prepared, True).half()}
 
-    def _built(self, shape: tuple[int, ...]) -> Convolutions:
-        with seeded_initialisation(generator(self.seed, Purpose.SIAMESE)):
-            convolutions = Convolutions(shape, len(self.space.owners), self.settings)
-        return convolutions.to(self.source.device)
+    def _regressed(self, prepared: Tensor, fold: int | None) -> Tensor:
+        if (projections := self.regressions.projections) is not None:
+            return projections(self.preprocessor.cells(prepared), fold)
+        estimates = self.regressions.estimates
+        return prepared.new_empty(len(prepared), 0) if estimates is None else estimates(prepared, fold)
+
+    def _untrained(self, shape: tuple[int, ...]) -> Convolutions:
+        return Convolutions(shape, len(self.space.owners), self.settings, self.seed).to(self.source.device)
+
+    def _views(self) -> Views:
+        maps, rng = torch.from_numpy(self.runs.whole()), torch_generator(generator(self.seed, Purpose.LINEAR_PATH, 0))
+        on_cpu = self.model.preprocessor(self.preprocessor.arrays, maps.device)
+        return Views.fit(maps, on_cpu, self.settings.most_cells, rng)
+
+    def _observe(self, rows: np.ndarray, piece: int, views: Views) -> Arrays:
+        """Some real runs as they might be observed, beside the source's noise-free values for them."""
+        rng, own, runs = generator(self.seed, Purpose.LINEAR_PATH, 1, piece), self.preprocessor, self.runs
+        real, errors = torch.from_numpy(runs.read(runs.indices[rows])).to(self.source.device), torch_generator(rng)
+        copies = [own.prepare(real, errors) for _ in range(1 if own.exact else _NOISY_COPIES)]
+        products = torch.stack([views(each) @ views.runs.mT for each in copies]).permute(2, 1, 0, 3)
+        prediction = self.source.predict(runs.theta[rows], rng, runs.indices[rows])
+        if self.source.is_simulator:
+            # Fresh calls, so that the function's own scatter is sampled as often as the observation's.
+            calls = [self.source.sample(runs.theta[rows], rng) for _ in range(_NOISY_COPIES)]
+            copies = [own.prepare(each.where(each.isfinite(), real), errors) for each in calls]
+        seen = {
+            "products": products,
+            "signal": own.cells(own.prepare(prediction)),
+            "noisy": torch.stack([own.cells(each) for each in copies], dim=1),
+            "finite": prediction.flatten(1).sum(dim=1).isfinite(),
+        }
+        return {name: each.cpu().numpy() for name, each in seen.items()}

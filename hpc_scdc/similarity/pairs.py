@@ -1,4 +1,4 @@
-"""The likelihood's pairs: at each point, the source's noise-free values beside some that might be observed."""
+"""The likelihood's pairs: at each point, the source's prediction beside some that might be observed."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -8,17 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hpc_scdc.parallel.world import RUNS_AT_ONCE, World, concatenate, in_pieces
+from hpc_scdc.arrays import Arrays, concatenate, in_pieces, nest, unnest
+from hpc_scdc.observations.measured import all_finite
 from hpc_scdc.progress import log
-from hpc_scdc.quantities.measured import all_finite
-from hpc_scdc.quantities.runs import FOLDS, JointRuns, JointSource, Values
+from hpc_scdc.quantities.runs import JointRuns, JointSource, Values
 from hpc_scdc.randomness import Purpose, generator
+from hpc_scdc.stats.folds import FOLDS
 from hpc_scdc.stopwatch import Stopwatch
-from hpc_scdc.storage.arrays import Arrays, nest, unnest
 from hpc_scdc.tensors import torch_generator
+from hpc_scdc.workers import RUNS_AT_ONCE, Workers
 
 Look = Callable[[Tensor, list[Tensor], torch.Generator, int | None], Arrays]
-"""From a quantity's noise-free values and others to add error to, to `Pairs.linear` and `.images`, for a fold."""
+"""From a quantity's prediction and others to add error to, to `Pairs.features` and `.images`, for a fold."""
 
 
 @dataclass(frozen=True)
@@ -27,8 +28,8 @@ class Pairs:
 
     theta: np.ndarray
     """(point, parameter)."""
-    linear: np.ndarray
-    """(point, draw, output), from fits that did not see the point."""
+    features: np.ndarray
+    """(point, draw, feature), from fits that did not see the point."""
     images: np.ndarray
     """(point, draw, channel, y, x), in half precision."""
     folds: np.ndarray
@@ -51,14 +52,14 @@ class Pairs:
 
 @dataclass(frozen=True)
 class PairMaker:
-    """Both ways are called on every rank. They give each quantity's pairs, at the same points."""
+    """Both ways give each quantity's pairs, at the same points."""
 
     source: JointSource
     looks: Mapping[str, Look]
     drawn_are_real: bool
     draws: int
     seed: int
-    world: World
+    workers: Workers
     stopwatch: Stopwatch
 
     def of_runs(self, runs: JointRuns, stream: int = 2) -> dict[str, Pairs]:
@@ -75,16 +76,18 @@ class PairMaker:
         def pair(piece: int) -> Arrays:
             some, rng = runs[pieces[piece]], generator(self.seed, Purpose.LINEAR_PATH, stream, piece)
             with self.stopwatch.timing("emulating"):
-                reference = self.source.reference(some.theta, rng, some.indices)
-                filling = None if some.complete.all() else self.source.draw(some.theta, rng, 1, some.indices)
-            real = {name: torch.from_numpy(some.readers[name](some.indices)).to(reference[name]) for name in reference}
+                prediction = self.source.predict(some.theta, rng, some.indices)
+                filling = None if some.complete.all() else self.source.sample(some.theta, rng, 1, some.indices)
+            real = {
+                name: torch.from_numpy(some.readers[name](some.indices)).to(prediction[name]) for name in prediction
+            }
             for name, values in (filling or {}).items():
                 real[name][~some.present[name]] = values[~some.present[name]]
             labels = {"theta": some.theta, "folds": folds[pieces[piece]], "runs": some.indices}
-            seen = self._seen(reference, [real] * self.draws, rng, int(labels["folds"][0])) | labels
-            return {name: each[all_finite(reference.values(), len(some))] for name, each in seen.items()}
+            seen = self._seen(prediction, [real] * self.draws, rng, int(labels["folds"][0])) | labels
+            return {name: each[all_finite(prediction.values(), len(some))] for name, each in seen.items()}
 
-        return self._gathered(self.world.joined(len(pieces), pair), used.sum(), True, -1)
+        return self._gathered(self.workers.rows(pair, len(pieces)), used.sum(), True, -1)
 
     def at(self, theta: np.ndarray, stage: int) -> dict[str, Pairs]:
         pieces = in_pieces(np.arange(len(theta)), RUNS_AT_ONCE)
@@ -92,26 +95,26 @@ class PairMaker:
         def pair(piece: int) -> Arrays:
             rows, rng = pieces[piece], generator(self.seed, Purpose.PAIRS, stage, piece)
             with self.stopwatch.timing("emulating"):
-                reference, drawn = (
-                    self.source.reference(theta[rows], rng),
-                    self.source.draw(theta[rows], rng, self.draws),
+                prediction, drawn = (
+                    self.source.predict(theta[rows], rng),
+                    self.source.sample(theta[rows], rng, self.draws),
                 )
             draws = [{name: each[draw :: self.draws] for name, each in drawn.items()} for draw in range(self.draws)]
             labels = {"theta": theta[rows], "folds": rows % FOLDS, "runs": np.full(len(rows), -1)}
-            finite = all_finite([*reference.values(), *drawn.values()], len(rows))
-            return {name: each[finite] for name, each in (self._seen(reference, draws, rng, None) | labels).items()}
+            finite = all_finite([*prediction.values(), *drawn.values()], len(rows))
+            return {name: each[finite] for name, each in (self._seen(prediction, draws, rng, None) | labels).items()}
 
-        return self._gathered(self.world.joined(len(pieces), pair), len(theta), self.drawn_are_real, stage)
+        return self._gathered(self.workers.rows(pair, len(pieces)), len(theta), self.drawn_are_real, stage)
 
-    def _seen(self, reference: Values, draws: list[Values], rng: np.random.Generator, fold: int | None) -> Arrays:
+    def _seen(self, prediction: Values, draws: list[Values], rng: np.random.Generator, fold: int | None) -> Arrays:
         errors, seen = torch_generator(rng), Arrays()
         with self.stopwatch.timing("scoring"):
             for number, (name, look) in enumerate(self.looks.items()):
-                seen |= nest(str(number), look(reference[name], [each[name] for each in draws], errors, fold))
+                seen |= nest(str(number), look(prediction[name], [each[name] for each in draws], errors, fold))
         return seen
 
-    def _gathered(self, joined: Arrays, points: int, real: bool, stage: int) -> dict[str, Pairs]:
-        if not (arrays := self.world.broadcast(joined)):
+    def _gathered(self, arrays: Arrays, points: int, real: bool, stage: int) -> dict[str, Pairs]:
+        if not arrays:
             return {}
         if (count := len(arrays["theta"])) < points:
             kind = "real runs" if stage < 0 else "points"

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +10,12 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
+from hpc_scdc.arrays import Arrays
 from hpc_scdc.errors import InputError
 from hpc_scdc.progress import log
 from hpc_scdc.storage.atomic import atomic_path
 from hpc_scdc.storage.formats import check_stamp, stamp
 
-Arrays = dict[str, np.ndarray]
 _NOTES = "notes.json"
 _CHECKSUM = "checksum.sha256"
 _BYTES_AT_ONCE = 128 << 20
@@ -31,20 +31,6 @@ def pack(arrays: Mapping[str, np.ndarray]) -> bytes:
 
 def unpack(content: bytes) -> Arrays:
     return safetensors.numpy.load(content)
-
-
-def nest(prefix: str, arrays: Mapping[str, np.ndarray]) -> Arrays:
-    return {f"{prefix}/{name}": array for name, array in arrays.items()}
-
-
-def numbered(parts: Iterable[Mapping[str, np.ndarray]]) -> Arrays:
-    """Each nested under its place."""
-    return {name: each for number, part in enumerate(parts) for name, each in nest(str(number), part).items()}
-
-
-def unnest(prefix: str, arrays: Mapping[str, np.ndarray]) -> Arrays:
-    start = f"{prefix}/"
-    return {name.removeprefix(start): array for name, array in arrays.items() if name.startswith(start)}
 
 
 def checksum(arrays: Mapping[str, np.ndarray]) -> str:

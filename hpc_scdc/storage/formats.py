@@ -10,8 +10,8 @@ from hpc_scdc.storage.atomic import atomic_path, write_bytes
 
 # A released version must open for ever: raise a number only together with a tested migration.
 VERSIONS = {
-    "calibration-checkpoint": 2,
-    "emulator": 2,
+    "calibration-checkpoint": 3,
+    "emulator": 3,
     "ensemble": 2,
     "evaluation": 1,
     "fields": 1,
@@ -28,7 +28,7 @@ VERSIONS = {
     "validation": 1,
 }
 # With one unsigned map, and no choices or stated prior, these keep their first version for earlier releases.
-_PLAIN_VERSIONS = {"emulator": 1, "ensemble": 1, "posterior": 1}
+_PLAIN_VERSIONS = {"ensemble": 1, "posterior": 1}
 
 
 def stamp(kind: str, plain: bool = True) -> dict[str, Any]:

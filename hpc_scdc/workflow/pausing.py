@@ -2,14 +2,17 @@
 
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
+from itertools import count as numbers
 from pathlib import Path
 from typing import Any
 
+from hpc_scdc.arrays import Arrays
 from hpc_scdc.parallel import stop
 from hpc_scdc.parallel.world import World
 from hpc_scdc.progress import track
-from hpc_scdc.storage.arrays import Arrays, DamagedFile, read_arrays, write_arrays
+from hpc_scdc.storage.arrays import DamagedFile, read_arrays, write_arrays
+from hpc_scdc.workers import Workers
 
 State = tuple[Arrays, dict[str, Any]]
 
@@ -71,6 +74,22 @@ class Parts:
 
     def _file(self, name: str, number: int) -> Path:
         return self._folder / f"{name}-{number}.safetensors"
+
+
+class KeptWork(Workers):
+    """Shares the pieces of each `map` among the ranks, and keeps them in a folder.
+
+    Run again, the same code asks for the same maps in the same order, and finds the finished pieces there.
+    """
+
+    def __init__(self, step: str, folder: Path, world: World, name: str) -> None:
+        self._parts, self._world, self._names = Parts(step, folder, world), world, (f"{name}{n}" for n in numbers())
+
+    def run(self, work: Callable[[int], Arrays], count: int) -> list[Arrays]:
+        from hpc_scdc.parallel.devices import idle_cores
+
+        with idle_cores(self._world) if count == 1 else nullcontext():
+            return self._world.for_all(self._parts(next(self._names), count, work), count)
 
 
 def shared_state(world: World, load: Callable[[], State | None]) -> State | None:

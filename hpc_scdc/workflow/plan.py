@@ -63,6 +63,13 @@ class Plan:
     def record(self) -> dict[str, Any] | None:
         return read_json(self.record_file, "step") if self.record_file.exists() else None
 
+    def own_record(self) -> dict[str, Any] | None:
+        """That of work which was done with just these settings, whether it is in place or superseded."""
+        if (record := self.record()) and record["fingerprint"] == fingerprint(self.settings):
+            return record
+        shelved = _shelf(self, fingerprint(self.settings)) / self.record_file.name
+        return read_json(shelved, "step") if shelved.exists() else None
+
     def state(self) -> State:
         """Where the step stands, leaving aside whether it is running."""
         record = self.record()

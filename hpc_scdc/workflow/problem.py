@@ -6,28 +6,30 @@ from functools import cached_property
 
 import numpy as np
 
-from hpc_scdc.emulators.trained import Emulated, Emulator
+from hpc_scdc.emulators.trained import Emulated
 from hpc_scdc.ensemble.store import Ensemble
 from hpc_scdc.ensemble.stream import thinned
 from hpc_scdc.inference.calibration import Observed, Problem
 from hpc_scdc.inference.validation import Validation
+from hpc_scdc.observations.disturbance import MapDisturbance
+from hpc_scdc.observations.map import MapObservationModel
+from hpc_scdc.observations.measured import Models, measured
+from hpc_scdc.observations.model import Disturbance, ObservationModel
+from hpc_scdc.observations.series import SeriesDisturbance, SeriesObservationModel
 from hpc_scdc.parallel import devices
-from hpc_scdc.parallel.world import RUNS_AT_ONCE, World
+from hpc_scdc.parallel.world import World
 from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.progress import log
-from hpc_scdc.quantities.map.disturbance import MapDisturbance
 from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.quantities.map.observation import Observation, read_observation
-from hpc_scdc.quantities.map.observation_model import MapObservationModel
 from hpc_scdc.quantities.map.picking import Picking
 from hpc_scdc.quantities.map.thinning import Thinning
-from hpc_scdc.quantities.measured import Models, measured
-from hpc_scdc.quantities.quantity import Disturbance, ObservationModel
 from hpc_scdc.quantities.runs import JointRuns
-from hpc_scdc.quantities.series.observation_model import SeriesDisturbance, SeriesObservationModel
 from hpc_scdc.study import Study
 from hpc_scdc.study.method import ValidationSettings
 from hpc_scdc.study.observation import ObservationSettings, ScalarObservation, SeriesObservation, StatedError
+from hpc_scdc.workers import RUNS_AT_ONCE
+from hpc_scdc.workflow.results.emulator import read_emulator
 from hpc_scdc.workflow.steps import train
 from hpc_scdc.workflow.steps.observe import StudyQuantity, paired
 
@@ -39,7 +41,7 @@ class TrainedStudy:
 
     def __init__(self, study: Study, world: World) -> None:
         self.study, self.ensemble, self.split = study, Ensemble.open(study.ensemble_store), train.trained_split(study)
-        self.emulator = Emulator.load(study.emulator_folder, devices.claim(world))
+        self.emulator = read_emulator(study.emulator_folder, devices.claim(world))
 
     @cached_property
     def thinnings(self) -> dict[str, Thinning]:

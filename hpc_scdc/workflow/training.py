@@ -1,5 +1,6 @@
 """The work of `scdc train`: start or resume, step, save. Apart from its plan, because it needs torch."""
 
+import math
 import time
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
@@ -9,198 +10,189 @@ from typing import Self
 import numpy as np
 import torch
 
-from hpc_scdc.emulators.chance.fitting import fit_chance, fit_process
+from hpc_scdc import decisions
+from hpc_scdc.arrays import from_arrays
+from hpc_scdc.emulators import series
+from hpc_scdc.emulators.chance import fitting as chance_fitting
 from hpc_scdc.emulators.chance.model import Chance
 from hpc_scdc.emulators.diffusion.training import Trainer
-from hpc_scdc.emulators.model import Model
-from hpc_scdc.emulators.series import MOST_RUNS, SeriesModel
-from hpc_scdc.emulators.spread import fit_spread
-from hpc_scdc.emulators.start import refined_model, start_model
+from hpc_scdc.emulators.joint import JointEmulator
+from hpc_scdc.emulators.map_fitting import MapRuns, fit_map
+from hpc_scdc.emulators.maps import MapEmulator
+from hpc_scdc.emulators.refined import RefinedEmulator
 from hpc_scdc.emulators.trained import Emulated, Emulator
 from hpc_scdc.ensemble.split import Split
-from hpc_scdc.ensemble.store import Ensemble, Stored
+from hpc_scdc.ensemble.store import Ensemble
 from hpc_scdc.ensemble.stream import RunStream, thinned
 from hpc_scdc.parallel import devices
 from hpc_scdc.parallel.group import process_group
-from hpc_scdc.parallel.world import Each, World
+from hpc_scdc.parallel.world import World
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.progress import log, track
+from hpc_scdc.quantities.kinds import AnyQuantity
 from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.quantities.map.thinning import Thinning, thinning_for
 from hpc_scdc.quantities.runs import JointRuns, Read
 from hpc_scdc.randomness import Purpose, generator
-from hpc_scdc.storage.arrays import Arrays, Checkpoints, read_arrays, write_arrays
+from hpc_scdc.released import emulators as released
+from hpc_scdc.released.sampling import ReleasedJoint
+from hpc_scdc.released.training import released_start, scale_residuals
+from hpc_scdc.storage.arrays import Checkpoints, read_arrays
 from hpc_scdc.study import Study
-from hpc_scdc.study.method import EmulatorSettings
-from hpc_scdc.workflow.pausing import Parts, Pauses, shared_state
-from hpc_scdc.workflow.steps.observe import StudyQuantity, paired
+from hpc_scdc.study.method import EmulatorSettings, TrainingSettings
+from hpc_scdc.study.quantities import Stated
+from hpc_scdc.workflow.pausing import KeptWork, Pauses, State, shared_state
+from hpc_scdc.workflow.results.emulator import restored, write_emulator
+from hpc_scdc.workflow.steps.observe import paired
 
 _KIND = "training-checkpoint"
-
-
-@dataclass(frozen=True)
-class _Design:
-    """What every quantity is emulated from: the parameters, and any chance coordinates."""
-
-    space: ParameterSpace
-    theta: np.ndarray
-    """(run, parameter) for all runs."""
-
-
-@dataclass(frozen=True)
-class _Thinned:
-    """The grid that a map is fitted on, and its runs there."""
-
-    thinning: Thinning
-    read: Read
-
-    @classmethod
-    def of(cls, stored: Stored, settings: EmulatorSettings) -> Self:
-        thinning = thinning_for(stored.quantity.shape, settings)
-        return cls(thinning, thinned(stored.read, thinning))
 
 
 def train_emulator(study: Study, ensemble: Ensemble, split: Split, scratch: Path, world: World) -> None:
     device = devices.claim(world, own_gpu=study.has_map)
     sizes = f"{len(split.train)} runs to train on, {len(split.validation)} for validation, {len(split.test)} for tests"
     log(f"train: {sizes}; {devices.describe(world, device)}")
-    quantities = paired(study, ensemble, study.stated_quantities)
-    splits = [split.among(each.stored.present, each.stored.quantity.name) for each in quantities]
-    maps = [each for each in quantities if isinstance(each.stored.quantity, Map)]
-    seen = {each.name: _Thinned.of(each.stored, study.emulator) for each in maps}
-    runs = ensemble.runs(split.seen, split)
-    runs = replace(runs, readers={**runs.readers, **{name: each.read for name, each in seen.items()}})
-    chance, parts = _chance(study, ensemble.space, runs, quantities, scratch, world), []
-    design = _Design(ensemble.space, ensemble.space.to_unit(ensemble.parameters))
-    if chance:
-        design = _Design(chance.whole_space, chance.of_runs(design.theta, np.arange(len(ensemble))))
-    with process_group(world) if maps else nullcontext(world) as group:
-        for place, each in enumerate(maps):
-            if len(quantities) > 1:
-                log(f"train: {each.stated.name}")
-            folder, keep = scratch / str(place or ""), len(maps) > place + 1
-            parts.append(_trained_map(each, seen.pop(each.name), design, splits[place], folder, device, group, keep))
-    series = [each.stored for each in quantities[len(maps) :]]
-    parts += _fitted_series(ensemble, design, split, series, scratch, study, world)
+    emulator = _Training.of(study, ensemble, split, scratch, device).run(world)
     if world.leads:
         held_out = {f"{part}_ids": [ensemble.ids[i] for i in getattr(split, part)] for part in ("validation", "test")}
-        emulator = Emulator(ensemble.space, {part.quantity.name: part for part in parts}, device, chance)
-        emulator.save(study.emulator_folder, {**held_out, "split": split.to_json()})
+        about = held_out | {"split": split.to_json()}
+        write_emulator(study.emulator_folder, emulator, about, decisions.so_far())
 
 
-def _chance(
-    study: Study, space: ParameterSpace, runs: JointRuns, quantities: list[StudyQuantity], scratch: Path, world: World
-) -> Chance | None:
-    path, steps = scratch / "chance.safetensors", study.emulator.chance_steps
-
-    def fitted(deal: Each) -> Arrays:
-        if path.exists():
-            return read_arrays(path, _KIND)[0]
-        if any(scratch.rglob("*.safetensors")):  # An earlier release began this training, without any.
-            return {}
-        kinds = {each.name: each.stored.quantity for each in quantities}
-        for each in quantities:
-            if isinstance(quantity := each.stored.quantity, Map):
-                kinds[each.name] = replace(quantity, transform=study.map_keys(each.stated).transform)
-        given = (space, runs, kinds, steps, generator(study.seed, Purpose.CHANCE), study.emulator.process_runs)
-        chance = fit_chance(*given, deal)
-        write_arrays(path, _KIND, arrays := chance.save() if chance else {}, {})
-        return arrays
-
-    if steps == 0 or not study.emulator.components:
-        return None
-    return Chance.restore(space, world.broadcast(world.directed(fitted, fit_process)))
+@dataclass(frozen=True)
+class _Map:
+    stated: Stated
+    split: Split
+    """Of the runs that have it."""
+    thinning: Thinning
+    read_whole: Read
 
 
-def _fitted_series(
-    ensemble: Ensemble, design: _Design, split: Split, wanted: list[Stored], scratch: Path, study: Study, world: World
-) -> list[Emulated]:
-    """On the leader. They tune nothing on the validation runs, and so learn from those too."""
-    most = study.emulator.process_runs or MOST_RUNS
-    if wanted and most < len(split.seen):
-        log(f"train: series and scalars are fitted to {most} of {len(split.seen)} runs (emulator.process_runs)")
+@dataclass(frozen=True)
+class _Training:
+    """A study as the plain values that training needs."""
 
-    def fit(number: int) -> Arrays:
-        name = wanted[number].quantity.name
-        runs = replace(ensemble.runs(split.seen, split), theta=design.theta[split.seen])
-        runs = runs.only({name: wanted[number].read}).at_most(most, generator(study.seed, Purpose.BASIS))
-        return SeriesModel.fit(design.space, runs.of(name)).save()[0]
+    quantities: dict[str, AnyQuantity]
+    maps: dict[str, _Map]
+    runs: JointRuns
+    """All of the ensemble's, read on the thinned grids. Their `theta` gain any chance coordinates, like `space`."""
+    space: ParameterSpace
+    seen: np.ndarray
+    settings: EmulatorSettings
+    stepping: TrainingSettings
+    seed: int
+    scratch: Path
+    device: torch.device
 
-    fitted = Parts("train", scratch, world).tracked("series", len(wanted), fit) if wanted else []
-    return [
-        Emulated(stored.quantity, SeriesModel(design.space, **arrays), np.ones(stored.quantity.shape, bool))
-        for stored, arrays in zip(wanted, fitted, strict=False)
-    ]
+    @classmethod
+    def of(cls, study: Study, ensemble: Ensemble, split: Split, scratch: Path, device: torch.device) -> Self:
+        runs, quantities, maps = ensemble.runs(np.arange(len(ensemble)), split), {}, {}
+        for each in paired(study, ensemble, study.stated_quantities):
+            quantity, own = each.stored.quantity, split.among(each.stored.present, each.name)
+            if isinstance(quantity, Map):
+                quantity = replace(quantity, transform=study.map_keys(each.stated).transform)
+                maps[each.name] = _Map(each.stated, own, thinning_for(quantity.shape, study.emulator), each.stored.read)
+            quantities[each.name] = quantity
+        readers = {**runs.readers, **{name: thinned(each.read_whole, each.thinning) for name, each in maps.items()}}
+        given = split.seen, study.emulator, study.training, study.seed, scratch, device
+        return cls(quantities, maps, replace(runs, readers=readers), ensemble.space, *given)
+
+    def run(self, world: World) -> Emulator:
+        earlier = world.decide((self.scratch / "start.safetensors").exists)
+        chance, whole = self._released_chance(world) if earlier else self._chance(world), self
+        if chance:
+            runs = replace(self.runs, theta=chance.of_runs(self.runs.theta, self.runs.indices))
+            whole = replace(self, runs=runs, space=chance.beside(self.space))
+        parts = {}
+        with process_group(world) if self.maps else nullcontext(world) as group:
+            for place, name in enumerate(self.maps):
+                log(f"train: {name}")
+                with decisions.about(name):
+                    parts[name] = whole._map(name, self.scratch / str(place or ""), group)
+        parts |= whole._series(world)
+        return Emulator(self.space, parts, self.device, chance, ReleasedJoint if earlier else JointEmulator)
+
+    def _chance(self, world: World) -> Chance | None:
+        settings, rng = self.settings, generator(self.seed, Purpose.CHANCE)
+        if settings.chance_steps == 0 or not settings.components:
+            return None
+        given = self.runs[self.seen], self.space, self.quantities, rng, settings.chance_steps
+        most, workers = (
+            settings.process_runs or chance_fitting.MOST_RUNS,
+            KeptWork("train", self.scratch, world, "chance"),
+        )
+        return workers.once(lambda: chance_fitting.fit_chance(*given, most), Chance | None)
+
+    def _series(self, world: World) -> dict[str, Emulated]:
+        """Series and scalars tune nothing on the validation runs, and so learn from those too."""
+        names, most = [name for name in self.quantities if name not in self.maps], self.settings.process_runs
+
+        def fit(number: int) -> series.SeriesEmulator:
+            name, rng = names[number], generator(self.seed, Purpose.BASIS)
+            with decisions.about(name):
+                runs = self.runs[self.seen].only({name: self.runs.readers[name]})
+                runs = runs.at_most(most or series.MOST_RUNS, self.space, rng, "runs", "emulator.process_runs")
+                return series.SeriesEmulator.fit(runs.of(name), self.space, rng)
+
+        fitted = KeptWork("train", self.scratch, world, "numbers").map(fit, len(names), series.SeriesEmulator)
+        return {
+            name: Emulated(self.quantities[name], each, np.ones(self.quantities[name].shape, bool))
+            for name, each in zip(names, fitted, strict=True)
+        }
+
+    def _map(self, name: str, scratch: Path, world: World) -> Emulated:
+        if finished := _released_file(scratch / "finished.safetensors", world):
+            return restored(*finished, self.device, earlier=True)
+        scratch.mkdir(exist_ok=True)
+        own, quantity, workers = self.maps[name], self.quantities[name], KeptWork("train", scratch, world, "fit")
+        assert isinstance(quantity, Map)
+        runs = replace(self.runs, theta=self.space.inputs(self.runs.theta))
+        train, validation = (runs[each].of(name) for each in (own.split.train, own.split.validation))
+        if begun := _released_file(scratch / "start.safetensors", world):
+            start = released_start(*begun, self.device)
+            validation = validation if start.refinement else replace(validation, read=own.read_whole)
+        else:
+            with own.stated.named():
+                given = MapRuns(quantity, train, validation, own.thinning, own.read_whole)
+                start = fit_map(given, self.settings, self.seed, self.device, workers)
+        model: MapEmulator | RefinedEmulator = (emulator := start.emulator)
+        trainer = Trainer(emulator, runs.theta, self.stepping, self.seed, world)
+        timing = _take_steps(trainer, RunStream(validation.read, self.stepping.cache_mb << 20), own.split, scratch)
+        if begun:
+            scale_residuals(emulator, validation, self.seed, world)
+        if start.refinement and emulator.low_rank:
+            log("train: fitting the patterns of every cell")
+            read = own.read_whole, emulator.scaling.heights, math.prod(quantity.shape)
+            model = RefinedEmulator(emulator, own.thinning, start.refinement.pieces(emulator.low_rank, *read, workers))
+        return Emulated(quantity, model, start.known, {"history": trainer.history, **timing})
+
+    def _released_chance(self, world: World) -> Chance | None:
+        saved = _released_file(self.scratch / "chance.safetensors", world)
+        return from_arrays(Chance, arrays) if saved and (arrays := released.chance(saved[0])) else None
 
 
-def _trained_map(
-    own: StudyQuantity,
-    seen: _Thinned,
-    design: _Design,
-    split: Split,
-    scratch: Path,
-    device: torch.device,
-    world: World,
-    keep: bool,
-) -> Emulated:
-    """With `keep`, the result is saved, for a restart while a later map trains."""
-    study, theta, finished = own.study, design.theta, scratch / "finished.safetensors"
-    if saved := shared_state(world, lambda: read_arrays(finished, _KIND) if finished.exists() else None):
-        return Emulated.restore(*saved, design.space, device)
-    scratch.mkdir(exist_ok=True)
-    model, known = _first_model(own, seen, design, split, scratch / "start.safetensors", device, world)
-    read = seen.read if model.recipe else own.stored.read  # An earlier release may have begun on the whole grid.
-    trainer = Trainer(model, theta, study.training, study.seed, world)
-    timing = _take_steps(study, trainer, RunStream(read, study.training.cache_mb << 20), split, scratch)
-    trainer.finish()
-    if model.spread and len(split.validation):
-        model.spread = fit_spread(model, theta, split.validation, split.blocks, read, study.seed, world)
-    deal = Parts("train", scratch, world).tracked
-    whole = refined_model(model, own.stored.read, seen.thinning, deal) if model.recipe else model
-    trained = Emulated(own.stored.quantity, whole, known, {"history": trainer.history, **timing})
-    if keep and world.leads:
-        write_arrays(finished, _KIND, *trained.save())
-    return trained
+def _released_file(path: Path, world: World) -> State | None:
+    """Only a training that an earlier release began has it."""
+    return shared_state(world, lambda: read_arrays(path, _KIND) if path.exists() else None)
 
 
-def _first_model(
-    own: StudyQuantity, seen: _Thinned, design: _Design, split: Split, path: Path, device: torch.device, world: World
-) -> tuple[Model, np.ndarray]:
-    """The untrained model with its scaling and low-rank path, made once, and the cells that are known."""
-    saved = shared_state(world, lambda: read_arrays(path, _KIND) if path.exists() else None)
-    if saved:
-        return Model.restore(*saved, device), saved[0]["known"]
-    study, space, keys = own.study, design.space, own.study.map_keys(own.stated)
-    given = (own.stored.read, design.theta, split, keys.transform, study.emulator, study.seed)
-    deal, thinner = Parts("train", path.parent, world), (seen.thinning, seen.read) if seen.thinning else None
-    if thinner:
-        log(f"train: the networks learn from {seen.thinning.describe()}, as emulator.cells allows")
-    with own.stated.named():
-        model, known = start_model(*given, device, world, deal, space, keys.signed, thinner)
-    if world.leads:
-        arrays, notes = model.save()
-        write_arrays(path, _KIND, arrays | {"known": known}, notes)
-    return model, known
-
-
-def _take_steps(study: Study, trainer: Trainer, stream: RunStream, split: Split, scratch: Path) -> dict[str, float]:
-    checkpoints = Checkpoints(scratch, _KIND)
+def _take_steps(trainer: Trainer, stream: RunStream, split: Split, scratch: Path) -> dict[str, float]:
+    checkpoints, steps = Checkpoints(scratch, _KIND), trainer.settings.steps
     if saved := shared_state(trainer.world, checkpoints.load):
         trainer.restore(*saved)
         log(f"train: going on from step {trainer.step}")
-    pause = Pauses("train", study.training.checkpoint_seconds, trainer.world)
-    held_out = RunStream(stream.read)
+    pause, held_out = Pauses("train", trainer.settings.checkpoint_seconds, trainer.world), RunStream(stream.read)
 
     def review_and_pause() -> None:
         if trainer.review_due():
             trainer.review(split.validation, held_out)
             losses = ", ".join(f"{k} loss {v:.4f}" for k, v in trainer.history[-1].items() if isinstance(v, float))
-            log(f"train: step {trainer.step} of {study.training.steps}: {losses}")
-        pause(lambda: checkpoints.save(*trainer.save()), now=trainer.step == study.training.steps)
+            log(f"train: step {trainer.step} of {steps}: {losses}")
+        pause(lambda: checkpoints.save(*trainer.save()), now=trainer.step == steps or trainer.stalled())
 
     start = time.perf_counter()
     review_and_pause()
-    with track("train", study.training.steps, trainer.step) as show:
+    with track("train", steps, trainer.step) as show:
         for runs, fields in stream.batches(trainer.remaining_batches(split.train)):
             if trainer.stalled():
                 log("train: the validation loss has stopped falling, so training ends here")
@@ -208,4 +200,5 @@ def _take_steps(study: Study, trainer: Trainer, stream: RunStream, split: Split,
             trainer.update(runs, fields)
             show(trainer.step)
             review_and_pause()
+    trainer.finish()
     return {"seconds_stepping": time.perf_counter() - start, "seconds_waiting_for_data": stream.seconds_waiting}

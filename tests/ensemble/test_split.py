@@ -4,7 +4,7 @@ import pytest
 from hpc_scdc.ensemble.split import split_runs
 from hpc_scdc.ensemble.stream import RunStream
 from hpc_scdc.errors import InputError
-from hpc_scdc.parallel.world import in_pieces
+from hpc_scdc.arrays import in_pieces
 from hpc_scdc.study.method import HoldoutSettings
 
 

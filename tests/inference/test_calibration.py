@@ -9,9 +9,9 @@ from benchmarks import lone
 from benchmarks.problems.toys import Toy
 from hpc_scdc.io.grid import Grid
 from hpc_scdc.parallel.world import World
-from hpc_scdc.quantities.map.error import ObservationError
+from hpc_scdc.observations.noise.fields import ObservationError
 from hpc_scdc.quantities.map.kind import Map
-from hpc_scdc.quantities.map.observation_model import MapObservationModel
+from hpc_scdc.observations.map import MapObservationModel
 from hpc_scdc.study.method import SiameseSettings
 
 TOY = Toy(active=2, inert=1, shape=(12, 10), hidden_sd=0.03)

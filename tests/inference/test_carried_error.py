@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from hpc_scdc.inference.carried_error import CarriedError
+from hpc_scdc.observations.discrepancy.carried import CarriedError
 
 
 class Lines:

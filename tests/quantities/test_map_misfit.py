@@ -7,11 +7,11 @@ from scipy.ndimage import gaussian_filter
 
 from hpc_scdc.io.grid import Grid
 from hpc_scdc.parallel.world import World
-from hpc_scdc.quantities.map.error import ObservationError
+from hpc_scdc.observations.noise.fields import ObservationError
 from hpc_scdc.quantities.map.kind import Map
-from hpc_scdc.quantities.map.observation_model import MapObservationModel
-from hpc_scdc.quantities.map.preprocessor import fit_scaling
-from hpc_scdc.quantities.map.released import as_released
+from hpc_scdc.observations.map import MapObservationModel
+from hpc_scdc.observations.preprocessor import fit_scaling
+from hpc_scdc.released.discrepancy import as_released
 from hpc_scdc.quantities.runs import RealRuns
 
 SHAPE, NOISE = (48, 40), 5.0

@@ -7,9 +7,9 @@ import torch
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.series.records import Readings
 from hpc_scdc.quantities.series.kind import Series
-from hpc_scdc.quantities.series.misfit import size_misfit
-from hpc_scdc.quantities.series.noise import Noise
-from hpc_scdc.quantities.series.observation_model import SeriesObservationModel
+from hpc_scdc.observations.discrepancy.series import size_misfit
+from hpc_scdc.observations.noise.series import Noise
+from hpc_scdc.observations.series import SeriesObservationModel
 from hpc_scdc.study.observation import ScalarObservation, SeriesObservation
 
 TIMES, STEPS = np.array([0, 0.5, 2, 2.1, 5, 9]), np.array([1, 2, 0.5, 1, 3, 2])

@@ -8,8 +8,8 @@ import torch
 from torch import nn
 
 from hpc_scdc.errors import ScdcError
-from hpc_scdc.quantities.map.discrepancy import best_runs, discrepancy_weights
-from hpc_scdc.quantities.map.error import ObservationError
+from hpc_scdc.observations.discrepancy.weights import best_runs, discrepancy_weights
+from hpc_scdc.observations.noise.fields import ObservationError
 from hpc_scdc.similarity.published.network import SiameseNetwork, SpatialAttention, pair_loss
 from hpc_scdc.similarity.published.pairs import sample_pairs, train_siamese
 from hpc_scdc.study.method import SiameseSettings

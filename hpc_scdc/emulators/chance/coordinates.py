@@ -2,92 +2,84 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from hpc_scdc.arrays import Arrays
 from hpc_scdc.quantities.quantity import Quantity
 from hpc_scdc.quantities.runs import JointRuns
-from hpc_scdc.storage.arrays import Arrays, numbered, unnest
-from hpc_scdc.tensors import principal_scores
+from hpc_scdc.stats.gaussian_process import kernel_groups
+from hpc_scdc.stats.pca import loadings, principal_axes, principal_scores
 
-_MOST_VALUES = 4096  # Of a map. A basin that holds none of so many cells is too small to matter.
-_GROUP_STARTS = (0, 1, 2, 4, 8, 16)  # Of the principal components that share a Gaussian process.
-# A few hundred runs can show the distribution of no more coordinates than these.
-MOST_COORDINATES = 4
+_COMPONENTS = 16
+_MOST_COORDINATES = 4  # A few hundred runs can show the distribution of no more.
+_LEAST_SHARE = 0.05  # Of all that the parameters leave unexplained. Smaller directions are left to the residuals.
 _ROTATIONS = 50
-_LEAST_SHARE = 0.05  # Of all that the parameters leave unexplained. Smaller directions are left to the spread.
-Processes = Callable[[Sequence[np.ndarray]], list[Arrays]]
-"""Fits a Gaussian process to each of some targets (run, pattern)."""
 
 
 def working_values(runs: JointRuns, quantities: Mapping[str, Quantity], places: np.ndarray) -> Arrays:
     return {name: each.working(runs.readers[name](places)) for name, each in quantities.items()}
 
 
-def sampled_places(size: int, rng: np.random.Generator) -> np.ndarray:
-    return np.sort(rng.choice(size, min(size, _MOST_VALUES), replace=False))
-
-
 @dataclass(frozen=True)
-class Axes:
-    """By each quantity's number: the `places` looked at, their `centre`, a `gain`, and `loadings` (place, axis)."""
+class Loadings:
+    """How one quantity's values follow the coordinates: (values - centre) * gain = loadings c."""
 
-    arrays: Arrays
+    places: np.ndarray
+    """(place,): the flat cells or times that are looked at."""
+    centre: np.ndarray
+    gain: float
+    loadings: np.ndarray
+    """(place, coordinate)."""
 
-    def __call__(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
-        """(run, axis), by least squares on whatever of the `values` (run, ...) is known."""
-        parts = [unnest(str(number), self.arrays) for number in range(len(values))]
-        taken = (
-            each.reshape(len(each), -1)[:, part["places"]] for each, part in zip(values.values(), parts, strict=True)
-        )
-        anomalies = np.hstack([(each - part["centre"]) * part["gain"] for each, part in zip(taken, parts, strict=True)])
-        loadings, known = np.vstack([part["loadings"] for part in parts]), np.isfinite(anomalies)
-        grams = np.stack([loadings[row].T @ loadings[row] for row in known])
-        ridge = 1e-3 * np.diag(np.square(loadings).sum(axis=0))
-        return np.asarray(np.linalg.solve(grams + ridge, (np.nan_to_num(anomalies) @ loadings)[..., None])[..., 0])
+    def anomalies(self, values: np.ndarray) -> np.ndarray:
+        return np.asarray((values.reshape(len(values), -1)[:, self.places] - self.centre) * self.gain)
 
 
-def leading_errors(
-    taken: list[np.ndarray], places: list[np.ndarray], shares: np.ndarray, processes: Processes
-) -> tuple[np.ndarray, Arrays]:
-    """The runs' coordinates (run, axis), of unit variance, along the leading errors of a Gaussian process; and the
-    arrays of those `Axes`.
+def coordinates_of(parts: Sequence[Loadings], values: Mapping[str, np.ndarray]) -> np.ndarray:
+    """(run, coordinate), by least squares on whatever is known of each quantity's `values` (run, ...)."""
+    anomalies = np.hstack([part.anomalies(each) for part, each in zip(parts, values.values(), strict=True)])
+    joined = np.vstack([part.loadings for part in parts])
+    grams = np.stack([joined[known].T @ joined[known] for known in np.isfinite(anomalies)])
+    jitter = 1e-3 * np.diag(np.square(joined).sum(axis=0))  # A run may lack all the values of a coordinate.
+    return np.asarray(np.linalg.solve(grams + jitter, (np.nan_to_num(anomalies) @ joined)[..., None])[..., 0])
 
-    `taken` are each quantity's values (run, place) at its `places`, and `shares` say how much it counts.
+
+def unexplained_directions(
+    values: Sequence[np.ndarray], places: Sequence[np.ndarray], shares: np.ndarray, held_out: Callable[[Tensor], Tensor]
+) -> tuple[np.ndarray, list[Loadings]]:
+    """The runs' scores (run, direction), of unit variance, along the leading errors of a regression on theta.
+
+    `values` are each quantity's (run, place) at its `places`, and `shares` say how much each quantity counts.
+    `held_out` predicts columns (run, column) from theta, each run's from the other runs.
     """
-    parts, blocks_of_columns = [], []
-    for values, own, share in zip(taken, places, shares, strict=True):
-        centre = np.ma.masked_invalid(values).mean(axis=0).filled(np.nan)
-        anomalies = np.nan_to_num(values - centre)
-        size = np.linalg.norm(anomalies)
-        # What is left of a constant is rounding.
-        gain = np.sqrt(share) / size if size > 1e-6 * np.linalg.norm(np.nan_to_num(values)) else 0.0
-        parts.append({"places": own, "centre": centre, "gain": np.array(gain)})
-        blocks_of_columns.append(anomalies * gain)
-    scores = principal_scores(map(torch.from_numpy, blocks_of_columns), _GROUP_STARTS[-1]).numpy()
-    groups = [scores[:, start:end] for start, end in pairwise(_GROUP_STARTS) if start < scores.shape[1]]
-    errors = np.hstack(
-        [scores[:, :0], *(each - fit["held_out"] for each, fit in zip(groups, processes(groups), strict=True))]
-    )
-    variances, axes = (each[..., ::-1] for each in np.linalg.eigh(errors.T @ errors))
-    axes = axes[:, variances > _LEAST_SHARE * variances.sum()][:, :MOST_COORDINATES]
-    patterns = [each.T @ (scores / np.square(scores).sum(axis=0)) for each in blocks_of_columns]
+    centres = [np.ma.masked_invalid(each).mean(axis=0).filled(np.nan) for each in values]
+    anomalies = [np.nan_to_num(each - centre) for each, centre in zip(values, centres, strict=True)]
+    sizes, levels = (np.array([np.linalg.norm(np.nan_to_num(x)) for x in each]) for each in (anomalies, values))
+    gains = np.sqrt(shares) / np.where(sizes > 1e-6 * levels, sizes, np.inf)  # What is left of a constant is rounding.
+    scaled = [torch.from_numpy(each * gain) for each, gain in zip(anomalies, gains, strict=True)]
+    scores = principal_scores(scaled, _COMPONENTS)
+    errors = scores - torch.cat([scores[:, :0], *(held_out(scores[:, g]) for g in kernel_groups(scores.shape[1]))], 1)
+    leading = principal_axes(errors, _MOST_COORDINATES)
+    axes = leading[:, (errors @ leading).square().sum(dim=0) > _LEAST_SHARE * errors.square().sum()].numpy()
+    patterns = [loadings(scores, each).T.numpy() for each in scaled]
     # Here a scalar counts as one cell: a total of all basins would else keep them mixed.
-    axes = axes @ _gathering(np.vstack([each * len(each) ** 0.5 for each in patterns]) @ axes)
-    sd = (scores @ axes).std(axis=0)
-    return scores @ axes / sd, numbered(
-        part | {"loadings": own @ axes * sd} for part, own in zip(parts, patterns, strict=True)
-    )
+    axes = axes @ _simple_structure(np.vstack([each * len(each) ** 0.5 for each in patterns]) @ axes)
+    sd = (along := scores.numpy() @ axes).std(axis=0)
+    return along / sd, list(map(Loadings, places, centres, gains, (each @ axes * sd for each in patterns)))
 
 
-def _gathering(loadings: np.ndarray) -> np.ndarray:
-    """The rotation that gathers each column of (place, axis) into few places, and so gives each basin its own axis."""
-    rotation = np.eye(loadings.shape[1])
+def _simple_structure(pattern: np.ndarray) -> np.ndarray:
+    """The rotation that gathers each column of (place, direction) into few places, so that each basin gets its own.
+
+    It is the quartimax rotation of factor analysis with third powers for fourth, or a few large values would outweigh
+    a whole basin.
+    """
+    rotation = np.eye(pattern.shape[1])
     for _ in range(_ROTATIONS if len(rotation) > 1 else 0):
-        # Third powers, not fourth, keep a few large values from outweighing a whole basin.
-        turned = loadings @ rotation
-        left, _, right = np.linalg.svd(loadings.T @ (turned * np.abs(turned)))
+        turned = pattern @ rotation
+        left, _, right = np.linalg.svd(pattern.T @ (turned * np.abs(turned)))
         rotation = left @ right
     return rotation

@@ -15,16 +15,18 @@ import torch
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
+from hpc_scdc.arrays import Arrays, in_pieces, nest, unnest
+from hpc_scdc.decisions import decided
 from hpc_scdc.emulators.diffusion.denoiser import Denoiser, to_state
 from hpc_scdc.emulators.diffusion.losses import published_loss, robust_loss
 from hpc_scdc.emulators.diffusion.process import add_noise, noise_level
-from hpc_scdc.emulators.model import Model
+from hpc_scdc.emulators.maps import MapEmulator
 from hpc_scdc.ensemble.stream import RunStream
 from hpc_scdc.errors import ScdcError
-from hpc_scdc.optimiser import AdamW, warm_cosine
-from hpc_scdc.parallel.world import World, in_pieces
+from hpc_scdc.parallel.world import World
 from hpc_scdc.randomness import Purpose, generator
-from hpc_scdc.storage.arrays import Arrays, nest, unnest
+from hpc_scdc.stats.folds import spanning_sample
+from hpc_scdc.stats.networks import Descent, NotFinite, warm_cosine
 from hpc_scdc.study.method import TrainingSettings
 from hpc_scdc.tensors import load_weights, mixed_precision, torch_generator, weights_of
 
@@ -36,18 +38,22 @@ _WARM_UP = 0.03  # Of the steps, while Adam's moments settle.
 
 
 class Trainer:
-    """Trains `model.denoiser`, which holds the moving average. `theta` is (run, parameter) for all runs."""
+    """Trains `model.denoiser`, which holds the moving average. `inputs` are (run, input) for all runs."""
 
-    def __init__(self, model: Model, theta: np.ndarray, settings: TrainingSettings, seed: int, world: World) -> None:
+    def __init__(
+        self, model: MapEmulator, inputs: np.ndarray, settings: TrainingSettings, seed: int, world: World
+    ) -> None:
         self.model, self.settings, self.seed, self.world = model, settings, seed, world
         model.precision = settings.precision
-        self.theta = model.inputs(theta)
+        self.inputs = model.tensor(inputs)
         self.network = copy.deepcopy(model.denoiser).requires_grad_()
         if not model.settings.attention:  # Nothing reads the tokens, and the ranks would wait for their gradients.
             for tokens in (self.network.unet.conditioner.value, self.network.unet.conditioner.identity):
                 tokens.requires_grad_(False)
         self.shared = DistributedDataParallel(self.network, gradient_as_bucket_view=True) if world.size > 1 else None
-        self.optimiser = AdamW(self.network.parameters(), settings.weight_decay, 0.99)
+        self.descent = Descent(
+            self.network.parameters(), settings.weight_decay, clip=True, averages=model.denoiser.parameters()
+        )
         self.step = 0
         self.history: list[dict[str, Any]] = []
         self._best = weights_of(model.denoiser)
@@ -78,13 +84,11 @@ class Trainer:
                 loss = losses.sum() * self.world.size / settings.batch
                 loss.backward()
             total += losses.detach().sum()
-        if not torch.nn.utils.clip_grad_norm_(self.network.parameters(), 1.0).isfinite():
-            raise ScdcError(f"the loss is not finite at step {self.step}. Lower training.learning_rate.")
-        self.optimiser.step(self._learning_rate())
+        try:
+            self.descent.step(self._learning_rate(), min(settings.averaging, (self.step + 1) / (self.step + 10)))
+        except NotFinite:
+            raise ScdcError(f"the loss is not finite at step {self.step}. Lower training.learning_rate.") from None
         self.step += 1
-        decay = min(settings.averaging, self.step / (self.step + 9))
-        with torch.no_grad():
-            torch._foreach_lerp_(list(self.model.denoiser.parameters()), list(self.network.parameters()), 1 - decay)
         self._losses.append(float(total) / len(runs))
 
     def review_due(self) -> bool:
@@ -95,7 +99,9 @@ class Trainer:
     @torch.no_grad()
     def review(self, validation: np.ndarray, stream: RunStream) -> None:
         """Note the averaged weights' loss on the validation runs, and keep them if it is the least yet."""
-        pieces = in_pieces(validation[:_MOST_REVIEWED_RUNS], min(8, self.settings.micro_batch))
+        rng = generator(self.seed, Purpose.HELD_OUT_LOSS)
+        some = spanning_sample(self.inputs[validation].cpu().numpy(), _MOST_REVIEWED_RUNS, rng)
+        pieces = in_pieces(validation[some], min(8, self.settings.micro_batch))
 
         def score(piece: int) -> Arrays:
             runs, fields = next(stream.batches([pieces[piece]]))
@@ -121,13 +127,19 @@ class Trainer:
 
     def finish(self) -> None:
         load_weights(self.model.denoiser, self._best)
+        if reviews := [
+            each for each in self.history if self.settings.keep == "best" and each["validation"] is not None
+        ]:
+            best = min(reviews, key=lambda each: each["validation"])
+            change = f"from {reviews[0]['validation']:.4g} to {best['validation']:.4g}"
+            decided("U-Net", f"the weights of step {best['step']} of {self.step}", f"the validation loss went {change}")
         # It must not outlive the process group. As the last owner it would join gloo's threads while holding
         # the GIL, which one of them may need to free its last message: a deadlock.
         self.shared = None
 
     def save(self) -> tuple[Arrays, dict[str, Any]]:
         arrays = nest("network", weights_of(self.network)) | nest("average", weights_of(self.model.denoiser))
-        arrays |= nest("optimiser", self.optimiser.save())
+        arrays |= nest("optimiser", self.descent.optimiser.save())
         return arrays | nest("best", self._best), {"step": self.step, "history": self.history, "losses": self._losses}
 
     def restore(self, arrays: Arrays, notes: dict[str, Any]) -> None:
@@ -135,7 +147,7 @@ class Trainer:
         load_weights(self.model.denoiser, unnest("average", arrays))
         self._best = unnest("best", arrays)
         self.step, self.history, self._losses = notes["step"], notes["history"], notes["losses"]
-        self.optimiser.restore(unnest("optimiser", arrays))
+        self.descent.optimiser.restore(unnest("optimiser", arrays))
 
     def _places(self) -> range:
         return range(self.world.rank, self.settings.batch, self.world.size)
@@ -154,7 +166,7 @@ class Trainer:
     ) -> Tensor:
         model, device = self.model, self.model.device
         clean = model.scaling.encode(model.tiling.cut(torch.from_numpy(fields).to(device)))
-        theta = self.theta[runs]
+        theta = self.inputs[runs]
         first_guess = model.first_guess(theta, runs)
         t = torch.tensor([noise_level(rng.random(), self.settings.pure_noise) for rng in rngs], device=device)
         generators = [torch_generator(rng, device) for rng in rngs]

@@ -1,162 +1,192 @@
-"""Fitting the low-rank path, shared among the ranks."""
+"""Fitting the low-rank model. One rank holds a sample of the runs in memory; all else is streamed."""
 
-from collections.abc import Callable, Mapping, Sequence
-from itertools import chain
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from hpc_scdc.emulators.lowrank import committee, kriging
-from hpc_scdc.emulators.lowrank.blending import Bases, Fits, assemble, coefficients
-from hpc_scdc.emulators.lowrank.cell_fit import CELLS_AT_ONCE, CellFit, in_bands
-from hpc_scdc.emulators.lowrank.run_sample import RunSample, projection
-from hpc_scdc.ensemble.split import Split
-from hpc_scdc.parallel.devices import idle_cores
-from hpc_scdc.parallel.world import RUNS_AT_ONCE, World, concatenate, in_pieces
-from hpc_scdc.progress import log
-from hpc_scdc.quantities.runs import Read
+from hpc_scdc.arrays import concatenate, in_pieces
+from hpc_scdc.decisions import decided
+from hpc_scdc.emulators.lowrank import committee
+from hpc_scdc.emulators.lowrank.cells import Bases, CellRegression, bands, read_cells
+from hpc_scdc.emulators.lowrank.heights import VALUE, Heights, least_squares
+from hpc_scdc.emulators.lowrank.model import LowRankModel, Patterns, Regression
+from hpc_scdc.emulators.lowrank.refining import Refinement
+from hpc_scdc.emulators.lowrank.residuals import residual_basis, residual_scores, scales
+from hpc_scdc.emulators.lowrank.stacking import latent_process, stack
+from hpc_scdc.quantities.runs import RealRuns
 from hpc_scdc.randomness import Purpose, generator
-from hpc_scdc.storage.arrays import Arrays, checksum, nest, unnest
+from hpc_scdc.stats.folds import assign_folds, spanning_sample
+from hpc_scdc.stats.gaussian_process import GaussianProcess, Kernel, kernel_groups, kernel_sample
+from hpc_scdc.stats.networks import Perceptron
 from hpc_scdc.study.method import PROCESS_RUNS, EmulatorSettings
+from hpc_scdc.workers import RUNS_AT_ONCE, Workers
 
-Deal = Callable[[str, int, Callable[[int], Arrays]], list[Arrays]]
-"""`World.share` for named work, so that the caller may keep finished pieces and stop between them."""
-_MOST_CHECKED_RUNS = 64  # They choose only one share a channel.
-_COMMITTEE_CELLS = 384  # Several times the latents that they must span.
+_MOST_VALIDATION_RUNS = 64  # They choose only two shares.
+_FEWEST_LATENTS, _MOST_LATENTS, _RUNS_A_LATENT = 16, 80, 4  # With fewer runs, a cell's regression overfits.
+_CELLS_A_BAND = 8192  # So that ranks have bands to share.
 
 
-class PathFit:
-    """The leader holds a sample of the runs. The processes, the members and the cells are dealt round the ranks."""
+@dataclass(frozen=True)
+class LowRankFit:
+    model: LowRankModel
+    refinement: Refinement
 
-    def __init__(
-        self,
-        heights: Read,
-        theta: np.ndarray,
-        split: Split,
-        settings: EmulatorSettings,
-        seed: int,
-        world: World,
-        deal: Deal,
-        device: torch.device,
-    ) -> None:
-        self.heights, self.theta, self.split, self.device = heights, theta, split, device
-        self.settings, self.seed, self.world, self.deal = settings, seed, world, deal
-        rng = generator(seed, Purpose.BASIS)
-        if (count := settings.process_runs or PROCESS_RUNS) < len(split.train):
-            log(
-                f"train: the Gaussian processes and the spread come from {count} runs (emulator.process_runs); "
-                f"the patterns and the networks from all {len(split.train)}"
-            )
-        self.rows = np.sort(rng.permutation(len(split.train))[:count])
-        blocks = np.unique(split.blocks[split.train], return_inverse=True)[1]
-        self.folds = rng.permutation(blocks.max() + 1)[blocks] % settings.members
 
-    def run(self) -> Arrays:
-        """The path's arrays, with its `Recipe` under "recipe"."""
-        world, train, sample, shared = self.world, self.split.train, None, None
-        if world.leads:
-            with idle_cores(world):
-                sample, count = self._sample(train[self.rows]), self.settings.components
-                shared = _arrays({"value": sample.scores(0, count), "margin": sample.scores(1, count // 4)})
-                shared |= sample.committee_cells(_COMMITTEE_CELLS, generator(self.seed, Purpose.BASIS, 0))
-        shared = world.broadcast(shared)
-        processes, members = self._fit_processes(shared), self._train_members(unnest("cells", shared))
-        scores = self._all_scores(sample, 0, shared["value"]), self._all_scores(sample, 1, shared["margin"])
-        if sample is None:
-            self._fit_cells(scores, None)
-            return world.broadcast(None)
-        given = train, self.theta[train], self.split.blocks[train], self.folds, self.rows
-        regression, fitted, _ = coefficients(fits := Fits(*given, scores, processes, members, self.device))
-        ice_share, bases = self._fit_cells(scores, fitted[:, -regression.latents :])
-        with idle_cores(world):
-            checks, sample = self.split.validation[:_MOST_CHECKED_RUNS], RunSample(sample.fields, ice_share)
-            path, recipe = assemble(
-                fits, bases, sample, (self.theta[checks], self._sample(checks)) if len(checks) else None
-            )
-        return world.broadcast(path.arrays() | nest("recipe", _arrays(vars(recipe))))
+@dataclass(frozen=True)
+class _Components:
+    scores: Tensor
+    """(training run, component)."""
+    cells: committee.TargetCells
 
-    def _sample(self, runs: np.ndarray) -> RunSample:
-        fields = np.empty((len(runs), *self.heights(runs[:1]).shape[1:]), np.float32)
-        for rows in in_pieces(np.arange(len(runs)), RUNS_AT_ONCE):
-            fields[rows] = self.heights(runs[rows])
-        return RunSample(self._tensor(fields))
 
-    def _all_scores(self, sample: RunSample | None, channel: int, sampled: np.ndarray) -> np.ndarray:
-        """(training run, pattern). The runs beyond the sample are streamed past its patterns."""
-        train, world = self.split.train, self.world
-        if not len(others := np.setdiff1d(np.arange(len(train)), self.rows)):
-            return sampled
-        own = None
-        if sample:
-            patterns = sample.patterns(channel, projection(self._tensor(sampled)))
-            own = _arrays({"cells": sample.cells[channel], "patterns": patterns})
-        shared, pieces = world.broadcast(own), in_pieces(train[others], RUNS_AT_ONCE)
-        cells, patterns = self._tensor(shared["cells"]), self._tensor(shared["patterns"])
+@dataclass(frozen=True)
+class _Coefficients:
+    regression: Regression
+    latents: Tensor
+    """(training run, latent)."""
+    held_out: Tensor
+    """(training run, coefficient)."""
 
-        def score(piece: int) -> Arrays:
-            return _arrays(
-                {"scores": RunSample(self._tensor(self.heights(pieces[piece]))).along(channel, cells, patterns)}
-            )
 
-        scores = np.empty((len(train), sampled.shape[1]))
-        scores[self.rows], scores[others] = sampled, world.broadcast(world.joined(len(pieces), score))["scores"]
-        return scores
+@dataclass(frozen=True)
+class LowRankFitter:
+    """The runs' `theta` are their inputs here, and they `read` as `Heights` takes them."""
 
-    def _fit_cells(self, scores: Sequence[np.ndarray], latents: Tensor | None) -> tuple[Tensor | None, Bases]:
-        """On the leader, which alone has the `latents`: each cell's share of runs with ice, and `CellFit` of all."""
-        world, train = self.world, self.split.train
-        shared = world.broadcast(None if latents is None else _arrays({"latents": latents}))
-        cell_fit = CellFit(list(map(self._tensor, scores)), self._tensor(shared["latents"]))
-        groups = in_pieces(np.arange(self.heights(train[:1]).size), CELLS_AT_ONCE)
-        mine = in_bands(self.heights, train, [groups[number] for number in world.dealt(len(groups))])
+    train: RealRuns
+    validation: RealRuns
+    settings: EmulatorSettings
+    seed: int
+    device: torch.device
 
-        def fit(_number: int) -> Arrays:
-            runs = RunSample(self._tensor(next(mine)))
-            bases = chain.from_iterable(cell_fit(runs))
-            return _arrays({str(number): each.T for number, each in enumerate(bases)} | {"ice": runs.ice_share})
+    def fit(self, workers: Workers) -> LowRankFit:
+        device = self.device
+        if len(self._rows) < len(self.train):
+            choice = f"{len(self._rows)} runs (emulator.process_runs) that span the design"
+            decided("processes and residuals", choice, f"the patterns and networks learn from all {len(self.train)}")
+        components = workers.once(self._components, _Components, device)
+        processes, members = self._processes(components.scores, workers), self._members(components.cells, workers)
+        found = workers.once(lambda: self._coefficients(processes, members), _Coefficients, device)
+        regression = CellRegression(components.scores, found.latents)
+        cells = self.train.read(self.train.indices[:1]).size
+        parts = bands(cells, len(self.train), fewest=-(-cells // _CELLS_A_BAND))
 
-        if not (found := concatenate(world.share(len(groups), fit))):
-            return None, ()
-        bases = [self._tensor(found[str(number)]).T for number in range(4)]
-        return self._tensor(found["ice"]), [(bases[0], bases[1]), (bases[2], bases[3])]
+        def fit_band(number: int) -> Bases:
+            return regression(Heights(self._tensor(read_cells(self.train.read, self.train.indices, parts[number]))))
+
+        bases = Bases.joined(workers.map(fit_band, len(parts), Bases, device))
+        return workers.once(lambda: self._assemble(found, regression, bases), LowRankFit, device)
+
+    def _components(self) -> _Components:
+        """The sample's principal components. The other runs are streamed past its patterns."""
+        sample, count = self._sample, self.settings.components
+        others = in_pieces(np.setdiff1d(np.arange(len(self.train)), self._rows), RUNS_AT_ONCE)
+        sampled = sample.scores(count)
+        scores, patterns = (
+            sampled.new_empty(len(self.train), sampled.shape[1]),
+            sample.patterns(VALUE, least_squares(sampled)),
+        )
+        scores[self._rows] = sampled
+        for rows in others:
+            values = self._maps(self.train, rows).channel(VALUE, sample.cells[VALUE])
+            scores[rows] = ((values - patterns[0]).nan_to_num() @ patterns[1:].T).double()
+        decided(
+            "principal components", f"{scores.shape[1]}", f"those above rounding, up to emulator.components = {count}"
+        )
+        return _Components(scores, committee.TargetCells.choose(sample, generator(self.seed, Purpose.BASIS, 0)))
+
+    def _processes(self, scores: Tensor, workers: Workers) -> tuple[GaussianProcess, ...]:
+        inputs = self._inputs[self._rows]
+        some = kernel_sample(self.train.theta[self._rows], generator(self.seed, Purpose.BASIS, 2))
+        groups = [scores[self._rows, group] for group in kernel_groups(scores.shape[1])]
+
+        def fit(number: int) -> GaussianProcess:
+            return GaussianProcess.condition(Kernel.fit(inputs[some], groups[number][some])[0], inputs, groups[number])
+
+        return tuple(workers.map(fit, len(groups), GaussianProcess, self.device))
+
+    def _members(self, cells: committee.TargetCells, workers: Workers) -> Perceptron:
+        flat = (each.reshape(len(each), -1) for each in self.train.pieces())
+        targets = workers.once(lambda: concatenate(list(map(cells.targets, flat))))
+
+        def train(member: int) -> Perceptron:
+            rows, rng = np.flatnonzero(self._folds != member), generator(self.seed, Purpose.BASIS, 1, member)
+            values, ice = (self._tensor(targets[name][rows]).float() for name in ("values", "ice"))
+            return committee.train_member(self._inputs[rows], values, ice, self.settings.member_steps, rng)
+
+        return Perceptron.stack(workers.map(train, self.settings.members, Perceptron, self.device))
+
+    def _coefficients(self, processes: tuple[GaussianProcess, ...], members: Perceptron) -> _Coefficients:
+        count = min(_MOST_LATENTS, max(len(self._rows) // _RUNS_A_LATENT, _FEWEST_LATENTS))
+        regression = Regression(processes, committee.with_common_latents(members, self._inputs[self._rows], count))
+        # A run beyond the sample was not seen by the processes anyway.
+        held_out, own = torch.cat(list(map(regression, self._inputs.split(1024)))), regression.latent_columns
+        latents, means = held_out[:, own].clone(), (each.leave_out(self._blocks)[0] for each in processes)
+        held_out[self._rows] = torch.cat([*means, latents[self._rows]], dim=1).float()
+        held_out[:, own] = committee.held_out_latents(regression.committee, self._inputs, self._folds)
+        return _Coefficients(regression, latents, held_out)
+
+    def _assemble(self, found: _Coefficients, cells: CellRegression, bases: Bases) -> LowRankFit:
+        rows, sample = self._rows, Heights(self._sample.maps, bases.ice_share)
+        deep = latent_process(found.latents[rows], cells.scores[rows])
+        unseen = found.held_out[:, found.regression.latent_columns][:, : deep.inputs.shape[1]].double()
+        deep_held_out = deep.predict(unseen)
+        deep_held_out[rows] = deep.leave_out(self._blocks, unseen[rows])[0]
+        given = found.regression, found.held_out, deep, deep_held_out, bases
+        stacked = stack(*given, (rows, sample), self._validation(bases.ice_share))
+        mean, (value, margin) = bases.stacked(stacked.share, sample)
+
+        # The value's residuals have principal components of their own. The margin's are those of its coefficients.
+        held_out, truth = stacked.held_out[rows], torch.cat([cells.scores, found.latents], dim=1)[rows].float()
+        scores = residual_scores(value, mean, held_out, sample)
+        residuals = torch.cat([scores.float(), (truth - held_out)[:, margin.columns]], dim=1)
+        columns = self._tensor(np.arange(residuals.shape[1])).split([scores.shape[1], len(margin.columns)])
+        basis = residual_basis(value, mean, held_out, sample, scores)
+        model = LowRankModel(
+            stacked.regression,
+            mean,
+            (value, margin),
+            *scales((value, margin), mean, held_out, sample),
+            runs=self._tensor(self.train.indices),
+            held_out=stacked.held_out,
+            residual_rows=self._tensor(rows),
+            residuals=residuals,
+            residual_patterns=(Patterns(columns[0], value.cells, basis), replace(margin, columns=columns[1])),
+        )
+        return LowRankFit(model, Refinement(cells, stacked.share, scores))
+
+    def _validation(self, ice_share: Tensor) -> tuple[Tensor, Heights] | None:
+        rows = spanning_sample(self.validation.theta, _MOST_VALIDATION_RUNS, generator(self.seed, Purpose.BASIS, 3))
+        if not len(rows):
+            return None
+        return self._tensor(self.validation.theta[rows]), Heights(self._maps(self.validation, rows).maps, ice_share)
+
+    @cached_property
+    def _rows(self) -> np.ndarray:
+        """The training runs in the sample."""
+        most = self.settings.process_runs or PROCESS_RUNS
+        return spanning_sample(self.train.theta, most, generator(self.seed, Purpose.BASIS))
+
+    @cached_property
+    def _sample(self) -> Heights:
+        return self._maps(self.train, self._rows)
+
+    @cached_property
+    def _inputs(self) -> Tensor:
+        return self._tensor(self.train.theta)
+
+    @cached_property
+    def _folds(self) -> np.ndarray:
+        return assign_folds(self.train.blocks, self.settings.members)
+
+    @property
+    def _blocks(self) -> np.ndarray:
+        return self.train.blocks[self._rows]
+
+    def _maps(self, runs: RealRuns, rows: np.ndarray) -> Heights:
+        return Heights(self._tensor(runs.whole(rows)))
 
     def _tensor(self, array: np.ndarray) -> Tensor:
         return torch.as_tensor(array, device=self.device)
-
-    def _fit_processes(self, shared: Arrays) -> list[Arrays]:
-        runs = self.split.train[self.rows]
-        targets = [
-            shared[name][:, group] for name in ("value", "margin") for group in kriging.groups(shared[name].shape[1])
-        ]
-        return self.deal(
-            # Other threads may round the patterns otherwise, and pieces kept for the old ones would not fit.
-            f"process-{checksum(shared)[:12]}",
-            len(targets),
-            lambda i: kriging.fit_process(self.theta[runs], targets[i], self.split.blocks[runs], self.device),
-        )
-
-    def _train_members(self, cells: Arrays) -> Arrays:
-        train, world = self.split.train, self.world
-        pieces = in_pieces(train, RUNS_AT_ONCE)
-
-        def pick(piece: int) -> Arrays:
-            heights = self.heights(pieces[piece]).reshape(len(pieces[piece]), -1)
-            values, margin = heights[:, cells["value"]], heights[:, cells["margin"]]
-            return {
-                "values": np.where(values > 0, (values - cells["centre"]) / cells["scale"], np.nan),
-                "ice": np.sign(margin),
-            }
-
-        data = world.broadcast(world.joined(len(pieces), pick))
-
-        def train_member(member: int) -> Arrays:
-            rows, rng = self.folds != member, generator(self.seed, Purpose.BASIS, 1, member)
-            given = self.theta[train[rows]], data["values"][rows], data["ice"][rows]
-            return committee.train_member(*given, self.settings.member_steps, rng, self.device)
-
-        return concatenate(self.deal(f"member-{checksum(cells)[:12]}", self.settings.members, train_member))
-
-
-def _arrays(tensors: Mapping[str, Tensor]) -> Arrays:
-    return {name: each.cpu().numpy() for name, each in tensors.items()}

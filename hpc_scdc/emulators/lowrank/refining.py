@@ -1,87 +1,88 @@
-"""The patterns of every cell of a large grid, for a path that was fitted to a thinned one.
+"""The patterns of every cell of a large grid, for a low-rank model that was fitted to a thinned one."""
 
-Given the runs' coefficients, a cell's patterns depend on that cell alone. So the grid is worked through in bands.
-"""
-
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from hpc_scdc.emulators.lowrank import blending
-from hpc_scdc.emulators.lowrank.cell_fit import BAND_BYTES, CellFit, read_cells
-from hpc_scdc.emulators.lowrank.fitting import Deal
-from hpc_scdc.emulators.lowrank.path import LowRankPath, Patterns
-from hpc_scdc.emulators.lowrank.run_sample import RunSample
-from hpc_scdc.parallel.world import in_pieces
+from hpc_scdc.arrays import in_pieces
+from hpc_scdc.emulators.lowrank.cells import CellRegression, bands, read_cells
+from hpc_scdc.emulators.lowrank.heights import Heights
+from hpc_scdc.emulators.lowrank.model import LowRankModel, Patterns
+from hpc_scdc.emulators.lowrank.residuals import residual_basis
 from hpc_scdc.quantities.runs import Read
-from hpc_scdc.storage.arrays import Arrays, nest, unnest
+from hpc_scdc.workers import Workers
 
 _CELLS_IN_A_PIECE = 16_384  # So that a batch of draws stays in the processor's cache.
 
 
 @dataclass(frozen=True)
 class Piece:
-    """Some cells that have ice in some run, with their part of a `LowRankPath`."""
+    """Some cells that have ice in some run, with their part of a `LowRankModel`."""
 
     places: Tensor
     """(cell,): flat, in the whole grid."""
     mean: Tensor
     """(2, cell)."""
-    guess: tuple[Patterns, ...]
-    error: tuple[Patterns, ...]
+    value: Tensor
+    """(coefficient, cell), like the next."""
+    residual: Tensor
+    crossed: Tensor
+    """Which of the cells the margin crosses."""
+    margin: Tensor
+    """(coefficient, crossed cell). It serves the margin's residuals too."""
 
-    @classmethod
-    def restore(cls, arrays: Arrays, path: LowRankPath) -> Self:
-        own = {name: torch.as_tensor(array, device=path.mean.device) for name, array in arrays.items()}
-        cells = torch.arange(len(own["places"]), device=path.mean.device), own["crossed"]
-        guess, error = (
-            tuple(map(Patterns, (each.columns for each in like), cells, (own[value], own["margin"])))
-            for like, value in ((path.guess, "value"), (path.error, "error"))
-        )
-        return cls(own["places"], own["mean"], guess, error)
+    def patterns(self, model: LowRankModel) -> tuple[Patterns, ...]:
+        return self._like(model.patterns, self.value)
+
+    def residual_patterns(self, model: LowRankModel) -> tuple[Patterns, ...]:
+        return self._like(model.residual_patterns, self.residual)
 
     def at(self, places: Tensor) -> Self:
         """In another grid, where its cells have these `places`, or -1 if they are not there."""
         kept = places >= 0
-        rows = kept.nonzero()[:, 0]
+        crossed = torch.searchsorted(kept.nonzero()[:, 0], self.crossed[kept[self.crossed]])
+        mean, value, residual = (each[:, kept] for each in (self.mean, self.value, self.residual))
+        return type(self)(places[kept], mean, value, residual, crossed, self.margin[:, kept[self.crossed]])
 
-        def cut(each: Patterns) -> Patterns:
-            own = kept[each.cells]
-            return Patterns(each.columns, torch.searchsorted(rows, each.cells[own]), each.basis[:, own])
-
-        return type(self)(places[kept], self.mean[:, kept], tuple(map(cut, self.guess)), tuple(map(cut, self.error)))
+    def _like(self, thinned: tuple[Patterns, ...], value: Tensor) -> tuple[Patterns, ...]:
+        every = torch.arange(len(self.places), device=self.places.device)
+        return Patterns(thinned[0].columns, every, value), Patterns(thinned[1].columns, self.crossed, self.margin)
 
 
-def refine(read: Read, heights: Read, cells: int, recipe: blending.Recipe, deal: Deal) -> Arrays:
-    """On the leader: each piece's arrays, under its first place. `heights` takes what is `read` to Y* + 1."""
-    bands, runs = math.ceil(4 * cells * len(recipe.runs) / BAND_BYTES), recipe.runs.cpu().numpy()
-    cell_fit, device = CellFit(recipe.scores, recipe.latents), recipe.runs.device
+@dataclass(frozen=True)
+class Refinement:
+    """All that a cell's patterns follow from, beside the thinned model and the cell's own values in the runs."""
 
-    def fit(number: int) -> Arrays:
-        band, arrays = np.arange(cells * number // bands, cells * (number + 1) // bands), Arrays()
-        values = read_cells(read, runs, band)
-        icy = np.flatnonzero(np.logical_or.reduce([heights(each) > 0 for each in values]))
-        for some in in_pieces(icy, _CELLS_IN_A_PIECE):
-            piece = _piece(
-                RunSample(torch.as_tensor(heights(values.take(some, axis=1)), device=device)), cell_fit, recipe
+    regression: CellRegression
+    share: float
+    residual_scores: Tensor
+
+    def pieces(self, model: LowRankModel, read: Read, heights: Read, cells: int, workers: Workers) -> tuple[Piece, ...]:
+        """Of a grid of so many `cells`. `heights` takes what is `read` of the runs to Y* + 1."""
+        runs, device = model.runs.cpu().numpy(), model.mean.device
+        parts = bands(cells, len(runs))
+
+        def fit(number: int) -> tuple[Piece, ...]:
+            values = read_cells(read, runs, band := parts[number])
+            icy = np.flatnonzero(np.logical_or.reduce([heights(each) > 0 for each in values]))
+            return tuple(
+                self._piece(model, band[some], Heights(torch.as_tensor(heights(values.take(some, 1)), device=device)))
+                for some in in_pieces(icy, _CELLS_IN_A_PIECE)
             )
-            own = {name: each.cpu().numpy() for name, each in piece.items()}
-            arrays |= nest(str(band[some[0]]), own | {"places": band[some]})
-        return arrays
 
-    return {name: each for band in deal("band", bands, fit) for name, each in band.items()}
+        return sum(workers.map(fit, len(parts), tuple[Piece, ...], device), ())
 
+    def guess(self, runs: Heights) -> tuple[Tensor, tuple[Patterns, Patterns]]:
+        return self.regression(runs).stacked(self.share, runs)
 
-def pieces(arrays: Arrays, path: LowRankPath) -> list[Piece]:
-    return [Piece.restore(unnest(first, arrays), path) for first in sorted({name.split("/")[0] for name in arrays})]
-
-
-def _piece(runs: RunSample, cell_fit: CellFit, recipe: blending.Recipe) -> dict[str, Tensor]:
-    mean, (value, margin) = blending.blended(blending.halves(cell_fit(runs)), recipe.shares, runs)
-    sample = RunSample(runs.heights[recipe.sampled], runs.ice_share)
-    error = blending.error_basis(value, mean, recipe.missed, recipe.error_scores, sample)
-    return {"mean": mean, "value": value.basis, "crossed": margin.cells, "margin": margin.basis, "error": error}
+    def _piece(self, model: LowRankModel, places: np.ndarray, runs: Heights) -> Piece:
+        mean, (value, margin) = self.guess(runs)
+        value = replace(value, columns=model.patterns[0].columns)
+        sample, held_out = Heights(runs.flat[model.residual_rows], runs.ice_share), model.held_out[model.residual_rows]
+        residual = residual_basis(value, mean, held_out, sample, self.residual_scores)
+        return Piece(
+            torch.as_tensor(places, device=mean.device), mean, value.basis, residual, margin.cells, margin.basis
+        )

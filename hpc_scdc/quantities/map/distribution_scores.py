@@ -7,8 +7,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from hpc_scdc.arrays import Arrays, unnest
 from hpc_scdc.quantities.scores import draw_sums, pooled_scores
-from hpc_scdc.storage.arrays import Arrays, unnest
 
 BINS = 10
 """Of the chance of ice, between 0 and 1."""

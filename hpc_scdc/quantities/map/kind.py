@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import numpy as np
 
+from hpc_scdc.arrays import Arrays, nest
 from hpc_scdc.io.grid import Grid
 from hpc_scdc.quantities.map.distribution_scores import distribution_sums, total_sums
 from hpc_scdc.quantities.scores import draw_sums, field_sums
-from hpc_scdc.storage.arrays import Arrays, nest
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hpc_scdc.arrays import Arrays
 from hpc_scdc.quantities.scores import draw_sums
-from hpc_scdc.storage.arrays import Arrays
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -1,19 +1,16 @@
 """Training the Siamese network on balanced matched and unmatched pairs (section 4.2)."""
 
-import math
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from hpc_scdc.errors import ScdcError
-from hpc_scdc.optimiser import AdamW
 from hpc_scdc.similarity.published.network import SiameseNetwork, pair_loss
+from hpc_scdc.stats.networks import Descent, EarlyStopping, train
 from hpc_scdc.study.method import SiameseSettings
-from hpc_scdc.tensors import load_weights, weights_of
 
-# Early stopping, which the authors' code has too: on a small share, often enough to see the turn, and not at once.
-_HELD_OUT_SHARE, _STEPS_BETWEEN_REVIEWS, _PATIENCE = 0.15, 50, 4
+# Early stopping, which the authors' code has too: on a small share, and often enough to see the turn.
+_HELD_OUT_SHARE, _STEPS_BETWEEN_REVIEWS = 0.15, 50
 
 
 def sample_pairs(points: int, draws: int, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -38,24 +35,17 @@ def train_siamese(
     sets = [draws for draws in sets if len(draws) > 1]
     if not sets:
         return
-    optimiser = AdamW(network.parameters())
     review_seed = rng.integers(2**63)
-    best, least, reviews_since = weights_of(network), math.inf, 0
-    for step in range(steps + 1):
-        if step % _STEPS_BETWEEN_REVIEWS == 0 or step == steps:
-            with torch.no_grad():
-                loss = _loss(network, held_out, len(held_out), np.random.default_rng(review_seed))
-            reviews_since += 1
-            if loss < least:
-                best, least, reviews_since = weights_of(network), float(loss), 0
-            if reviews_since == _PATIENCE or step == steps:
-                break
+
+    def loss(step: int) -> Tensor:
         # Every other step is on the newest set, whose pairs are the hardest.
-        draws = sets[-1] if step % 2 else sets[step // 2 % max(len(sets) - 1, 1)]
-        _loss(network, draws, settings.batch, rng).backward()
-        torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)
-        optimiser.step(settings.learning_rate)
-    load_weights(network, best)
+        return _loss(network, sets[-1] if step % 2 else sets[step // 2 % max(len(sets) - 1, 1)], settings.batch, rng)
+
+    def review() -> float:
+        return float(_loss(network, held_out, len(held_out), np.random.default_rng(review_seed)))
+
+    descent = Descent(network.parameters(), second_beta=0.999, clip=True)
+    train(descent, loss, steps, lambda _: settings.learning_rate, EarlyStopping(review, _STEPS_BETWEEN_REVIEWS))
 
 
 def _loss(network: SiameseNetwork, images: np.ndarray, count: int, rng: np.random.Generator) -> Tensor:

@@ -8,27 +8,26 @@ from scipy.stats import qmc
 from torch import Tensor
 from torch.nn import functional
 
+from hpc_scdc.arrays import Arrays, in_pieces, nest, unnest
 from hpc_scdc.errors import ScdcError
-from hpc_scdc.parallel.devices import idle_cores
-from hpc_scdc.parallel.world import RUNS_AT_ONCE, World, in_pieces
+from hpc_scdc.observations.model import ObservationModel, PicturePreprocessor
 from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.progress import log
-from hpc_scdc.quantities.quantity import ObservationModel, PicturePreprocessor
 from hpc_scdc.quantities.runs import RealRuns, Source
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.similarity.published.network import SiameseNetwork
 from hpc_scdc.similarity.published.pairs import train_siamese
 from hpc_scdc.stopwatch import Stopwatch
-from hpc_scdc.storage.arrays import Arrays, nest, unnest
 from hpc_scdc.study.method import SiameseSettings
 from hpc_scdc.tensors import load_weights, seeded_initialisation, torch_generator, weights_of
+from hpc_scdc.workers import RUNS_AT_ONCE, Workers
 
 _FEWEST_POINTS = 4  # Two to learn from, and two to stop by.
 
 
 @dataclass
 class PublishedSimilarity:
-    """Implements the sampler's `Similarity`. Every rank has one; only the leader's holds the pairs."""
+    """Implements the sampler's `Similarity`."""
 
     source: Source
     runs: RealRuns
@@ -36,7 +35,7 @@ class PublishedSimilarity:
     model: ObservationModel
     settings: SiameseSettings
     seed: int
-    world: World
+    workers: Workers
     observed: np.ndarray
     stopwatch: Stopwatch = field(default_factory=Stopwatch)
     preprocessor: PicturePreprocessor = field(init=False)
@@ -44,11 +43,9 @@ class PublishedSimilarity:
     _first: np.ndarray | None = field(init=False, default=None)
 
     def train(self, stage: int, particles: np.ndarray | None) -> None:
-        """Steps 1 and 7: the ranks emulate the pairs, and the leader trains and hands out the weights."""
+        """Steps 1 and 7."""
         if self.network is None:
-            errors = torch_generator(generator(self.seed, Purpose.LINEAR_PATH, 0))
-            fitted = self.model.fit_preprocessor(self.runs, self.settings, errors) if self.world.leads else None
-            self._build(self.world.broadcast(fitted))
+            self._build(self.workers.once(lambda: self.model.fit_preprocessor(self.runs, self.settings)))
             rng = generator(self.seed, Purpose.SIAMESE, 0)
             quantiles = qmc.LatinHypercube(len(self.prior.space), rng=rng).random(self.settings.points)
             self._learn(self.prior.from_quantiles(quantiles), 0, rng)
@@ -65,7 +62,7 @@ class PublishedSimilarity:
         """lambda of one emulated field for each row; NaN if that is not finite."""
         assert self.network is not None
         with self.stopwatch.timing("emulating"):
-            values = self.source.draw(theta, rng)
+            values = self.source.sample(theta, rng)
         with self.stopwatch.timing("scoring"):
             return self.network.encode(self._images(values, rng)) + 0 * values.flatten(1).sum(dim=1, keepdim=True)
 
@@ -90,7 +87,7 @@ class PublishedSimilarity:
     def restore(self, fixed: Arrays, saved: Arrays) -> None:
         self._build(unnest("preprocessor", fixed))
         self._load(unnest("network", saved))
-        self._first = saved["first/images"] if self.world.leads else None
+        self._first = saved["first/images"]
 
     def _build(self, fitted: Arrays) -> None:
         self.preprocessor = self.model.preprocessor(fitted, self.source.device)
@@ -107,30 +104,35 @@ class PublishedSimilarity:
         return self.preprocessor.image(self.preprocessor.prepare(values, torch_generator(rng) if rng else None))
 
     def _learn(self, theta: np.ndarray, stage: int, rng: np.random.Generator) -> None:
-        assert self.network is not None
-        if (images := self._emulate(theta, stage)) is not None:
-            # The first set stays, so that the network remains right far from the particles.
-            if self._first is None:
-                sets, steps, self._first = [images], self.settings.steps, images
-            else:
-                sets, steps = [self._first, images], self.settings.retraining_steps
-            with self.stopwatch.timing("retraining"), idle_cores(self.world):
-                train_siamese(self.network, sets, steps, self.settings, rng)
-        self._load(self.world.broadcast(weights_of(self.network)))
+        if (images := self._emulate(theta, stage)) is None:
+            return
+        # The first set stays, so that the network remains right far from the particles.
+        if self._first is None:
+            sets, steps, self._first = [images], self.settings.steps, images
+        else:
+            sets, steps = [self._first, images], self.settings.retraining_steps
+
+        def trained() -> Arrays:
+            assert self.network is not None
+            train_siamese(self.network, sets, steps, self.settings, rng)
+            return weights_of(self.network)
+
+        with self.stopwatch.timing("retraining"):
+            self._load(self.workers.once(trained))
 
     def _emulate(self, theta: np.ndarray, stage: int) -> np.ndarray | None:
-        """On the leader: K images at each point, (point, draw, channel, y, x)."""
+        """K images at each point, (point, draw, channel, y, x)."""
         pieces, count = in_pieces(theta, RUNS_AT_ONCE), self.settings.draws
 
         def emulate(piece: int) -> Arrays:
             rng = generator(self.seed, Purpose.PAIRS, stage, piece)
             with self.stopwatch.timing("emulating"):
-                values = self.source.draw(pieces[piece], rng, count)
+                values = self.source.sample(pieces[piece], rng, count)
             with self.stopwatch.timing("scoring"):
                 images = self._images(values, rng).half().unflatten(0, (-1, count))
             return {"images": images[values.reshape(len(images), -1).sum(dim=1).isfinite()].cpu().numpy()}
 
-        if (images := self.world.joined(len(pieces), emulate).get("images")) is None:
+        if (images := self.workers.rows(emulate, len(pieces)).get("images")) is None:
             return None
         if len(images) < len(theta):
             log(f"{len(theta) - len(images)} of {len(theta)} points gave fields that are not finite, and make no pairs")

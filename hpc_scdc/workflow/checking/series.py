@@ -8,9 +8,9 @@ from hpc_scdc.ensemble.design import Design
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.ids import id_key, listing
 from hpc_scdc.io.series.records import Readings, RunValues
-from hpc_scdc.quantities.measured import measured
+from hpc_scdc.observations.measured import measured
+from hpc_scdc.observations.series import SeriesObservationModel
 from hpc_scdc.quantities.series.kind import Series
-from hpc_scdc.quantities.series.observation_model import SeriesObservationModel
 from hpc_scdc.quantities.series.readings import observed_readings
 from hpc_scdc.report.sketch import Curves
 from hpc_scdc.study import Study
@@ -57,7 +57,7 @@ class SeriesCheck:
         runs, times, last = measured(model, self.runs.values), model.error.times, float(observed[-1])
         lines = [] if run is None else [f"run {settings.run}, kept out of training"]
         error = f"sd {amount(model.error.sd[-1], units)}"
-        place, *caution = among_runs(last - model.reach, last + model.reach, runs[:, -1], units)
+        place, *caution = among_runs(last - model.half_width, last + model.half_width, runs[:, -1], units)
         if isinstance(settings, ScalarObservation):
             lines.append(" to ".join(amount(value, "") for value in readings.values) + f" {units}".rstrip())
         else:

@@ -6,7 +6,6 @@ import dask.array
 import netCDF4
 import numpy as np
 
-from hpc_scdc.emulators.trained import Emulator
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.tables.table import read_parameter_rows
 from hpc_scdc.parallel import devices, stop
@@ -15,6 +14,7 @@ from hpc_scdc.progress import log, track
 from hpc_scdc.storage.atomic import atomic_path
 from hpc_scdc.storage.formats import stamp
 from hpc_scdc.study import Study
+from hpc_scdc.workflow.results.emulator import read_emulator
 from hpc_scdc.workflow.steps import train
 
 
@@ -23,7 +23,7 @@ def run(study: Study, table: Path, out: Path, draws: int) -> None:
     if study.ensemble_store.exists() or not study.emulator_folder.exists():
         train.require(study)
     _refuse_to_replace(out)
-    emulator = Emulator.load(study.emulator_folder, devices.claim(World()))
+    emulator = read_emulator(study.emulator_folder, devices.claim(World()))
     rows = read_parameter_rows(table, emulator.space)
     ids = np.array(rows.ids, dtype=np.int64 if all(i.isdecimal() and len(i) < 19 for i in rows.ids) else str)
     quantities = {name: part.quantity for name, part in emulator.parts.items()}

@@ -4,13 +4,13 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from hpc_scdc.emulators.lowrank.cell_fit import BAND_BYTES
+from hpc_scdc.emulators.lowrank.cells import BAND_BYTES
 from hpc_scdc.emulators.series import MOST_RUNS
-from hpc_scdc.parallel.world import DRAWS_AT_ONCE
 from hpc_scdc.quantities.map.thinning import thinning_for
-from hpc_scdc.quantities.map.views import VIEWS
+from hpc_scdc.similarity.views import VIEWS
 from hpc_scdc.study import Study
 from hpc_scdc.study.method import PROCESS_RUNS
+from hpc_scdc.workers import DRAWS_AT_ONCE
 
 _FLOAT = 4
 _LIBRARIES = 500e6  # Python with torch loaded.

@@ -12,10 +12,11 @@ import torch
 
 from hpc_scdc.emulators.diffusion.denoiser import Denoiser, FirstGuess
 from hpc_scdc.emulators.diffusion.tiling import Tiling
-from hpc_scdc.emulators.lowrank import committee, kriging
+from hpc_scdc.emulators.lowrank import committee
 from hpc_scdc.emulators.series import MOST_RUNS
 from hpc_scdc.progress import duration
 from hpc_scdc.quantities.map.thinning import thinning_for
+from hpc_scdc.stats.gaussian_process import Kernel, kernel_groups
 from hpc_scdc.study import Study
 from hpc_scdc.study.method import MOST_EMULATED, PROCESS_RUNS
 from hpc_scdc.workflow.costs.memory import NetworkBytes, Size, step_bytes
@@ -193,18 +194,16 @@ def _array_seconds(cells: int) -> tuple[float, float]:
 def _path_seconds(study: Study, runs: int, parameters: int) -> float:
     """The committee and the Gaussian processes, whose costs do not depend on the grid."""
     rng, settings = np.random.default_rng(0), study.emulator
-    theta, values = rng.random((_TIMED_RUNS, parameters)), rng.random((_TIMED_RUNS, 512))
-    member = _timed(
-        lambda: committee.train_member(theta, values, values.round(), _TIMED_MEMBER_STEPS, rng, torch.device("cpu"))
-    )
-    processes = len(kriging.groups(settings.components)) + len(kriging.groups(settings.components // 4))
+    theta, values = (torch.from_numpy(rng.random((_TIMED_RUNS, width))).float() for width in (parameters, 512))
+    member = _timed(lambda: committee.train_member(theta, values, values.round(), _TIMED_MEMBER_STEPS, rng))
+    processes = len(kernel_groups(settings.components))
     members = member * settings.members * settings.member_steps / _TIMED_MEMBER_STEPS
     return members + _process_seconds(parameters) * processes * _growth(runs)
 
 
 def _process_seconds(parameters: int) -> float:
-    theta = np.random.default_rng(0).random((_TIMED_RUNS, parameters))
-    return _timed(lambda: kriging.fit_process(theta, np.sin(3 * theta[:, :1]), np.arange(_TIMED_RUNS)))
+    theta = torch.from_numpy(np.random.default_rng(0).random((_TIMED_RUNS, parameters)))
+    return _timed(lambda: Kernel.fit(theta, (3 * theta[:, :1]).sin()))
 
 
 def _growth(runs: int) -> float:

@@ -9,22 +9,22 @@ import numpy as np
 import pandas as pd
 import torch
 
+from hpc_scdc.arrays import Arrays
 from hpc_scdc.diagnostics.posterior import in_words
-from hpc_scdc.emulators.series import SeriesModel
+from hpc_scdc.emulators.series import SeriesEmulator
 from hpc_scdc.forecast.predictions import Forecast
 from hpc_scdc.forecast.run_weights import describe_weights
 from hpc_scdc.inference.calibration import Calibration, Emulated
 from hpc_scdc.inference.stages import SamplerState
 from hpc_scdc.io.tables.table import write_csv
+from hpc_scdc.observations.map import MapObservationModel
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.progress import log
 from hpc_scdc.quantities.kinds import AnyQuantity
 from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.quantities.map.observation import read_observation
-from hpc_scdc.quantities.map.observation_model import MapObservationModel
 from hpc_scdc.quantities.map.thinning import Thinning
 from hpc_scdc.quantities.series.kind import Series, predictions_dataset
-from hpc_scdc.storage.arrays import Arrays
 from hpc_scdc.storage.atomic import atomic_path
 from hpc_scdc.storage.formats import stamp, write_json, write_netcdf
 from hpc_scdc.workflow.problem import TrainedStudy
@@ -60,7 +60,7 @@ def write_results(
         for n, a in ensemble.arrays.items()
         if run is not None and a.present[run] and n in forecast.posterior
     }
-    emulators = {name: each.model for name, each in parts.items() if isinstance(each.model, SeriesModel)}
+    emulators = {name: each.model for name, each in parts.items() if isinstance(each.model, SeriesEmulator)}
     summary = forecast.summary(found.summary(truth, emulated | forecast.averages()), emulators, truths)
     observed = [each.observation for each in trained.study.observed if each.observation]
     for entry, settings in zip([summary, *summary["quantities"].values()], [observed[0], *observed], strict=True):

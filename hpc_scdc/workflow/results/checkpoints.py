@@ -3,18 +3,17 @@
 from pathlib import Path
 from typing import Any
 
+from hpc_scdc import decisions
+from hpc_scdc.arrays import Arrays, nest, unnest
 from hpc_scdc.inference.calibration import Siamese
 from hpc_scdc.inference.stages import SamplerState
 from hpc_scdc.parallel.world import World
 from hpc_scdc.progress import log
-from hpc_scdc.quantities.map.observation_model import MapObservationModel
-from hpc_scdc.quantities.map.released import as_released
-from hpc_scdc.similarity.published.similarity import PublishedSimilarity
-from hpc_scdc.storage.arrays import Arrays, Checkpoints, nest, read_arrays, unnest, write_arrays
+from hpc_scdc.released.checkpoints import FIXED_NAMES, upgrade
+from hpc_scdc.storage.arrays import Checkpoints, read_arrays, write_arrays
 from hpc_scdc.storage.formats import VERSIONS
 from hpc_scdc.study.method import CalibrationSettings
 from hpc_scdc.workflow.pausing import Pauses, shared_state
-from hpc_scdc.workflow.results.old_checkpoints import upgrade
 
 _KIND = "calibration-checkpoint"
 
@@ -30,19 +29,14 @@ class CalibrationCheckpoints:
         self._similarity, self._fixed_saved, world = similarity, False, self._world
         if (saved := shared_state(world, self._load)) is None:
             return None
-        (arrays, notes), settings = saved, self._settings
-        fixed = world.broadcast(
-            read_arrays(self._fixed_file(notes["format_version"]), _KIND)[0] if world.leads else None
-        )
-        if notes["format_version"] == 1:
-            state, fixed, network = upgrade(fixed, arrays, notes, settings.sampler == "published", settings.batch)
+        (arrays, notes), version = saved, saved[1]["format_version"]
+        fixed = world.broadcast(read_arrays(self._fixed_file(version), _KIND)[0] if world.leads else None)
+        if version < VERSIONS[_KIND]:
+            state, fixed, network = upgrade(fixed, arrays, notes, similarity, self._settings.batch)
         else:
             state, network = SamplerState.restore(unnest("sampler", arrays), notes), unnest("network", arrays)
             self._fixed_saved = True
-        if network and "preprocessor/misfit" in fixed and isinstance(similarity, PublishedSimilarity):
-            model = similarity.model
-            if isinstance(model, MapObservationModel) and model.misfit:
-                similarity.model = as_released(model, similarity.observed, similarity.runs)
+            decisions.repeat(notes["decisions"])
         if network:
             similarity.restore(fixed, network)
         how = "" if network else ", with an earlier release's particles and a new network"
@@ -58,7 +52,10 @@ class CalibrationCheckpoints:
             write_arrays(self._fixed_file(VERSIONS[_KIND]), _KIND, self._similarity.fixed(), {})
             self._fixed_saved = True
         arrays, notes = state.save()
-        self._states.save(nest("sampler", arrays) | nest("network", self._similarity.save()), notes)
+        self._states.save(
+            nest("sampler", arrays) | nest("network", self._similarity.save()),
+            notes | {"decisions": decisions.so_far()},
+        )
 
     def _load(self) -> tuple[Arrays, dict[str, Any]] | None:
         saved = self._states.load()
@@ -66,4 +63,4 @@ class CalibrationCheckpoints:
 
     def _fixed_file(self, version: int) -> Path:
         """Each version has its own, so that a kill during an upgrade leaves the old pair whole."""
-        return self._scratch / ("grounding.safetensors" if version == 1 else "encoder.safetensors")
+        return self._scratch / f"{FIXED_NAMES.get(version, 'encoders')}.safetensors"

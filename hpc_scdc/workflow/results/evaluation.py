@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from hpc_scdc.arrays import Arrays, unnest
 from hpc_scdc.ensemble.store import Ensemble
 from hpc_scdc.progress import log
 from hpc_scdc.quantities.kinds import AnyQuantity
@@ -12,7 +13,6 @@ from hpc_scdc.quantities.map.distribution_scores import pooled_distribution
 from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.quantities.runs import RealRuns
 from hpc_scdc.quantities.scores import pooled_scores
-from hpc_scdc.storage.arrays import Arrays, unnest
 from hpc_scdc.storage.formats import write_json, write_netcdf
 
 _EXAMPLES = 4  # They fill a page's width.

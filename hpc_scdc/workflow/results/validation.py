@@ -6,9 +6,9 @@ from typing import Any
 import h5py
 import numpy as np
 
+from hpc_scdc.arrays import Arrays
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.progress import log
-from hpc_scdc.storage.arrays import Arrays
 from hpc_scdc.storage.atomic import atomic_path
 from hpc_scdc.storage.formats import stamp, write_json
 

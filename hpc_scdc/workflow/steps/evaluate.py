@@ -4,8 +4,9 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from hpc_scdc.arrays import concatenate
 from hpc_scdc.errors import InputError
-from hpc_scdc.parallel.world import World, concatenate
+from hpc_scdc.parallel.world import World
 from hpc_scdc.progress import log
 from hpc_scdc.study import Study
 from hpc_scdc.workflow.pausing import Parts
@@ -33,7 +34,7 @@ def run(study: Study, world: World) -> None:
 
 def _evaluate(study: Study, scratch: Path, world: World) -> None:
     from hpc_scdc.diagnostics.evaluation import Evaluation
-    from hpc_scdc.quantities.measured import OneOf
+    from hpc_scdc.observations.measured import OneOf
     from hpc_scdc.workflow.problem import TrainedStudy
     from hpc_scdc.workflow.results.evaluation import describe_scores, write_scores
 
@@ -48,7 +49,7 @@ def _evaluate(study: Study, scratch: Path, world: World) -> None:
         if not len(test):
             raise InputError(f"{study.file}: no test run has {name}. Raise holdout.test, and train again.")
         baseline = world.broadcast(quantity.baseline(seen.pieces()) if world.leads else None)
-        dear = not len(part.model.missed_runs)
+        dear = not len(part.model.residual_runs)
         evaluation = Evaluation(source, ensemble.space, quantity, seen, baseline, draws, study.seed, dear)
         scores = parts.tracked(f"scores{place or ''}", len(test), partial(evaluation.score, test))
         effects = world.share(len(ensemble.space), evaluation.effect)

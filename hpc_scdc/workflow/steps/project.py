@@ -17,6 +17,7 @@ from hpc_scdc.io.tables.table import Table, read_table, write_csv
 from hpc_scdc.progress import log
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.simulators.runs import Simulations
+from hpc_scdc.stats.folds import spanning_sample
 from hpc_scdc.storage.formats import read_json, write_json
 from hpc_scdc.study import Study
 from hpc_scdc.workflow.plan import Plan, perform
@@ -106,8 +107,11 @@ def _read_outcomes(study: Study, ensemble: Ensemble) -> Outcomes:
             f"{listing(ensemble.ids)}. Mend the ids, or add rows."
         )
     if (most := study.emulator.process_runs or _MOST_RUNS) < usable.sum():
-        log(f"project: the outcomes are fitted to {most} of {usable.sum()} runs (emulator.process_runs)")
-    runs = generator(study.seed, Purpose.PROJECTION, 0).permutation(np.flatnonzero(usable))[:most]
+        log(
+            f"project: the outcomes are fitted to {most} of {usable.sum()} runs (emulator.process_runs), which span them"
+        )
+    inputs = ensemble.space.inputs(ensemble.space.to_unit(ensemble.parameters[usable]))
+    runs = np.flatnonzero(usable)[spanning_sample(inputs, most, generator(study.seed, Purpose.PROJECTION, 0))]
     names = [table.names[column] for column in columns]
     if constant := [name for name, each in zip(names, values[runs].T, strict=True) if not np.ptp(each)]:
         raise InputError(f"{path}: {constant[0]} is the same in every run. Leave it out of projection.outcomes.")

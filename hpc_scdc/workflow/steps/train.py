@@ -3,15 +3,18 @@
 from dataclasses import replace
 from typing import Any
 
+from hpc_scdc import decisions
 from hpc_scdc.ensemble.split import Split, split_runs
 from hpc_scdc.ensemble.store import Ensemble
 from hpc_scdc.errors import InputError
 from hpc_scdc.parallel.world import World
+from hpc_scdc.released.split import is_released, released_split, stored_sides
 from hpc_scdc.storage.formats import read_json
 from hpc_scdc.study import Study
 from hpc_scdc.workflow.plan import Plan, perform
 from hpc_scdc.workflow.steps import ingest
 
+_KEPT_OUT = "the run kept out"
 # These change how long training takes, and not what it gives.
 _UNSEEN_IN_RESULT = {"cache_mb", "checkpoint_seconds", "micro_batch"}
 # A default that has changed makes no emulator stale.
@@ -31,11 +34,12 @@ def plan(study: Study) -> Plan:
     if transforms := {name: each.transform for name, each in study.quantities.items() if each.kind == "map"}:
         settings["quantities"] = {name: {"transform": each} for name, each in transforms.items()}
     planned = Plan("train", study.folder, settings, (study.emulator_folder,), costly=True)
-    earlier = (planned.record() or {}).get("settings", {}).get("the run kept out")
-    planned = replace(planned, settings=settings | {"the run kept out": _kept_out(study, ensemble, earlier)})
     unset = {key: old for key, old in _EARLIER_DEFAULTS.items() if key not in study.emulator.model_fields_set}
-    as_before = replace(planned, settings=planned.settings | {"emulator": settings["emulator"] | unset})
-    return as_before if as_before.state() in ("done", "stopped") else planned
+    planned = replace(planned, notes=stored_sides(planned.record(), settings, study.emulator_folder, ensemble.ids))
+    as_before = _keeping_out(
+        replace(planned, settings=settings | {"emulator": settings["emulator"] | unset}), study, ensemble
+    )
+    return as_before if as_before.state() in ("done", "stopped") else _keeping_out(planned, study, ensemble)
 
 
 def run(study: Study, world: World) -> None:
@@ -51,8 +55,11 @@ def run(study: Study, world: World) -> None:
         from hpc_scdc.workflow.training import train_emulator
 
         ensemble = Ensemble.open(study.ensemble_store)
-        split = _split(study, ensemble, planned.settings["the run kept out"])
-        train_emulator(study, ensemble, split, planned.scratch, world)
+        split = _split(planned, study, ensemble)
+        with decisions.recording():
+            if planned.own_record()["notes"].get("sides"):  # type: ignore[index]
+                decisions.decided("split", "runs keep the sides that they had", "an earlier release dealt them")
+            train_emulator(study, ensemble, split, planned.scratch, world)
 
     perform(planned, work, world)
 
@@ -71,17 +78,20 @@ def trained_split(study: Study) -> Split:
     return Split.from_json(description(study)["training"]["split"])
 
 
-def _split(study: Study, ensemble: Ensemble, kept_out: str | None) -> Split:
-    return split_runs(ensemble.ids, study.holdout, study.seed, None if kept_out is None else ensemble.index(kept_out))
+def _split(planned: Plan, study: Study, ensemble: Ensemble) -> Split:
+    kept_out, record = planned.settings[_KEPT_OUT], planned.own_record()
+    given = ensemble.ids, study.holdout, study.seed, None if kept_out is None else ensemble.index(kept_out)
+    if record and is_released(record):
+        return released_split(*given)
+    return split_runs(*given, (record["notes"] if record else planned.notes).get("sides"))
 
 
-def _kept_out(study: Study, ensemble: Ensemble, earlier: str | None) -> str | None:
-    """The run that the split is bent to keep out. It stays as it was for as long as it serves the study."""
-    earlier = earlier if earlier in ensemble.ids else None
-    if study.observed_run is None:
-        return earlier
-    observed = ensemble.index(study.observed_run)
-    for candidate in (earlier, None):
-        if observed not in _split(study, ensemble, candidate).seen:
+def _keeping_out(planned: Plan, study: Study, ensemble: Ensemble) -> Plan:
+    """With the run that the split is bent to keep out. That stays as it was for as long as it serves the study."""
+    earlier = (planned.record() or {}).get("settings", {}).get(_KEPT_OUT)
+    observed = None if study.observed_run is None else ensemble.index(study.observed_run)
+    for run in (earlier if earlier in ensemble.ids else None, None):
+        candidate = replace(planned, settings=planned.settings | {_KEPT_OUT: run})
+        if observed is None or observed not in _split(candidate, study, ensemble).seen:
             return candidate
-    return ensemble.ids[observed]
+    return replace(planned, settings=planned.settings | {_KEPT_OUT: ensemble.ids[observed or 0]})

@@ -5,8 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
+from hpc_scdc.arrays import concatenate
 from hpc_scdc.errors import InputError
-from hpc_scdc.parallel.world import World, concatenate
+from hpc_scdc.parallel.world import World
+from hpc_scdc.progress import log
+from hpc_scdc.randomness import Purpose, generator
+from hpc_scdc.released.split import is_released
 from hpc_scdc.study import Study
 from hpc_scdc.workflow.pausing import Parts, Pauses
 from hpc_scdc.workflow.plan import Plan, perform
@@ -35,10 +39,11 @@ def run(study: Study, world: World) -> None:
     if not len(train.trained_split(study).test):
         raise InputError(f"{study.file}: holdout.test is 0, so there is no run to try. Raise it, and train again.")
     planned = plan(study)
-    perform(planned, lambda: _validate(study, planned.scratch, world), world)
+    earlier = bool((record := planned.own_record()) and is_released(record) and not record["done"])
+    perform(planned, lambda: _validate(study, planned.scratch, earlier, world), world)
 
 
-def _validate(study: Study, scratch: Path, world: World) -> None:
+def _validate(study: Study, scratch: Path, earlier: bool, world: World) -> None:
     from hpc_scdc.diagnostics.coverage import judge
     from hpc_scdc.workflow.problem import TrainedStudy
     from hpc_scdc.workflow.results.validation import write_validation
@@ -47,9 +52,14 @@ def _validate(study: Study, scratch: Path, world: World) -> None:
     trained, full = TrainedStudy(study, world), study.validation.full
     validation, ensemble = trained.validation(), trained.ensemble
     test = ensemble.runs(trained.split.test, trained.split)
-    targets = test.indices[np.all([test.present[name] for name in validation.exact], axis=0)][
-        : study.validation.targets
-    ]
+    targets = test.indices[np.all([test.present[name] for name in validation.exact], axis=0)]
+    if (most := study.validation.targets) and most < len(targets):
+        # A plain random sample, since coverage is an average over the design. Its order is not the table's.
+        log(f"validate: a random {most} of the {len(targets)} test runs are the targets (validation.targets)")
+        by_value = targets[np.lexsort(ensemble.parameters[targets].T)]
+        sample = np.sort(generator(study.seed, Purpose.VALIDATION, 3).permutation(by_value)[:most])
+        # An earlier release that began this validation has done some of the first.
+        targets = targets[:most] if earlier else sample
     if not len(targets):
         raise InputError(
             f"{study.file}: no test run has all of {', '.join(validation.exact)}, so there is none to try. Raise "

@@ -1,0 +1,172 @@
+"""A map's misfit, inferred from what no run can make of the observation.
+
+The runs' leading patterns are taken out, as any parameters might explain them. What is left is measured at four
+lengths, and so is what is left of similar runs that the patterns never saw, with each misfit that there might be.
+That gives a synthetic likelihood for the misfit's sizes. The part that looks like a change of parameters cannot be
+seen, and follows from the part that can.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from scipy.ndimage import gaussian_filter
+from scipy.special import logsumexp, softmax
+from torch import Tensor
+from torch.nn import functional
+
+from hpc_scdc.observations.discrepancy.fields import LENGTHS, Misfit
+from hpc_scdc.observations.preprocessor import MapPreprocessor, moments
+from hpc_scdc.stats.pca import principal_scores
+from hpc_scdc.tensors import torch_generator
+
+# Only mean squares over whole maps are taken, and these few give them to about a tenth.
+_MOST_RUNS, _SIMILAR_RUNS, _PATTERNS, _DEPARTURES = 256, 48, 48, 48
+_HELD_OUT_FOLDS = 4  # The similar runs are the nearest in these.
+# The Dirichlet prior of each component's share. Errors of a simulator are mostly broad patchworks.
+_SHARES = (0.3, 0.5, 1.0, 1.0, 0.3, 0.3, 0.3, 0.3, 0.3)
+_BLOCKS = (0, 1 / 42, 1 / 16, 3 / 16)  # Of the longer side. Longer errors show only in what they leave of these.
+_LARGEST = 3.0  # The size is uniform, up to so many times what would explain all that is left.
+_TRIALS, _SWEEPS, _DRAWS = 3000, 8, 64
+# Cells count alike, or by how quiet they usually are, down to these shares of the mean variance.
+_QUIET = (0.3, 0.01)
+# No real misfit is quite one of ours: the log mean squares may be off by so much more, with heavy tails.
+_DOUBT, _FREEDOM = 0.15, 8
+_NEARBY = 1 / 100  # Of the longer side: about the width of a margin.
+_EVEN_SHARE = 0.1  # Of the plain error's variance, which is spread evenly: a quiet place may be luck.
+
+
+def infer_misfit(
+    scaled: MapPreprocessor, fields: Tensor, folds: np.ndarray, observations: Tensor, rng: np.random.Generator
+) -> Misfit | None:
+    """From the real runs `fields` (run, y, x), in physical units. `scaled` adds the stated error alone.
+
+    Several `observations` (observation, y, x) give one misfit that might be any of theirs.
+    """
+    noise, observed = torch_generator(rng), scaled.prepare(observations) - scaled.mean
+    held, rest = _split(scaled, fields, folds, observed)
+    maps = scaled.prepare(fields[rest])
+    if len(held) < 3 or len(rest) < 3 or not (spread := moments(maps)[1]).any():
+        return None
+    maps -= scaled.mean
+    level = spread[spread > 0].square().mean().sqrt()
+    # Cells that the model misses badly must not bend the patterns' fit to the others.
+    left = _Remainder(maps, spread > 0, scale := spread + 0.1 * level)
+    left = _Remainder(maps, spread > 0, (scale.square() + _nearby(left(observed), spread > 0)).sqrt())
+    usual, seen = left(scaled.prepare(fields[held], noise) - scaled.mean), left(observed)
+
+    local = _nearby(seen, spread > 0) + 1e-12 * level**2
+    envelope = (_EVEN_SHARE + (1 - _EVEN_SHARE) * local / local[spread > 0].mean()).sqrt()
+    # Where no run varies nothing was taken out, and all of a gap is left.
+    surprise = torch.where(spread > 0, seen[0], observed[0]) / _floored(usual.square().mean(dim=0), level).sqrt()
+    departures, none = maps[rng.permutation(len(maps))[:_DEPARTURES]].numpy(), np.zeros((1, len(LENGTHS)), np.float32)
+    misfit = Misfit(departures, level.numpy(), none, envelope.numpy(), surprise.numpy(), np.zeros(()))
+
+    energies = _Energies(usual, level)
+    effects = [energies(left(misfit.component(number, len(held), noise))) for number in range(len(LENGTHS))]
+    given = (energies.usual, np.stack(effects), _DRAWS // len(observed) + 1, rng)
+    variances, evidence = zip(*(_posterior(each, *given) for each in energies(seen)), strict=True)
+    sizes = np.sqrt(np.concatenate(variances), dtype=np.float32)
+    return replace(misfit, sizes=sizes, evidence=np.array(np.median(evidence)))
+
+
+def _split(
+    scaled: MapPreprocessor, fields: Tensor, folds: np.ndarray, observed: Tensor
+) -> tuple[np.ndarray, np.ndarray]:
+    """Runs like the observations, and runs of other folds or further away."""
+    some = np.flatnonzero(folds < min(_HELD_OUT_FOLDS, (folds.max() + 1) // 2))
+    anomalies = (scaled.prepare(fields[run : run + 1]) - scaled.mean for run in some)
+    gaps = [float((each - observed).abs().mean(dim=(1, 2)).min()) for each in anomalies]
+    held = some[np.argsort(gaps, kind="stable")[:_SIMILAR_RUNS]]
+    # The others of those folds may share a block with one of these.
+    return held, np.setdiff1d(np.arange(len(folds)), some)[:_MOST_RUNS]
+
+
+class _Remainder:
+    """What the leading patterns of `anomalies` (run, y, x) leave of others."""
+
+    def __init__(self, anomalies: Tensor, varies: Tensor, scale: Tensor) -> None:
+        self._scale, self._gain = scale, varies / scale
+        flat = (anomalies * self._gain).flatten(1)
+        count = min(_PATTERNS, len(flat) // 2, int(varies.sum()) // 2)
+        scores = principal_scores(flat.split(4096, dim=1), max(count, 1))
+        self._patterns = (scores / scores.square().sum(dim=0)).T.float() @ flat
+
+    def __call__(self, anomalies: Tensor) -> Tensor:
+        flat = (anomalies * self._gain).flatten(1)
+        return (flat - flat @ self._patterns.T @ self._patterns).view_as(anomalies) * self._scale
+
+
+class _Energies:
+    """Mean squares (map, measure) of remainders, over blocks of four sizes. `usual` are those of the similar runs."""
+
+    def __init__(self, usual: Tensor, level: Tensor) -> None:
+        self._pools = sorted({max(1, round(share * max(usual.shape[1:]))) for share in _BLOCKS})
+        self._rounding = float(1e-5 * level) ** 2
+        squares = self._squares(usual)
+        self._variances = [each.mean(dim=0) for each in squares]
+        # A run must not help to say how quiet its own cells are.
+        others = [(each.sum(dim=0) - each).clamp(min=0) / (len(each) - 1) for each in squares]
+        self.usual = self._measured(squares, others)
+
+    def __call__(self, remainders: Tensor) -> np.ndarray:
+        return self._measured(self._squares(remainders), self._variances)
+
+    def _squares(self, remainders: Tensor) -> list[Tensor]:
+        pooled = (functional.avg_pool2d(remainders[:, None], pool, ceil_mode=True) for pool in self._pools)
+        return [each.flatten(1).double().square() + self._rounding for each in pooled]
+
+    def _measured(self, squares: list[Tensor], variances: list[Tensor]) -> np.ndarray:
+        measures = []
+        for each, variance, typical in zip(squares, variances, map(torch.mean, self._variances), strict=True):
+            measures += [each / typical, *(each / (variance + share * typical) for share in _QUIET)]
+        return torch.stack([each.mean(dim=1) for each in measures], dim=1).numpy()
+
+
+def _posterior(
+    seen: np.ndarray, usual: np.ndarray, effects: np.ndarray, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, float]:
+    """Draws (count, component) of the variances, and the log Bayes factor of a misfit against none.
+
+    `seen` (measure,) and `usual` (run, measure) are mean squares, to which each component adds its `effects`
+    (component, run, measure) times its variance.
+    """
+    largest = _LARGEST * np.sqrt((seen / effects.mean(axis=(0, 1))).max())
+
+    def from_prior(count: int) -> np.ndarray:
+        return np.column_stack([rng.gamma(_SHARES, size=(count, len(_SHARES))), largest * rng.random(count)])
+
+    def variances(states: np.ndarray) -> np.ndarray:
+        return np.asarray(states[:, -1:] ** 2 * states[:, :-1] / states[:, :-1].sum(axis=1, keepdims=True))
+
+    def scored(variances: np.ndarray) -> np.ndarray:
+        logs = np.log(usual + np.tensordot(variances, effects, 1))
+        gaps = np.log(seen) - logs.mean(axis=1)
+        logs -= logs.mean(axis=1, keepdims=True)
+        covariances = logs.mT @ logs / (len(usual) - 1) + _DOUBT**2 * np.eye(len(seen))
+        distances = (np.linalg.solve(covariances, gaps[..., None])[..., 0] * gaps).sum(axis=1)
+        tails = (_FREEDOM + len(seen)) * np.log1p(distances / _FREEDOM)
+        return np.asarray(-(tails + np.linalg.slogdet(covariances)[1]) / 2)
+
+    scores = scored(variances(states := from_prior(_TRIALS)))
+    evidence = logsumexp(scores) - np.log(_TRIALS) - scored(np.zeros((1, len(effects))))[0]
+    drawn = rng.choice(_TRIALS, count, p=softmax(scores))
+    states, scores = states[drawn], scores[drawn]
+    # A large misfit leaves few of the trials, so Metropolis moves redraw one number at a time from its prior.
+    for column in np.tile(np.arange(states.shape[1]), _SWEEPS):
+        proposed = np.where(np.arange(states.shape[1]) == column, from_prior(count), states)
+        taken = (new := scored(variances(proposed))) - scores > -rng.exponential(size=count)
+        states[taken], scores[taken] = proposed[taken], new[taken]
+    return variances(states), float(evidence)
+
+
+def _floored(variance: Tensor, level: Tensor) -> Tensor:
+    """A few dozen runs miss the rare errors of quiet cells."""
+    return variance + 0.03 * variance[variance > 0].mean().nan_to_num() + (1e-4 * level) ** 2
+
+
+def _nearby(remainders: Tensor, varies: Tensor) -> Tensor:
+    """(y, x): the mean square of remainders (map, y, x) round each cell."""
+    width = max(1.0, _NEARBY * max(varies.shape))
+    total, count = (gaussian_filter(each.numpy(), width) for each in (remainders.square().mean(dim=0), varies.float()))
+    return torch.from_numpy(total / (count + 1e-6))

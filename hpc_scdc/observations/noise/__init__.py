@@ -1,0 +1,1 @@
+"""The errors of measurement that the user states."""

@@ -1,0 +1,106 @@
+"""The Siamese network's head: the density of the observation's summaries, given those of the emulator's prediction.
+
+    q(s(y) - s(m(theta)) | theta, s(m(theta)))
+
+One density holds all quantities, so that errors which they share count once. Beside it is the *guide*, q(s(y) | theta),
+which is wider but needs no emulator.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import torch
+
+from hpc_scdc import decisions
+from hpc_scdc.randomness import Purpose, generator
+from hpc_scdc.similarity.density import Density
+from hpc_scdc.similarity.projections import Projections, most_summaries
+from hpc_scdc.workers import Workers
+
+# A prediction that left a run out shifts slightly against that run's own error. With a smaller ridge penalty, huge
+# and opposite slopes on theta and on the prediction would read that error.
+_LEAST_PENALTY = 3e-3
+
+
+@dataclass(frozen=True)
+class Compression:
+    """From each quantity's features to the summaries. Whatever has too many values is replaced by its projections."""
+
+    each: tuple[Projections, ...]
+    joint: Projections
+    """Of all but the ranges, which come last and stay as they are."""
+
+    @classmethod
+    def fit(
+        cls, features: Mapping[str, np.ndarray], ranges: int, folds: np.ndarray, weights: np.ndarray, most: int
+    ) -> Self:
+        """From each quantity's `features` (point, draw, feature), of which draw 0 is the prediction's."""
+
+        def projections(name: str, values: torch.Tensor) -> Projections:
+            if values.shape[-1] <= most:
+                return Projections.identity(values.shape[-1])
+            # In units of their spread, since the quantities' own units differ.
+            centre, sd = values[:, 0].mean(dim=0), values[:, 1:].std(dim=(0, 1))
+            scaled = (values - centre) / (sd := sd.where(sd > 0, torch.inf))
+            found = Projections.fit(scaled[:, 0], scaled[:, 1:] - scaled[:, :1], folds, most, weights)
+            evidence = f"they hold {found.captured:.1%} of the signal"
+            decisions.decided(f"{name}, summaries", f"{len(found)} projections of {values.shape[-1]} values", evidence)
+            return Projections(centre, found.filters / sd[:, None], found.captured)
+
+        own = [torch.from_numpy(each) for each in features.values()]
+        each = tuple(map(projections, features, own))
+        joined = torch.cat([part.held_out(values, folds) for part, values in zip(each, own, strict=True)], dim=-1)
+        return cls(each, projections("all quantities", joined[..., : joined.shape[-1] - ranges]))
+
+    def __call__(self, features: Sequence[np.ndarray], folds: np.ndarray | None = None) -> np.ndarray:
+        """(point, ..., summary). With `folds` (point,), each is by the fits that left its fold out."""
+
+        def applied(part: Projections, values: torch.Tensor) -> torch.Tensor:
+            return part(values) if folds is None else part.held_out(values, folds)
+
+        joined = torch.cat(list(map(applied, self.each, map(torch.from_numpy, features))), dim=-1)
+        count = len(self.joint.centre)
+        return torch.cat([applied(self.joint, joined[..., :count]), joined[..., count:]], dim=-1).numpy()
+
+
+@dataclass(frozen=True)
+class Head:
+    compression: Compression
+    density: Density
+    guide: Density
+
+    @classmethod
+    def fit(
+        cls,
+        inputs: np.ndarray,
+        features: Mapping[str, np.ndarray],
+        ranges: int,
+        folds: np.ndarray,
+        weights: np.ndarray,
+        steps: int,
+        seed: int,
+        workers: Workers,
+    ) -> Self:
+        """From pairs at `inputs` (point, input). The last so many `ranges` of the quantities are observed as ranges."""
+        most = most_summaries(inputs.shape[1])
+        compression = workers.once(lambda: Compression.fit(features, ranges, folds, weights, most), Compression)
+        predicted, noisy = np.split(compression(list(features.values()), folds), [1], axis=1)
+
+        def fit(number: int) -> Density:
+            # The same random numbers at every stage, so that stages differ by what was learned, and not by chance.
+            given = folds, weights, steps, generator(seed, Purpose.SIAMESE)
+            with decisions.about("guide" if number else "likelihood"):
+                if number:
+                    return Density.fit(inputs, noisy, *given)
+                conditions = np.hstack([inputs, predicted[:, 0]])
+                return Density.fit(conditions, noisy - predicted, *given, _LEAST_PENALTY, noisy.std(axis=(0, 1)))
+
+        return cls(compression, *workers.map(fit, 2, Density))
+
+    def log_likelihood(
+        self, inputs: np.ndarray, predicted: np.ndarray, observed: np.ndarray, half_widths: np.ndarray
+    ) -> np.ndarray:
+        """(row,), for the summaries `predicted` (row, summary) at `inputs` (row, input), and `observed` (1, summary)."""
+        return self.density.log_density(np.hstack([inputs, predicted]), observed - predicted, half_widths)

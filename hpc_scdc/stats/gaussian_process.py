@@ -1,0 +1,190 @@
+"""Gaussian process regression (Rasmussen and Williams 2006), in float64 on the device of its inputs.
+
+Each column of y is a zero-mean process with covariance s^2 (k(x, x') + g I). The columns share the correlation k and
+the nugget g, and each has its own variance s^2.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise, product
+from typing import Self
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+from torch import Tensor
+
+from hpc_scdc.decisions import decided
+from hpc_scdc.stats.folds import members_of, spanning_sample
+
+# The condition number of k + g I is at most n / g, so this leaves float64 five digits of the weights for 1,000 runs.
+LEAST_NUGGET = 1e-8
+_LOG_INVERSE_LENGTHS = (-7.0, 4.0)  # From an input that does nothing, to a fiftieth of its range.
+_EVALUATIONS, _MOST_FOR_KERNELS = 35, 400  # Of the marginal likelihood, and its runs. They bound a kernel's cost.
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """Matern's 5/2, k = (1 + s + s^2 / 3) exp(-s) with s^2 = 5 r^2; or its smooth limit, k = exp(-r^2 / 2).
+
+    Here r is the distance between two points after each input is multiplied by its inverse length.
+    """
+
+    inverse_lengths: Tensor
+    """(input,)."""
+    nugget: float
+    squared_exponential: bool = False
+
+    def __call__(self, first: Tensor, second: Tensor) -> Tensor:
+        """The correlations (row, other row) between points (row, input), without the nugget."""
+        squares = _squared_distances(first * self.inverse_lengths, second * self.inverse_lengths)
+        if self.squared_exponential:
+            return squares.mul_(-0.5).exp_()
+        s = squares.mul_(5).sqrt()
+        return squares.div_(3).add_(s).add_(1).mul_(s.neg_().exp_())
+
+    @classmethod
+    def fit(
+        cls,
+        inputs: Tensor,
+        targets: Tensor,
+        start: Self | None = None,
+        shortest: np.ndarray | None = None,
+        penalty: float = 0.0,
+    ) -> tuple["Kernel", float]:
+        """The kernel of greatest marginal likelihood, and minus its log a run, for `targets` (run, column).
+
+        `inputs` (run, input) lie in the unit cube, and no length is below `shortest` (input,). Each unit of inverse
+        length costs `penalty` nats, which is an exponential prior. The search keeps the family of `start`. By default
+        it starts from the best of a few Matern kernels: from long lengths alone, a wavy response passes for noise.
+        """
+        low, high = _LOG_INVERSE_LENGTHS
+        highest = np.full(inputs.shape[1], high) if shortest is None else -np.log(shortest.clip(min=np.exp(-high)))
+        smooth = bool(start and start.squared_exponential)
+
+        def kernel(logs: np.ndarray) -> "Kernel":
+            return cls(torch.from_numpy(np.exp(logs[:-1])).to(inputs), float(np.exp(logs[-1])), smooth)
+
+        def cost(logs: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = _negative_log_likelihood(kernel(logs), inputs, targets)
+            prior = np.append(penalty * np.exp(logs[:-1]), 0)
+            # So scaled, the optimiser's first step is of order 1.
+            return 10 * (value + prior.sum()) / len(inputs), 10 * (gradient + prior) / len(inputs)
+
+        if start:
+            logs = np.log(np.append(start.inverse_lengths.cpu(), start.nugget))
+        else:
+            trials = (np.append(highest.clip(max=first), last) for first, last in product((-1.0, 1.0), (-5.0, -1.0)))
+            logs = min(trials, key=lambda each: cost(each)[0])
+        bounds, options = [*((low, each) for each in highest), (np.log(LEAST_NUGGET), 4)], {"maxfun": _EVALUATIONS}
+        found = minimize(cost, logs, method="L-BFGS-B", jac=True, bounds=bounds, options=options)
+        return kernel(found.x), float(found.fun) / 10
+
+
+@dataclass(frozen=True)
+class GaussianProcess:
+    """The process given some runs. Its mean is k(x, X) a, with the weights a = (K + g I)^-1 y."""
+
+    kernel: Kernel
+    inputs: Tensor
+    """X, (run, input)."""
+    weights: Tensor
+    """a, (run, column)."""
+
+    @classmethod
+    def condition(cls, kernel: Kernel, inputs: Tensor, targets: Tensor) -> Self:
+        return cls(kernel, inputs, torch.cholesky_solve(targets, _factor(kernel(inputs, inputs), kernel.nugget)))
+
+    def predict(self, points: Tensor) -> Tensor:
+        """The mean (row, column) at `points` (row, input)."""
+        return self.kernel(points, self.inputs) @ self.weights
+
+    def variance(self, points: Tensor) -> Tensor:
+        """(row,): of a new run at each point, in units of s^2. It is 1 + g - k' (K + g I)^-1 k."""
+        known = torch.linalg.solve_triangular(self._factor, self.kernel(self.inputs, points), upper=False)
+        return (1 - known.square().sum(dim=0)).clamp(min=0) + self.kernel.nugget
+
+    def leave_out(self, blocks: np.ndarray, points: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The mean (run, column) and the variance (run,) of each run, given the runs of all other blocks.
+
+        With P = (K + g I)^-1, a block's residuals are P_bb^-1 a_b and their covariance is P_bb^-1, so nothing is
+        fitted again (Rasmussen and Williams, equation 5.12). With `points` (run, input), the mean is at those.
+        """
+        precision = torch.cholesky_inverse(self._factor)
+        correlations = self.kernel(self.inputs if points is None else points, self.inputs)
+        means, variances = correlations @ self.weights, torch.empty_like(precision[0])
+        groups = members_of(blocks)
+        influence = None if points is None else correlations @ precision
+        for size in {len(each) for each in groups}:
+            rows = torch.as_tensor(np.stack([each for each in groups if len(each) == size]), device=means.device)
+            own = rows[:, :, None], rows[:, None]
+            covariances = torch.linalg.inv(precision[own])
+            residuals = covariances @ self.weights[rows]
+            # At the runs themselves K P = I - g P, which spares that product and its rounding.
+            means[rows] -= (
+                residuals - self.kernel.nugget * self.weights[rows]
+                if influence is None
+                else (influence[own] @ residuals)
+            )
+            variances[rows] = covariances.diagonal(dim1=1, dim2=2)
+        return means, variances
+
+    @cached_property
+    def _factor(self) -> Tensor:
+        return _factor(self.kernel(self.inputs, self.inputs), self.kernel.nugget)
+
+
+def kernel_sample(inputs: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The rows of `inputs` (run, input) that kernels are fitted to. The process is then conditioned on all runs."""
+    if len(inputs) > _MOST_FOR_KERNELS:
+        decided("kernels' runs", f"{_MOST_FOR_KERNELS} that span the design", f"of {len(inputs)}; the cost is cubic")
+    return spanning_sample(inputs, _MOST_FOR_KERNELS, rng)
+
+
+def kernel_groups(components: int) -> list[slice]:
+    """The principal components that share a kernel: 0, 1, 2, 3, 4-5, 6-7, 8-11, 12-15, 16-23 and so on.
+
+    The leading ones get lengths of their own. The later ones are too noisy for that.
+    """
+    starts = sorted({0, 1, *(size << power for size in (2, 3) for power in range(components.bit_length()))})
+    return [slice(start, min(end, components)) for start, end in pairwise(starts) if start < components]
+
+
+def _squared_distances(first: Tensor, second: Tensor) -> Tensor:
+    sums = first.square().sum(dim=1, keepdim=True) + second.square().sum(dim=1)
+    return sums.addmm_(first, second.T, alpha=-2).clamp_(min=0)
+
+
+def _factor(correlations: Tensor, nugget: float) -> Tensor:
+    """The Cholesky factor of K + g I. K is overwritten."""
+    while True:
+        correlations.diagonal().add_(nugget)
+        factor, failed = torch.linalg.cholesky_ex(correlations)
+        if not failed or nugget > 1:
+            return factor
+        nugget *= 10  # Rounding can outweigh the least nugget, where many runs nearly coincide.
+
+
+def _negative_log_likelihood(kernel: Kernel, inputs: Tensor, targets: Tensor) -> tuple[float, np.ndarray]:
+    """n/2 log(y' P y) + 1/2 log|K + g I|, averaged over the columns; and its gradient in the logs of the parameters.
+
+    Each column's variance is profiled out. The gradient is equation 5.9 of Rasmussen and Williams.
+    """
+    scaled = (inputs - 0.5) * kernel.inverse_lengths
+    squares = _squared_distances(scaled, scaled)
+    if kernel.squared_exponential:
+        correlations = squares.mul_(-0.5).exp_()
+        slopes = -correlations / 2  # dk / d(r^2)
+    else:
+        s = squares.mul_(5).sqrt()
+        decay = (-s).exp_()
+        linear = s.add_(1).mul_(decay)
+        correlations, slopes = linear.addcmul(squares, decay, value=1 / 3), linear.mul_(-5 / 6)
+    factor = _factor(correlations, kernel.nugget)
+    precision = torch.cholesky_inverse(factor)
+    energies = ((weights := precision @ targets) * targets).sum(dim=0)
+    value = len(inputs) / 2 * energies.log().mean() + factor.diagonal().log().sum()
+    by_kernel = precision.addmm_(weights / energies, weights.T, beta=0.5, alpha=-len(inputs) / targets.shape[1] / 2)
+    by_squares = slopes.mul_(by_kernel)
+    by_lengths = 4 * (by_squares.sum(dim=1) @ scaled.square() - (scaled * (by_squares @ scaled)).sum(dim=0))
+    return float(value), np.append(by_lengths.cpu(), kernel.nugget * float(by_kernel.trace()))
