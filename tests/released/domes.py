@@ -10,12 +10,19 @@ LOW, HIGH = np.array([1000, 0.7, 0.01]), np.array([4000, 1.3, 100])
 TRUTH = {"height": 3200.0, "radius": 0.9, "friction": 1.0}
 SHAPE = (12, 10)
 Y_KM, X_KM = 20.0 * np.arange(12) - 110, 20.0 * np.arange(10) - 90
+YEARS = np.arange(2000, 2101, 20)
 
 
 def dome(values, rng=None):
     # Off centre, so that a mirrored or transposed map differs.
     y, x = np.mgrid[-1.2:0.9:12j, -0.9:1:10j]
     return values["height"] * np.sqrt(np.clip(1 - (x**2 + y**2) / values["radius"] ** 2, 0, None))
+
+
+def loss(values):
+    """A series whose early part shows the height, and whose late part also shows the radius."""
+    centuries = (YEARS - 2000) / 100
+    return pd.Series(values["height"] * centuries + 1000 * values["radius"] ** 2 * centuries**3, YEARS)
 
 
 def ensemble(runs):
