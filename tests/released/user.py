@@ -91,10 +91,14 @@ def _value(text):
 def _keys(study, overrides):
     """Pairs of a key, as the reference names it, and its value's repr."""
     written = tomllib.loads(Path(study).read_text()) if str(study).endswith(".toml") else {}
-    pairs = set()
-    for key, value in (_flat(written) | _flat(overrides)).items():
-        name = f"parameters.NAME.{key.rpartition('.')[2]}" if key.startswith("parameters.") else key
-        pairs.add((name, repr(value)))
+    pairs, flat = set(), _flat(written) | _flat(overrides)
+    for key, value in flat.items():
+        words = key.split(".")
+        if words[0] == "parameters":
+            words = ["parameters", "NAME", *words[2:3]]
+        elif words[0] == "quantities":
+            words[1] = flat.get(f"quantities.{words[1]}.kind", "map").upper()
+        pairs |= {(".".join(words), repr(each)) for each in [value, *(value if isinstance(value, list) else [])]}
     return pairs
 
 
