@@ -1,1 +1,1 @@
-"""Measurements too long for the tests. Run each from the checkout as `python -m benchmarks.NAME`."""
+"""Measurements too long for the tests. Run each from the checkout as `python -m benchmarks.FOLDER.NAME`."""

@@ -2,7 +2,7 @@
 
     python jobs/amundsen.py [STUDY]
 
-`python -m benchmarks.amundsen` then adds the Gaussian-process and MCMC calibration of the same target.
+`python -m benchmarks.paper.amundsen` then adds the Gaussian-process and MCMC calibration of the same target.
 """
 
 import sys

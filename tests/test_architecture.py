@@ -62,6 +62,23 @@ def test_the_statistics_know_no_kind_of_quantity_no_file_and_no_study():
     ]
 
 
+def test_the_mathematics_knows_no_rank_and_no_file():
+    """The U-Net's training is the exception, and the samplers are in `inference`."""
+    assert not [
+        (module, name)
+        for module, names in IMPORTS.items()
+        for name in names
+        if module.split(".")[1] in ("stats", "emulators", "observations", "similarity")
+        and module != "hpc_scdc.emulators.diffusion.training"
+        and name.startswith(("hpc_scdc.parallel", "hpc_scdc.storage.arrays", "hpc_scdc.ensemble", "pathlib"))
+    ]
+
+
+def test_only_the_workflow_knows_of_earlier_releases():
+    users = {module for module, names in IMPORTS.items() if any(n.startswith("hpc_scdc.released") for n in names)}
+    assert {module.split(".")[1] for module in users} == {"workflow", "released"}
+
+
 def test_no_modules_import_each_other():
     graph = {module: own(names) - {module} for module, names in IMPORTS.items()}
     assert len(list(TopologicalSorter(graph).static_order())) == len(graph)

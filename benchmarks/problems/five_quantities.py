@@ -6,7 +6,9 @@ One scalar is the mean of part of the map, hidden noise and all: counted twice, 
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
+from scipy.stats import qmc
 
+import hpc_scdc
 from benchmarks.problems.bumps import bumps
 
 NAMES = [f"p{i}" for i in range(5)]
@@ -75,3 +77,10 @@ def ensemble(theta, rng):
 def with_forecast(theta):
     """(draw, parameter), and then the mass in 2050."""
     return np.column_stack([theta, 9000 - 500 * theta[:, 3] - 1500 * theta[:, 4]])
+
+
+def write_study(folder, observed, seed, runs, **overrides):
+    theta = qmc.LatinHypercube(5, rng=(rng := np.random.default_rng([seed, 1]))).random(runs)
+    stated = {"parameters": {name: {"min": 0, "max": 1} for name in NAMES}, "seed": seed, "dask.workers": 1}
+    table = pd.DataFrame(theta, columns=NAMES)
+    return hpc_scdc.create_study(folder, ensemble(theta, rng), table, observed, SETTINGS | stated | overrides)

@@ -63,7 +63,7 @@ class Study:
         return found
 
 
-def test_places(count, seed, share):
+def dealt_ids(count, seed, share):
     """The ids 0 to `count` - 1 as this checkout deals them: its test ids, then its validation ids, then the rest.
 
     A case gives its runs these ids in turn, so that every checkout learns from the same runs and is tried on the same.
@@ -78,7 +78,7 @@ def test_places(count, seed, share):
 
 def with_test_runs(theta, fields, seed, share, settings=None):
     """A study in which the first `share` of the runs are the test runs."""
-    order = np.argsort(test_places(len(theta), seed, share))
+    order = np.argsort(dealt_ids(len(theta), seed, share))
     placed = {
         name: each.iloc[order] if isinstance(each, pd.DataFrame) else each[order] for name, each in fields.items()
     }

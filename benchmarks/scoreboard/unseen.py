@@ -17,8 +17,8 @@ from benchmarks.scoreboard.studies import (
     PRIOR_SD,
     Study,
     by_function,
+    dealt_ids,
     renumber,
-    test_places,
     with_test_runs,
 )
 
@@ -74,7 +74,7 @@ def ice_sheet_together(seed):
     }
     settings = {"quantities.speed.transform": "log1p"}
     study, fresh = _ice_sheet(seed, [*seen, "sea_level"], settings)
-    first = int(test_places(300, seed, 0.2)[0])
+    first = int(dealt_ids(300, seed, 0.2)[0])
     study.observe(None, {f"quantities.{name}.observation": keys | {"run": first} for name, keys in seen.items()})
     drawn, found = study.draws(fresh.theta.values), {}
     for name in ("volume", "sea_level"):
@@ -102,11 +102,12 @@ def greenland_runs():
 def greenland(seed):
     """Real runs of PISM, in blocks of ten that share their values."""
     theta, maps, ids = greenland_runs()
-    blocks = np.random.default_rng(seed).permutation(50)[ids // 10]
-    new_ids = 10 * test_places(50, seed, 0.2)[blocks] + ids % 10
-    keys = {"holdout.block": 10, "holdout.test": 0.2, "quantities.speed.transform": "log1p"}
-    renumber(study := Study(theta, {"speed": maps}, seed, keys), "speed", new_ids)
-    fresh = blocks < 10
+    blocks = np.unique(ids // 10, return_inverse=True)[1]
+    blocks = np.random.default_rng(seed).permutation(blocks.max() + 1)[blocks]
+    used, fresh = blocks < 40, (blocks < 4) | (blocks >= 40)
+    keys = {"holdout.block": 10, "holdout.test": 0.1, "quantities.speed.transform": "log1p"}
+    study = Study(theta[used], {"speed": maps[used]}, seed, keys)
+    renumber(study, "speed", 10 * dealt_ids(40, seed, 0.1)[blocks[used]] + ids[used] % 10)
     found = map_scores(np.log1p(study.draws(theta[fresh], 16).values), np.log1p(maps[fresh]))
     return found | study.validation(["disturbed"])
 
@@ -121,7 +122,7 @@ def greenland_series(seed):
     ids = np.random.default_rng(seed).permutation(past.index.intersection(future.index))[:400]
     theta = ((table - table.min()) / (table.max() - table.min())).loc[ids].to_numpy()
     study = with_test_runs(theta, {"past": past.loc[ids], "future": future.loc[ids]}, seed, 0.2)
-    seen = {"run": int(test_places(400, seed, 0.2)[0]), "error": 0.02, "period": [2009, 2020], "cumulative": True}
+    seen = {"run": int(dealt_ids(400, seed, 0.2)[0]), "error": 0.02, "period": [2009, 2020], "cumulative": True}
     study.observe(None, {"quantities.past.observation": seen})
     truth, drawn = future.loc[ids[:80]].to_numpy()[:, -1], study.draws(theta[:80])["future"].values[..., -1]
     return against_truth(drawn.T, truth, truth.std(), "emulator: ") | study.validation()

@@ -58,7 +58,9 @@ def fit_map(runs: MapRuns, settings: EmulatorSettings, seed: int, device: torch.
     if settings.components:
         train, validation = (replace(each, read=heights) for each in (runs.train, runs.validation))
         fit = LowRankFitter(train, validation, settings, seed, device).fit(workers)
-    emulator = MapEmulator(tiling, runs.train.theta.shape[1], settings, scaling, fit.model if fit else None, device, seed)
+    emulator = MapEmulator(
+        tiling, runs.train.theta.shape[1], settings, scaling, fit.model if fit else None, device, seed
+    )
     return MapStart(emulator, known, fit.refinement if fit and runs.thinning else None)
 
 

@@ -1,7 +1,8 @@
 """The emulator of a series or a scalar: Gaussian processes on principal components (Higdon et al. 2008).
 
-    m(x) = mean + sum_k z_k(x) b_k,        z_k ~ Gaussian process
+    m(x) = (mean + sum_k z_k(x) b_k)^p,        z_k ~ Gaussian process
 
+The power p is 1; or 2, for values whose errors grow with them and whose roots are predicted better (Box and Cox 1964).
 A draw adds a run's held-out residual, studentised: divided by its scale at that run, and multiplied by the scale at x.
 """
 
@@ -18,7 +19,7 @@ from hpc_scdc.decisions import decided
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.quantities.runs import RealRuns
 from hpc_scdc.stats.folds import assign_folds, members_of
-from hpc_scdc.stats.gaussian_process import GaussianProcess, Kernel, kernel_groups, kernel_sample
+from hpc_scdc.stats.gaussian_process import GaussianProcess, Kernel, kernel_groups, kernel_sample, starting_kernels
 from hpc_scdc.stats.neighbours import local_rms, squared_distances
 from hpc_scdc.stats.pca import loadings, principal_scores
 
@@ -29,6 +30,7 @@ _COMPONENTS, _LEAST_VARIANCE = 16, 1e-6  # The second is a share of the first co
 _SPREAD_FLOOR = 1e-3
 # In nats a run. A smooth kernel errs a tenth as much where it clearly suits, and more where it only seems to.
 _EVIDENCE_FOR_SMOOTH = 0.1
+_GROWTH_FOR_ROOTS = 0.3  # The correlation of the errors' size with the values, from which roots are worth a try.
 _KERNEL_FOLDS = 5
 _POINTS_AT_ONCE = 2048  # At most 33 MB of kernel.
 
@@ -62,50 +64,69 @@ class SeriesEmulator:
     processes: tuple[GaussianProcess, ...]
     """Their columns, end to end, are z."""
     residuals: Residuals
+    power: int = 1
 
     @classmethod
     def fit(cls, runs: RealRuns, space: ParameterSpace, rng: np.random.Generator) -> Self:
         values, inputs = runs.read(runs.indices), space.inputs(runs.theta)
+        # With lengths shorter than the gaps between a factorial's levels, all in between would be the mean.
+        continuous = np.array([not space.parameters[owner].choices for owner in space.owners])
+        shortest = np.diff(np.sort(inputs, axis=0), axis=0).max(axis=0) * continuous
+        design = _Design(torch.from_numpy(inputs), runs.indices, runs.blocks, kernel_sample(inputs, rng), shortest)
+        fits = [cls._fit(design, values, power=1)]
+        if (values >= 0).all() and _growth(values, fits[0].residuals.values) > _GROWTH_FOR_ROOTS:
+            fits.append(cls._fit(design, values, power=2))
+        errors = [np.abs(each.residuals.values).mean() / (values.std(axis=0).mean() + 1e-300) for each in fits]
+        best = fits[int(np.argmin(errors))]
+        smooth = sum(each.kernel.squared_exponential for each in best.processes)
+        decided(
+            "Gaussian processes",
+            f"{len(best.basis)} principal components of the {'values' if best.power == 1 else 'square roots'}; "
+            f"{smooth} of {len(best.processes)} kernels are squared exponential",
+            f"the held-out error is {', or with roots '.join(f'{each:.3g}' for each in errors)} of the runs' sd",
+        )
+        return best
+
+    @classmethod
+    def _fit(cls, design: "_Design", physical: np.ndarray, power: int) -> Self:
+        values = physical ** (1 / power)
         mean = np.asarray(values.mean(axis=0))
         # Without the first run a constant is exactly 0, which a mean's rounding would spoil.
-        anomalies = (values - values[0]).reshape(len(runs), -1)
+        anomalies = (values - values[0]).reshape(len(values), -1)
         anomalies = anomalies - anomalies.mean(axis=0)
         spread = anomalies.std(axis=0)
         scaled = torch.from_numpy(anomalies / (spread + _SPREAD_FLOOR * spread.max() + 1e-300))
         scores = principal_scores([scaled], _COMPONENTS)
-        variances = scores.square().sum(dim=0)
-        scores = scores[:, variances > _LEAST_VARIANCE * variances[:1].sum()]
+        sizes = scores.square().sum(dim=0)
+        scores = scores[:, sizes > _LEAST_VARIANCE * sizes[:1].sum()]
         basis = loadings(scores, torch.from_numpy(anomalies)).numpy().reshape(-1, *mean.shape)
-
-        # With lengths shorter than the gaps between a factorial's levels, all in between would be the mean.
-        continuous = np.array([not space.parameters[owner].choices for owner in space.owners])
-        shortest, sample = np.diff(np.sort(inputs, axis=0), axis=0).max(axis=0) * continuous, kernel_sample(inputs, rng)
-        given = torch.from_numpy(inputs), runs.blocks, sample, shortest
-        fits = [_fit_process(scores[:, group], *given) for group in kernel_groups(scores.shape[1])]
-        processes, held_out = tuple(fit[0] for fit in fits), torch.cat([scores[:, :0], *(fit[1] for fit in fits)], 1)
-        errors = values - mean - np.tensordot(held_out, basis, 1)
-        residuals = Residuals(
-            runs.indices, inputs, held_out.numpy(), errors, fits[0][2] if fits else np.ones(len(runs))
+        processes: list[GaussianProcess] = []
+        held_out, variances = scores.clone(), []
+        for group in kernel_groups(scores.shape[1]):
+            process, held_out[:, group], own = design.fit(scores[:, group], processes[-1].kernel if processes else None)
+            processes.append(process)
+            variances.append(own.numpy())
+        errors = physical - _raised(mean + np.tensordot(held_out, basis, 1), power)
+        first = variances[0] if processes else np.ones(len(values))
+        return cls(
+            mean,
+            basis,
+            tuple(processes),
+            Residuals(design.runs, design.inputs.numpy(), held_out.numpy(), errors, first),
+            power,
         )
-        smooth = sum(each.kernel.squared_exponential for each in processes)
-        decided(
-            "Gaussian processes",
-            f"{len(basis)} principal components; {smooth} of {len(processes)} kernels squared exponential",
-            f"by marginal likelihood; the held-out error is {errors.std() / (anomalies.std() + 1e-300):.2g} of the sd",
-        )
-        return cls(mean, basis, processes, residuals)
 
     @property
     def residual_runs(self) -> np.ndarray:
         return self.residuals.runs
 
     def predict(self, inputs: np.ndarray, rng: Any = None, runs: np.ndarray | None = None) -> Tensor:
-        return torch.from_numpy(self.mean + np.tensordot(self.scores(inputs, runs), self.basis, 1))
+        return torch.from_numpy(self._values(self.scores(inputs, runs)))
 
     def sample(self, inputs: np.ndarray, weights: np.ndarray, rng: Any, runs: np.ndarray | None = None) -> Tensor:
         scores = self.scores(inputs, runs)
         errors = self._scale(inputs, scores, self.variances(inputs, runs))[:, None] * (weights @ self._studentised)
-        drawn = (self.mean + np.tensordot(scores, self.basis, 1)).reshape(len(inputs), 1, -1) + errors
+        drawn = self._values(scores).reshape(len(inputs), 1, -1) + errors
         return torch.from_numpy(drawn.reshape(-1, *self.mean.shape))
 
     def distances(self, inputs: np.ndarray, runs: np.ndarray | None = None) -> None:
@@ -114,11 +135,14 @@ class SeriesEmulator:
     def last(self, inputs: np.ndarray) -> np.ndarray:
         """(row,): the prediction at the last time."""
         basis = self.basis.reshape(len(self.basis), self.mean.size)
-        return np.asarray(self.mean.ravel()[-1] + self.scores(inputs, None) @ basis[:, -1])
+        return _raised(self.mean.ravel()[-1] + self.scores(inputs, None) @ basis[:, -1], self.power)
 
     def with_residuals(self, rows: np.ndarray, values: np.ndarray) -> Self:
         """With other residuals, of some of its runs."""
         return replace(self, residuals=replace(self.residuals[rows], values=values))
+
+    def _values(self, scores: np.ndarray) -> np.ndarray:
+        return _raised(self.mean + np.tensordot(scores, self.basis, 1), self.power)
 
     def _scale(self, inputs: np.ndarray, scores: np.ndarray, variances: np.ndarray) -> np.ndarray:
         """(row, time): sqrt(v(x)), times the root mean square of r / sqrt(v) over the nearest runs.
@@ -156,21 +180,48 @@ class SeriesEmulator:
         return values
 
 
-def _fit_process(
-    scores: Tensor, inputs: Tensor, blocks: np.ndarray, sample: np.ndarray, shortest: np.ndarray
-) -> tuple[GaussianProcess, Tensor, np.ndarray]:
-    """The process for `scores` (run, component), with each run's held-out mean and variance."""
-    matern, cost = Kernel.fit(inputs[sample], scores[sample], shortest=shortest)
-    smooth, smooth_cost = Kernel.fit(
-        inputs[sample], scores[sample], replace(matern, squared_exponential=True), shortest
-    )
-    kernel = smooth if smooth_cost < cost - _EVIDENCE_FOR_SMOOTH else matern
-    process = GaussianProcess.condition(kernel, inputs, scores)
-    held_out, variances = process.leave_out(blocks)
-    if scores.shape[1] == 1:
-        # So many lengths fitted to one column flatter it. Each run is predicted with lengths that never saw it.
-        for rows in members_of(assign_folds(blocks, _KERNEL_FOLDS)):
-            others = np.setdiff1d(sample, rows)
-            own = Kernel.fit(inputs[others], scores[others], kernel, shortest)[0]
-            held_out[rows] = GaussianProcess.condition(own, inputs, scores).leave_out(blocks)[0][rows]
-    return process, held_out, variances.numpy()
+@dataclass(frozen=True)
+class _Design:
+    """What the processes of one series share."""
+
+    inputs: Tensor
+    runs: np.ndarray
+    blocks: np.ndarray
+    sample: np.ndarray
+    """The rows that kernels are fitted to."""
+    shortest: np.ndarray
+    """(input,): the least lengths."""
+
+    def fit(self, scores: Tensor, before: Kernel | None) -> tuple[GaussianProcess, Tensor, Tensor]:
+        """The process for `scores` (run, component), with each run's held-out mean and variance.
+
+        A component is usually a little rougher than the one `before`, so that one's kernel is a good start.
+        """
+
+        def likeliest(rows: np.ndarray, *starts: Kernel) -> tuple[Kernel, float]:
+            return Kernel.fit(self.inputs[rows], scores[rows], starts, self.shortest)
+
+        rougher = [Kernel(before.inverse_lengths * 1.5, min(10 * before.nugget, 0.3))] if before else []
+        matern, cost = likeliest(self.sample, *starting_kernels(self.inputs), *rougher)
+        smooth, smooth_cost = likeliest(self.sample, replace(matern, squared_exponential=True))
+        kernel = smooth if smooth_cost < cost - _EVIDENCE_FOR_SMOOTH else matern
+        process = GaussianProcess.condition(kernel, self.inputs, scores)
+        held_out, variances = process.leave_out(self.blocks)
+        if scores.shape[1] == 1:
+            # So many lengths fitted to one column flatter it. Each run is predicted with lengths that never saw it.
+            for rows in members_of(assign_folds(self.blocks, _KERNEL_FOLDS)):
+                own = GaussianProcess.condition(
+                    likeliest(np.setdiff1d(self.sample, rows), kernel)[0], self.inputs, scores
+                )
+                held_out[rows] = own.leave_out(self.blocks)[0][rows]
+        return process, held_out, variances
+
+
+def _raised(values: np.ndarray, power: int) -> np.ndarray:
+    return np.asarray(values if power == 1 else values.clip(min=0) ** power)
+
+
+def _growth(values: np.ndarray, errors: np.ndarray) -> float:
+    """The correlation, over the runs, of an error's size with the prediction. All times count together."""
+    first, second = ((each - each.mean(axis=0)).ravel() for each in (values - errors, np.abs(errors)))
+    return float(first @ second / (np.linalg.norm(first) * np.linalg.norm(second) + 1e-300))

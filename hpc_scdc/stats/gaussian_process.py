@@ -4,9 +4,10 @@ Each column of y is a zero-mean process with covariance s^2 (k(x, x') + g I). Th
 the nugget g, and each has its own variance s^2.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise, product
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -48,19 +49,20 @@ class Kernel:
         cls,
         inputs: Tensor,
         targets: Tensor,
-        start: Self | None = None,
+        starts: Sequence["Kernel"] = (),
         shortest: np.ndarray | None = None,
         penalty: float = 0.0,
     ) -> tuple["Kernel", float]:
         """The kernel of greatest marginal likelihood, and minus its log a run, for `targets` (run, column).
 
         `inputs` (run, input) lie in the unit cube, and no length is below `shortest` (input,). Each unit of inverse
-        length costs `penalty` nats, which is an exponential prior. The search keeps the family of `start`. By default
-        it starts from the best of a few Matern kernels: from long lengths alone, a wavy response passes for noise.
+        length costs `penalty` nats, which is an exponential prior. The search begins at the likeliest of `starts`,
+        which are of one family; by default `starting_kernels`.
         """
         low, high = _LOG_INVERSE_LENGTHS
         highest = np.full(inputs.shape[1], high) if shortest is None else -np.log(shortest.clip(min=np.exp(-high)))
-        smooth = bool(start and start.squared_exponential)
+        starts = starts or starting_kernels(inputs)
+        smooth = starts[0].squared_exponential
 
         def kernel(logs: np.ndarray) -> "Kernel":
             return cls(torch.from_numpy(np.exp(logs[:-1])).to(inputs), float(np.exp(logs[-1])), smooth)
@@ -71,11 +73,11 @@ class Kernel:
             # So scaled, the optimiser's first step is of order 1.
             return 10 * (value + prior.sum()) / len(inputs), 10 * (gradient + prior) / len(inputs)
 
-        if start:
-            logs = np.log(np.append(start.inverse_lengths.cpu(), start.nugget))
-        else:
-            trials = (np.append(highest.clip(max=first), last) for first, last in product((-1.0, 1.0), (-5.0, -1.0)))
-            logs = min(trials, key=lambda each: cost(each)[0])
+        trials = [
+            np.append(each.inverse_lengths.log().cpu().numpy().clip(low, highest), np.log(each.nugget))
+            for each in starts
+        ]
+        logs = min(trials, key=lambda each: cost(each)[0]) if len(trials) > 1 else trials[0]
         bounds, options = [*((low, each) for each in highest), (np.log(LEAST_NUGGET), 4)], {"maxfun": _EVALUATIONS}
         found = minimize(cost, logs, method="L-BFGS-B", jac=True, bounds=bounds, options=options)
         return kernel(found.x), float(found.fun) / 10
@@ -132,6 +134,12 @@ class GaussianProcess:
     @cached_property
     def _factor(self) -> Tensor:
         return _factor(self.kernel(self.inputs, self.inputs), self.kernel.nugget)
+
+
+def starting_kernels(inputs: Tensor) -> list[Kernel]:
+    """Matern kernels with lengths from three ranges to a seventh. From long ones alone, a wave passes for noise."""
+    pairs = np.exp([(-1, -5), (-1, -2), (1, -4), (2, -3)]).tolist()
+    return [Kernel(torch.full_like(inputs[0], inverse_length), nugget) for inverse_length, nugget in pairs]
 
 
 def kernel_sample(inputs: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
+from hpc_scdc.arrays import concatenate
 from hpc_scdc.diagnostics.posterior import describe
 from hpc_scdc.diagnostics.warnings import Findings, warnings
-from hpc_scdc.arrays import concatenate
 from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.parameters.space import Parameter, ParameterSpace
 from hpc_scdc.quantities.map.distribution_scores import distribution_sums, energy_score, pooled_distribution, total_sums

@@ -10,7 +10,7 @@ from scipy.integrate import quad
 from scipy.stats import qmc
 
 import hpc_scdc
-from benchmarks.tipping import BASINS, Tipping
+from benchmarks.problems.tipping import BASINS, Tipping
 from benchmarks.problems.toys import Toy
 from hpc_scdc.emulators.chance.fitting import fit_chance
 from hpc_scdc.io.grid import Grid
@@ -78,9 +78,7 @@ def test_smooth_runs_get_no_coordinates_with_or_without_gaussian_noise(noise):
     fields = toy.run(theta := rng.random((len(places), 3)), rng)
     space = ParameterSpace(tuple(Parameter(name, 0, 1, "linear", "") for name in toy.names))
     runs = JointRuns(places, theta, places, {"h": fields.__getitem__}, {"h": places >= 0})
-    assert (
-        fit_chance(space, runs, {"h": Map("h", "m", Grid(np.arange(13.0), np.arange(11.0), "km"))}, None, rng) is None
-    )
+    assert fit_chance(runs, space, {"h": Map("h", "m", Grid(np.arange(13.0), np.arange(11.0), "km"))}, rng) is None
 
 
 def test_a_wavy_response_is_not_taken_for_chance():
@@ -90,4 +88,4 @@ def test_a_wavy_response_is_not_taken_for_chance():
     fields = (20 + np.sin(a) + 7 * np.sin(b) ** 2 + 0.1 * c**4 * np.sin(a))[:, None, None] * np.ones((2, 2))
     space = ParameterSpace(tuple(Parameter(name, 0, 1) for name in "abc"))
     runs = JointRuns(places, theta, places, {"h": fields.__getitem__}, {"h": places >= 0})
-    assert fit_chance(space, runs, {"h": Map("h", "m", Grid.of_shape((2, 2)))}, None, np.random.default_rng(0)) is None
+    assert fit_chance(runs, space, {"h": Map("h", "m", Grid.of_shape((2, 2)))}, np.random.default_rng(0)) is None

@@ -1,22 +1,27 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
-from scipy.spatial.distance import cdist
-from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 from hpc_scdc.emulators.diffusion.tiling import Tiling
 from hpc_scdc.emulators.diffusion.training import Trainer
-from hpc_scdc.emulators.lowrank import kriging
-from hpc_scdc.emulators.lowrank.likeness import Likeness
-from hpc_scdc.emulators.model import Model
-from hpc_scdc.emulators.spread import fit_spread
-from hpc_scdc.emulators.start import start_model
+from hpc_scdc.emulators.joint import JointEmulator
+from hpc_scdc.emulators.map_fitting import MapRuns, fit_map
+from hpc_scdc.emulators.maps import MapEmulator
+from hpc_scdc.emulators.series import SeriesEmulator
 from hpc_scdc.ensemble.split import split_runs
 from hpc_scdc.errors import InputError, ScdcError
+from hpc_scdc.io.grid import Grid
 from hpc_scdc.parallel.world import World
+from hpc_scdc.parameters.space import Parameter, ParameterSpace
 from hpc_scdc.quantities.map.ice_bit import Scaling
+from hpc_scdc.quantities.map.kind import Map
+from hpc_scdc.quantities.map.thinning import Thinning
+from hpc_scdc.quantities.runs import RealRuns
 from hpc_scdc.study.method import EmulatorSettings, HoldoutSettings, TrainingSettings
 from hpc_scdc.study.presets import PRESETS
+from hpc_scdc.workers import Workers
 
 CPU = torch.device("cpu")
 SMALL = EmulatorSettings(components=6, members=2, member_steps=150, patches=12, channels=8, embedding=8)
@@ -34,7 +39,20 @@ def domes(theta):
 
 def fitted(fields, theta, settings=SMALL):
     split = split_runs([str(run) for run in range(len(theta))], HoldoutSettings(validation=0.2, test=0.2), 0)
-    return start_model(lambda runs: fields[runs], theta, split, "none", settings, 0, CPU, World())[0], split
+    train, validation = (
+        RealRuns(rows, theta[rows], rows, rows, fields.__getitem__) for rows in (split.train, split.validation)
+    )
+    shape = fields.shape[1:]
+    runs = MapRuns(Map("h", "m", Grid.of_shape(shape)), train, validation, Thinning(shape), fields.__getitem__)
+    return fit_map(runs, settings, 0, CPU, Workers()).emulator, split
+
+
+def joined(model):
+    return JointEmulator(ParameterSpace(tuple(Parameter(str(i), 0, 1) for i in range(model.width))), {"h": model}, CPU)
+
+
+def draw(model, theta, rng, repeats=1):
+    return joined(model).sample(theta, rng, repeats)["h"]
 
 
 @pytest.fixture(scope="module")
@@ -48,8 +66,8 @@ def theta():
 def test_any_grid_and_any_number_of_parameters(shape, parameters):
     settings = EmulatorSettings(components=0, spread=False, sampling_steps=2)
     tiling = Tiling.covering(np.ones(shape, bool), settings.patches)
-    model = Model(tiling, parameters, settings, Scaling("none", 10.0, 0.1), None, CPU)
-    fields = model.draw(np.full((1, parameters), 0.5), np.random.default_rng(0), repeats=2)
+    model = MapEmulator(tiling, parameters, settings, Scaling("none", 10.0, 0.1), None, CPU)
+    fields = draw(model, np.full((1, parameters), 0.5), np.random.default_rng(0), repeats=2)
     assert fields.shape == (2, *shape)
     assert (fields >= 0).all()
 
@@ -63,33 +81,19 @@ def test_patches_without_ice_are_left_out_and_come_back_as_zeros():
     assert torch.equal(tiling.join(tiles), field)
 
 
-def test_kriging_recovers_a_smooth_function_and_ignores_an_inert_parameter(theta):
-    truth = np.sin(4 * theta[:, :1]) + theta[:, 1:2] ** 2
-    fit = kriging.fit_process(theta, truth - truth.mean(), np.arange(100))
-    assert np.abs(fit["held_out"] + truth.mean() - truth).mean() < 0.005
-    assert fit["inverse_lengths"][2] < 0.05 * fit["inverse_lengths"][0]
-
-
-def test_kriging_leaves_out_whole_blocks(theta):
-    # Each block is one point twice, with its own noise: only a twin could foretell it.
-    noise = np.random.default_rng(1).normal(size=(50, 1))
-    fit = kriging.fit_process(np.repeat(theta[:50], 2, axis=0), np.repeat(noise, 2, axis=0), np.arange(100) // 2)
-    assert np.std(fit["held_out"][::2] - noise) > 0.8
-
-
-def test_likeness_predicts_a_run_as_a_process_that_never_saw_its_block(theta):
-    scores, unseen, blocks = np.sin(4 * theta[:, :2]), theta + 0.05, np.arange(100) // 10
-    whole, held_out = Likeness.fit(*map(torch.from_numpy, (theta, scores, unseen)), blocks)
-    peer = GaussianProcessRegressor(kernels.Matern(np.median(cdist(theta, theta)), nu=2.5), alpha=0.01, optimizer=None)
-    np.testing.assert_allclose(whole(torch.from_numpy(unseen)), peer.fit(theta, scores).predict(unseen), atol=1e-4)
-    np.testing.assert_allclose(held_out[:10], peer.fit(theta[10:], scores[10:]).predict(unseen[:10]), atol=1e-4)
+def test_another_quantity_does_not_change_how_a_map_errs(theta):
+    model, split = fitted(domes(theta), theta)
+    alone, rng = joined(model), np.random.default_rng
+    runs = RealRuns(split.train, theta[split.train], split.train, split.train, theta[:, 2].__getitem__)
+    both = replace(alone, parts={"h": model, "other": SeriesEmulator.fit(runs, alone.space, rng(0))})
+    assert torch.equal(both.sample(theta[:4], rng(1), 8)["h"], alone.sample(theta[:4], rng(1), 8)["h"])
 
 
 def test_the_low_rank_path_follows_a_moving_margin(theta):
     fields = domes(theta)
     model, split = fitted(fields, theta)
     truth = fields[split.test]
-    draws = model.draw(theta[split.test], np.random.default_rng(0), 9).unflatten(0, (-1, 9)).numpy()
+    draws = draw(model, theta[split.test], np.random.default_rng(0), 9).unflatten(0, (-1, 9)).numpy()
     error = np.abs(draws.mean(axis=1) - truth)[truth > 0].mean()
     assert error < 0.25 * np.abs(fields.mean(axis=0) - truth)[truth > 0].mean()
     assert (((draws > 0).mean(axis=1) > 0.5) == (truth > 0)).mean() > 0.97
@@ -99,7 +103,7 @@ def test_the_low_rank_path_follows_a_moving_margin(theta):
 def test_units_do_not_matter(theta):
     rng = np.random.default_rng
     metres, kilometres = (fitted(domes(theta) * np.float32(unit), theta)[0] for unit in (1, 2**-10))
-    np.testing.assert_allclose(kilometres.draw(theta[:3], rng(0)) * 1024, metres.draw(theta[:3], rng(0)), rtol=1e-3)
+    np.testing.assert_allclose(draw(kilometres, theta[:3], rng(0)) * 1024, draw(metres, theta[:3], rng(0)), rtol=1e-3)
 
 
 @pytest.mark.parametrize("kind", ["no zeros", "mostly empty", "never changes", "unknown cells"])
@@ -112,8 +116,7 @@ def test_odd_ensembles_give_finite_fields_of_their_own_kind(theta, kind):
         "unknown cells": np.where(np.random.default_rng(0).random(fields.shape) < 0.1, np.float32("nan"), fields),
     }[kind]
     model, split = fitted(fields, theta, SMALL.model_copy(update={"member_steps": 60}))
-    model.spread = fit_spread(model, theta, split.validation, split.blocks, lambda runs: fields[runs], 0, World())
-    draws = model.draw(theta[split.train], np.random.default_rng(0)).numpy()
+    draws = draw(model, theta[split.train], np.random.default_rng(0)).numpy()
     assert np.isfinite(draws).all()
     assert (draws > 0).mean() == pytest.approx(np.nanmean(np.sign(fields[split.train])), abs=0.04)
 
@@ -129,8 +132,7 @@ def test_draws_scatter_as_far_as_a_noisy_simulator_and_as_coherently(theta):
         1000 + 500 * theta[:, :1, None] * X + 40 * np.random.default_rng(2).normal(size=(100, 1, 1)) * bump
     )
     model, split = fitted(fields, theta)
-    model.spread = fit_spread(model, theta, split.validation, split.blocks, lambda runs: fields[runs], 0, World())
-    draws = model.draw(theta[split.test], np.random.default_rng(0), 20).unflatten(0, (-1, 20))
+    draws = draw(model, theta[split.test], np.random.default_rng(0), 20).unflatten(0, (-1, 20))
     scatter = (draws - draws.mean(dim=1, keepdim=True)).flatten(0, 1).numpy()
     assert 0.7 * 40 < scatter[:, 7, 6].std() < 1.4 * 40
     assert np.corrcoef(scatter[:, 7, 6], scatter[:, 5, 5])[0, 1] > 0.9
@@ -154,7 +156,7 @@ def test_diffusion_alone_learns_where_the_parameters_put_the_ice(theta):
         split.train,
         TrainingSettings(steps=150, batch=8, learning_rate=1e-2, averaging=0.8),
     )
-    draws, truth = model.draw(theta[split.test], np.random.default_rng(0)).numpy(), fields[split.test]
+    draws, truth = draw(model, theta[split.test], np.random.default_rng(0)).numpy(), fields[split.test]
     fixed_mask = (fields > 0).mean(axis=0) > 0.5
     assert ((draws > 0) != (truth > 0)).mean() < 0.6 * (fixed_mask != (truth > 0)).mean()
 
@@ -166,7 +168,7 @@ def test_the_paper_preset_trains_and_samples_at_reduced_width(theta):
     before = model.denoiser.unet.ends.head.weight.clone()
     whole = train(model, theta, fields, split.train, settings)
     assert not torch.equal(model.denoiser.unet.ends.head.weight, before)
-    assert (model.draw(theta[:2], np.random.default_rng(0)) >= 0).all()
+    assert (draw(model, theta[:2], np.random.default_rng(0)) >= 0).all()
 
     # Dropout belongs to the sample, so cutting the batch up changes nothing.
     in_parts = settings.model_copy(update={"micro_batch": 1})
@@ -187,11 +189,11 @@ def test_a_loss_that_is_not_finite_stops_training(theta):
 def test_a_saved_model_draws_in_the_precision_of_its_training(precision, dtype, monkeypatch):
     monkeypatch.setattr(torch.cpu, "_is_amx_tile_supported", lambda: True, raising=False)
     settings = EmulatorSettings(components=0, spread=False, sampling_steps=1, channels=128)
-    model = Model(Tiling.covering(np.ones((4, 4), bool), 4), 1, settings, Scaling("none", 10.0, 0.1), None, CPU)
+    model = MapEmulator(Tiling.covering(np.ones((4, 4), bool), 4), 1, settings, Scaling("none", 10.0, 0.1), None, CPU)
     Trainer(model, np.zeros((2, 1)), TrainingSettings(precision=precision), 0, World())
-    restored, seen = Model.restore(*model.save(), CPU), set()
+    restored, seen = MapEmulator.restore(*model.save(), CPU), set()
     for layer in restored.denoiser.modules():
         if isinstance(layer, torch.nn.Conv2d):
             layer.register_forward_hook(lambda _layer, _given, made: seen.add(made.dtype))
-    restored.draw(np.full((1, 1), 0.5), np.random.default_rng(0))
+    draw(restored, np.full((1, 1), 0.5), np.random.default_rng(0))
     assert seen == {dtype}

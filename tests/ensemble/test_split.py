@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
+from hpc_scdc.arrays import in_pieces
 from hpc_scdc.ensemble.split import split_runs
 from hpc_scdc.ensemble.stream import RunStream
 from hpc_scdc.errors import InputError
-from hpc_scdc.arrays import in_pieces
 from hpc_scdc.study.method import HoldoutSettings
 
 
@@ -12,11 +12,11 @@ def ids(numbers):
     return [str(number) for number in numbers]
 
 
-def test_the_papers_499_runs_leave_49_to_score():
-    split = split_runs(ids(range(499)), HoldoutSettings(), 0)
-    assert (len(split.seen), len(split.test)) == (450, 49)
-    assert sorted([*split.train, *split.validation, *split.test]) == list(range(499))
-    assert split.test.tolist() != split_runs(ids(range(499)), HoldoutSettings(), 1).test.tolist()
+def test_numbered_runs_are_split_in_the_shares_asked_for():
+    split = split_runs(ids(range(500)), HoldoutSettings(), 0)
+    assert (len(split.seen), len(split.test)) == (450, 50)
+    assert sorted([*split.train, *split.validation, *split.test]) == list(range(500))
+    assert split.test.tolist() != split_runs(ids(range(500)), HoldoutSettings(), 1).test.tolist()
 
 
 def test_blocks_go_by_id_even_when_runs_are_absent():
@@ -27,12 +27,31 @@ def test_blocks_go_by_id_even_when_runs_are_absent():
     assert len(set.union(*tens)) == 20
 
 
+def sides(names, **given):
+    split = split_runs(names, HoldoutSettings(), 0, **given)
+    return {names[run]: side for side in ("train", "validation", "test") for run in getattr(split, side)}
+
+
+@pytest.mark.parametrize("name", ["{}", "run_{:03}_a", "{0:x}g{0:o}h", "w{0}r{0}"])
+def test_adding_runs_anywhere_moves_no_other(name):
+    names = [name.format(number) for number in np.random.default_rng(0).permutation(300)]
+    few, all_of_them = sides(sorted(names[:100])), sides(sorted(names))
+    assert few.items() <= all_of_them.items()
+    assert 15 <= list(all_of_them.values()).count("test") <= 45
+
+
+def test_a_handful_of_runs_still_has_some_for_tests_and_validation():
+    for start in range(0, 100, 7):
+        assert set(sides(ids(range(start, start + 6))).values()) == {"train", "validation", "test"}
+
+
 @pytest.mark.parametrize("test", [0, 0.1])
 def test_the_observed_runs_block_is_never_seen(test):
+    plain = split_runs(ids(range(100)), HoldoutSettings(block=5, test=test), 0)
     for observed in range(0, 100, 9):
         split = split_runs(ids(range(100)), HoldoutSettings(block=5, test=test), 0, observed)
         assert observed // 5 not in split.seen // 5
-        assert len(split.test) == 100 * test
+        assert set(split.test) == {*plain.test, *(np.arange(5) + observed // 5 * 5 if test else ())}
 
 
 @pytest.mark.parametrize(

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.stats import norm, qmc
 
-from hpc_scdc.emulators.joint import JointModel
-from hpc_scdc.emulators.series import SeriesModel
+from hpc_scdc.emulators.joint import JointEmulator
+from hpc_scdc.emulators.series import SeriesEmulator
 from hpc_scdc.forecast.outcomes import Outcomes
 from hpc_scdc.forecast.selection import representatives
 from hpc_scdc.parameters.prior import Prior
@@ -18,8 +18,10 @@ from hpc_scdc.study.simulator import BUILT_IN_PARAMETERS, SimulatorSettings
 def fitted(theta, values, blocks):
     """The fit, and a function that draws from it."""
     space = ParameterSpace(tuple(Parameter(str(i), 0, 1) for i in range(theta.shape[1])))
-    model = SeriesModel.fit(space, RealRuns(np.arange(len(theta)), theta, blocks, blocks, values.__getitem__))
-    return model, lambda points, rng: JointModel({"y": model}, "cpu").draw(points, rng)["y"].numpy()
+    model = SeriesEmulator.fit(
+        RealRuns(np.arange(len(theta)), theta, blocks, blocks, values.__getitem__), space, np.random.default_rng(0)
+    )
+    return model, lambda points, rng: JointEmulator(space, {"y": model}, "cpu").sample(points, rng)["y"].numpy()
 
 
 def test_the_built_in_ice_sheet_gives_the_sea_level_that_is_projected():
@@ -56,7 +58,7 @@ def test_twins_in_a_block_do_not_flatter_the_error():
     rng = np.random.default_rng(0)
     theta, actual = np.repeat(rng.random((40, 2)), 2, axis=0), np.repeat(rng.standard_normal(40), 2)
     model, _ = fitted(theta, actual, np.arange(80) // 2)
-    assert model.misses.std() > 0.8 * actual.std()
+    assert model.residuals.values.std() > 0.8 * actual.std()
 
 
 def test_a_few_rows_keep_the_posteriors_quantiles_and_correlation():

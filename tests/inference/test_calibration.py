@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks import lone
 from benchmarks.problems.toys import Toy
 from hpc_scdc.io.grid import Grid
-from hpc_scdc.parallel.world import World
-from hpc_scdc.observations.noise.fields import ObservationError
-from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.observations.map import MapObservationModel
+from hpc_scdc.observations.noise.fields import ObservationError
+from hpc_scdc.parallel.world import World
+from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.study.method import SiameseSettings
+from tests import lone
 
 TOY = Toy(active=2, inert=1, shape=(12, 10), hidden_sd=0.03)
 TRUTH = np.array([[0.4, 0.6, 0.5]])

@@ -71,10 +71,12 @@ def test_a_map_that_only_a_value_shows_to_be_wrong_is_widened_until_they_agree()
     assert check["wider"]["b"] == pytest.approx(checked.draws["b"].std() / trusting.draws["b"].std(), rel=0.5)
     # The simulator gives exactly 10 b, and the runs' sd of that is 10 / sqrt(12).
     assert trusting.predictions["future"].values == pytest.approx(10 * trusting.draws["b"].values, abs=1e-4)
-    added = checked.predictions["future"].values - 10 * checked.draws["b"].values
-    # The first half of an sd is in the posterior already.
-    beyond = max(check["widened_by"] ** 2 - 0.5**2, 0) ** 0.5
-    assert added.std() == pytest.approx(beyond * 10 / 12**0.5, rel=0.25, abs=0.02)
+    # No observation shows the forecast's error. The map is wrong by 0.3 of `a`, which is about one sd of the runs, and
+    # a simulator that is as wrong about `b` would put the real future at 10 (0.5 - 0.3) or 10 (0.5 + 0.3).
+    for found, holds in ((trusting, False), (checked, True)):
+        low, high = np.quantile(found.predictions["future"], [0.025, 0.975])
+        assert (low < 2 and high > 8) == holds
+    assert checked.predictions["future"].std() < 2 * 10 / 12**0.5
 
 
 def test_periods_that_disagree_are_named():

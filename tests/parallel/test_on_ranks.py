@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 import torch
 
+from hpc_scdc import decisions
 from hpc_scdc.diagnostics.evaluation import Evaluation
 from hpc_scdc.emulators.diffusion.training import Trainer
-from hpc_scdc.emulators.trained import Emulator
 from hpc_scdc.ensemble.store import Ensemble
 from hpc_scdc.parallel import mpi
 from hpc_scdc.parallel.group import process_group
@@ -20,6 +20,7 @@ from hpc_scdc.parallel.world import World
 from hpc_scdc.similarity.likelihood import SiameseLikelihood
 from hpc_scdc.study import load_study
 from hpc_scdc.tensors import weights_of
+from hpc_scdc.workflow.results.emulator import read_emulator
 from hpc_scdc.workflow.steps import calibrate, evaluate, ingest, train, validate
 from tests.stopping import counted, posterior, stops, weights
 from tests.tiny import copy_study, write_tiny_study
@@ -122,22 +123,21 @@ def test_pieces_of_any_length_are_joined_in_order(world, count):
     assert list(joined.get("copies", ())) == [i for i in range(count * world.leads) for _ in range(i)]
 
 
-def test_the_leaders_jobs_are_done_by_every_rank(world):
-    def plan(each):
-        first = each([{"x": np.array(number)} for number in range(2 * world.size)])
-        return first, each([]), each(first[-1:])
+def test_every_rank_gets_every_piece_of_a_map_and_the_decisions_made_in_it(world):
+    def work(number):
+        decisions.decided(f"piece {number}", f"rank {world.rank}", "it was dealt")
+        return number, world.rank
 
-    found = world.directed(plan, lambda job: {"x": job["x"] + 10, "rank": np.array(world.rank)})
-    if not world.leads:
-        assert found is None
-        return
-    assert [(job["x"], job["rank"]) for job in found[0]] == [(10 + i, i % world.size) for i in range(2 * world.size)]
-    assert found[1] == [] and found[2][0]["x"] == 19 + 2 * world.size
+    with decisions.recording() as made:
+        found = world.map(work, 2 * world.size, tuple[int, ...])
+    assert found == [(number, number % world.size) for number in range(2 * world.size)]
+    assert [each["choice"] for each in made] == [f"rank {rank}" for _, rank in found]
+    assert world.once(lambda: world.rank, int) == 0 and world.map(work, 0) == []
 
 
 def trainer_for(study, world):
     ensemble = Ensemble.open(study.ensemble_store)
-    model = Emulator.load(study.emulator_folder, torch.device("cpu")).first.model
+    model = read_emulator(study.emulator_folder, torch.device("cpu")).first.model
     # Five runs in pieces of two: the ranks' shares, and their numbers of pieces, differ.
     settings = study.training.model_copy(update={"batch": 5, "micro_batch": 2, "schedule": "constant"})
     trainer = Trainer(model, ensemble.space.to_unit(ensemble.parameters), settings, 0, world)

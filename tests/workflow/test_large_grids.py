@@ -10,7 +10,7 @@ import xarray as xr
 
 import hpc_scdc
 from benchmarks.problems.toys import write_study
-from hpc_scdc.emulators.lowrank import refining
+from hpc_scdc.emulators.lowrank import cells, refining
 from hpc_scdc.parallel import devices
 from hpc_scdc.quantities.map.observation import Observation
 from hpc_scdc.quantities.map.picking import Picking
@@ -47,7 +47,7 @@ def study(tmp_path_factory):
     observed.to_netcdf(folder / "observed.nc")
     observed.where(np.random.default_rng(0).random(X.shape) < 0.05).to_netcdf(folder / "sparse.nc")
     with pytest.MonkeyPatch.context() as patch, (folder / "said").open("w") as said, redirect_stdout(said):
-        patch.setattr(refining, "BAND_BYTES", 100_000)
+        patch.setattr(cells, "BAND_BYTES", 100_000)
         patch.setattr(refining, "_CELLS_IN_A_PIECE", 150)
         for step in ("ingest", "train", "evaluate", "calibrate"):
             hpc_scdc.run(study, step)
@@ -86,7 +86,11 @@ def test_the_posterior_finds_the_truth_and_its_maps_are_whole(study):
 
 def test_every_cap_that_bites_names_its_key(study):
     said = (study.parent / "said").read_text()
-    for words in ("one cell in 3 each way (14 x 12)", "60 runs (emulator.process_runs)", "kernel_runs); all 90 make"):
+    for words in (
+        "one cell in 3 each way (14 x 12)",
+        "60 runs (emulator.process_runs)",
+        "50 runs (siamese.kernel_runs)",
+    ):
         assert words in said
 
 
@@ -144,8 +148,7 @@ def test_runs_beyond_the_processes_cap_shape_the_patterns(tmp_path):
     study = write_study(tmp_path / "first", NAMES, theta, maps, settings)
     for step in ("ingest", "train"):
         out = hpc_scdc.run(study, step)
-    path = hpc_scdc.load_emulator(out).first.model.path
-    sampled = path.runs[path.missed_runs].numpy()
+    sampled = hpc_scdc.load_emulator(out).first.model.residual_runs
     maps[:, 0, 0] = 500 + 1000 * theta[:, 1]
     maps[sampled, 0, 0] = 0
     study = write_study(tmp_path / "second", NAMES, theta, maps, settings)

@@ -9,13 +9,13 @@ import pytest
 import xarray as xr
 
 from benchmarks.problems.toys import Toy
-from benchmarks.trust_exact import TWO_MODES, TWO_MODES_TRUTH, against_exact, calibrate_toy, modes
 from hpc_scdc.errors import InputError
 from hpc_scdc.study import load_study
 from hpc_scdc.workflow.commands import emulate
 from hpc_scdc.workflow.pipeline import run_step
 from hpc_scdc.workflow.steps import train
 from tests.tiny import TOY, copy_study, scdc, write_tiny_study
+from tests.workflow.toy_studies import TWO_MODES, TWO_MODES_TRUTH, against_exact, calibrate_toy, modes
 
 SMALL = """
 [emulator]

@@ -7,10 +7,11 @@ import pytest
 
 from hpc_scdc.diagnostics.evaluation import Evaluation
 from hpc_scdc.emulators.diffusion.training import Trainer
-from hpc_scdc.emulators.lowrank import committee, kriging
+from hpc_scdc.emulators.lowrank import committee
 from hpc_scdc.errors import InputError, ScdcError
 from hpc_scdc.parallel import stop
 from hpc_scdc.similarity.likelihood import SiameseLikelihood
+from hpc_scdc.stats.gaussian_process import Kernel
 from hpc_scdc.study import load_study
 from hpc_scdc.workflow.pipeline import run_step, steps_left
 from hpc_scdc.workflow.steps import calibrate, evaluate, train, validate
@@ -45,7 +46,7 @@ def test_training_stopped_again_and_again_repeats_nothing(whole, without):
         run_step(study, "train")
     with (
         stops(),
-        counted(kriging, "fit_process") as processes,
+        counted(Kernel, "fit") as processes,
         counted(committee, "train_member") as members,
         counted(Trainer, "update", 3, signal.SIGINT),
     ):
@@ -103,9 +104,9 @@ def test_a_damaged_file_of_fixed_features_is_named_and_its_mend_works(whole, wit
     study = without(calibrate)
     with stops(), counted(SiameseLikelihood, "score", 1):
         run_step(study, "calibrate")
-    encoder = calibrate.plan(study).scratch / "encoder.safetensors"
+    encoder = calibrate.plan(study).scratch / "encoders.safetensors"
     encoder.write_bytes(b"")
-    with pytest.raises(InputError, match=r"encoder\.safetensors is damaged.*delete it"):
+    with pytest.raises(InputError, match=r"encoders\.safetensors is damaged.*delete it"):
         run_step(study, "calibrate")
     encoder.unlink()
     run_step(study, "calibrate")

@@ -10,7 +10,7 @@ import torch
 import xarray as xr
 
 import hpc_scdc
-from benchmarks import exact_joint
+from benchmarks.problems import five_quantities
 from hpc_scdc.parallel import devices
 from hpc_scdc.similarity.likelihood import SiameseLikelihood
 from hpc_scdc.study import load_study
@@ -34,12 +34,12 @@ SMALL = {
 
 @pytest.fixture(scope="module")
 def observed():
-    return exact_joint.observe(np.random.default_rng(0))
+    return five_quantities.observe(np.random.default_rng(0))
 
 
 @pytest.fixture(scope="module")
 def whole(tmp_path_factory, observed):
-    path = exact_joint.write_study(tmp_path_factory.mktemp("several") / "study", observed, 0, 200, **SMALL)
+    path = five_quantities.write_study(tmp_path_factory.mktemp("several") / "study", observed, 0, 200, **SMALL)
     for step in ("ingest", "train", "evaluate", "calibrate"):
         hpc_scdc.run(path, step)
     return load_study(path)
@@ -62,16 +62,23 @@ def test_the_posterior_is_the_exact_one_and_nothing_counts_twice(way, observed, 
     if way == "emulator":
         found = hpc_scdc.load_posterior(request.getfixturevalue("whole").folder)
     else:
-        found = exact_joint.by_function(observed, 0, **SMALL | {"calibration.max_stages": 1, "siamese.points": 400})
-    ratios, errors = exact_joint.compare(found, exact_joint.exact(observed, np.random.default_rng(0)))
+        found = hpc_scdc.calibrate_function(
+            lambda values, rng: five_quantities.simulate(np.array(list(values.values())), rng.standard_normal(2)),
+            dict.fromkeys(five_quantities.NAMES, (0, 1)),
+            observed,
+            overrides=five_quantities.SETTINGS | SMALL | {"calibration.max_stages": 1, "siamese.points": 400},
+        )
+    ours = np.column_stack([found.draws.to_numpy(), found.predictions.mass.sel(time=2050)])
+    exact = five_quantities.with_forecast(five_quantities.exact(observed, np.random.default_rng(0)))
+    ratios, errors = ours.std(axis=0) / exact.std(axis=0), (ours.mean(axis=0) - exact.mean(axis=0)) / exact.std(axis=0)
     assert 0.8 <= ratios.min() <= ratios.max() <= 1.3
     assert np.abs(errors).max() <= 0.5
 
 
 def test_each_map_keeps_its_grid_and_a_signed_one_its_sign(whole):
-    values = dict.fromkeys(exact_joint.NAMES, 0.2)
+    values = dict.fromkeys(five_quantities.NAMES, 0.2)
     drawn = hpc_scdc.load_emulator(whole.folder).draw(values, draws=20).mean(["run", "draw"])
-    truth = exact_joint.simulate(np.full(5, 0.2), np.zeros(2))
+    truth = five_quantities.simulate(np.full(5, 0.2), np.zeros(2))
     assert truth["thinning"].min() < -0.1
     np.testing.assert_allclose(drawn.thinning, truth["thinning"], atol=0.1 * np.abs(truth["thinning"]).max())
     np.testing.assert_allclose(drawn.thickness, truth["thickness"], rtol=0.02)

@@ -26,6 +26,9 @@ from hpc_scdc.workers import RUNS_AT_ONCE, Workers
 
 _MOST_VALIDATION_RUNS = 64  # They choose only two shares.
 _FEWEST_LATENTS, _MOST_LATENTS, _RUNS_A_LATENT = 16, 80, 4  # With fewer runs, a cell's regression overfits.
+# A run's true log odds are unknown, so its latents under the whole committee stand in for them. Those err too, and in
+# the same direction. With this factor, draws disagree about ice about as often as they disagree with the truth.
+_MARGIN_RESIDUALS = 3.0
 _CELLS_A_BAND = 8192  # So that ranks have bands to share.
 
 
@@ -141,7 +144,7 @@ class LowRankFitter:
         # The value's residuals have principal components of their own. The margin's are those of its coefficients.
         held_out, truth = stacked.held_out[rows], torch.cat([cells.scores, found.latents], dim=1)[rows].float()
         scores = residual_scores(value, mean, held_out, sample)
-        residuals = torch.cat([scores.float(), (truth - held_out)[:, margin.columns]], dim=1)
+        residuals = torch.cat([scores.float(), _MARGIN_RESIDUALS * (truth - held_out)[:, margin.columns]], dim=1)
         columns = self._tensor(np.arange(residuals.shape[1])).split([scores.shape[1], len(margin.columns)])
         basis = residual_basis(value, mean, held_out, sample, scores)
         model = LowRankModel(

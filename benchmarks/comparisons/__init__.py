@@ -1,0 +1,1 @@
+"""Our emulators and posteriors beside the methods in `peers/`."""

@@ -1,0 +1,1 @@
+"""Calibrations against worlds that the simulator gets wrong."""

@@ -1,0 +1,107 @@
+"""A map's misfit is found again from observations that were made with a known one."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.ndimage import gaussian_filter
+
+from hpc_scdc.io.grid import Grid
+from hpc_scdc.observations.map import MapObservationModel
+from hpc_scdc.observations.noise.fields import ObservationError
+from hpc_scdc.observations.preprocessor import fit_scaling
+from hpc_scdc.parallel.world import World
+from hpc_scdc.quantities.map.kind import Map
+from hpc_scdc.quantities.runs import RealRuns
+from hpc_scdc.released.discrepancy import as_released
+
+SHAPE, NOISE = (48, 40), 5.0
+MODEL = MapObservationModel(
+    Map("h", "m", Grid.of_shape(SHAPE)), np.ones(SHAPE, np.float32), ObservationError(NOISE), True
+)
+
+
+def smooth(length, rng, count=1):
+    """Of unit mean square, with the correlation exp(-r^2 / 2 length^2)."""
+    fields = gaussian_filter(rng.standard_normal((count, *SHAPE)), (0, *[length / 2**0.5] * 2), mode="wrap")
+    return fields / np.sqrt(np.square(fields).mean(axis=(1, 2), keepdims=True))
+
+
+PATTERNS = 200 * smooth(8, np.random.default_rng(0), 3)
+THETA = np.random.default_rng(1).random((150, 3))
+
+
+def simulate(theta):
+    return np.float32(2000 + np.tensordot(theta - 0.5, PATTERNS, 1))
+
+
+def inferred(error, seed=0, model=MODEL):
+    rng, places = np.random.default_rng(seed), np.arange(len(THETA))
+    observed = np.float32(simulate(rng.random((1, 3))) + NOISE * rng.standard_normal(SHAPE) + error)
+    runs = RealRuns(places, THETA, places, places % 10, simulate(THETA).__getitem__)
+    found = model.known_in(observed).with_discrepancy(observed, runs, False, rng, World())
+    return found, found.notes(observed[0], None)
+
+
+def test_a_right_model_is_reproduced_and_gets_less_misfit_than_its_noise():
+    notes = [inferred(0, seed)[1] for seed in range(8)]
+    assert all(each["reproduced"] and each["misfit_sd"] < NOISE for each in notes)
+    assert np.mean([each["surprising_share"] for each in notes]) < 0.01
+
+
+@pytest.mark.parametrize("size", [15, 150])
+def test_the_size_and_length_of_a_misfit_are_found(size):
+    short, long = (inferred(size * smooth(length, np.random.default_rng(2)))[1] for length in (0.75, 5))
+    assert not short["reproduced"] and not long["reproduced"]
+    # More, as some of it might have hidden among the parameters' effects.
+    assert all(0.75 * size < each["misfit_sd"] < 2 * size for each in (short, long))
+    assert short["misfit_length_cells"][1] < long["misfit_length_cells"][1] / 1.5
+
+
+def test_a_local_misfit_is_placed():
+    corner = np.zeros(SHAPE, bool)
+    corner[:10, :10] = True
+    misfit = inferred(150 * corner * smooth(1, np.random.default_rng(3)))[0].misfit
+    assert misfit.sd[corner].mean() > 2 * misfit.sd[~corner].mean()
+    surprising = np.abs(misfit.surprise) > 3
+    assert surprising[corner].mean() > 0.8 and surprising[~corner].mean() < 0.05
+
+
+def test_an_error_that_is_a_parameters_effect_cannot_be_seen():
+    assert inferred(0.3 * PATTERNS[0])[1]["reproduced"]
+
+
+def test_the_errors_drawn_have_the_stated_sd_and_heavy_tails():
+    misfit = inferred(60 * smooth(3, np.random.default_rng(4)))[0].misfit
+    errors = misfit.added_to(torch.zeros(2000, *SHAPE), torch.Generator().manual_seed(0)).numpy()
+    assert errors.std(axis=0) == pytest.approx(misfit.sd, rel=0.2)
+    assert np.mean((errors / errors.std(axis=0)) ** 4) > 3.2
+
+
+def test_a_few_points_are_enough():
+    unknown = np.where(np.random.default_rng(5).random(SHAPE) < 0.01, 0, np.nan)
+    assert inferred(unknown)[1]["reproduced"]
+    assert not inferred(unknown + 100 * smooth(2, np.random.default_rng(6)))[1]["reproduced"]
+
+
+def test_the_published_rule_infers_no_misfit():
+    places, observed = np.arange(len(THETA)), simulate(THETA[:1]) * np.float32(1.5)
+    runs = RealRuns(places, THETA, places, places % 10, simulate(THETA).__getitem__)
+    found = MODEL.with_discrepancy(observed, runs, True, np.random.default_rng(0), World())
+    assert found.misfit is None
+    best = simulate(THETA)[np.abs(simulate(THETA) - observed).mean(axis=(1, 2)).argsort()[:15]].mean(axis=0)
+    assert found.weights == pytest.approx(2 * best / observed[0] - 1, abs=1e-4)
+
+
+def test_a_released_calibration_keeps_its_weights_and_its_stored_misfit():
+    places, fields = np.arange(20), np.full((20, *SHAPE), 100, np.float32)
+    fields[:, 0, :2], fields[0, 0, 1] = (0, 100), 0
+    observed = np.where(np.arange(SHAPE[1]) < 2, 0, np.float32(125)) * np.ones(SHAPE, np.float32)
+    model = as_released(MODEL, observed, RealRuns(places, THETA[:20], places, places % 10, fields.__getitem__))
+    assert model.weights[0, :3] == pytest.approx([1, 0.5, 0.6])
+    stored = fit_scaling(torch.from_numpy(fields), 0, False) | {
+        "misfit": np.float32([0, 12, 0, 0])[:, None, None] + 0 * observed
+    }
+    noisy = model.preprocessor(stored, torch.device("cpu")).prepare(
+        torch.from_numpy(fields), torch.Generator().manual_seed(0)
+    )
+    assert float(noisy[:, :, 2:].std()) == pytest.approx(13, rel=0.05)
