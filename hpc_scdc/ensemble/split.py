@@ -9,7 +9,6 @@ from zlib import crc32
 import numpy as np
 
 from hpc_scdc.errors import InputError
-from hpc_scdc.progress import log
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.study.method import HoldoutSettings
 
@@ -80,12 +79,9 @@ def split_runs(
     sides = np.select([draws < holdout.test, draws >= 1 - holdout.validation], [TEST, VALIDATION], TRAIN).astype(object)
     for block, run in zip(blocks, ids, strict=True):
         sides[block] = earlier.get(run, sides[block])
-    if observed is not None:
-        sides[blocks[observed]] = TEST if holdout.test else "unused"
-    for side, share, order in ((TEST, holdout.test, draws), (VALIDATION, holdout.validation, -draws)):
-        if share and side not in sides and TRAIN in sides:
-            sides[np.where(sides == TRAIN, order, np.inf).argmin()] = side
-            log(f"so few runs left none for {side} by their ids, so one block was moved there")
+    if (unseen := None if observed is None else blocks[observed]) is not None:
+        sides[unseen] = TEST if holdout.test else "unused"
+    _mend_few(sides, draws, holdout, unseen)
     if (count := (sides == TRAIN).sum()) < _FEWEST_TRAINING_BLOCKS:
         raise InputError(
             f"{len(ids)} runs in blocks of {holdout.block} leave {count} blocks to train on, and at least "
@@ -93,6 +89,18 @@ def split_runs(
         )
     train, validation, test = (np.flatnonzero(sides[blocks] == side) for side in (TRAIN, VALIDATION, TEST))
     return Split(train, validation, test, blocks)
+
+
+def _mend_few(sides: np.ndarray, draws: np.ndarray, holdout: HoldoutSettings, unseen: int | None) -> None:
+    """Among a handful of blocks, chance may leave a side with too few. Only then does a block's side depend on others."""
+    for side, share, order in ((TEST, holdout.test, draws), (VALIDATION, holdout.validation, -draws)):
+        if share and side not in sides and TRAIN in sides:
+            sides[np.where(sides == TRAIN, order, np.inf).argmin()] = side
+    for block in np.argsort(np.abs(draws - 0.5)):
+        if (sides == TRAIN).sum() >= _FEWEST_TRAINING_BLOCKS:
+            break
+        if block != unseen and (sides == sides[block]).sum() > 1:
+            sides[block] = TRAIN
 
 
 def _uniform(run: str, block: int, seed: int) -> float:

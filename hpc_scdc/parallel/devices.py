@@ -6,6 +6,7 @@ import platform
 import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 
 import torch
 from threadpoolctl import threadpool_limits
@@ -73,6 +74,7 @@ def thread_count(cores: int, sharers: int) -> int:
 def claim(world: World, own_gpu: bool = False) -> torch.device:
     """Set this rank's threads, and return its device. Every rank must call it. NCCL needs an `own_gpu` for each."""
     _set_threads(thread_count(world.cores, world.core_sharers))
+    world.idle_cores = partial(idle_cores, world)
     _keep_freed_memory()
     device, fault = allot(world)
     if fault and own_gpu:

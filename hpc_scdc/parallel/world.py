@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import Any, NoReturn, TypeVar
 
@@ -39,6 +39,11 @@ class World(Workers):
     @property
     def leads(self) -> bool:
         return self.rank == 0
+
+    @cached_property
+    def idle_cores(self) -> Callable[[], AbstractContextManager[None]]:
+        """Lends the leader the cores of the ranks that wait for it. `devices.claim` sets it."""
+        return nullcontext
 
     def gather_bytes(self, content: bytes) -> list[bytes]:
         """Every rank's content, in rank order, on the leader; an empty list elsewhere."""
@@ -99,9 +104,7 @@ class World(Workers):
 
     def run(self, work: Callable[[int], Arrays], count: int) -> list[Arrays]:
         """As `share`, with the results on every rank. A lone piece may use the cores of the ranks that wait."""
-        from hpc_scdc.parallel.devices import idle_cores
-
-        with idle_cores(self) if count == 1 else nullcontext():
+        with self.idle_cores() if count == 1 else nullcontext():
             return self.for_all(self.share(count, work), count)
 
     def for_all(self, results: list[Arrays], count: int) -> list[Arrays]:

@@ -86,9 +86,7 @@ class KeptWork(Workers):
         self._parts, self._world, self._names = Parts(step, folder, world), world, (f"{name}{n}" for n in numbers())
 
     def run(self, work: Callable[[int], Arrays], count: int) -> list[Arrays]:
-        from hpc_scdc.parallel.devices import idle_cores
-
-        with idle_cores(self._world) if count == 1 else nullcontext():
+        with self._world.idle_cores() if count == 1 else nullcontext():
             return self._world.for_all(self._parts(next(self._names), count, work), count)
 
 

@@ -105,6 +105,7 @@ class _Training:
             whole = replace(self, runs=runs, space=chance.beside(self.space))
         parts = {}
         with process_group(world) if self.maps else nullcontext(world) as group:
+            group.idle_cores = world.idle_cores
             for place, name in enumerate(self.maps):
                 log(f"train: {name}")
                 with decisions.about(name):

@@ -81,7 +81,7 @@ def test_the_errors_of_counts_grow_with_them_as_poissons_do():
     model = fitted(theta, {"count": rng.poisson(4 * 100 ** theta[:, 0]).astype(float)})
     drawn = model.sample(np.array([[0.15, 0.5], [0.85, 0.5]]), rng, 2000)["count"].reshape(2, -1).numpy()
     means = 4 * 100 ** np.array([0.15, 0.85])
-    assert drawn.mean(axis=1) == pytest.approx(means, rel=0.1)
+    assert (np.abs(drawn.mean(axis=1) - means) < 0.5 * means**0.5).all()
     assert drawn.std(axis=1) == pytest.approx(means**0.5, rel=0.3)
 
 
