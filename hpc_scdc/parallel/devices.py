@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import torch
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from hpc_scdc.errors import InputError
 from hpc_scdc.parallel.world import World
@@ -22,11 +22,25 @@ def choose_device(place: int, gpus: int) -> torch.device:
     return torch.device("cuda", place % gpus) if gpus else torch.device("cpu")
 
 
+def driver_fault() -> str | None:
+    """Why the GPUs that torch counts cannot be used. It counts them without starting CUDA, so under any driver."""
+    try:
+        for number in range(torch.cuda.device_count()):
+            torch.cuda.get_device_properties(number)
+    except (RuntimeError, AssertionError, torch.cuda.DeferredCudaCallError) as error:
+        cause = " ".join(str(error).split())[:300]
+        return (
+            f"torch {torch.__version__} cannot start CUDA on {socket.gethostname()} ({cause}). Install a build of "
+            "torch for the CUDA version that nvidia-smi shows; CUDA_VISIBLE_DEVICES= (empty) uses no GPU."
+        )
+    return None
+
+
 def visible_gpus() -> list[str]:
     """A name for each that holds in every process. Its number does not: Slurm may call each rank's own GPU 0."""
     shown = os.environ.get("CUDA_VISIBLE_DEVICES", "").split(",")
     names = []
-    for number in range(torch.cuda.device_count()):
+    for number in range(0 if driver_fault() else torch.cuda.device_count()):
         label = shown[number].strip() if number < len(shown) and shown[0] else str(number)
         if label.startswith("MIG-"):  # The slices of one card may share its id.
             names.append(label)
@@ -74,6 +88,8 @@ def claim(world: World, own_gpu: bool = False) -> torch.device:
     """Set this rank's threads, and return its device. Every rank must call it. NCCL needs an `own_gpu` for each."""
     _set_threads(thread_count(world.cores, world.core_sharers))
     _keep_freed_memory()
+    if unusable := driver_fault():
+        log(f"warning: the CPU is used, as {unusable}")
     device, fault = allot(world)
     if fault and own_gpu:
         raise InputError(fault)
@@ -101,9 +117,12 @@ def idle_cores(world: World) -> Iterator[None]:
 
 
 def _set_threads(count: int) -> None:
+    # The heavy algebra is torch's; a second pool of spinning threads would only slow it. But a BLAS that is built on
+    # OpenMP has no pool of its own, and one that torch links to shares its count, so torch's is set last.
+    blas = ThreadpoolController().select(user_api="blas")
+    pools = [each["filepath"] for each in blas.info() if each.get("threading_layer") != "openmp"]
+    blas.select(filepath=pools).limit(limits=1)
     torch.set_num_threads(count)
-    # The heavy algebra is torch's; a second pool of spinning threads would only slow it.
-    threadpool_limits(1, user_api="blas")
 
 
 def _make_cuda_repeatable() -> None:

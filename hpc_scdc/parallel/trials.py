@@ -54,7 +54,9 @@ def of_ranks(world: World, launch: Launch, batch: int | None) -> Iterator[Findin
         yield Finding("ok", f"rank {rank}", f"{host}, {name}, {count} thread(s), {cores} core(s){shared}")
     if fault:
         yield Finding("FAULT", "GPUs", fault)
-    if device.type == "cpu" and os.environ.get("CUDA_VISIBLE_DEVICES", "") not in ("", "-1", "NoDevFiles"):
+    if unusable := next(filter(None, world.exchange(devices.driver_fault())), None):
+        yield Finding("FAULT", "GPUs", unusable)
+    elif device.type == "cpu" and os.environ.get("CUDA_VISIBLE_DEVICES", "") not in ("", "-1", "NoDevFiles"):
         mend = "Check the driver with nvidia-smi" if torch.version.cuda else "Install a build of torch with CUDA"
         yield Finding("FAULT", "GPUs", f"this job has a GPU, but torch {torch.__version__} sees none. {mend}.")
     if crowded := [host for host, _, count, cores, sharers in ranks if count * sharers > cores]:

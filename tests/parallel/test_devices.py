@@ -9,7 +9,8 @@ import pytest
 import torch
 
 from hpc_scdc.errors import InputError
-from hpc_scdc.parallel import devices
+from hpc_scdc.parallel import devices, trials
+from hpc_scdc.parallel.launch import Launch
 from hpc_scdc.parallel.world import World
 from hpc_scdc.study import load_study
 from hpc_scdc.tensors import AveragePool
@@ -82,6 +83,32 @@ def test_a_gpu_is_known_by_its_id_and_a_slice_by_its_own(monkeypatch):
     for shown, name in (("0", "card"), ("MIG-7", "MIG-7")):
         monkeypatch.setenv("CUDA_VISIBLE_DEVICES", shown)
         assert devices.visible_gpus() == [name]
+
+
+def test_under_a_driver_that_is_too_old_steps_use_the_cpu_and_the_doctor_says_why(monkeypatch, capsys):
+    def too_old(_):
+        raise RuntimeError("The NVIDIA driver on your system is too old (found version 11040).")
+
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(torch.cuda, "get_device_properties", too_old)
+    assert devices.claim(World(), own_gpu=True) == torch.device("cpu")
+    assert "driver on your system is too old" in capsys.readouterr().out
+    (fault,) = (each for each in trials.of_ranks(World(), Launch(), None) if each.verdict == "FAULT")
+    assert "too old" in fault.text and "nvidia-smi" in fault.text
+
+
+def test_torch_keeps_its_threads_beside_a_blas_that_is_built_on_openmp():
+    """Such an OpenBLAS passes its count on to OpenMP, and so does the stand-in."""
+    program = """
+import numpy, threadpoolctl, torch
+from hpc_scdc.parallel import devices, world
+openmp = threadpoolctl.ThreadpoolController().select(user_api="openmp")
+threadpoolctl.OpenBLASController.set_num_threads = lambda _, count: openmp.limit(limits=count)
+torch.get_num_threads()
+devices.claim(world.World())
+print(torch.get_num_threads())
+"""
+    assert run(sys.executable, "-c", program, OMP_NUM_THREADS="2") == (0, "2\n")
 
 
 def test_a_shared_gpu_is_refused_for_training_and_told_otherwise(monkeypatch, capsys):
