@@ -75,7 +75,7 @@ if [[ $logs == *\\* ]]; then
 fi
 mkdir -p "$logs"
 
-jobs=()
+jobs=() cluster=
 [[ -z $doctor ]] || steps=(train calibrate)
 for step in "${steps[@]}"; do
     script=$step
@@ -85,14 +85,17 @@ for step in "${steps[@]}"; do
         options+=(--time=10)
     elif ((${#jobs[@]})); then
         options+=(--dependency="afterok:${jobs[-1]}" --kill-on-invalid-dep=yes)
+        # Of several clusters Slurm would choose anew, and a job can only wait for one on its own.
+        [[ -z $cluster ]] || options+=(--clusters="$cluster")
     fi
     if ! job=$(sbatch --parsable "${options[@]}" "$SCDC_SLURM/$script.sbatch" "$study" "$@"); then
-        ((${#jobs[@]} == 0)) || scancel "${jobs[@]}"
+        ((${#jobs[@]} == 0)) || scancel ${cluster:+"--clusters=$cluster"} "${jobs[@]}"
         echo "submit.sh: Slurm refused the job for $step, so none is left queued. Mend $SCDC_SITE." >&2
         exit 2
     fi
     jobs+=("${job%%;*}")
+    [[ $job != *\;* ]] || cluster=${job#*;}
     echo "${doctor:+doctor for }$step: job ${jobs[-1]}"
 done
 echo "Logs: $logs"
-echo "To cancel: scancel ${jobs[*]}"
+echo "To cancel: scancel ${cluster:+--clusters=$cluster }${jobs[*]}"

@@ -1,6 +1,7 @@
 """Start, watch and end the jobs that hold Dask's workers. Here they are local processes."""
 
 import os
+import shlex
 import subprocess
 import sys
 from dataclasses import dataclass
@@ -78,3 +79,18 @@ def worker_environment(settings: DaskSettings) -> dict[str, str]:
     threads = {name: os.environ.get(name, str(settings.cores)) for name in _THREAD_VARIABLES}
     modules = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
     return threads | {"PYTHONPATH": modules, USER_PATH: os.environ.get("PYTHONPATH", "")}
+
+
+def around_prologue(settings: DaskSettings) -> list[str]:
+    """The shell lines that give a job `worker_environment`, but for what the user's prologue among them changes."""
+    environment = {name: shlex.quote(value) for name, value in worker_environment(settings).items()}
+    threads = f"${{OMP_NUM_THREADS:-{settings.cores}}}"
+    inherited = [name for name in _THREAD_VARIABLES if name == "OMP_NUM_THREADS" or name in os.environ]
+    return [
+        *(f"export {name}={environment[name]}" for name in inherited),
+        f"export PYTHONPATH={environment[USER_PATH]}",
+        *settings.prologue,
+        *(f'export {name}="${{{name}:-{threads}}}"' for name in _THREAD_VARIABLES),
+        f'export {USER_PATH}="${{PYTHONPATH:-}}"',
+        f'export PYTHONPATH={environment["PYTHONPATH"]}"${{PYTHONPATH:+:$PYTHONPATH}}"',
+    ]

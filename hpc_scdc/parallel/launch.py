@@ -36,7 +36,10 @@ _OF_A_RANK = re.compile(
     | SCDC_(LAUNCHER|STOP_FILE)""",
     re.VERBOSE,
 )
-_OF_A_JOB = re.compile(r"SLURM_(?!CONF|CLUSTERS$|JWT$|ACCOUNT$|PARTITION$|QOS$|MPI_TYPE$)\w+")
+_OF_A_JOB = re.compile(
+    r"SLURM_(?!CONF|CLUSTERS$|JWT$|ACCOUNT$|PARTITION$|QOS$|MPI_TYPE$)\w+"
+    r"|PBS_((JOB|NODE|ARRAY|O_|NUM_)\w+|TASKNUM|MOMPORT|QUEUE|ENVIRONMENT|GPUFILE|NP)|NCPUS"
+)
 
 
 @dataclass(frozen=True)

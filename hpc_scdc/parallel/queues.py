@@ -15,7 +15,7 @@ from pathlib import Path
 from distributed import SpecCluster
 
 from hpc_scdc.errors import InputError
-from hpc_scdc.parallel.jobs import PROGRAM, Ranks, worker_environment
+from hpc_scdc.parallel.jobs import PROGRAM, Ranks, around_prologue
 from hpc_scdc.parallel.launch import outside_job
 from hpc_scdc.study.dask import DaskSettings
 
@@ -26,6 +26,10 @@ _COMMANDS = {
 # A listing may be a cache's, which lacks new jobs. A job that left no word is gone once unlisted for so long.
 _UNLISTED_SECONDS = {"slurm": 60.0, "pbs": 300.0}
 _MOST_SECONDS_BETWEEN_QUERIES = 30.0  # Sites ask that their queue is not polled often.
+# With the cluster or server that took the job. dask-jobqueue keeps only the number, which is another job's elsewhere.
+_JOB_ID = {"slurm": r"(?P<job_id>\d+(( on cluster |;)\S+)?)", "pbs": r"(?P<job_id>\d+\S*)"}
+# From lines of an id and any option for its cluster, one line of arguments for each cluster.
+_BY_CLUSTER = """awk '{ids[$2] = ids[$2] " " $1} END {for (cluster in ids) print cluster ids[cluster]}'"""
 # dask-jobqueue's own requests are always for one task, with its cores and memory.
 _REPLACED = ["#SBATCH -n ", "#SBATCH --cpus-per-task", "#SBATCH --mem", "#SBATCH -t ", "#PBS -l "]
 
@@ -70,7 +74,9 @@ def requests(settings: DaskSettings, ranks: Ranks) -> list[str]:
 
 @dataclass
 class _Job:
-    id: str
+    number: str
+    place: str
+    """The argument that makes the queue's commands ask the job's cluster or server. Empty for the default one."""
     farewell: Path
     """The job makes this file as it ends, unless it is killed outright or never starts."""
     listed_at: float
@@ -87,7 +93,7 @@ class QueueJobs:
         self._looked = time.monotonic()
         # It gathers job ids, and cancels them when its input ends: even if this process is killed.
         self._canceller = subprocess.Popen(
-            ["sh", "-c", f"trap '' HUP INT TERM USR1; exec xargs -r {cancel}"],
+            ["sh", "-c", f"trap '' HUP INT TERM USR1; {_BY_CLUSTER} | xargs -r -L 1 {cancel}"],
             bufsize=0,
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
@@ -117,7 +123,8 @@ class QueueJobs:
             worker_extra_args=[shlex.quote(f"--private={self._private}"), f"--copies={self.workers_per_job}"],
         )
         withheld = [word for variable in os.environ.keys() - outside_job() for word in ("-u", variable)]
-        job.submit_command = shlex.join(["env", *withheld, self._submit, *self._log_options(log)])
+        job.submit_command = shlex.join(["env", *withheld, self._submit, *self._options(log)])
+        job.job_id_regexp = _JOB_ID[settings.cluster]
         try:
             self._cluster.sync(job.start)
         except RuntimeError as error:
@@ -126,9 +133,12 @@ class QueueJobs:
                 f"`{self._submit}` refused a worker's job ({reason}). Mend queue, account, cores, memory_gb, "
                 "walltime or directives under [dask], or name the request that the site refuses in dask.omit."
             ) from None
-        self._jobs[name] = _Job(job.job_id, farewell, time.monotonic())
+        job_id, *cluster = re.split(" on cluster |;", job.job_id)
+        option = "".join(f"--clusters={each}" for each in cluster)
+        server = "".join(re.findall(r"@\S+$", settings.queue or ""))
+        self._jobs[name] = _Job(re.split(r"\D", job_id)[0], option or server, farewell, time.monotonic())
         assert self._canceller.stdin is not None
-        self._canceller.stdin.write(f"{job.job_id}\n".encode())
+        self._canceller.stdin.write(f"{job_id} {option}\n".encode())
 
     def ended(self, working: set[str]) -> list[str]:
         now = time.monotonic()
@@ -137,7 +147,7 @@ class QueueJobs:
         self._looked, listed = now, self._listed()
         names = []
         for name, job in self._jobs.items():
-            if name in working or job.id in (listed or ()):
+            if name in working or (job.place, job.number) in (listed or ()):
                 job.listed_at = now
             lost = listed is not None and now - job.listed_at > _UNLISTED_SECONDS[self._settings.cluster]
             if lost or job.farewell.exists():
@@ -150,33 +160,34 @@ class QueueJobs:
         self._canceller.communicate()
 
     def _prologue(self, log: Path, farewell: Path) -> list[str]:
-        exports = worker_environment(self._settings)
+        lines = [f"trap {shlex.quote(f'touch {shlex.quote(str(farewell))} 2>/dev/null')} EXIT"]
+        if self._settings.cluster == "pbs":
+            # PBS hands over its own log only some time after the job has ended, and starts a job in the home folder.
+            lines = [f"exec >>{shlex.quote(str(log))} 2>&1", *lines, f"cd {shlex.quote(str(Path.cwd()))}"]
         if self._ranks.count > 1 and "cores" not in self._settings.omit:
-            exports["SRUN_CPUS_PER_TASK"] = str(self._settings.cores)  # Since Slurm 22.05, srun does not inherit it.
-        return [
-            # PBS hands over its own log only some time after the job has ended.
-            *([f"exec >>{shlex.quote(str(log))} 2>&1"] if self._settings.cluster == "pbs" else []),
-            f"trap {shlex.quote(f'touch {shlex.quote(str(farewell))} 2>/dev/null')} EXIT",
-            *self._settings.prologue,
-            *(f"export {key}={shlex.quote(value)}" for key, value in exports.items()),
-        ]
+            # Since Slurm 22.05, srun does not inherit it.
+            lines.append(f"export SRUN_CPUS_PER_TASK={self._settings.cores}")
+        return [*lines, *around_prologue(self._settings)]
 
-    def _listed(self) -> set[str] | None:
-        """The ids of this user's jobs; None if the queue does not answer, or is not due to be asked."""
+    def _listed(self) -> set[tuple[str, str]] | None:
+        """The places and numbers of this user's jobs; None if a queue does not answer, or is not due to be asked."""
         # Everyone shares the queue's controller, so it is asked less and less often.
         if time.monotonic() - self._asked < self._pause:
             return None
         self._asked, self._pause = time.monotonic(), min(1.3 * self._pause, _MOST_SECONDS_BETWEEN_QUERIES)
-        try:
-            answer = subprocess.run(
-                [*self._query, getpass.getuser()], capture_output=True, text=True, check=True, timeout=20
-            )
-        except (OSError, subprocess.SubprocessError):
-            return None
-        return set(re.findall(r"^\s*(\d+)", answer.stdout, re.MULTILINE))
+        listed: set[tuple[str, str]] = set()
+        for place in {job.place for job in self._jobs.values()}:
+            command = [*self._query, getpass.getuser(), *filter(None, [place])]
+            try:
+                answer = subprocess.run(command, capture_output=True, text=True, check=True, timeout=20)
+            except (OSError, subprocess.SubprocessError):
+                return None
+            listed |= {(place, number) for number in re.findall(r"^\s*(\d+)", answer.stdout, re.MULTILINE)}
+        return listed
 
-    def _log_options(self, log: Path) -> list[str]:
+    def _options(self, log: Path) -> list[str]:
         """As arguments, because dask-jobqueue's header would split a path at its spaces."""
         if self._settings.cluster == "slurm":
             return ["--no-requeue", f"--output={str(log).replace('%', '%%')}"]
-        return ["-j", "oe", "-o", str(log.with_suffix(".pbs.log"))]
+        # Without -V a job has none of the modules that are loaded here. Slurm passes them on by itself.
+        return ["-V", "-j", "oe", "-o", str(log.with_suffix(".pbs.log"))]

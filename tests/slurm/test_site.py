@@ -33,6 +33,19 @@ def asked(folder, environment, *flags):
     return [" ".join(word for word in words[:-2] if not word.startswith(COMMON)) for words in lines]
 
 
+def test_a_chain_on_another_cluster_is_cancelled_there(programs, tmp_path):
+    environment = programs("site.sh", "OPTIONS=(--clusters=far,near)")
+    bodies = {
+        "sbatch": 'case "$*" in *--clusters=far\\ *train.sbatch*) exit 1 ;; esac; echo "7;far"',
+        "scancel": 'echo "scancel $*"',
+    }
+    for name, body in bodies.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
+        (tmp_path / name).chmod(0o755)
+    code, output = run(ROOT / "slurm/submit.sh", "study.toml", **environment)
+    assert code == 2 and "scancel --clusters=far 7 7\n" in output
+
+
 def test_the_gpu_example_keeps_cpu_and_gpu_steps_apart(programs, tmp_path):
     cpu = "--account=ice-cpu --partition=cpu --time=08:00:00 --mem=64G"
     gpu = "--ntasks-per-node=4 --gres=gpu:a100:4 --account=ice-gpu --partition=gpu --time=04:00:00 --qos=gpu"
