@@ -1,5 +1,6 @@
 """Run a study from Python, and load what it made."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +15,7 @@ from hpc_scdc.storage.formats import read_json
 from hpc_scdc.study import load_study
 from hpc_scdc.workflow.pipeline import run_step, run_study
 from hpc_scdc.workflow.results.posterior import read_posterior, read_predictions, read_run_weights
+from hpc_scdc.workflow.standing import why_stale
 from hpc_scdc.workflow.steps import project
 
 if TYPE_CHECKING:
@@ -61,9 +63,14 @@ def load_emulator(folder: Path | str) -> "Emulator":
 
 
 def load_posterior(folder: Path | str) -> Posterior:
-    """The posterior in a folder `calibrations/<name>`; for an output folder, the one named "main"."""
+    """The posterior in a folder `calibrations/<name>`; for an output folder, the one named "main".
+
+    It warns if the study, the runs or the emulator have changed since the posterior was made.
+    """
     folder = _inner(Path(folder), "calibrations/main")
     draws, space = read_posterior(folder)
+    if reason := why_stale(folder):
+        warnings.warn(f"{folder}: this posterior is out of date, as {reason}. Run the study again.", stacklevel=2)
     summary = read_json(folder / "summary.json", "summary")
     return Posterior(space.labelled(draws), summary, read_predictions(folder), read_run_weights(folder))
 

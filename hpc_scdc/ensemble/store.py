@@ -41,6 +41,8 @@ class Stored:
     """(run,): which runs have it."""
     notes: dict[str, Any] = field(default_factory=dict)
     """How the runs were read, and which were left out."""
+    digest: str = ""
+    """The store's when it was opened."""
 
     @property
     def by_run(self) -> bool:
@@ -69,6 +71,10 @@ class Stored:
             shape = (1 if self.by_run else len(self.present), *self.quantity.shape)
             return np.frombuffer(bytearray(content), self.quantity.dtype).reshape(shape)
         except (OSError, RuntimeError, ValueError) as error:
+            if self.digest and Ensemble.open(self.store).digest != self.digest:
+                raise InputError(
+                    f"{self.store} was replaced by another `ingest` while it was being read. Repeat this command."
+                ) from error
             raise _not_whole(self.store) from error
 
     @cached_property
@@ -104,7 +110,7 @@ class Ensemble:
             space, runs = ParameterSpace.from_json(contents["prior"]), np.arange(len(contents["ids"]))
             arrays = {
                 entry["variable"]: Stored(
-                    path, from_json(entry), ~np.isin(runs, entry.get("lacking", ())), entry["notes"]
+                    path, from_json(entry), ~np.isin(runs, entry.get("lacking", ())), entry["notes"], attrs["digest"]
                 )
                 for entry in (contents, *contents.get("others", ()))
             }

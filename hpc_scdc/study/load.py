@@ -19,7 +19,7 @@ from hpc_scdc.study.site import dask_assignments, site_file
 from hpc_scdc.text import decode_text
 
 _MOST_BYTES = 2**20
-_PATH_KEYS = ("output", "files", "table", "file", "geometry")
+_PATH_KEYS = ("output", "files", "table", "file", "error_file", "geometry")
 _SITE_WORDS = ("walltime", "queue", "account")
 _TYPOGRAPHY = str.maketrans("\u201c\u201d\u201e\u2018\u2019\u00a0\u2212", '"""\'\' -', "\u200b")
 
@@ -75,13 +75,13 @@ def make_study(settings: dict[str, Any], path: Path, overrides: Mapping[str, Any
     _refuse_tables_as_maps(settings.get("quantities"), path)
     if isinstance(own := settings.get("dask", {}), dict) and (of_site := site_dask()):
         settings = settings | {"dask": of_site | own}
-    try:
-        return Study.from_settings(settings, path)
-    except ValidationError as error:
-        if any(_lower_keyword(settings, fault) for fault in error.errors()):
-            return make_study(settings, path)
-        faults = dict.fromkeys(_describe(fault) for fault in error.errors())
-        raise InputError(f"{path}: " + "; ".join(faults)) from None
+    while True:
+        try:
+            return Study.from_settings(settings, path, dict(overrides or {}))
+        except ValidationError as error:
+            if not any(_lower_keyword(settings, fault) for fault in error.errors()):
+                faults = dict.fromkeys(_describe(fault) for fault in error.errors())
+                raise InputError(f"{path}: " + "; ".join(faults)) from None
 
 
 def site_dask() -> dict[str, Any]:

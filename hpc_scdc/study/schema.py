@@ -51,6 +51,7 @@ class Study(Section):
     projection: ProjectionSettings = ProjectionSettings.model_validate({})
 
     _file: Path = PrivateAttr(Path("study.toml"))
+    _overrides: dict[str, Any] = PrivateAttr(default_factory=dict)
 
     @model_validator(mode="before")
     @classmethod
@@ -108,15 +109,19 @@ class Study(Section):
         return self
 
     @classmethod
-    def from_settings(cls, settings: dict[str, Any], file: Path) -> "Study":
-        """Validate `settings`, whose paths are relative to `file`."""
+    def from_settings(cls, settings: dict[str, Any], file: Path, overrides: dict[str, Any] | None = None) -> "Study":
+        """Validate `settings`, whose paths are relative to `file`, and in which `overrides` are laid over its own."""
         study = cls.model_validate(settings)
-        study._file = file.absolute()
+        study._file, study._overrides = file.absolute(), overrides or {}
         return study
 
     @property
     def file(self) -> Path:
         return self._file
+
+    @property
+    def overrides(self) -> dict[str, Any]:
+        return self._overrides
 
     def resolve(self, path: str) -> Path:
         """A path of the study file, made absolute."""

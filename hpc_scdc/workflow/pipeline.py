@@ -14,6 +14,7 @@ from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.progress import log
 from hpc_scdc.study import Study
+from hpc_scdc.workflow.origin import note_origin
 
 STEPS = ("simulate", "ingest", "train", "evaluate", "calibrate", "validate", "report")
 _ON_EVERY_RANK = ("train", "evaluate", "calibrate", "validate")
@@ -79,6 +80,8 @@ def run_study(study: Study) -> None:
 def _run(study: Study, step: str, world: World) -> None:
     if step in _ON_EVERY_RANK:
         module(step).run(study, world)
+        if step == "calibrate" and world.leads:
+            note_origin(study)
     else:
         _run_on_leader(study, step, world)
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from importlib import metadata
 from pathlib import Path
 from typing import Any, Literal
-from urllib.parse import quote
+from urllib.parse import quote, unquote
 
 from hpc_scdc.errors import InputError, ScdcError
 from hpc_scdc.parallel.world import World
@@ -27,6 +27,11 @@ State = Literal["new", "done", "stale", "running", "stopped"]
 _LIBRARIES = ("torch", "numpy", "scipy", "xarray", "zarr", "dask", "mpi4py", "h5py")
 # Long enough to outlast a `scdc status` that is testing the lock, and a killed job's last breath.
 _LOCK_SECONDS = 3.0
+# The commands that go on reading a step's results for as long as they run.
+_READERS = {
+    "ingest": ("train", "evaluate", "calibrate", "validate", "project"),
+    "train": ("evaluate", "calibrate", "validate", "project"),
+}
 
 
 @dataclass(frozen=True)
@@ -46,6 +51,10 @@ class Plan:
     """Outputs that it need not have. They are set aside and brought back with the others."""
     notes: dict[str, Any] = field(default_factory=dict)
     """Recorded, but without effect on staleness."""
+
+    @property
+    def command(self) -> str:
+        return self.name.partition("/")[0]
 
     @property
     def record_file(self) -> Path:
@@ -86,7 +95,7 @@ class Plan:
         state = self.state()
         if state == "done":
             return
-        command = self.name.partition("/")[0]
+        command = self.command
         cause = {"new": "has not been run", "stopped": "has not finished"}.get(state) or (
             f"is out of date ({', '.join(self.changes()) or 'its outputs'} changed)"
         )
@@ -141,6 +150,8 @@ def perform(plan: Plan, work: Callable[[], None], world: World | None = None) ->
 def _begin(plan: Plan) -> bool:
     """Make the output folder ready for `plan`. False if nothing is left to do."""
     state = plan.state()
+    if state != "done":
+        _refuse_overlap(plan)
     if state == "stale":
         log(f"{plan.name}: out of date ({', '.join(plan.changes()) or 'its outputs'} changed)")
     if plan.costly and state in ("new", "stale"):
@@ -156,6 +167,20 @@ def _begin(plan: Plan) -> bool:
         write_json(plan.record_file, "step", _new_record(plan))
     plan.scratch.mkdir(exist_ok=True)
     return True
+
+
+def _refuse_overlap(plan: Plan) -> None:
+    """No step replaces what a running one reads, or starts on what is being replaced. It holds its own lock by now."""
+    for lock in sorted(plan.record_file.parent.glob("*.lock")):
+        other = Plan(unquote(lock.stem).replace("-", "/", 1), plan.folder, {}, ())
+        reads = other.command in _READERS.get(plan.command, ())
+        writes = plan.command in _READERS.get(other.command, ()) and not (other.record() or {}).get("done")
+        if (reads or writes) and other.running():
+            clash = f"reads what `{plan.command}` would replace" if reads else f"replaces what `{plan.command}` reads"
+            raise InputError(
+                f"{plan.folder}: another job is running `{other.name}` here, which {clash}. Wait for it or cancel it, "
+                "or give this study another `output`."
+            )
 
 
 def _end(plan: Plan, done: bool, seconds: float, ranks: int) -> None:

@@ -1,10 +1,15 @@
 """Where each step of a study stands, for `scdc status` and the report. Quick, and changes nothing."""
 
+from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 
+from hpc_scdc.ensemble.store import Ensemble
 from hpc_scdc.errors import InputError
 from hpc_scdc.report.results import Step
+from hpc_scdc.storage.formats import read_json
 from hpc_scdc.study import Study
+from hpc_scdc.workflow.origin import origin
 from hpc_scdc.workflow.pipeline import why_skipped
 from hpc_scdc.workflow.plan import Plan
 from hpc_scdc.workflow.steps import calibrate, evaluate, ingest, project, simulate, train, validate
@@ -39,6 +44,28 @@ def judged(name: str, plan: Plan) -> Step:
     state = "running" if plan.running() else plan.state()
     reason = f"{', '.join(plan.changes()) or 'its outputs'} changed" if state == "stale" else ""
     return Step(name, state, reason, plan.record())
+
+
+def why_stale(calibration: Path) -> str | None:
+    """Why the results in a folder `calibrations/<name>` are out of date, by what can still be found round it."""
+    output, name = calibration.resolve().parent.parent, calibration.resolve().name
+    records = {step: Plan(step, output, {}, ()).record() for step in ("ingest", "train", f"calibrate/{name}")}
+    if unfinished := [step for step, record in records.items() if record and not record["done"]]:
+        return f"`{unfinished[0]}` has been started again, and has not finished"
+    _, trained, calibrated = ((record or {}).get("settings", {}) for record in records.values())
+    with suppress(InputError):  # Large results are often deleted once the posterior is there.
+        digest = read_json(output / "emulator" / "emulator.json", "emulator")["digest"]
+        if calibrated.get("the emulator", digest) != digest:
+            return "the emulator has changed"
+        digest = Ensemble.open(output / "ensemble.zarr").digest
+        if trained.get("the ensemble", digest) != digest:
+            return "the ensemble has changed"
+    if study := origin(output, name):
+        for step in ("ingest", "train", "calibrate"):
+            with suppress(InputError):
+                if (plan := _STEPS[step][0](study)).state() == "stale" and (changes := plan.changes()):
+                    return f"{', '.join(changes)} changed since `{step}` ran"
+    return None
 
 
 def _own_standing(study: Study, name: str) -> Step:

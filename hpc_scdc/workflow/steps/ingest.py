@@ -85,7 +85,10 @@ def run(study: Study) -> None:
     if prepared and study.quantities:
         _refuse_unusable_series(study, prepared[1])
     perform(planned, lambda: _ingest(study, planned.scratch, *(prepared or prepare(study))))
-    ensure_observations(study)
+    if Plan(f"calibrate/{study.calibration.name}", study.folder, {}, ()).running():
+        log("ingest: the observations are left as they are, since a calibration is running against them")
+    else:
+        ensure_observations(study)
 
 
 def prepare(study: Study) -> Prepared:
