@@ -11,6 +11,14 @@ from hpc_scdc.study.section import Section
 _EXAMPLE = '{ distribution = "norm", loc = 8, scale = 4 }'
 # What statisticians write, for what scipy calls it.
 _USUAL_NAMES = {"normal": "norm", "gaussian": "norm", "lognormal": "lognorm", "exponential": "expon", "student": "t"}
+_BOUNDS = {
+    "truncnorm": "`a` and `b` count in standard deviations from `loc`; use 'norm', which min and max cut",
+    "truncexpon": "`b` counts in `scale`s from `loc`; use 'expon', which min and max cut",
+    "truncpareto": "`c` counts in `scale`s from `loc`; use 'pareto', which min and max cut",
+    "truncweibull_min": "`a` and `b` count in `scale`s from `loc`; use 'weibull_min', which min and max cut",
+    "uniform": "`scale` is the width, and not the upper bound",
+    "triang": "`scale` is the width, and `c` the peak's share of it",
+}
 
 
 class ParameterRange(Section):
@@ -23,7 +31,7 @@ class ParameterRange(Section):
     prior: dict[str, Any] | None = Field(
         default=None,
         description="A continuous `distribution` of `scipy.stats` with its keywords, in physical units on either "
-        "`scale`. It is cut to `min` and `max`.",
+        "`scale`. It is cut to `min` and `max`, so `norm` serves for `truncnorm`, whose `a` and `b` count in sds.",
     )
     choices: tuple[str | bool | int | float, ...] | None = Field(
         default=None, description="Unordered labels, as text, numbers or booleans, in place of `min` and `max`."
@@ -81,7 +89,38 @@ class ParameterRange(Section):
             raise ValueError(f"min ({self.min:g}) must be below max ({self.max:g}); swap or widen them")
         if self.scale == "log" and self.min <= 0:
             raise ValueError('a log scale needs min above 0; raise min, or use scale = "linear"')
+        cut = (self.prior or {}).get("distribution", "").startswith("trunc")
+        if cut and self._misread_bounds and (self._support[0] >= self.max or self._support[1] <= self.min):
+            raise ValueError(f"the prior has no mass between min and max: {self._misread_bounds}")
         return self
+
+    @property
+    def caution(self) -> str:
+        """On keywords that look like physical bounds, which scipy does not take them for. Empty if none do."""
+        if not self._misread_bounds or self.prior is None or self.min is None or self.max is None:
+            return ""
+        given = set(self.prior.values())
+        cut_elsewhere = {self.min, self.max} <= given and not math.isclose(self._support[1], self.max, rel_tol=1e-3)
+        off_centre = (
+            self.prior["distribution"] == "truncnorm"
+            and 0 < self.prior["a"] < self.prior.get("loc", 0) < self.prior["b"]
+        )
+        return self._misread_bounds if cut_elsewhere or off_centre else ""
+
+    @property
+    def _support(self) -> tuple[float, float]:
+        from scipy import stats
+
+        keywords = dict(self.prior or {})
+        low, high = getattr(stats, keywords.pop("distribution")).support(**keywords)
+        return float(low), float(high)
+
+    @property
+    def _misread_bounds(self) -> str:
+        """What the keywords of a bounded distribution mean, and where they put it. Empty for any other."""
+        if not (meaning := _BOUNDS.get(name := (self.prior or {}).get("distribution", ""))):
+            return ""
+        return f"in '{name}', {meaning}. As it stands, it goes from {self._support[0]:g} to {self._support[1]:g}"
 
     def _check_choice(self, count: int) -> Self:
         if self.prior is not None:

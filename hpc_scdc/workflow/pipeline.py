@@ -45,6 +45,11 @@ def stated_prior(study: Study) -> Prior:
         raise InputError(f"{study.file}: {error}") from None
 
 
+def prior_cautions(study: Study) -> list[str]:
+    cautions = {name: stated.caution for name, stated in study.parameters.items()}
+    return [f"Caution: parameters.{name}.prior: {caution}" for name, caution in cautions.items() if caution]
+
+
 def steps_left(study: Study) -> list[str]:
     """The steps that the study needs, from the first that is not up to date. The report is always last."""
     needed = [step for step in STEPS[:-1] if not why_skipped(study, step)]
@@ -78,6 +83,8 @@ def run_study(study: Study) -> None:
 
 
 def _run(study: Study, step: str, world: World) -> None:
+    for caution in prior_cautions(study) if step in ("ingest", "calibrate") else ():
+        log(f"{step}: {caution}")
     if step in _ON_EVERY_RANK:
         module(step).run(study, world)
         if step == "calibrate" and world.leads:

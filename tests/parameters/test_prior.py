@@ -10,6 +10,7 @@ from hpc_scdc.errors import InputError
 from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.study.load import make_study
+from hpc_scdc.study.parameters import ParameterRange
 
 QUANTILES = np.array([1e-9, 1e-3, 0.2, 0.5, 0.9, 1 - 1e-9])
 
@@ -98,3 +99,22 @@ def test_one_keyword_can_be_set_even_under_a_dotted_name():
 def test_a_fault_is_named_with_its_parameter(entry, message):
     with pytest.raises(InputError, match=rf"parameters\.a.*{message}"):
         prior_of(a=entry)
+
+
+@pytest.mark.parametrize(
+    ("prior", "doubtful"),
+    [
+        ({"distribution": "truncnorm", "a": 4, "b": 12, "loc": 8, "scale": 0.5}, True),
+        ({"distribution": "truncnorm", "a": 5, "b": 11, "loc": 8, "scale": 0.5}, True),
+        ({"distribution": "truncnorm", "a": -1, "b": 1, "loc": 8, "scale": 4}, False),
+        ({"distribution": "uniform", "loc": 4, "scale": 12}, True),
+        ({"distribution": "uniform", "loc": 4, "scale": 8}, False),
+    ],
+)
+def test_keywords_that_look_like_physical_bounds_get_a_caution(prior, doubtful):
+    assert bool(ParameterRange(min=4, max=12, prior=prior).caution) == doubtful
+
+
+def test_a_truncated_normal_beyond_its_range_is_refused_with_what_its_keywords_mean():
+    with pytest.raises(ValueError, match=r"count in standard deviations.*from 24 to 56"):
+        ParameterRange(min=4, max=12, prior={"distribution": "truncnorm", "a": 4, "b": 12, "loc": 8, "scale": 4})

@@ -18,7 +18,7 @@ from hpc_scdc.workflow.checking.findings import Findings, show
 from hpc_scdc.workflow.checking.maps import MapCheck
 from hpc_scdc.workflow.checking.series import SeriesCheck
 from hpc_scdc.workflow.costs.seconds import estimate_costs
-from hpc_scdc.workflow.pipeline import stated_prior
+from hpc_scdc.workflow.pipeline import prior_cautions, stated_prior
 from hpc_scdc.workflow.steps.ingest import MapFiles, awaits_simulation, prepare
 
 
@@ -29,7 +29,7 @@ def run(study: Study, png: Path | None = None) -> None:
     if awaits_simulation(study):
         show("Runs", ["none yet: run `scdc simulate`, then check again to see the fields"])
         if study.parameters:
-            show("Parameters", _parameter_lines(prior))
+            show("Parameters", [*_parameter_lines(prior), *prior_cautions(study)])
         if study.quantities:
             show("Quantities", [_heading(study, stated) for stated in study.stated_quantities])
         return
@@ -76,7 +76,8 @@ def _heading(study: Study, stated: Stated) -> str:
 
 
 def _show_parameters(study: Study, design: Design) -> None:
-    show("Parameters", [*_parameter_lines(Prior.of(design.space, study.parameters)), *design.remarks])
+    lines = _parameter_lines(Prior.of(design.space, study.parameters))
+    show("Parameters", [*lines, *prior_cautions(study), *design.remarks])
 
 
 def _parameter_lines(prior: Prior) -> list[str]:
