@@ -21,7 +21,7 @@ from hpc_scdc.parallel.world import World
 from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.quantities.kinds import AnyQuantity
-from hpc_scdc.quantities.map.kind import Map
+from hpc_scdc.quantities.map.kind import Map, log_unit
 from hpc_scdc.quantities.map.observation_model import MapObservationModel
 from hpc_scdc.quantities.quantity import ObservationModel
 from hpc_scdc.quantities.series.kind import Series, predictions_dataset
@@ -132,7 +132,8 @@ def _quantity(study: Study, stated: Stated, name: str, sample: Any) -> AnyQuanti
     if len(shape := np.shape(sample)) != 2:
         raise InputError(f"`observation` has shape {shape}. Give one map, (y, x).")
     keys = study.map_keys(stated)
-    return Map(name, units, Grid.of_shape(shape), keys.transform, keys.signed)
+    unit = log_unit(units, float(np.nan_to_num(np.abs(np.asarray(sample, float))).max()))
+    return Map(name, units, Grid.of_shape(shape), keys.transform, keys.signed, log_unit=unit)
 
 
 def _observed(study: Study, stated: Stated, quantity: AnyQuantity, given: Any) -> tuple[ObservationModel, np.ndarray]:

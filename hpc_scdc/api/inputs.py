@@ -8,6 +8,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from hpc_scdc.errors import InputError
+from hpc_scdc.io.times.dates import date_years, is_date
 
 
 def as_numbers(values: ArrayLike, argument: str, dtype: type = np.float32) -> np.ndarray:
@@ -23,6 +24,12 @@ def times_of(series: Any, name: str) -> np.ndarray:
         index = series.get_index(series.dims[-1])
     else:
         index = series.axes[-1] if isinstance(series, pd.Series | pd.DataFrame) else pd.RangeIndex(np.shape(series)[-1])
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    elif isinstance(index, pd.TimedeltaIndex):  # As numbers they would be nanoseconds.
+        index = index / pd.Timedelta(days=365.25)
+    elif len(index) and all(isinstance(each, str) and is_date(each) for each in index):
+        index = pd.Index(date_years(list(index), lambda _: f"the times of {name}"))
     if isinstance(index, pd.DatetimeIndex | xr.CFTimeIndex):
         index = xr.DataArray(index).dt.decimal_year.to_series()
     times = np.asarray(pd.to_numeric(index, errors="coerce"), dtype=np.float64)

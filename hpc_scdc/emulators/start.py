@@ -41,13 +41,14 @@ def start_model(
     space: ParameterSpace | None = None,
     signed: bool = False,
     thinned: tuple[Thinning, Read] | None = None,
+    log_unit: float = 1.0,
 ) -> tuple[Model, np.ndarray]:
     """An untrained model, the same on every rank, and the cells (y, x) that some training run knows.
 
     With `thinned`, the model is of that grid and its runs. The scaling and the known cells are the whole grid's.
     """
     inputs = space.inputs(theta) if space else theta
-    scaling, known, ice = _survey(read, split.train, transform, signed, world)
+    scaling, known, ice = _survey(read, split.train, transform, signed, log_unit, world)
     if thinned:
         ice, read = thinned[0](ice), thinned[1]
         if not ice.any():
@@ -76,7 +77,7 @@ def refined_model(model: Model, read: Read, thinning: Thinning, deal: Deal) -> R
 
 
 def _survey(
-    read: Read, runs: np.ndarray, transform: Transform, signed: bool, world: World
+    read: Read, runs: np.ndarray, transform: Transform, signed: bool, log_unit: float, world: World
 ) -> tuple[Scaling, np.ndarray, np.ndarray]:
     """The scaling, the cells (y, x) that some run knows, and those where some run has ice."""
     seen, largest, smallest = np.zeros((2, *read(runs[:1]).shape[1:]), dtype=bool), -np.inf, np.inf
@@ -91,8 +92,8 @@ def _survey(
     if not np.isfinite(ends).all() or (signed and not np.ptp(ends)):
         fault = "the training runs have one value everywhere" if signed else "no training run has a value above 0"
         raise InputError(f"{fault}. Check ensemble.variable and ensemble.window.")
-    (largest, smallest), (known, ice) = to_working(ends, transform, signed).tolist(), shares["seen"]
+    (largest, smallest), (known, ice) = to_working(ends, transform, signed, log_unit).tolist(), shares["seen"]
     if not signed:
-        return Scaling(transform, largest, smallest), known, ice
+        return Scaling(transform, largest, smallest, None, log_unit), known, ice
     floor = smallest - _ROOM_BELOW * (largest - smallest)
-    return Scaling(transform, largest - floor, 1e-6 * (largest - floor), floor), known, ice
+    return Scaling(transform, largest - floor, 1e-6 * (largest - floor), floor, log_unit), known, ice

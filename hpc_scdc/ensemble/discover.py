@@ -12,9 +12,10 @@ import numpy as np
 from hpc_scdc.ensemble.snapshots import last_snapshots, with_any_step
 from hpc_scdc.errors import InputError
 from hpc_scdc.io import limits
+from hpc_scdc.io.compressed import plain_name
 from hpc_scdc.io.files import as_expression
 from hpc_scdc.io.gridded.opening import open_container
-from hpc_scdc.io.ids import id_key, listing, names_of_files, natural_order, respelt
+from hpc_scdc.io.ids import id_key, listing, names_of_files, natural_order, plain_decimals, respelt
 from hpc_scdc.io.tables.table import Table
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx")
@@ -33,7 +34,7 @@ def files_under(folder: Path, tables: bool = False) -> list[Path]:
 
     def walk(parent: Path, depth: int) -> Iterator[Path]:
         for path in parent.glob("[!.~]*"):
-            if path.suffix.lower() in _MAP_SUFFIXES + TABLE_SUFFIXES * tables:
+            if plain_name(path).suffix.lower() in _MAP_SUFFIXES + TABLE_SUFFIXES * tables:
                 yield path
             elif depth < _DEEPEST and path.is_dir() and not (path / "steps" / "ingest.json").exists():
                 yield from walk(path, depth + 1)
@@ -97,6 +98,11 @@ def _keys(table: Table, files: Sequence[Path]) -> set[str]:
     """The table's ids, as the files' names spell them."""
     names = "\n".join(id_key(file) for file in files[:: max(len(files) // _MOST_PATTERNS, 1)])
     own = set(map(id_key, table.ids))
+    if any("." in key for key in own):
+        plain = set(map(plain_decimals, own))
+        decimals = {each for file in files for each in re.findall(r"\d+[.p]\d+", str(file))}
+        if 2 * len(spelt := {id_key(each) for each in decimals if id_key(plain_decimals(each)) in plain}) > len(files):
+            return spelt
     if sum(key in names for key in own) >= min(2, len(own)):
         return own
     return set(respelt(table.ids, set[str]().union(*names_of_files(files))))

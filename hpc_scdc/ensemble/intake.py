@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import astuple, dataclass, field
+from dataclasses import astuple, dataclass, field, replace
 from itertools import groupby
 
 import numpy as np
@@ -11,6 +11,7 @@ from hpc_scdc.ensemble.join import Run
 from hpc_scdc.ensemble.layout import Layout
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.gridded.cover import Outline
+from hpc_scdc.io.gridded.decoding import ROUND_OFF
 from hpc_scdc.io.gridded.maps import StoredMap
 from hpc_scdc.io.gridded.opening import open_container
 from hpc_scdc.io.gridded.times import NoOutput, TimeStep
@@ -37,6 +38,10 @@ class Reading:
     """The fault is one that the user must see to; otherwise the run just ended early."""
     outline: Outline = field(default_factory=Outline)
     remark: str = ""
+    lowest: float = 0.0
+    highest: float = 0.0
+    negative_fault: str = ""
+    """Counts unless `lowest` is round-off beside the other runs: one that has lost its ice has nothing to judge by."""
 
 
 def read_runs(runs: Sequence[Run], layout: Layout) -> Iterator[tuple[Run, Reading, np.ndarray | None]]:
@@ -71,13 +76,15 @@ def _read_run(source: StoredMap, run: Run, layout: Layout) -> tuple[Reading, np.
             values = read(layout.rows, layout.columns)
         else:
             values = regrid(read, layout.file_grid, layout.grid)
-        read.refuse_implausible()
+        read.refuse_implausible(negative_too=False)
         if not read.extremes.any_known and not _ice_left_the_window(source, run, layout):
             raise NoOutput(f"{source.source} has only fill values ({source.step.label}): the run wrote nothing there.")
     except InputError as error:
         return _failure(error), None
     remark = "".join(read.remarks[:1])
     outcome = Reading(source.step, read.extremes.negative_cells, outline=read.cover.outline(), remark=remark)
+    lowest, highest = min(read.extremes.lowest, 0) * factor, max(read.extremes.highest, 0) * factor
+    outcome = replace(outcome, lowest=lowest, highest=highest, negative_fault=read.negative_fault)
     return outcome, (values * factor).astype(np.float32)
 
 
@@ -100,10 +107,17 @@ class Verdict:
     """The cause, by id."""
     step: TimeStep
     remarks: list[str]
+    largest: float
+    """The largest size of any value of the usable runs."""
 
 
 def judge(outcomes: dict[Run, Reading], settings: EnsembleSettings) -> Verdict:
     """Sort the runs into used and left out. Bad ones are refused, all at once, unless they are skipped."""
+    floor = -ROUND_OFF * max((outcome.highest for outcome in outcomes.values()), default=0)
+    outcomes = {
+        run: Reading(fault=each.negative_fault, bad=True) if each.negative_fault and each.lowest < floor else each
+        for run, each in outcomes.items()
+    }
     left_out = {run.id: outcome.fault for run, outcome in outcomes.items() if outcome.fault}
     bad = {run.id: outcome.fault for run, outcome in outcomes.items() if outcome.bad}
     read = {run: outcome for run, outcome in outcomes.items() if not outcome.fault}
@@ -127,7 +141,8 @@ def judge(outcomes: dict[Run, Reading], settings: EnsembleSettings) -> Verdict:
     masked = [run.id for run in usable if read[run].outline.masked]
     if 0 < 2 * len(masked) < len(usable) and settings.missing == "zero":
         remarks.append(f"Caution: only runs {listing(masked)} have masked cells, which are read as no ice")
-    return Verdict(usable, left_out, read[usable[0]].step, remarks)
+    largest = max(max(read[run].highest, -read[run].lowest) for run in usable)
+    return Verdict(usable, left_out, read[usable[0]].step, remarks, largest)
 
 
 def _partly_written(outlines: dict[Run, Outline]) -> dict[str, str]:

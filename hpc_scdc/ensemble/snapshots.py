@@ -10,7 +10,7 @@ from pathlib import Path
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.gridded.containers import reading
 from hpc_scdc.io.gridded.opening import open_container
-from hpc_scdc.io.gridded.times import choose_step
+from hpc_scdc.io.gridded.times import choose_step, with_clock
 from hpc_scdc.io.ids import natural_order
 from hpc_scdc.io.meshes.field import mesh_axes
 from hpc_scdc.study.ensemble import EnsembleSettings
@@ -56,6 +56,7 @@ def _year(path: Path, settings: EnsembleSettings, time: float | str | None) -> f
         if variable.mesh:
             axis = mesh_axes(container, variable, "ensemble", False).coordinates.get("time")
             if axis := axis or container.beside(variable, "time"):
+                axis = with_clock(container, axis, settings.time_units, settings.calendar)
                 return choose_step(axis, (*axis.shape, 1)[0], time, None, "", "ensemble").moment
     return None
 

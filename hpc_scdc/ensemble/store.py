@@ -181,7 +181,9 @@ def assemble(draft: Ensemble, chunks: Mapping[str, Iterable[bytes | Path]]) -> E
         json.dumps([contents.get(key) for key in ("ids", "parameters", "prior", "grid", "variable", "units")]).encode()
     )
     if not is_plain(quantities):
-        digest.update(json.dumps([each.to_json() for each in quantities]).encode())
+        # The unit follows from the rest, and a store from before there was one keeps its digest when it is made again.
+        described = [{key: value for key, value in q.to_json().items() if key != "log_unit"} for q in quantities]
+        digest.update(json.dumps(described).encode())
     with explain_full_disk(path):
         for name, stored in draft.arrays.items():
             (folder := building / "chunks" / name).mkdir(parents=True)

@@ -3,7 +3,7 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,7 +15,7 @@ from hpc_scdc.ensemble.snapshots import in_order
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.contents import Item, contents, could_hold_parameters, sample
 from hpc_scdc.io.files import find_files, has_id, nothing_matches
-from hpc_scdc.io.gridded.decoding import Extremes
+from hpc_scdc.io.gridded.decoding import ROUND_OFF, Extremes
 from hpc_scdc.io.ids import listing
 from hpc_scdc.io.tables.table import Table
 
@@ -97,11 +97,13 @@ def _compared(pattern: str, item: Item, files: list[Path]) -> Source:
         with suppress(InputError):
             samples += [values] if (values := sample(path, item)) is not None else []
     same = len(samples) > 1 and all(np.array_equal(samples[0], other, equal_nan=True) for other in samples[1:])
-    return Source(pattern, item, not same, item.kind == "map" and any(map(is_negative, samples)))
+    return Source(pattern, item, not same, item.kind == "map" and is_negative(samples))
 
 
-def is_negative(values: np.ndarray) -> bool:
-    """Whether a map goes further below zero than one that is not signed may."""
-    extremes = Extremes()
-    extremes.update(values)
-    return extremes.really_negative
+def is_negative(maps: Collection[np.ndarray]) -> bool:
+    """Whether any of these runs' maps goes further below zero than one that is not signed may."""
+    seen = [Extremes() for _ in maps]
+    for extremes, values in zip(seen, maps, strict=True):
+        extremes.update(values)
+    floor = -ROUND_OFF * max([0.0, *(each.highest for each in seen)])
+    return any(each.really_negative and each.lowest < floor for each in seen)

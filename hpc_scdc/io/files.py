@@ -27,6 +27,8 @@ def as_expression(pattern: str) -> re.Pattern[str]:
     """Matches the paths of `pattern`, with the id as the group "id"."""
     placeholders = {"{id}": "(?P=id)", "*": "[^/]*?"}
     expression = "".join(placeholders.get(piece, re.escape(piece)) for piece in _pieces(pattern))
+    # Before a *, the id would otherwise be only the first digit of its number.
+    expression = expression.replace("(?P=id)[^/]*?", r"(?P=id)(?!(?<=\d)\d)[^/]*?")
     return re.compile(expression.replace("(?P=id)", "(?P<id>[^/]+?)", 1))
 
 

@@ -13,6 +13,7 @@ _SAMPLED = 4096  # Enough to leave a thousandth of a map above the sample's high
 _FAR = 1.5  # Times the next value. 9999 is twice the thickest ice.
 _FAR_AMONG_FEW = 5
 _WIDE = 3  # Times the gap below it, so that the levels of a coarse ramp are no flags.
+_BLOWN_UP = 20  # Times the next run's distance from the median. A heavy tail has no such gap.
 _FEWEST_REPEATS = 3  # Two cells are equal wherever a set-up is symmetric.
 
 
@@ -80,6 +81,17 @@ def outermost(values: np.ndarray) -> Outermost:
     ends = Outermost()
     ends.update(values[np.isfinite(values)])
     return ends
+
+
+def far_from_the_rest(runs: np.ndarray) -> list[int]:
+    """The places of the few `runs` (run, value) that a wide gap parts from the others, as where a model blows up."""
+    distances = np.abs(runs - np.median(runs, axis=0)).max(axis=1)
+    order = np.argsort(distances)
+    for count in range(len(runs) // 4, 0, -1):
+        below, above = distances[order[-count - 1 :][:2]]
+        if above > _BLOWN_UP * below > 0 and below <= _BLOWN_UP**2 * np.median(distances):
+            return sorted(order[-count:].tolist())
+    return []
 
 
 def spelt(value: float) -> str:

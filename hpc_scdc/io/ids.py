@@ -55,11 +55,17 @@ def _spellings(ids: tuple[str, ...], loose: bool) -> list[list[str]]:
     """
     ways: list[Sequence[str]] = [ids, *([way(each) for each in ids] for way in (str.lower, str.upper, str.capitalize))]
     ways.append([re.sub(r".*[/\\]|\.[A-Za-z]\w{0,4}$", "", each.rstrip("/\\")) for each in ids])
+    ways.append(list(map(plain_decimals, ids)))
     if loose and not all(map(str.isdecimal, ids)):
         numbers = _varying_numbers(ids)
         ways += [*(numbers if len(numbers) == 1 else ()), _cores(ids)]
     distinct = len(set(ids))
     return [list(map(id_key, way)) for way in dict.fromkeys(map(tuple, ways)) if len(set(way)) == distinct]
+
+
+def plain_decimals(text: str) -> str:
+    """With "0.50" and "0p5" as "0.5"."""
+    return re.sub(r"(?<=[0-9])[.p]([0-9]+)", lambda match: f".{match[1]}".rstrip("0").rstrip("."), text)
 
 
 def respelt(ids: Sequence[str], known: Collection[str], loose: bool = True) -> list[str]:

@@ -13,6 +13,7 @@ CHUNK_BYTES = 2**30
 RUNS = 200_000  # Far beyond any ice-sheet ensemble: more means a wrong pattern or table.
 PARAMETERS = 256  # Studies vary tens: more means a table of outputs, or one on its side.
 TABLE_BYTES = 128 * 2**20  # A table is held whole, as text. This allows `RUNS` rows of some 30 long numbers.
+UNPACKED_BYTES = 2**32  # Of a gridded file that gzip has packed, which is unpacked each time that it is opened.
 TABLE_LINES = 10_000_000  # Of series or points. Shorter lines than `TABLE_BYTES` then allows hold nothing of use.
 SERIES_VALUES = 100_000_000
 """Values of one series over all runs, or of one variable of points: 800 MB in double precision."""

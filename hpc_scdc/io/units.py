@@ -1,6 +1,7 @@
 """Units as ice-sheet files spell them, and the factor between two of them."""
 
 import re
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -25,11 +26,15 @@ _EQUIVALENT = r"(?:[ _-]?eq(?:uiv(?:alent)?)?\.?)?"
 # What a length is a length of. Ice is what any plain length here means, and a datum changes no factor.
 _QUALIFIERS = {
     "water": rf"(?:of )?(?:fresh ?)?water{_EQUIVALENT}|w\.? ?e(?:q|quiv)?\.?",
-    "sea level": rf"(?:of )?(?<!above )(?<!mean )sea[ _-]level(?: rise)?{_EQUIVALENT}|s\.?l\.?[er]\.?|gmsl",
+    "sea level": rf"(?:of )?(?<!above )(?<!mean )sea[ _-]?level(?: (?:rise|height|change|contribution))?{_EQUIVALENT}"
+    r"|gmsl[er]?|s\.?l\.?[erc]\.?",
     "ice": rf"(?:of )?ice{_EQUIVALENT}(?: thickness)?|i\.? ?e(?:q|quiv)?\.?",
     "": r"a\.?m?\.?s\.?l\.?|(?:above|relative to) (?:(?:mean )?sea[ -]level|(?:the )?(?:geoid|ellipsoid))",
 }
 _MULTIPLE = re.compile(r"(?:[x\u00d7] ?)?(?:10(?:\^|\*\*)([-+]?\d\d?)|(1e[-+]?\d\d?|10+|0\.0*1)) ?\*? ?(?=[^\W\d])")
+_OF_ANGLES = re.compile(
+    r"deg(rees?|s)?|dec(imal)?|dd|lat(itude)?s?|lon(g|gitude)?s?|positive|wgs|in|point|site|station|gps"
+)
 _NOT_STATED = ("", "none", "unknown", "n/a", "-")
 
 
@@ -41,7 +46,7 @@ def axis_units(text: str) -> str | None:
     """One of "m", "km" and "degrees"; "" if none are stated; None for any other units."""
     if text.lower() in (*_NOT_STATED, "1"):
         return ""
-    if text.lower().startswith("deg"):
+    if text.lower().startswith(("deg", "°", "\u00ba", "decimal deg")):
         return DEGREES
     # "km (polar stereographic)", "meters east of the pole", "m_north"
     usual = _usual_spelling(re.sub(r"(?<=\w)( +\(.*|[ _](east|north|from)\b.*)", "", text).strip("[](). "))
@@ -61,20 +66,42 @@ def conversion_factor(source: str, target: str) -> float | None:
     if not (are_stated(source) and are_stated(target)):
         return 1.0
     (old_multiple, old, old_kind), (new_multiple, new, new_kind) = _parts(source), _parts(target)
-    # A metre of water is 1.09 m of ice, so it passes for no plain metre. Sea level is seldom labelled on both sides.
-    if old_kind != new_kind and ("water" in (old_kind, new_kind) or (old_kind and new_kind)):
+    if differ_in_kind(old_kind, new_kind):
         return None
     if old == new:
         return old_multiple / new_multiple
+    first, second = measure(source)[0], measure(target)[0]
+    if first is None or second is None or first.dimensionality != second.dimensionality:
+        return None
+    if _registry().Quantity(0.0, first.units).to(second.units).magnitude != 0:  # As from kelvins to degrees Celsius.
+        return None
+    return float(_registry().Quantity(1.0, first.units).to(second.units).magnitude) * old_multiple / new_multiple
+
+
+def differ_in_kind(first: str, second: str) -> bool:
+    """A metre of water is 1.09 m of ice, and so no plain metre. Sea level is seldom labelled on both sides."""
+    return first != second and ("water" in (first, second) or bool(first and second))
+
+
+def measure(units: str) -> tuple[Any, str]:
+    """One of these units as pint's quantity, or None; and what it is of: "ice", "water", "sea level" or ""."""
+    multiple, plain, kind = _parts(units)
     # pint evaluates arithmetic, so it is given nothing but words and small powers.
     term = r"([^\W\d]+(\*\*-?\d)?|1|%)"
-    if not all(re.fullmatch(rf"{term}( ?[ */] ?{term}){{0,7}}", units) for units in (old, new)):
-        return None
-    try:
-        zero, one = (_registry().Quantity(value, old).to(new).magnitude for value in (0.0, 1.0))
-    except Exception:  # pint raises many kinds for text that it cannot parse.
-        return None
-    return float(one) * old_multiple / new_multiple if zero == 0 else None
+    if are_stated(units) and re.fullmatch(rf"{term}( ?[ */] ?{term}){{0,7}}", plain):
+        with suppress(Exception):  # pint raises many kinds for text that it cannot parse.
+            return _registry().Quantity(multiple, plain), kind
+    return None, kind
+
+
+def hemisphere_sign(label: str) -> int:
+    """-1 for a title or units that count degrees west or south, as "°W", "degrees_south" and "Lat S" do; else 1."""
+    label = re.sub(r"(?<=[a-z])(?=[A-Z])|(?i:(?<=degrees)(?=[nsew]\b)|(?<=deg)(?=[new]\b))", " ", label)
+    words = [word for word in re.findall(r"[^\W\d_\u00ba]+(?:'s)?", label.lower()) if not _OF_ANGLES.fullmatch(word)]
+    sides = {word[0] for word in words if re.fullmatch(r"[nsew]|(north|south|east|west)(wards?)?", word)}
+    # "West Antarctica" names a place, and "negative west" the usual sign.
+    counts = words and re.fullmatch(r"[sw]|(south|west)(wards?)?", words[-1])
+    return -1 if counts and len(sides) == 1 and not re.search(r"neg|minus|[(\[ ]-\W*[sw]", label, re.IGNORECASE) else 1
 
 
 def is_unit(text: str) -> bool:

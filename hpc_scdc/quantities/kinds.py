@@ -14,7 +14,8 @@ AnyQuantity = Map | Series
 def from_json(entry: dict[str, Any]) -> AnyQuantity:
     """The inverse of a quantity's `to_json`. `entry` may hold more."""
     if "grid" in entry:
-        return Map(entry["variable"], entry["units"], Grid.from_json(entry["grid"]), signed=entry.get("signed", False))
+        unusual = {key: entry[key] for key in ("signed", "log_unit") if key in entry}
+        return Map(entry["variable"], entry["units"], Grid.from_json(entry["grid"]), **unusual)
     return Series(entry["variable"], entry["units"], None if entry["time"] is None else np.array(entry["time"], float))
 
 

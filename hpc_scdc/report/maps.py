@@ -54,10 +54,12 @@ def scale(values: np.ndarray, file: MapFile, kind: Literal["amount", "difference
         colours, units = _SIGNED_AMOUNT if file.signed else _AMOUNT, f"{name} ({units})" if units else name
     else:
         colours = _SIGNED if kind == "difference" else _ERROR
+    unit = file.about.get("log_unit", 1.0)
     if kind == "working" and transformed:
+        name = name if unit == 1 else f"{name} / {unit:.3g}"
         units, transformed = f"signed log(1 + |{name}|)" if file.signed else f"log(1 + {name})", False
     bottom = -top if colours in (_SIGNED, _SIGNED_AMOUNT) else 0.0
-    norm = SymLogNorm(1.0, vmin=bottom, vmax=top) if transformed and top > 20 else Normalize(bottom, top)
+    norm = SymLogNorm(unit, vmin=bottom, vmax=top) if transformed and top > 20 * unit else Normalize(bottom, top)
     return Scale(ScalarMappable(norm, colours), units, "both" if bottom else "max", not file.signed)
 
 

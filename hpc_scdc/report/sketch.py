@@ -38,6 +38,7 @@ class Maps:
     signed: bool = False
     sparse: bool = False
     """One holds scattered points, which fill no character and must show all the same."""
+    log_unit: float = 1.0
 
     inches = 6.0
 
@@ -45,7 +46,9 @@ class Maps:
         """In plain characters, with y upwards."""
         screen, top, panels = self._screen(), self._top(), []
         for title, values in self.maps.items():
-            share = to_working(values, "log1p", signed=True) / np.log1p(top) if self.logarithmic else values / top
+            share = values / top
+            if self.logarithmic:
+                share = to_working(values, "log1p", True, self.log_unit) / np.log1p(top / self.log_unit)
             border = f"+{'-' * screen.shape[1]}+"
             panel = [title, border, *(f"|{line}|" for line in self._shaded(share, screen)), border]
             panels.append([line.ljust(max(len(border), len(title))) for line in panel])
@@ -62,7 +65,7 @@ class Maps:
         panels = figure.subplots(1, len(self.maps), sharex=True, sharey=True, squeeze=False)[0]
         grid, top = self.grid.in_units("km"), self._top()
         low = -top if self.signed else 1e-30 if self.logarithmic else top * 1e-9
-        norm = SymLogNorm(1.0, vmin=low, vmax=top) if self.logarithmic else Normalize(low, top)
+        norm = SymLogNorm(self.log_unit, vmin=low, vmax=top) if self.logarithmic else Normalize(low, top)
         colours = colormaps["RdBu"] if self.signed else colormaps["viridis"].with_extremes(under="white")
         for panel, (title, values) in zip(panels, self.maps.items(), strict=True):
             mesh = panel.pcolormesh(*grid.edges[::-1], values, norm=norm, cmap=colours.with_extremes(bad="0.75"))

@@ -117,7 +117,7 @@ def _refuse_tables_as_maps(quantities: Any, path: Path) -> None:
     """A quantity is a map by default, and the reader of maps could only say that it cannot open a table."""
     for name, keys in quantities.items() if isinstance(quantities, dict) else ():
         files = str(keys.get("files")) if isinstance(keys, dict) and "kind" not in keys else ""
-        if files.lower().endswith((".csv", ".tsv", ".xlsx")):
+        if files.lower().removesuffix(".gz").endswith((".csv", ".tsv", ".xlsx")):
             raise InputError(
                 f"{path}: {name} is read from the table {files}, which holds no map. Set quantities.{name}.kind to "
                 '"series" or "scalar".'

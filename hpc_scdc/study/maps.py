@@ -5,6 +5,7 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from hpc_scdc.study.reading import Calendar, TimeUnits
 from hpc_scdc.study.section import Section
 
 
@@ -20,6 +21,8 @@ class MapSettings(Section):
         None, description='The step to read: a year, a date ("2100-01-01"), or a time on the axis ("85 years").'
     )
     time_index: int | None = Field(None, description="Or its place, from 0; by default the last step.")
+    time_units: TimeUnits = None
+    calendar: Calendar = None
     axes: tuple[Literal["run", "time", "y", "x", "other"], ...] | None = Field(
         None, description='What each dimension is, if the file does not say: `["time", "x", "y"]`.'
     )

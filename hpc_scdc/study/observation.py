@@ -8,6 +8,7 @@ from pydantic import Field, field_validator, model_validator
 
 from hpc_scdc.study.ensemble import rising
 from hpc_scdc.study.maps import MapSettings
+from hpc_scdc.study.reading import Calendar, Factor, Sheet, TimeUnits
 from hpc_scdc.study.section import Section
 
 ERROR_KEYS = {"error", "correlation", "margin", "model_error"}
@@ -48,6 +49,7 @@ class Observing(Section):
         description="The sd of the simulator's own error, in the quantity's units. Unless it is stated, it is "
         "inferred for a map or a series, and a scalar has none.",
     )
+    factor: Factor = None
 
     @field_validator("error", mode="before")
     @classmethod
@@ -61,6 +63,12 @@ class Observing(Section):
         if not usable:
             raise ValueError('give a number from 0, a share such as "5%", or the name of a variable')
         return error
+
+    @model_validator(mode="after")
+    def _check_factor(self) -> Self:
+        if self.run is not None and self.factor is not None:
+            raise ValueError("a run is in the runs' units already; remove `factor`")
+        return self
 
     @property
     def share(self) -> float | None:
@@ -88,6 +96,23 @@ class Observing(Section):
 
 class FileObserving(Observing):
     file: str | None = Field(None, description="The file of observations.")
+    sheet: Sheet = None
+    time_column: str | None = Field(None, description="The table's column of times, if it is not clear.")
+    period: tuple[float, float] | None = Field(
+        None, description="The first and last time that count, in years, of a series or of points."
+    )
+    error_file: str | None = Field(None, description="The file that holds what `error` names, if that is not `file`.")
+    error_sigmas: float | None = Field(
+        None,
+        gt=0,
+        description="How many standard deviations the column or map of errors holds. By default what its name says, "
+        "as `2sigma` or `95%` does, and otherwise 1.",
+    )
+
+    @field_validator("period")
+    @classmethod
+    def _check_period(cls, period: tuple[float, float] | None) -> tuple[float, float] | None:
+        return rising(period)
 
     @model_validator(mode="after")
     def _check_source(self) -> Self:
@@ -95,6 +120,8 @@ class FileObserving(Observing):
             raise ValueError("give exactly one of `file` and `run`")
         if self.run is not None and self.error_variable:
             raise ValueError('a run has no error map; give `error` as a number, or a share such as "5%"')
+        if (self.error_file or self.error_sigmas) and not self.error_variable:
+            raise ValueError("`error_file` and `error_sigmas` are for a column or map of errors; name it with `error`")
         return self
 
 
@@ -103,6 +130,8 @@ class ObservationSettings(MapSettings, FileObserving):
         None, description="The observed map; or scattered points, with `x` and `y` or `lon` and `lat`."
     )
     variable: str | None = Field(None, description="The field's or column's name; by default the runs'.")
+    x_column: str | None = Field(None, description="The points' x or longitude, if its name is not understood.")
+    y_column: str | None = Field(None, description="The points' y or latitude, likewise.")
     missing: Literal["zero", "unknown"] = Field("unknown", description="What a masked cell means.")
     correlation: float | None = Field(
         None,
@@ -121,6 +150,12 @@ class ObservationSettings(MapSettings, FileObserving):
         0.5, ge=0, le=1, description="A model cell is unknown if less than this share of it is observed."
     )
 
+    @model_validator(mode="after")
+    def _check_columns(self) -> Self:
+        if (self.x_column is None) != (self.y_column is None):
+            raise ValueError("give both `x_column` and `y_column`, or neither")
+        return self
+
     def stated_error(self, doubts_margin: bool) -> StatedError:
         margin = int(doubts_margin and self.file is not None and 0 not in (self.error, self.share))
         margin = margin if self.margin is None else self.margin
@@ -130,21 +165,18 @@ class ObservationSettings(MapSettings, FileObserving):
 class SeriesObservation(FileObserving):
     file: str | None = Field(None, description="The observed series: a table with a row a time, or netCDF.")
     variable: str | None = Field(None, description="Its column or variable, if it is not clear.")
-    time_column: str | None = Field(None, description="Its column of times, if it is not clear.")
+    time_units: TimeUnits = None
+    calendar: Calendar = None
     units: str | None = Field(None, description="Its units, if the file states none or wrong ones.")
     fill_value: float | None = Field(None, description="A value that marks gaps but is not declared.")
-    period: tuple[float, float] | None = Field(None, description="The first and last time that count, in years.")
     cumulative: bool = Field(
-        False, description="Both sides count from the first time observed in the period, and errors add up."
+        False,
+        description="Both sides count from the first time observed in the period, and errors add up. A rate is summed, "
+        "if the runs give a total.",
     )
     correlation: float | None = Field(
         None, ge=0, description="The errors' correlation time, in years. By default they are independent."
     )
-
-    @field_validator("period")
-    @classmethod
-    def _check_period(cls, period: tuple[float, float] | None) -> tuple[float, float] | None:
-        return rising(period)
 
 
 class ScalarObservation(Observing):

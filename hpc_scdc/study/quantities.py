@@ -11,6 +11,7 @@ from pydantic import Discriminator, Field, Tag
 from hpc_scdc.errors import InputError
 from hpc_scdc.study.ensemble import RunMapSettings
 from hpc_scdc.study.observation import ObservationSettings, Observing, ScalarObservation, SeriesObservation
+from hpc_scdc.study.reading import Calendar, Sheet, TimeUnits
 from hpc_scdc.study.section import Section
 
 TAKEN_NAMES = ("run", "draw", "parameter", "parameters", "y", "x", "mapping", "error")
@@ -36,6 +37,9 @@ class TabledQuantity(Section):
     units: str | None = Field(None, description="Its units, if the files state none or wrong ones.")
     id_column: str | None = Field(None, description='The table\'s column of run ids; by default "id".')
     time_column: str | None = Field(None, description="The table's column of times, if it is not clear.")
+    time_units: TimeUnits = None
+    calendar: Calendar = None
+    sheet: Sheet = None
     fill_value: float | None = Field(None, description="A value that marks gaps but is not declared.")
     skip_bad_runs: bool = Field(False, description="Go on without the runs whose file cannot be read.")
 

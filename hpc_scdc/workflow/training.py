@@ -175,8 +175,9 @@ def _first_model(
     deal, thinner = Parts("train", path.parent, world), (seen.thinning, seen.read) if seen.thinning else None
     if thinner:
         log(f"train: the networks learn from {seen.thinning.describe()}, as emulator.cells allows")
+    unit = getattr(own.stored.quantity, "log_unit", 1.0)
     with own.stated.named():
-        model, known = start_model(*given, device, world, deal, space, keys.signed, thinner)
+        model, known = start_model(*given, device, world, deal, space, keys.signed, thinner, unit)
     if world.leads:
         arrays, notes = model.save()
         write_arrays(path, _KIND, arrays | {"known": known}, notes)

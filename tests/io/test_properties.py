@@ -14,13 +14,13 @@ from hypothesis import strategies as st
 
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.grid import Grid
-from hpc_scdc.io.gridded.clock import Clock
 from hpc_scdc.io.gridded.maps import StoredMap
 from hpc_scdc.io.gridded.opening import open_container
 from hpc_scdc.io.gridded.times import Steps, find_step
 from hpc_scdc.io.series.points import read_points
 from hpc_scdc.io.series.runs import read_run_values
 from hpc_scdc.io.tables.table import read_table
+from hpc_scdc.io.times.clock import Clock
 from hpc_scdc.io.units import conversion_factor
 from hpc_scdc.study import load_study
 from hpc_scdc.study.ensemble import EnsembleSettings

@@ -104,7 +104,7 @@ def test_outputs_are_not_told_from_parameters_by_chance():
 def test_real_ensembles():
     study = drafted(DATA / "greenland_series")
     (mass,) = study.observed
-    assert (len(study.parameters), len(study.quantities), mass.observation.cumulative) == (11, 2, True)
+    assert (len(study.parameters), len(study.quantities), mass.observation.cumulative) == (11, 4, True)
     assert mass.observation.error == "Cumulative mass balance uncertainty (Gt)"
     study = drafted(DATA / "antarctica_scalars", quantities=["RCP85_2100"])
     assert (list(study.parameters), list(study.quantities)) == (["OCFAC", "CREVLIQ", "VCLIF", "BIAS"], ["RCP85_2100"])

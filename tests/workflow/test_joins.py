@@ -243,3 +243,40 @@ def test_a_stack_names_its_runs_in_any_vector_of_names():
     xr.Dataset({"thk": (("n", "y", "x"), fields), "model_id": ("n", [f"run{n}" for n in ORDER])}).to_netcdf("all.nc")
     init.run([Path("all.nc")], Path("study.toml"), table=Path("design.csv"))
     assert [ORDER[run.place] for run in prepare(load_study("study.toml"))[1][0].join.runs] == RUNS
+
+
+def cautions(capsys):
+    check.run(load_study("study.toml"))
+    return " ".join(line for line in capsys.readouterr().out.splitlines() if "Caution" in line)
+
+
+def test_shuffled_rows_whose_ids_name_no_file_are_not_joined_in_silence(capsys):
+    write("job_id,a", "50{n},{a}")
+    with pytest.raises(InputError, match=r"job_id.*first_id"):
+        joined()
+    write("job_id,a", "{job},{a}")
+    joined()
+    assert "'job_id' (6922, 6974, 6883 and 7 more) names none of the runs" in cautions(capsys)
+
+
+def test_a_first_row_that_may_be_no_run_gets_a_caution(capsys):
+    write("a,b", "{a},{b}", order=[20, *RUNS])
+    joined()
+    assert "If line 2 holds defaults" in cautions(capsys)
+
+
+def test_part_of_a_parameters_value_in_a_files_name_is_no_id():
+    write("a,b", "{a},{b}", name="runs/melt_{n}.25.npy")
+    with pytest.raises(InputError, match="holds another row's a"):
+        joined()
+
+
+@pytest.mark.parametrize("name", ["runs/melt_{n}.250.npy", "runs/melt_{n}p25.npy"])
+def test_a_decimal_id_is_joined_however_its_file_spells_it(name):
+    write("id,a", "{a},{a}", name=name)
+    assert joined()[1] == {n: n + 0.25 for n in RUNS}
+
+
+def test_an_id_before_a_star_keeps_all_its_digits():
+    write("id,a", "{n},{a}", order=range(8, 18), name="runs/r{n}_q0.5.npy", runs=range(8, 18))
+    assert joined("runs/r{id}*.npy")[1] == {n: n + 0.25 for n in range(8, 18)}

@@ -10,6 +10,7 @@ from hpc_scdc.io.gridded.containers import Container, Variable
 from hpc_scdc.io.gridded.decoding import decode
 from hpc_scdc.io.gridded.meshgrid import mesh_axes
 from hpc_scdc.io.ids import plain_id
+from hpc_scdc.io.times.labels import as_age, names_times
 from hpc_scdc.io.units import axis_units
 
 # cf-xarray's patterns miss "easting", "age" and "member", and match "year" as both T and Y.
@@ -31,7 +32,7 @@ _STANDARD_NAMES = {
     "run": ("realization",),
 }
 _AXIS_LETTERS = {"X": "x", "Y": "y", "T": "time", "Z": "level", "E": "run"}
-_TIME_UNITS = r".+ since .+|.+ (after|from) \d+-.+|day as .+|(k|kilo)?(a|yrs?|years?)( b\.?p\.?)?|days?|s|seconds?"
+_TIME_UNITS = r".+ since .+|.+ (after|from) \d+-.+|(day|month|year) as .+|(k|kilo)?(a|yrs?|years?)|days?|s|seconds?"
 
 
 @dataclass(frozen=True)
@@ -122,9 +123,10 @@ def _role(dim: str, coordinate: Variable | None) -> str:
     clues = [
         *(r for r, names in _STANDARD_NAMES.items() if coordinate.text("standard_name") in names),
         _AXIS_LETTERS.get(coordinate.text("axis").upper(), ""),
-        "time" if re.fullmatch(_TIME_UNITS, units) or coordinate.text("calendar") else "",
+        "time" if re.fullmatch(_TIME_UNITS, units) or as_age(units) or coordinate.text("calendar") else "",
         _role_of_name(coordinate.name),
         _role_of_name(dim),
+        "time" if names_times(dim) else "",
         {"degrees_east": "x", "degrees_north": "y"}.get(units, ""),
         "level" if coordinate.text("positive") else "",
         *re.findall(r"\b([xy])[- ]?(?:coord|axis)", coordinate.text("long_name").lower()),
@@ -137,6 +139,9 @@ def _own_coordinate(container: Container, variable: Variable, place: int) -> Var
     dim, length = variable.dims[place], variable.shape[place]
     if not dim:
         return None
+    # XIOS puts mid-interval times on the dimension, and names those of a snapshot among the coordinates.
+    if listed := _listed_times(container, variable, (dim,)):
+        return listed
     named = container.beside(variable, dim)
     if named and named.shape[:1] == (length,) and (len(named.shape) == 1 or named.dtype.kind == "S"):
         return _instead_of_index(container, named) or named
@@ -149,6 +154,20 @@ def _own_coordinate(container: Container, variable: Variable, place: int) -> Var
         and _role_of_name(dim) in ("", role)
     ]
     return _single(along) or _single([other for other in along if _role_of_name(other.name)])
+
+
+def _listed_times(container: Container, variable: Variable, dims: tuple[str, ...]) -> Variable | None:
+    """The times along `dims` that the variable's attribute `coordinates` names."""
+    listed = (container.beside(variable, name) for name in variable.text("coordinates").split())
+    along = [each for each in listed if each and each.dims == dims and each.is_numeric]
+    dated = [each for each in along if not each.text("standard_name") and " since " in each.text("units")]
+    return _single([each for each in along if each.text("standard_name") == "time"] or dated)
+
+
+def time_stamp(container: Container, variable: Variable) -> Variable | None:
+    """The one time of a variable that has no dimension of time."""
+    stamp = _listed_times(container, variable, ()) or container.beside(variable, "time")
+    return stamp if stamp and stamp.shape in ((), (1,)) else None
 
 
 def _instead_of_index(container: Container, axis: Variable) -> Variable | None:

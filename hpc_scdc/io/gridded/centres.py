@@ -12,14 +12,13 @@ from hpc_scdc.io.gridded.axes import Axes
 from hpc_scdc.io.gridded.containers import Container, Variable
 from hpc_scdc.io.gridded.decoding import decode
 from hpc_scdc.io.ids import listing
-from hpc_scdc.io.units import axis_units, conversion_factor
+from hpc_scdc.io.units import axis_units, conversion_factor, hemisphere_sign
 
 LARGEST_KM = 40_000  # Round the Earth: larger coordinates can only be metres.
 _OF_POSITION = re.compile(
     r"[xy]_?(0|min|max|ll\w*|origin|start)?|d[xy]|lat(itude)?|lon(gitude)?|(geo)?transform|origin|extent|cell_?size",
     re.IGNORECASE,
 )
-_WEST_OR_SOUTH = re.compile(r"deg(rees?)?[ _](w(est)?|s(outh)?)", re.IGNORECASE)
 _OFF_CENTRE = re.compile(r"^(?!.*cent(er|re)).*\b(corner|edge)s?\b", re.IGNORECASE)
 
 
@@ -97,7 +96,7 @@ def _centres(container: Container, vector: Variable, longitude: bool, remarks: l
 
 def _signed(axis: np.ndarray, units: str) -> np.ndarray:
     """Degrees west and south count as negative, unless the file has given them their sign already."""
-    return -axis if _WEST_OR_SOUTH.fullmatch(units) and axis.min() >= 0 else axis
+    return -axis if axis_units(units) == DEGREES and hemisphere_sign(units) < 0 and axis.min() >= 0 else axis
 
 
 def _in_order(centres: np.ndarray) -> bool:

@@ -19,9 +19,11 @@ _OTHER_PACKING = {
     "add_offset": (r"(add[ _]?)?offset|intercept", 0),
 }
 _ABSURD = 1e19  # Just under 1e20, the smallest of the customary huge fill values.
-_ROUND_OFF = 1e-3  # So little below zero passes even in a map without ice, which has no maximum to judge by.
+_LARGEST_BYTE = 255
 SLIGHTLY_NEGATIVE = 0.01
 """Values down to this share of the field's maximum below zero are numerical undershoot."""
+ROUND_OFF = 1e-5
+"""And so, in a run without ice, are those down to this share of the other runs' maximum."""
 
 
 def decode(variable: Variable, stored: np.ndarray, fill_values: tuple[float, ...] = ()) -> np.ndarray:
@@ -124,6 +126,11 @@ def _uses_whole_range(variable: Variable) -> bool:
     return bool(fill and scale and offset and abs(fill[0] * scale[0] + offset[0]) <= 2 * abs(scale[0]))
 
 
+def _as_stored(variable: Variable, value: float) -> float:
+    (scale, *_), (offset, *_) = [*_numbers(variable, "scale_factor"), 1.0], [*_numbers(variable, "add_offset"), 0.0]
+    return float(round((value - offset) / (scale or 1.0), 2))
+
+
 def _restore_zeros(variable: Variable, values: np.ndarray, offset: float) -> None:
     """Packing with an offset moves an exact zero by up to half a step, which would be thin ice."""
     if offset and variable.dtype.kind in "iu":
@@ -160,7 +167,7 @@ class Extremes:
 
     @property
     def really_negative(self) -> bool:
-        return self.lowest < -max(SLIGHTLY_NEGATIVE * self.highest, _ROUND_OFF)
+        return self.lowest < -SLIGHTLY_NEGATIVE * max(self.highest, 0)
 
     def update(self, values: np.ndarray) -> None:
         self.lowest = float(np.fmin.reduce(values, axis=None, initial=self.lowest))
@@ -170,10 +177,9 @@ class Extremes:
 
     def refuse_flags(self, variable: Variable, source: str, section: str, negative_too: bool) -> None:
         """Refuse a customary flag, as it is stored or once it is unpacked, that lies far from the other values."""
-        (scale, *_), (offset, *_) = [*_numbers(variable, "scale_factor"), 1.0], [*_numbers(variable, "add_offset"), 0.0]
         throughout = [(self.highest, 1, 0.0)] * (self.lowest == self.highest > 1000)
         for value, count, _ in self.ends.apart() or throughout:
-            stored = round((value - offset) / (scale or 1.0), 2)
+            stored = _as_stored(variable, value)
             # Packing puts the largest real value at the end of the type, but hardly twice.
             if (value > 0 or negative_too) and (is_customary(value) or (count > 2 and is_customary(stored))):
                 raise InputError(
@@ -181,14 +187,21 @@ class Extremes:
                     f"set {section}.fill_value = {spelt(value)}; if it is real, set it to nan."
                 )
 
-    def remarks(self, section: str, signed: bool) -> list[str]:
+    def remarks(self, variable: Variable, section: str, signed: bool) -> list[str]:
         """On values that could be flags, though they are not customary ones."""
         doubtful = self.ends.repeated()
+        # Real values thin out towards their top, so the end of a byte stands out by its count, however near they come.
+        *lower, top = sorted(self.ends.high) or [0.0]
+        if not doubtful and len(lower) > 1 and _as_stored(variable, top) in (_LARGEST_BYTE, _LARGEST_BYTE // 2):
+            in_bytes, count = variable.dtype.itemsize == 1, self.ends.high[top]
+            crowded = count > 2 * max(1, *(self.ends.high[each] for each in lower))
+            if crowded or (in_bytes and count > 2 and _as_stored(variable, lower[-1]) < _as_stored(variable, top) - 1):
+                doubtful = [(top, count, lower[-1])]
         if not signed and self.negative_cells == self.ends.low[-self.lowest] > 2 and self.lowest.is_integer():
             doubtful = [*(each for each in doubtful if each[0] > 0), (self.lowest, self.negative_cells, 0.0)]
         return [flag_remark(*each, section) for each in doubtful]
 
-    def refuse_implausible(self, source: str, section: str, clip_negative: bool, signed: bool = False) -> None:
+    def refuse_implausible(self, source: str, section: str, clip_negative: bool) -> None:
         """Refuse values that no thickness or speed takes. `section` is the study's."""
         if not self.any_known:
             return
@@ -203,11 +216,15 @@ class Extremes:
                 f"{source} has the value {flag:.7g}, which looks like an undeclared fill value. "
                 f"If it is one, set {section}.fill_value = {flag:.7g}."
             )
-        if self.really_negative and not (clip_negative or signed):
-            raise InputError(
-                f"{source} is negative in {self.negative_cells:,} cells, down to "
-                f"{self.lowest:.7g}, but a field must be 0 (no ice) or more. If they are real, set "
-                f"ensemble.signed = true. Otherwise choose a variable such as thickness or speed; or set "
-                f"{section}.fill_value if that value marks missing cells; or set {section}.clip_negative = true to "
-                "read them as no ice."
-            )
+
+    def negative_fault(self, source: str, section: str) -> str:
+        """Empty unless it goes further below zero than a map that is not signed may."""
+        if not self.really_negative:
+            return ""
+        return (
+            f"{source} is negative in {self.negative_cells:,} cells, down to "
+            f"{self.lowest:.7g}, but a field must be 0 (no ice) or more. If they are real, set "
+            f"ensemble.signed = true. Otherwise choose a variable such as thickness or speed; or set "
+            f"{section}.fill_value if that value marks missing cells; or set {section}.clip_negative = true to "
+            "read them as no ice."
+        )

@@ -8,13 +8,13 @@ import numpy as np
 from hpc_scdc.errors import InputError
 from hpc_scdc.io import limits
 from hpc_scdc.io.grid import INDEX, Grid
-from hpc_scdc.io.gridded.axes import find_axes, read_labels
+from hpc_scdc.io.gridded.axes import find_axes, read_labels, time_stamp
 from hpc_scdc.io.gridded.centres import StoredGrid, read_grid
 from hpc_scdc.io.gridded.containers import Container, Variable, reading
 from hpc_scdc.io.gridded.cover import Cover
 from hpc_scdc.io.gridded.decoding import Extremes, decode, fill_attributes, packing_remarks
 from hpc_scdc.io.gridded.meshgrid import degrees_at
-from hpc_scdc.io.gridded.times import TimeStep, choose_step, stated_spans
+from hpc_scdc.io.gridded.times import TimeStep, choose_step, stated_spans, with_clock
 from hpc_scdc.io.ids import listing
 from hpc_scdc.io.meshes.field import PlacedMesh, mesh_axes
 from hpc_scdc.io.regrid.settling import settle
@@ -116,8 +116,8 @@ class StoredMap:
         roles, settings = self.axes.roles, self.settings
         if "time" not in roles:
             # A step that was cut out of a longer file still says which it was.
-            stamp = container.beside(self.variable, "time")
-            if stamp is not None and stamp.shape in ((), (1,)):
+            if stamp := time_stamp(container, self.variable):
+                stamp = with_clock(container, stamp, settings.time_units, settings.calendar)
                 return choose_step(stamp, 1, settings.time, settings.time_index, self.source, self.section)
             if settings.time is None and settings.time_index in (None, 0, -1):
                 return TimeStep()
@@ -126,6 +126,7 @@ class StoredMap:
             )
         length = self.variable.shape[roles.index("time")]
         axis = self.axes.coordinates.get("time")
+        axis = axis and with_clock(container, axis, settings.time_units, settings.calendar)
         spans = None if settings.time is None else stated_spans(container, self.variable, axis)
         return choose_step(axis, length, settings.time, settings.time_index, self.source, self.section, spans)
 
@@ -176,17 +177,27 @@ class MapReader:
             values[np.isnan(values)] = 0.0
         return values
 
-    def refuse_implausible(self) -> None:
+    def refuse_implausible(self, negative_too: bool = True) -> None:
+        """Without `negative_too`, the caller sees to `negative_fault`."""
         field = self._field
         fill = field.settings.fill_value
         if (fill is None or not np.isnan(fill)) and np.isfinite([self.extremes.lowest, self.extremes.highest]).all():
-            negative_too = not field.settings.clip_negative
-            self.extremes.refuse_flags(field.variable, field.source, field.section, negative_too)
-        self.extremes.refuse_implausible(field.source, field.section, field.settings.clip_negative, field.signed)
+            self.extremes.refuse_flags(field.variable, field.source, field.section, not field.settings.clip_negative)
+        self.extremes.refuse_implausible(field.source, field.section, field.settings.clip_negative)
+        if negative_too and self.negative_fault:
+            raise InputError(self.negative_fault)
+
+    @property
+    def negative_fault(self) -> str:
+        field = self._field
+        allowed = field.signed or field.settings.clip_negative
+        return "" if allowed else self.extremes.negative_fault(field.source, field.section)
 
     @property
     def remarks(self) -> list[str]:
-        return self.extremes.remarks(self._field.section, self._field.signed)
+        field = self._field
+        no_flags = field.settings.fill_value is not None and np.isnan(field.settings.fill_value)
+        return [] if no_flags else self.extremes.remarks(field.variable, field.section, field.signed)
 
 
 def _find_variable(container: Container, name: str | None, section: str) -> Variable:

@@ -4,9 +4,11 @@ import threading
 import zipfile
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 from hpc_scdc.errors import InputError
+from hpc_scdc.io.compressed import GZIP, first_bytes, is_gzip, unpacked_copy
 from hpc_scdc.io.gridded.containers import Container, reading
 from hpc_scdc.io.gridded.formats import esri, geotiff, hdf5, matlab5, netcdf3, npy, zarr
 from hpc_scdc.io.meshes.finding import with_meshes
@@ -39,15 +41,26 @@ def is_table(path: Path) -> bool:
     if not path.is_file():
         return False
     with reading(path):
-        with path.open("rb") as file:
-            start = file.read(_START)
-        if start.startswith(b"PK\x03\x04"):
+        start = first_bytes(path, _START)
+        if start.startswith(b"PK\x03\x04") and not is_gzip(path):
             with zipfile.ZipFile(path) as archive:
                 return "xl/workbook.xml" in archive.namelist()
         if not start or start.startswith((b"version https:", *(mark for marks in _OPENERS for mark in marks))):
             return False
         with _LIBRARY_LOCK:
             return "\0" not in decode_text(start) and not esri.is_esri(start) and not hdf5.is_hdf5(path)
+
+
+@contextmanager
+def _open_packed(path: Path) -> Iterator[Container]:
+    with unpacked_copy(path) as copy, ExitStack() as stack:
+        if is_gzip(copy):
+            raise InputError(f"{path}: it is packed twice. Unpack it.")
+        try:
+            container = stack.enter_context(_open_by_content(copy))
+        except InputError as error:
+            raise InputError(str(error).replace(str(copy), str(path))) from None
+        yield replace(container, path=path)
 
 
 def _open_by_content(path: Path) -> AbstractContextManager[Container]:
@@ -59,6 +72,8 @@ def _open_by_content(path: Path) -> AbstractContextManager[Container]:
         raise InputError(f"{path}: the file is empty. Copy or write it again.")
     with path.open("rb") as file:
         start = file.read(_START)
+    if start.startswith(GZIP):
+        return _open_packed(path)
     for marks, opener in _OPENERS.items():
         if start.startswith(marks):
             return opener(path)

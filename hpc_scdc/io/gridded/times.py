@@ -7,12 +7,13 @@ import numpy as np
 
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.grid import FLOAT32_ROUNDING
-from hpc_scdc.io.gridded.clock import YEAR, Clock, Meaning, in_cf_words
-from hpc_scdc.io.gridded.containers import Container, Variable
+from hpc_scdc.io.gridded.containers import Container, Variable, plain_value
 from hpc_scdc.io.gridded.decoding import decode
+from hpc_scdc.io.times.calendars import cf_calendar
+from hpc_scdc.io.times.clock import YEAR, Clock, Meaning
+from hpc_scdc.io.times.labels import labelled_units
 
 _FIRST_FORECAST, _LAST_FORECAST = 1950, 2500  # The years that hindcasts and projections end in.
-_AGE = re.compile(r"^ages?$|(\b|_)(bp|before[ _]present|ago)\b", re.IGNORECASE | re.MULTILINE)
 SAME_STEP = 0.01  # Of the usual gap: room for a model to overshoot an output time, yet far from the next.
 
 
@@ -59,7 +60,7 @@ def choose_step(
     section: str,
     spans: Spans | None = None,
 ) -> TimeStep:
-    """The step at `time`, or at `index`, or else the latest, of `length` records.
+    """The step at `time`, or at `index`, or else the latest, of `length` records. `axis` is `with_clock`.
 
     Where a restart repeated steps, the later record counts, and `index` counts each time once.
     """
@@ -73,7 +74,10 @@ def choose_step(
         return TimeStep(record, f"step {record + 1} of {length}")
     times = decode(axis, axis.read().ravel()) if length else np.empty(0)
     records = without_repeats(times) if length != 1 else np.array([0])
-    clock = _clock_of(axis)
+    clock = Clock.of(axis.text("units"), axis.text("calendar"))
+    # The last step is the last in any units, and a number on a bare axis is itself.
+    if time is not None and "since" in clock.units:
+        clock.refuse_unknown(source, section, f"; or use {section}.time_index")
     gaps = np.abs(np.diff(times[records]))
     slack = SAME_STEP * float(np.median(gaps)) if gaps.size else 0.0
     falling = bool(records.size and times[records[0]] > times[records[-1]])
@@ -97,18 +101,18 @@ def choose_step(
     )
 
 
-def _clock_of(axis: Variable) -> Clock:
-    """An axis may say by its name alone that it is an age."""
-    clock = Clock(in_cf_words(axis.text("units")), axis.text("calendar").lower())
-    names = f"{axis.name.rpartition('/')[2]}\n{axis.text('long_name')}"
-    if "since" not in clock.units and not clock.is_age and _AGE.search(names):
-        return replace(clock, units=f"{clock.units or 'years'} BP")
-    return clock
+def with_clock(container: Container, axis: Variable, units: str | None, calendar: str | None) -> Variable:
+    """A time axis with the study's `units` and `calendar`, or else with all that its name and its file say of them."""
+    of_file = (str(plain_value(container.attrs.get(name, ""))) for name in ("calendar", "config_calendar_type"))
+    calendar = calendar or axis.text("calendar") or axis.text("calendar_type")
+    calendar = calendar or next((each for each in of_file if each and cf_calendar(each)), "")
+    units = units or labelled_units(axis.name.rpartition("/")[2], axis.text("units"), axis.text("long_name"))
+    return replace(axis, attrs={**axis.attrs, "units": units, "calendar": calendar})
 
 
 def stated_spans(container: Container, variable: Variable, axis: Variable | None) -> Spans | None:
     """From the bounds of a time axis, unless the variable says that its values are instants."""
-    method = re.search(r"\b(?:t|time): *(\w+)", variable.text("cell_methods"))
+    method = re.search(r"\b(?:t|[Tt]ime\w*): *(\w+)", variable.text("cell_methods"))
     bounds = axis and container.beside(axis, axis.text("bounds"))
     if not (axis and bounds and bounds.is_numeric and bounds.shape == (*axis.shape, 2)):
         return None

@@ -29,11 +29,8 @@ def mesh_axes(container: Container, variable: Variable, section: str, stacked: b
         place, vector = axis_of(container, variable, role) or (None, None)
         if place is not None and not roles[place]:
             roles[place] = role
-            # XIOS puts mid-interval times on the dimension, and names those of a snapshot here.
-            named = (container.beside(variable, name) for name in variable.text("coordinates").split())
-            own = [v for v in named if v and v.dims == (variable.dims[place],) and v.text("standard_name") == role]
-            if found := own[0] if own else vector:
-                coordinates[role] = found
+            if vector:
+                coordinates[role] = vector
     if stacked and "run" not in roles:
         raise InputError(
             f"{container.path}: '{variable.name}' has no dimension of runs. With one file a run, put {{id}} in "

@@ -10,12 +10,14 @@ from hpc_scdc.io.ids import id_key, listing, respelt
 from hpc_scdc.io.series import tabular
 from hpc_scdc.io.series.matching import distinct_keys, ids_by_position
 from hpc_scdc.io.series.records import Request, Trace
-from hpc_scdc.io.series.years import date_years, is_date
+from hpc_scdc.io.series.years import axis_years
 from hpc_scdc.io.tables.columns import Columns
-from hpc_scdc.io.tables.headers import TIME_LIKE
 from hpc_scdc.io.tables.identity import MAYBE_ID, ROW_INDEX, could_be_ids
 from hpc_scdc.io.tables.numbers import is_number
-from hpc_scdc.io.tables.table import Table, folded, unescaped
+from hpc_scdc.io.tables.rows import folded
+from hpc_scdc.io.tables.table import Table, unescaped
+from hpc_scdc.io.times.dates import date_years, is_date
+from hpc_scdc.io.times.labels import TIME_LIKE, labelled_units
 
 # Such as "mass_2009", "t_-100" or R's "X2009". In "mass-2009" the dash is no sign.
 _STEM_AND_YEAR = re.compile(r"(?:(.*?)[_ ]|([^\W\d]+)(?:-(?=\d))?)(-?\d+(?:\.\d+)?)")
@@ -176,12 +178,16 @@ def _titled_times(columns: Columns, ids: int | None, request: Request) -> tuple[
         )
     if not chosen:
         raise tabular.no_times(columns, request)
-    titles = stems[chosen[0]]
+    titles, source = stems[chosen[0]], f"{columns.path}, header"
     if chosen[0] not in ("", wanted):
         request.remark(f"the times are taken from the titles {columns.listed(list(titles)[:2])} and so on")
     if all(map(is_number, titles.values())):
-        return list(titles), np.array([columns.number(title, None, column) for column, title in titles.items()])
-    return list(titles), date_years(list(titles.values()), lambda _: f"{columns.path}, header")
+        numbers = np.array([columns.number(title, None, column) for column, title in titles.items()])
+        return list(titles), axis_years(
+            numbers, labelled_units(chosen[0], "") if chosen[0] != wanted else "", "", source, request
+        )
+    calendar = request.calendar or "proleptic_gregorian"
+    return list(titles), date_years(list(titles.values()), lambda _: source, calendar, request.remark)
 
 
 def _time_order(columns: Columns, years: np.ndarray, places: list[str]) -> np.ndarray:

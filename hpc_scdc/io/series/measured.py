@@ -5,53 +5,82 @@ from pathlib import Path
 import numpy as np
 
 from hpc_scdc.errors import InputError
+from hpc_scdc.io.equivalents import convert, equivalence
 from hpc_scdc.io.flags import FLAGS
 from hpc_scdc.io.series.records import Column, Readings, Request
 from hpc_scdc.io.series.single import refuse_fill_values
-from hpc_scdc.io.units import are_stated, conversion_factor
+from hpc_scdc.io.tables.headers import split_title
+from hpc_scdc.io.uncertainty import bare_error_remarks, error_labels
+from hpc_scdc.io.units import are_stated
+from hpc_scdc.study.observation import FileObserving
+
+_NEARLY_A_YEAR = 0.9
 
 
 def to_readings(
     path: Path,
     places: np.ndarray,
     rows: np.ndarray,
-    values: Column,
-    errors: Column | None,
+    columns: tuple[Column, Column | None],
     units: str,
+    settings: FileObserving,
     request: Request,
 ) -> Readings:
-    """The `rows` (reading,) of the file's columns, which have values and lie at `places`, in the runs' `units`."""
-    own = request.units or values.units
-    refuse_fill_values(values.values[rows], f"{path}: '{values.name}'", request)
-    factor = _factor(path, values.name, own, units, "Choose another observation.variable, or set observation.units.")
-    if are_stated(own) != are_stated(units):
-        request.remark(
-            f"only one of the observation and the runs states units ('{own if are_stated(own) else units}'), "
-            "so both are taken to be in them; observation.units and ensemble.units change that"
+    """The `rows` (reading,) of the file's values and errors, which lie at `places`, in the runs' `units`."""
+    values, errors = columns
+    own, source = request.units or values.units, f"{path}: '{values.name}'"
+    refuse_fill_values(values.values[rows], source, request)
+    names = f"{values.name} {values.description}".strip(), request.hint
+    conversion = convert(source, (own, units), names, settings.factor, getattr(settings, "cumulative", None))
+    for remark in (*conversion.remarks, *bare_error_remarks(settings.error, conversion.factor, own, units)):
+        request.remark(remark)
+    observed, sd = values.values[rows] * conversion.factor, None
+    if errors is not None:
+        sd = abs(conversion.factor) * _sd(
+            path, rows, values, errors, own if are_stated(own) else units, settings, request
         )
-    if factor != 1:
-        request.remark(f"the observation is converted from '{own}' to '{units}'")
-    observed = values.values[rows] * factor
-    if errors is None:
-        return Readings(places, observed, None, request.remarks)
-    if errors.name == values.name:
-        raise InputError(f"{path}: '{errors.name}' holds the values themselves. Set observation.error to their errors.")
-    sd = _usable_errors(f"{path}: '{errors.name}'", errors.values[rows], request)
-    if errors.units.strip() in ("%", "percent") and errors.units != values.units:
-        request.remark(f"'{errors.name}' is read as a percentage of each value")
-        return Readings(places, observed, sd * np.abs(observed) / 100, request.remarks)
+    if not conversion.per_year:
+        return Readings(places, observed, sd, request.remarks)
+    if sd is not None and np.median(np.diff(places)) < _NEARLY_A_YEAR and getattr(settings, "correlation", 0) is None:
+        request.remark(
+            "Caution: the rates' errors are taken to be independent, and so largely cancel within a year. If each "
+            "holds for a whole year, set observation.correlation = 0.5"
+        )
+    total = np.append(0, np.cumsum(_over_steps(places, observed)))
+    # As a cumulative column has them: the root of a running sum of squares.
+    sd = None if sd is None else np.sqrt(np.append(0, np.cumsum(_over_steps(places, sd) ** 2)))
+    return Readings(places, total, sd, request.remarks)
+
+
+def _over_steps(years: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """(step,): what the rates come to between each reading and the next, by the trapezoid rule."""
+    return np.asarray(np.diff(years) * (rates[1:] + rates[:-1]) / 2)
+
+
+def _sd(
+    path: Path, rows: np.ndarray, values: Column, errors: Column, units: str, settings: FileObserving, request: Request
+) -> np.ndarray:
+    """One standard deviation of each of the `rows`, in the values' `units`."""
+    source = f"{settings.error_file or path}: '{errors.name}'"
+    if errors.name == values.name and not settings.error_file:
+        raise InputError(f"{source} holds the values themselves. Set observation.error to their errors.")
+    of = split_title(values.name)[0]
+    labels = error_labels(errors.name, errors.units, errors.description, of, settings.error_sigmas)
+    sd = _usable_errors(source, errors.values[rows], request) / labels.sigmas
+    for remark in labels.remarks:
+        request.remark(remark)
     # A label that observation.units overrules for the values is as wrong for their errors.
-    labelled = are_stated(errors.units) and errors.units != values.units
-    if labelled:
-        mend = "Choose another observation.error, or mend its units in the file."
-        sd = sd * _factor(path, errors.name, errors.units, own if are_stated(own) else units, mend)
-    return Readings(places, observed, sd * factor, request.remarks)
-
-
-def _factor(path: Path, name: str, old: str, new: str, mend: str) -> float:
-    if (factor := conversion_factor(old, new)) is None:
-        raise InputError(f"{path}: '{name}' is in '{old}', which cannot be converted to '{new}'. {mend}")
-    return factor
+    if labels.units in ("", values.units):
+        return sd
+    if labels.units in ("%", "percent"):
+        request.remark(f"'{errors.name}' is read as a percentage of each value")
+        return np.asarray(sd * np.abs(values.values[rows]) / 100)
+    if (found := equivalence(labels.units, units)) is None:
+        raise InputError(
+            f"{source} is in '{labels.units}', which cannot be converted to '{units}'. Choose another "
+            "observation.error, or mend its units in the file."
+        )
+    return sd * abs(found[0])
 
 
 def _usable_errors(source: str, sd: np.ndarray, request: Request) -> np.ndarray:

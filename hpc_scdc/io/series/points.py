@@ -1,8 +1,9 @@
 """Observations at scattered points, from a table or from netCDF."""
 
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,21 +16,24 @@ from hpc_scdc.io.gridded.opening import is_table, open_container
 from hpc_scdc.io.ids import listing
 from hpc_scdc.io.regrid.statements import stated_projection
 from hpc_scdc.io.series import stored, tabular
+from hpc_scdc.io.series.coordinates import (
+    PLANE,
+    SPHERE,
+    Roles,
+    has_angles,
+    pairs,
+    read_degrees,
+    roles_of,
+    with_hemisphere,
+)
 from hpc_scdc.io.series.locating import locate, on_grid
 from hpc_scdc.io.series.measured import to_readings
 from hpc_scdc.io.series.records import Column, Readings, Request
-from hpc_scdc.io.tables.columns import Columns, read_columns
-from hpc_scdc.io.tables.headers import TIME_LIKE
+from hpc_scdc.io.series.single import requested_columns
+from hpc_scdc.io.tables.columns import Columns
+from hpc_scdc.io.times.labels import TIME_LIKE
 from hpc_scdc.io.units import axis_units, conversion_factor
 from hpc_scdc.study.observation import ObservationSettings
-
-_NAMES = {
-    "y": r"(ps_?)?y([ _]?(k?m|coord(inate)?|ps))?|northing([ _]k?m)?|projection_y_coordinate",
-    "x": r"(ps_?)?x([ _]?(k?m|coord(inate)?|ps))?|easting([ _]k?m)?|projection_x_coordinate",
-    "lat": r"lat(itude)?([ _](deg(rees)?|dd))?",
-    "lon": r"(lon(g|gitude)?|lng)([ _](deg(rees)?|dd))?",
-}
-_PLANE, _SPHERE = ("y", "x"), ("lat", "lon")
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +45,8 @@ class _Points:
     geographic: bool
     values: Column
     errors: Column | None
+    years: Callable[[], np.ndarray]
+    """Reads their times, or says why it cannot."""
     projection: dict[str, Any] = field(default_factory=dict)
 
 
@@ -55,47 +61,62 @@ def holds_points(path: Path, settings: ObservationSettings) -> bool:
                 variables = [container.find(settings.variable, "observation.variable")]
             elif set(container.maps()) - {variable.text("bounds") for variable in variables}:
                 return False
-            return any(lies_at_points(container, v) for v in variables)
+            named = settings.x_column and settings.y_column and any(len(v.shape) == 1 for v in variables)
+            return bool(named) or any(lies_at_points(container, v) for v in variables)
     except InputError:
         return _lacks_maps(path)
 
 
 def lies_at_points(container: Container, variable: Variable) -> bool:
-    return len(variable.shape) == 1 and not variable.mesh and bool(_pairs(_along(container, variable)))
+    return len(variable.shape) == 1 and not variable.mesh and bool(pairs(_along(container, variable)))
 
 
 def coordinate_columns(columns: Columns) -> list[int]:
     """Those that place a table's points; none if it holds no points."""
-    roles = {column: role for column in range(len(columns.titles)) if (role := _role(columns.name(column)))}
-    return list(roles) if _pairs(dict.fromkeys(roles.values(), True)) else []
+    roles = _table_roles(columns)
+    titles = [title for pair in pairs(roles) for role in pair for title in roles[role]]
+    return [column for column, title in enumerate(columns.titles) if title in titles]
+
+
+def _table_roles(columns: Columns) -> Roles:
+    return roles_of({title: (columns.name(column),) for column, title in enumerate(columns.titles)})
 
 
 def _lacks_maps(path: Path) -> bool:
     """A file of points stays one when `variable` is misspelt, so that the message lists what it holds."""
     try:
         with open_container(path) as container:
-            return not container.maps() and any(_pairs(_along(container, v)) for v in container.variables.values())
+            return not container.maps() and any(pairs(_along(container, v)) for v in container.variables.values())
     except InputError:
         return False
 
 
-def read_points(path: Path, settings: ObservationSettings, variable: str, units: str, grid: Grid) -> Readings:
+def read_points(
+    path: Path, settings: ObservationSettings, variable: str, units: str, grid: Grid, error_path: Path | None = None
+) -> Readings:
     """The points that lie on `grid`, in the file's order. `variable` and `units` are the runs'."""
-    request = Request(
-        "observation", settings.variable, variable, settings.units, settings.fill_value, error=settings.error_variable
-    )
+    request = Request.of("observation", settings, variable)
     if settings.time is not None or settings.time_index is not None:
         raise InputError(
-            f"{path}: points are not chosen by time. Remove observation.time and observation.time_index, and keep only "
-            "the points that are wanted in the file."
+            f"{path}: points have no steps of time. Remove observation.time and observation.time_index, and choose "
+            "among them with observation.period."
         )
-    points = (_from_table if is_table(path) else _from_container)(path, settings, grid, request)
+    points = _read(path, settings, grid, replace(request, error=None) if error_path else request)
+    if error_path:
+        other = _read(error_path, settings, grid, replace(request, variable=request.error, error=None, sheet=None))
+        here, there = ([each.y.values, each.x.values] for each in (points, other))
+        if np.shape(here) != np.shape(there) or not np.allclose(here, there, rtol=1e-6, atol=0, equal_nan=True):
+            raise InputError(
+                f"{error_path}: its points are not those of {path}, in order. Mend observation.error_file."
+            )
+        points = replace(points, errors=other.values)
     places, own_units = _coordinates(path, points, settings)
     rows = np.flatnonzero(np.isfinite(places).all(axis=1) & np.isfinite(points.values.values))
     if not rows.size:
         raise InputError(f"{path}: no point has both a place and a value of '{points.values.name}'. Fill them in.")
     if gaps := len(places) - rows.size:
         request.remark(f"{gaps:,} points have no value or no place, and are left out")
+    rows = _of_the_period(path, rows, points, settings.period, request)
     projection = {"proj_params": settings.projection} if settings.projection else points.projection
     places = locate(path, places[rows], own_units, projection, grid, request)
     inside = on_grid(places, grid)
@@ -103,65 +124,100 @@ def read_points(path: Path, settings: ObservationSettings, variable: str, units:
         raise _off_grid(path, places, inside, grid)
     if not inside.all():
         request.remark(f"{np.sum(~inside):,} of {inside.size:,} points lie outside the model grid, and are left out")
-    return to_readings(path, places[inside], rows[inside], points.values, points.errors, units, request)
+    return to_readings(path, places[inside], rows[inside], (points.values, points.errors), units, settings, request)
 
 
-def _role(name: str) -> str:
-    return next((role for role, pattern in _NAMES.items() if re.fullmatch(pattern, name, re.IGNORECASE)), "")
+def _read(path: Path, settings: ObservationSettings, grid: Grid, request: Request) -> _Points:
+    return (_from_table if is_table(path) else _from_container)(path, settings, grid, request)
 
 
-def _pairs(roles: Mapping[str, object]) -> list[tuple[str, str]]:
-    return [pair for pair in (_PLANE, _SPHERE) if all(roles.get(role) for role in pair)]
+def _of_the_period(
+    path: Path, rows: np.ndarray, points: _Points, period: tuple[float, float] | None, request: Request
+) -> np.ndarray:
+    """Those of `rows` that count."""
+    if period is None:
+        with suppress(InputError):  # Times that nothing rests on need not be readable.
+            if np.ptp(years := points.years()[rows]) >= 1:
+                request.remark(
+                    f"Caution: the points have times from {years.min():.6g} to {years.max():.6g}, but all are compared "
+                    "with one map, and averaged within a cell. observation.period chooses among them"
+                )
+        return rows
+    years = points.years()[rows]
+    if not (kept := (years >= period[0]) & (years <= period[1])).any():
+        raise InputError(
+            f"{path}: none of its times, {years.min():.8g} to {years.max():.8g}, is in observation.period."
+        )
+    request.remark(f"{kept.sum():,} of {kept.size:,} points lie in observation.period")
+    return rows[kept]
 
 
 def _choose_pair(
-    path: Path, roles: Mapping[str, list[str]], names: list[str], settings: ObservationSettings, grid: Grid
+    path: Path, roles: Roles, names: list[str], settings: ObservationSettings, grid: Grid
 ) -> tuple[str, str]:
     """Longitude and latitude leave no doubt of units or projection, so they count wherever they can be placed."""
-    if not (pairs := _pairs(roles)):
-        raise InputError(
-            f"{path}: points need x and y, or lon and lat, and it has {listing(names)}. Give their coordinates those "
-            "names."
-        )
+    mend = "Name them with observation.x_column and observation.y_column."
+    if not (found := pairs(roles)):
+        raise InputError(f"{path}: points need x and y, or lon and lat, and it has {listing(names)}. {mend}")
     plane_meant = settings.projection or settings.coordinate_units in METRES_PER_UNIT
-    pair = pairs[-1] if (grid.projection or grid.units == DEGREES) and not plane_meant else pairs[0]
+    pair = found[-1] if (grid.projection or grid.units == DEGREES) and not plane_meant else found[0]
     if doubtful := [roles[role] for role in pair if len(roles[role]) > 1]:
-        raise InputError(f"{path}: {listing(doubtful[0])} name the same coordinate. Rename or remove all but one.")
+        raise InputError(f"{path}: {listing(doubtful[0])} name the same coordinate. {mend}")
     return pair
 
 
+def _stated_roles(y: str, x: str, known: Roles, in_degrees: bool, settings: ObservationSettings) -> Roles:
+    """Of the coordinates that the study names. `in_degrees` is what the file says of them."""
+    in_degrees = in_degrees or y in known.get("lat", ()) or x in known.get("lon", ())
+    pair = SPHERE if (settings.coordinate_units or DEGREES * in_degrees) == DEGREES else PLANE
+    return dict(zip(pair, ([y], [x]), strict=True))
+
+
 def _from_table(path: Path, settings: ObservationSettings, grid: Grid, request: Request) -> _Points:
-    columns = read_columns(path, [name for name in (request.variable, request.hint) if name])
-    roles: dict[str, list[str]] = {}
-    taken = []
-    for column, title in enumerate(columns.titles):
-        if role := _role(columns.name(column)):
-            roles.setdefault(role, []).append(title)
-        if role or TIME_LIKE.fullmatch(columns.name(column)):
-            taken.append(column)
+    keys = {"observation.y_column": settings.y_column, "observation.x_column": settings.x_column}
+    columns = requested_columns(path, request, more=list(filter(None, keys.values())))
+    roles = _table_roles(columns)
+    taken = [column for column, title in enumerate(columns.titles) if any(title in own for own in roles.values())]
+    if stated := [columns.find(name, key) for key, name in keys.items() if name]:
+        in_degrees = any(axis_units(columns.units[c]) == DEGREES or has_angles(columns, c) for c in stated)
+        known = roles_of({columns.titles[column]: (columns.name(column),) for column in stated})
+        roles = _stated_roles(columns.titles[stated[0]], columns.titles[stated[1]], known, in_degrees, settings)
     pair = _choose_pair(path, roles, columns.titles, settings, grid)
-    y, x = (tabular.read_column(columns, columns.titles.index(roles[role][0]), request) for role in pair)
+    places = [columns.titles.index(roles[role][0]) for role in pair]
+    if pair == PLANE and all(axis_units(columns.units[c]) == DEGREES or has_angles(columns, c) for c in places):
+        pair = PLANE if settings.coordinate_units in METRES_PER_UNIT or settings.projection else SPHERE
+    y, x = (
+        read_degrees(columns, column, role, request)
+        if pair == SPHERE
+        else tabular.read_column(columns, column, request)
+        for column, role in zip(places, pair, strict=True)
+    )
+    timed = [column for column in range(len(columns.titles)) if TIME_LIKE.fullmatch(columns.name(column))]
+    timed = [columns.find(request.time_column, "observation.time_column")] if request.time_column else timed
+    values, errors = tabular.values_and_errors(columns, request, [*taken, *places, *timed])
+
+    def years() -> np.ndarray:
+        if (column := tabular.time_column(columns, replace(request, variable=values.name))) is None:
+            raise tabular.no_times(columns, request)
+        return tabular.column_years(columns, column, request)
+
     codes = {f"EPSG:{code}" for code in re.findall(r"EPSG\W{0,3}(\d{4,5})\b", columns.preamble, re.I)} - {"EPSG:4326"}
-    projection = {"proj_params": codes.pop()} if len(codes) == 1 and pair == _PLANE else {}
-    if pair == _PLANE and (projection or codes) and not settings.projection:
-        stated = f"is {projection['proj_params']}" if projection else "could be several, and is not used"
-        request.remark(f"the projection above the header {stated}")
-    return _Points(y, x, pair == _SPHERE, *tabular.values_and_errors(columns, request, taken), projection)
+    projection = {"proj_params": codes.pop()} if len(codes) == 1 and pair == PLANE else {}
+    if pair == PLANE and (projection or codes) and not settings.projection:
+        found = f"is {projection['proj_params']}" if projection else "could be several, and is not used"
+        request.remark(f"the projection above the header {found}")
+    return _Points(y, x, pair == SPHERE, values, errors, years, projection)
 
 
-def _along(container: Container, variable: Variable) -> dict[str, list[str]]:
+def _along(container: Container, variable: Variable) -> Roles:
     """The coordinates that lie along a vector, by their roles."""
-    roles: dict[str, list[str]] = {}
+    names = {}
     for name, other in container.variables.items():
         own = name.rpartition("/")[2]
         alike = (other.dims, other.shape) == (variable.dims, variable.shape) and other.is_numeric
-        if (
-            alike
-            and container.beside(variable, own) is other
-            and (role := _role(own) or _role(other.text("standard_name")))
-        ):
-            roles.setdefault(role, []).append(name)
-    return roles
+        if alike and container.beside(variable, own) is other:
+            names[name] = (own, other.text("standard_name"))
+    return roles_of(names)
 
 
 def _from_container(path: Path, settings: ObservationSettings, grid: Grid, request: Request) -> _Points:
@@ -172,11 +228,33 @@ def _from_container(path: Path, settings: ObservationSettings, grid: Grid, reque
                 f"{stored.described(container, variable)}, and points have one. Mend observation.variable."
             )
         roles = _along(container, variable)
+        if settings.y_column and settings.x_column:
+            along = [name for name, other in container.variables.items() if other.shape == variable.shape]
+            keys = {"observation.y_column": settings.y_column, "observation.x_column": settings.x_column}
+            stated = [container.find(name, key, along) for key, name in keys.items()]
+            if other := next((each for each in stated if each.name not in along), None):
+                raise InputError(f"{stored.described(container, other)}, and so does not place '{variable.name}'.")
+            in_degrees = any(axis_units(each.text("units")) == DEGREES for each in stated)
+            roles = _stated_roles(stated[0].name, stated[1].name, roles, in_degrees, settings)
         pair = _choose_pair(path, roles, list(container.variables), settings, grid)
         y, x = (stored.read_variable(container, container.variables[roles[role][0]], request) for role in pair)
+        if pair == SPHERE:
+            y, x = with_hemisphere(y, request), with_hemisphere(x, request)
         values = stored.read_variable(container, variable, request)
         errors = stored.read_errors(container, variable, request)
-        return _Points(y, x, pair == _SPHERE, values, errors, stated_projection(container, variable))
+        projection = stated_projection(container, variable)
+
+    def years() -> np.ndarray:
+        with open_container(path) as container:
+            own = container.variables[variable.name]
+            named = request.time_column or next(
+                (name for name in container.variables if TIME_LIKE.fullmatch(name)), None
+            )
+            if (axis := stored.time_axis(container, own, replace(request, time_column=named))) is None:
+                raise stored.no_times(container, own, request)
+            return axis[1]
+
+    return _Points(y, x, pair == SPHERE, values, errors, years, projection)
 
 
 def _coordinates(path: Path, points: _Points, settings: ObservationSettings) -> tuple[np.ndarray, str]:

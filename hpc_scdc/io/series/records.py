@@ -1,8 +1,11 @@
 """What the readers of series, scalars and points give."""
 
 from dataclasses import dataclass, field
+from typing import Self
 
 import numpy as np
+
+from hpc_scdc.study.section import Section
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +43,7 @@ class Column:
     name: str
     values: np.ndarray
     units: str
+    description: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +68,20 @@ class Request:
     time_column: str | None = None
     error: str | None = None
     """The column or variable of errors."""
+    time_units: str | None = None
+    calendar: str | None = None
+    sheet: str | None = None
+    usual_sheet: str | None = None
+    """The parameter table's, which is tried if nothing else tells."""
     remarks: list[str] = field(default_factory=list)
     """The readers add to it. They name no file, so that a thousand files give one remark."""
+
+    @classmethod
+    def of(cls, section: str, settings: Section, hint: str, usual_sheet: str | None = None) -> Self:
+        """From the keys of a quantity, or of its observation."""
+        names = ("variable", "units", "fill_value", "time_column", "time_units", "calendar", "sheet")
+        keys = {name: getattr(settings, name) for name in names}
+        return cls(section, hint=hint, error=getattr(settings, "error_variable", None), usual_sheet=usual_sheet, **keys)
 
     def remark(self, text: str) -> None:
         if text not in self.remarks:

@@ -6,6 +6,7 @@ import numpy as np
 
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.files import find_files, has_id, nothing_matches
+from hpc_scdc.io.flags import far_from_the_rest
 from hpc_scdc.io.gridded.axes import axis_of, read_labels
 from hpc_scdc.io.gridded.containers import Container, Variable, reading
 from hpc_scdc.io.gridded.opening import is_table, open_container
@@ -15,8 +16,8 @@ from hpc_scdc.io.series import layouts, stored, tabular
 from hpc_scdc.io.series.aligning import at_time, end_to_end, on_one_axis
 from hpc_scdc.io.series.matching import distinct_keys, ids_by_position, match_rows
 from hpc_scdc.io.series.records import Request, RunValues, Trace
-from hpc_scdc.io.series.single import read_number, read_series, refuse_fill_values
-from hpc_scdc.io.tables.columns import parameter_columns, read_columns
+from hpc_scdc.io.series.single import read_number, read_series, refuse_fill_values, requested_columns
+from hpc_scdc.io.tables.columns import parameter_columns
 from hpc_scdc.io.tables.table import Table
 from hpc_scdc.io.units import are_stated, conversion_factor
 from hpc_scdc.study.ensemble import EnsembleSettings
@@ -27,7 +28,7 @@ Settings = SeriesQuantity | ScalarQuantity
 
 def read_run_values(folder: Path, name: str, settings: Settings, table: Table, ensemble: EnsembleSettings) -> RunValues:
     """The quantity `name` of the runs in `table` that have it whole. `folder` is the study file's."""
-    request = Request("ensemble", settings.variable, name, settings.units, settings.fill_value, settings.time_column)
+    request = Request.of("ensemble", settings, name, ensemble.sheet)
     source = table.path if settings.files is None else folder / Path(settings.files).expanduser()
     if settings.files is None:
         traces = _from_parameter_table(settings, table, ensemble, request)
@@ -51,16 +52,19 @@ def read_run_values(folder: Path, name: str, settings: Settings, table: Table, e
     elif settings.time is not None:
         values = at_time(source, series, settings.time, request)
     stacked = np.array(list(values.values()))
+    if astray := far_from_the_rest(stacked):
+        ids = list(values)
+        request.remark(
+            f"Caution: run{'s' * (len(astray) > 1)} {listing([ids[place] for place in astray])} may have failed, with "
+            f"values up to {np.abs(stacked[astray]).max():.4g} where the others reach "
+            f"{np.abs(np.delete(stacked, astray, axis=0)).max():.4g}. If so, remove the rows from {table.path.name}"
+        )
     kept = np.array([rows[run_id] for run_id in values])
     return RunValues(kept, stacked[:, 0] if time is None else stacked, time, units, request.remarks)
 
 
 def _needs_times(settings: Settings) -> bool:
     return isinstance(settings, SeriesQuantity) or settings.time is not None
-
-
-def _sheets(request: Request, ensemble: EnsembleSettings) -> list[str]:
-    return [name for name in (request.variable, request.hint, ensemble.sheet) if name]
 
 
 def _from_parameter_table(
@@ -71,6 +75,8 @@ def _from_parameter_table(
             f"{table.path}: a series is not read from the parameter table. Set ensemble.files to the table or netCDF "
             "file that holds it, or with {id} to a file a run."
         )
+    if settings.sheet not in (None, ensemble.sheet):
+        raise InputError(f"{table.path}: to read another of its sheets, name the workbook in ensemble.files too.")
     columns = parameter_columns(table.path, ensemble.sheet, ensemble.decimal, table.names)
     place = columns.find(request.variable or request.hint, "ensemble.variable")
     column = tabular.read_column(columns, place, request)
@@ -107,9 +113,9 @@ def _from_own_files(
 
 def _own_trace(path: Path, timed: bool, ensemble: EnsembleSettings, request: Request) -> Trace:
     if not timed:
-        column = read_number(path, request, _sheets(request, ensemble), ensemble.decimal)
+        column = read_number(path, request, ensemble.decimal)
         return Trace(None, column.values, column.units)
-    years, column, _ = read_series(path, request, _sheets(request, ensemble), ensemble.decimal)
+    years, column, _ = read_series(path, request, ensemble.decimal)
     steps = _ascending(path, years, request)
     return Trace(years[steps], column.values[steps], column.units)
 
@@ -136,7 +142,7 @@ def _from_one_file(
         raise InputError(f"{path}: put {{id}} in ensemble.files where a file's path has its run's id.")
     timed = _needs_times(settings)
     if is_table(path):
-        columns = read_columns(path, _sheets(request, ensemble), ensemble.decimal)
+        columns = requested_columns(path, request, ensemble.decimal)
         return (layouts.series_traces if timed else layouts.scalar_traces)(columns, table, settings.id_column, request)
     with open_container(path) as container:
         variable = stored.value_variable(container, request, ranks=(1 + timed,))

@@ -14,20 +14,29 @@ from hpc_scdc.io.series import stored, tabular
 from hpc_scdc.io.series.records import Column, Request
 from hpc_scdc.io.tables.columns import Columns, read_columns
 from hpc_scdc.io.tables.numbers import is_number
+from hpc_scdc.io.tables.workbooks import Wanted
 from hpc_scdc.text import decode_text
 
 _LONGEST_NUMBER = 100  # Bytes, with room for padding and UTF-16.
 _BEYOND_NATURE = 1e30  # Antarctica weighs 2e19 kg, so the limit for maps would not do.
 
 
-def read_series(
-    path: Path, request: Request, sheets: Sequence[str] = (), decimal: str | None = None
-) -> tuple[np.ndarray, Column, Column | None]:
+def requested_columns(
+    path: Path, request: Request, decimal: str | None = None, one_series: bool = False, more: Sequence[str] = ()
+) -> Columns:
+    """The table, or the sheet, that `request` is about. `more` are further columns that the study names."""
+    stated = [name for name in (request.variable, request.error, request.time_column, *more) if name]
+    like = [name for name in (request.variable, request.hint, request.usual_sheet) if name]
+    wanted = Wanted(request.sheet, like, stated or [request.hint], f"{request.section}.sheet")
+    return read_columns(path, wanted, decimal, one_series)
+
+
+def read_series(path: Path, request: Request, decimal: str | None = None) -> tuple[np.ndarray, Column, Column | None]:
     """Years, values and errors, each (step,) and in the file's order."""
     if is_table(path):
-        columns = read_columns(path, [*sheets, *filter(None, [request.time_column])], decimal, one_series=True)
+        columns = requested_columns(path, request, decimal, one_series=True)
         if not columns.titled and request.time_column is None:
-            request.remark("there is no header, so the first column is taken for the times, in years")
+            request.remark("there is no header, so the first column is taken for the times")
         if (times := tabular.time_column(columns, request)) is None:
             raise tabular.no_times(columns, request)
         return tabular.column_years(columns, times, request), *tabular.values_and_errors(columns, request, [times])
@@ -45,7 +54,7 @@ def _one_step(container: Container) -> bool:
     return any(name.lower() in ("time", "t") and v.shape == (1,) for name, v in container.variables.items())
 
 
-def read_number(path: Path, request: Request, sheets: Sequence[str] = (), decimal: str | None = None) -> Column:
+def read_number(path: Path, request: Request, decimal: str | None = None) -> Column:
     """A run's scalar, as (1,); or as (0,) if the run wrote nothing."""
     if not is_table(path):
         with open_container(path) as container:
@@ -56,7 +65,7 @@ def read_number(path: Path, request: Request, sheets: Sequence[str] = (), decima
     elif (cell := lone_number(path)) is not None:
         column = tabular.read_column(Columns(path, [""], [""], [[cell]], [1], decimal), 0, request)
     else:
-        columns = read_columns(path, sheets, decimal)
+        columns = requested_columns(path, request, decimal)
         column = tabular.values_and_errors(columns, request, [tabular.time_column(columns, request)])[0]
     if column.values.size > 1:
         raise InputError(

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,10 +11,12 @@ from hpc_scdc.io import limits
 from hpc_scdc.io.gridded.axes import axis_of, is_coordinate, read_labels
 from hpc_scdc.io.gridded.containers import Container, Variable, reading
 from hpc_scdc.io.gridded.decoding import decode
-from hpc_scdc.io.gridded.times import stated_spans
+from hpc_scdc.io.gridded.times import stated_spans, with_clock
 from hpc_scdc.io.ids import listing
 from hpc_scdc.io.series.records import Column, Request
-from hpc_scdc.io.series.years import axis_years, date_years
+from hpc_scdc.io.series.years import axis_years
+from hpc_scdc.io.times.calendars import cf_calendar
+from hpc_scdc.io.times.dates import date_years
 
 
 def long_dimensions(variable: Variable) -> list[int]:
@@ -58,7 +61,7 @@ def read_variable(container: Container, variable: Variable, request: Request) ->
     limits.refuse_above(limits.SERIES_VALUES, math.prod(variable.shape), "values", container.path, "Thin it out.")
     with reading(container.path):
         values = decode(variable, variable.read().ravel(), request.fill_values).reshape(variable.shape)
-    return Column(variable.name, values, variable.text("units") or variable.text("unit"))
+    return Column(variable.name, values, variable.text("units") or variable.text("unit"), variable.text("long_name"))
 
 
 def read_errors(container: Container, variable: Variable, request: Request) -> Column | None:
@@ -72,7 +75,7 @@ def read_errors(container: Container, variable: Variable, request: Request) -> C
             "observation.error to a variable of the same shape, or to a number."
         )
     column = read_variable(container, errors, request)
-    return Column(column.name, np.broadcast_to(column.values, variable.shape).ravel(), column.units)
+    return replace(column, values=np.broadcast_to(column.values, variable.shape).ravel())
 
 
 def time_axis(container: Container, variable: Variable, request: Request) -> tuple[int, np.ndarray] | None:
@@ -92,8 +95,10 @@ def time_axis(container: Container, variable: Variable, request: Request) -> tup
             return None
         limits.refuse_above(limits.AXIS_LENGTH, vector.shape[0], "time steps", container.path, "Thin it out.")
         source = f"{container.path}, '{vector.name}'"
+        vector = with_clock(container, vector, request.time_units, request.calendar)
         if not vector.is_numeric:
-            return place, date_years(read_labels(vector), lambda _: source)
+            calendar = cf_calendar(vector.text("calendar") or "proleptic") or "proleptic_gregorian"
+            return place, date_years(read_labels(vector), lambda _: source, calendar, request.remark)
         if len(vector.shape) != 1:
             return None
         times = decode(vector, vector.read())

@@ -1,22 +1,24 @@
 """Which columns of a table are its times, its values and their errors."""
 
-import calendar
 import re
 from collections.abc import Collection
-from datetime import date
 
 import numpy as np
 
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.ids import plain_id
 from hpc_scdc.io.series.records import Column, Request
-from hpc_scdc.io.series.years import axis_years, date_years, is_date
+from hpc_scdc.io.series.years import axis_years
 from hpc_scdc.io.tables.columns import Columns
-from hpc_scdc.io.tables.headers import TIME_LIKE
 from hpc_scdc.io.tables.identity import ID_LIKE
+from hpc_scdc.io.times.dates import Date, date_years, is_date, read_date
+from hpc_scdc.io.times.labels import TIME_LIKE, labelled_units, names_times
 
-_DATE_PARTS = {"month": r"months?|mon?|mm", "day": r"days?|dd", "day of the year": r"doy|day[ _]?of[ _]?year|jday"}
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_DATE_PARTS = {
+    "month": r"months?([ _]?(no|num(ber)?|name|of[ _]year))?|mon?|mm|mn?th",
+    "day": r"days?|dd",
+    "day of the year": r"doy|day[ _]?of[ _]?year|jday",
+}
 _PACKED = re.compile(r"(1[89]|2[0-5])\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])?")
 _A_MONTH = 0.09  # Years.
 _OTHER_ERRORS = ', if it holds the errors; or to a number, or a share such as "5%"'
@@ -32,6 +34,7 @@ def time_column(columns: Columns, request: Request) -> int | None:
     free = [column for column in range(len(columns.titles)) if column not in taken]
     found = [column for column in free if TIME_LIKE.fullmatch(columns.name(column))]
     found = found or [column for column in free if is_date(columns.cells[column][0])]
+    found = found or [column for column in free if names_times(columns.name(column), columns.units[column])]
     if len(found) > 1:
         found = _finest(columns, found) or found
     if len(found) > 1:
@@ -64,57 +67,62 @@ def date_parts(columns: Columns, times: int | None) -> dict[str, int]:
     return found if found.keys() - {"day"} else {}
 
 
-def _from_parts(columns: Columns, years: np.ndarray, parts: dict[str, int]) -> np.ndarray:
+def _from_parts(columns: Columns, years: np.ndarray, parts: dict[str, int], calendar: str) -> np.ndarray:
     """A month stands for its first day, as "2009-07" does."""
     cells = {part: columns.cells[column] for part, column in parts.items()}
     dated = np.full(years.shape, np.nan)
     for row in np.flatnonzero(np.isfinite(years)):
-        like = 2000 if calendar.isleap(int(years[row])) else 2001  # A model's years may be negative.
         own = {part: plain_id(texts[row]).lower() for part, texts in cells.items()}
         try:
             if "month" in own:
-                month = _MONTHS.index(own["month"][:3]) + 1 if own["month"][:1].isalpha() else int(own["month"])
-                day = date(like, month, int(own.get("day", 1))).timetuple().tm_yday
-            elif not 1 <= (day := int(own["day of the year"])) <= 366:
-                raise ValueError(day)
+                named = own["month"][:1].isalpha() and read_date(f"{own['month']} 2000")
+                date = Date(int(years[row]), named.month if named else int(own["month"]), int(own.get("day", 1)))
+            else:
+                date = Date(int(years[row]), 1, 1, 24 * (int(own["day of the year"]) - 1))
+            if min(date.month, date.day) < 1 or not 0 <= (date.hours or 0) < 24 * 366:
+                raise ValueError(date)
+            dated[row] = date.in_years(calendar)
         except (ValueError, OverflowError):
             raise InputError(
                 f"{columns.path}, line {columns.lines[row]}: {', '.join(f'{p} {v[:20]!r}' for p, v in own.items())} is "
                 "no date. Count months and days from 1."
             ) from None
-        dated[row] = years[row] + (day - 1) / (365 + calendar.isleap(like))
     return dated
 
 
 def no_times(columns: Columns, request: Request) -> InputError:
     return InputError(
         f"{columns.path}: it is not clear which column holds the times. Set {request.section}.time_column to one of "
-        f"{columns.listed(range(len(columns.titles)))}."
+        f"{columns.listed(range(len(columns.titles)))}. If that line is no header, set {request.section}.variable = "
+        '"column B", or to another letter.'
     )
 
 
 def column_years(columns: Columns, column: int, request: Request) -> np.ndarray:
     """(row,) in years, none of them missing."""
     cells, name = columns.cells[column], columns.name(column)
-    if packed := _packed_dates(columns, column):
-        years = date_years(packed, lambda row: f"{columns.path}, line {columns.lines[row]}")
-    elif columns.holds_numbers(column):
-        suffix = match["units"] if (match := TIME_LIKE.fullmatch(name)) else None
-        source = f"{columns.path}, column '{columns.titles[column]}'"
-        if name.lower() in ("date", "dates") and not columns.units[column] and re.match(r"[2-6]\d{4}\b", cells[0]):
-            raise InputError(
-                f"{source}: {cells[0]} looks like a spreadsheet's count of days. Save the column as dates; or, if "
-                "these are years, name it `year`."
-            )
-        years = axis_years(columns.numbers(column), columns.units[column] or suffix or "", "", source, request)
-        if (
-            re.fullmatch("y(ea)?r?s?|yyyy", name, re.I)
-            and not np.nansum(years % 1)
-            and (parts := date_parts(columns, column))
-        ):
-            years = _from_parts(columns, years, parts)
+    calendar = request.calendar or "proleptic_gregorian"
+    packed = [] if request.time_units else _packed_dates(columns, column)
+    if packed or not columns.holds_numbers(column):
+        years = date_years(
+            packed or cells, lambda row: f"{columns.path}, line {columns.lines[row]}", calendar, request.remark
+        )
     else:
-        years = date_years(cells, lambda row: f"{columns.path}, line {columns.lines[row]}")
+        source, legend = f"{columns.path}, column '{columns.titles[column]}'", columns.legend.get(column, "")
+        units = labelled_units(name, columns.units[column], legend)
+        if (
+            name.lower() in ("date", "dates")
+            and not (units or request.time_units)
+            and re.match(r"[2-6]\d{4}\b", cells[0])
+        ):
+            raise InputError(
+                f"{source}: {cells[0]} looks like a spreadsheet's count of days. If it is, set "
+                f'{request.section}.time_units = "days since 1899-12-30"; if these are years, set it to "years".'
+            )
+        years = axis_years(columns.numbers(column), units, "", source, request)
+        yearly = re.fullmatch("((calendar|model|sim)[ _.-]?)?(y(ea)?r?s?|yyyy)", name, re.IGNORECASE)
+        if yearly and not np.nansum(years % 1) and (parts := date_parts(columns, column)):
+            years = _from_parts(columns, years, parts, calendar)
     if (gaps := np.flatnonzero(~np.isfinite(years))).size:
         raise InputError(
             f"{columns.path}, line {columns.lines[gaps[0]]}: the row has no time. Fill it in, or remove the row."
@@ -165,7 +173,7 @@ def is_id_title(title: str) -> bool:
 def read_column(columns: Columns, column: int, request: Request) -> Column:
     values = columns.numbers(column)
     values[np.isin(values, request.fill_values)] = np.nan
-    return Column(columns.titles[column], values, columns.units[column])
+    return Column(columns.titles[column], values, columns.units[column], columns.legend.get(column, ""))
 
 
 def values_and_errors(

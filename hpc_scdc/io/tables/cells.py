@@ -1,30 +1,37 @@
 """Split a text file or a workbook into rows of cells. All cells stay text."""
 
 import csv
-import io
 import re
-import warnings
-import zipfile
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
 from hpc_scdc.errors import InputError
 from hpc_scdc.io import limits
+from hpc_scdc.io.compressed import unpacked_bytes
 from hpc_scdc.io.gridded.containers import reading
-from hpc_scdc.io.ids import listing
 from hpc_scdc.io.tables.numbers import is_number
-from hpc_scdc.io.tables.rows import NO_VALUE, SAMPLE_ROWS, SUMMARY, Row, find_header, with_row_names
+from hpc_scdc.io.tables.preamble import first_values, unmarked, without_preamble
+from hpc_scdc.io.tables.rows import (
+    COMMENT,
+    FULL_WIDTH,
+    MEND_SIZE,
+    NO_VALUE,
+    SAMPLE_ROWS,
+    SUMMARY,
+    HeaderFinder,
+    Row,
+    bounded,
+    find_header,
+    with_row_names,
+)
+from hpc_scdc.io.tables.workbooks import WORKBOOK, Wanted, sheet_rows
 from hpc_scdc.text import decode_text
 
 DELIMITERS = ("\t", ";", "|", ",", " ")
-COMMENT = re.compile(r"\s*(#|%|!|//)+(?!N/A|\w+(/0)?[!?])")
 RULE = re.compile(r":?[-=_+]{2,}:?|```\w*")
-WORKBOOK = b"PK\x03\x04"
-_FULL_WIDTH = {ord(sign) + 0xFEE0: sign for sign in "0123456789.+-"}  # As East Asian keyboards type them.
-_MEND_SIZE = "Keep one row a run, and the parameters' columns alone."
 
 
 @dataclass(frozen=True)
@@ -36,15 +43,12 @@ class Cells:
     """The lines of rows of values that are commented out."""
 
 
-HeaderFinder = Callable[[list[Row], bool], tuple[Row, list[Row]] | None]
-
-
 def read_cells(path: Path, sheet: str | None = None, names: Collection[str] = ()) -> Cells:
     """`names` are those of columns that are expected."""
     with reading(path):
-        content = table_bytes(path, _MEND_SIZE)
+        content = table_bytes(path, MEND_SIZE)
         if content.startswith(WORKBOOK):
-            rows, aligned = _workbook_rows(path, content, sheet), False
+            rows, aligned = sheet_rows(path, content, Wanted(sheet, columns=list(names)), find_header), False
         else:
             rows, aligned = _text_rows(path, content)
     found = find_header(rows, aligned, names)
@@ -66,7 +70,7 @@ def table_bytes(path: Path, mend: str) -> bytes:
     if not path.is_file():
         raise InputError(f"{path}: no such table. Paths in a study are relative to the study file.")
     limits.refuse_above(limits.TABLE_BYTES, path.stat().st_size, "bytes", path, mend)
-    return path.read_bytes()
+    return unpacked_bytes(path, limits.TABLE_BYTES, mend)
 
 
 def no_header(path: Path) -> InputError:
@@ -114,7 +118,7 @@ def text_lines(path: Path, content: bytes, most: int, mend: str) -> list[str]:
     if "\0" in text:
         raise InputError(f"{path}: this is neither text nor an .xlsx workbook. Save it as one of them.")
     limits.refuse_above(most, text.count("\n"), "lines", path, mend)
-    lines = (text if text.isascii() else text.translate(_FULL_WIDTH)).split("\n")
+    lines = (text if text.isascii() else text.translate(FULL_WIDTH)).split("\n")
     widest = max(len(re.findall(r"[^,;\t]+", line)) for line in lines[:SAMPLE_ROWS])
     limits.refuse_above(limits.TABLE_COLUMNS, widest, "columns", path, mend)
     return lines
@@ -122,9 +126,36 @@ def text_lines(path: Path, content: bytes, most: int, mend: str) -> list[str]:
 
 def _text_rows(path: Path, content: bytes) -> tuple[list[Row], bool]:
     # Rows that are empty or comments are allowed for; `_bounded` counts exactly.
-    lines = text_lines(path, content, 3 * limits.RUNS, _MEND_SIZE)
-    delimiter = max(DELIMITERS, key=lambda delimiter: delimiter_fit(lines, delimiter, find_header))
-    return with_row_names(_bounded(path, split_rows(lines, delimiter))), delimiter == " "
+    lines, delimiter = table_lines(text_lines(path, content, 3 * limits.RUNS, MEND_SIZE), find_header)
+    return with_row_names(bounded(path, split_rows(lines, delimiter))), delimiter == " "
+
+
+def table_lines(lines: list[str], find: HeaderFinder) -> tuple[list[str], str]:
+    """The lines, with those emptied that would be mistaken for the table's; and its delimiter."""
+    lines = unmarked(lines)
+    delimiter = _delimiter(lines, find)
+    try:
+        found = find(first_rows(lines, delimiter), delimiter == " ")
+    except csv.Error:
+        found = None
+    body = found[1] if found else []
+    first = body[0].line if body else 0
+    # Nearly all tables have a header and then values, and are spared the search.
+    plain = first == 2 and body[1:] and len({tuple(map(is_number, row.cells)) for row in body[:5]}) == 1
+    if plain or (start := first_values(lines)) is None or (start.line, start.delimiter) == (first, delimiter):
+        return lines, delimiter
+    lines = without_preamble(lines, start)
+    return lines, _delimiter(lines, find)
+
+
+def _delimiter(lines: list[str], find: HeaderFinder) -> str:
+    # Trying each costs more than reading a run's whole file.
+    start = list(islice(filter(None, lines), SAMPLE_ROWS))
+    present = [delimiter for delimiter in DELIMITERS if delimiter in "".join(start).replace(", ", ",")]
+    # In a table of one parameter, the comma of "1,5" is no delimiter.
+    if len(present) == 1 and present[0] in start[0]:
+        return present[0]
+    return max(DELIMITERS, key=lambda delimiter: delimiter_fit(lines, delimiter, find))
 
 
 def delimiter_fit(lines: list[str], delimiter: str, find: HeaderFinder) -> tuple[bool, float]:
@@ -167,56 +198,3 @@ def split_rows(lines: list[str], delimiter: str) -> Iterator[Row]:
         cells = parse([line[mark.end() :]] if mark else onwards(line))
         if any(cell and not RULE.fullmatch(cell) for cell in cells):
             yield Row(number, cells, comment=bool(mark), quoted=line.startswith('"'))
-
-
-def _bounded(path: Path, rows: Iterable[Row]) -> list[Row]:
-    kept = []
-    for row in rows:
-        kept.append(row)
-        if len(row.cells) > limits.TABLE_COLUMNS:
-            limits.refuse_above(limits.TABLE_COLUMNS, row.width, "columns", path, _MEND_SIZE)
-        if len(kept) > limits.RUNS + SAMPLE_ROWS:
-            limits.refuse_above(limits.RUNS, len(kept), "rows or more", path, _MEND_SIZE)
-    return kept
-
-
-def workbook_sheets(path: Path, content: bytes, sheet: str | None) -> tuple[dict[str, list[Row]], list[str]]:
-    """The rows of `sheet`, or else of every sheet; and the names of all."""
-    import openpyxl
-
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        unpacked = sum(member.file_size for member in archive.infolist())
-    limits.refuse_above(limits.TABLE_BYTES, unpacked, "bytes when unpacked", path, _MEND_SIZE)
-    sheets = {}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of styles and extensions that openpyxl does not know
-        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-        for page in book.worksheets:
-            if page.title.casefold() == (sheet or page.title).casefold():
-                page.reset_dimensions()
-                sheets[page.title] = _bounded(path, _sheet_rows(page.iter_rows(values_only=True)))
-    return sheets, book.sheetnames
-
-
-def _workbook_rows(path: Path, content: bytes, sheet: str | None) -> list[Row]:
-    sheets, names = workbook_sheets(path, content, sheet)
-    tables = [name for name, rows in sheets.items() if find_header(rows, aligned=False)]
-    if len(tables) > 1 or not sheets:
-        raise InputError(
-            f"{path}: it is not clear which sheet to read. Set ensemble.sheet to one of {listing(tables or names)}."
-        )
-    return sheets[tables[0]] if tables else []
-
-
-def _sheet_rows(rows: Iterable[tuple[object, ...]]) -> Iterator[Row]:
-    for number, values in enumerate(rows, start=1):
-        cells = ["" if value is None else _cell_text(value) for value in values]
-        if any(cells):
-            mark = COMMENT.match(cells[0])
-            yield Row(number, [cells[0][mark.end() if mark else 0 :].strip(), *cells[1:]], bool(mark))
-
-
-def _cell_text(value: object) -> str:
-    # A workbook's numbers have no locale: the zero keeps 1.234 from reading as a thousand.
-    text = str(value).strip().translate(_FULL_WIDTH)
-    return f"{text}0" if isinstance(value, float) and re.fullmatch(r"-?\d+\.\d{3}", text) else text

@@ -3,9 +3,9 @@
 import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import islice
+from itertools import dropwhile, islice
 from pathlib import Path
 
 import numpy as np
@@ -15,10 +15,22 @@ from hpc_scdc.io import limits
 from hpc_scdc.io.gridded.containers import reading
 from hpc_scdc.io.ids import listing
 from hpc_scdc.io.tables import cells as text
-from hpc_scdc.io.tables.headers import find_titles, find_untitled, is_only_a_title, split_title, units_row
+from hpc_scdc.io.tables.headers import (
+    LETTERED,
+    find_titles,
+    is_only_a_title,
+    lettered,
+    split_title,
+    units_row,
+    untitled_header,
+)
 from hpc_scdc.io.tables.numbers import AmbiguousNumber, decimal_mark, is_number, parse_number
-from hpc_scdc.io.tables.rows import NO_VALUE, SAMPLE_ROWS, SUMMARY, Row
-from hpc_scdc.io.tables.table import folded, unescaped
+from hpc_scdc.io.tables.preamble import first_values, legend
+from hpc_scdc.io.tables.rows import COMMENT, NO_VALUE, SAMPLE_ROWS, SUMMARY, Row, folded
+from hpc_scdc.io.tables.table import unescaped
+from hpc_scdc.io.tables.workbooks import WORKBOOK, Wanted, sheet_rows
+from hpc_scdc.io.times.labels import as_age
+from hpc_scdc.io.units import is_unit
 
 _MEND_SIZE = "Thin it out, or save it as netCDF."
 _SAMPLE = 500  # Cells of a column that are enough to tell what it holds.
@@ -39,6 +51,8 @@ class Columns:
     """False if the file has no header, and the titles are made up."""
     preamble: str = ""
     """The text above the header."""
+    legend: dict[int, str] = field(default_factory=dict)
+    """What that text says of each column, in a table without a header."""
 
     def name(self, column: int) -> str:
         """Its title without the units."""
@@ -119,38 +133,62 @@ def _grouped(cell: str) -> bool:
 
 
 def read_columns(
-    path: Path, sheets: Sequence[str] = (), decimal: str | None = None, one_series: bool = False
+    path: Path, wanted: Wanted | None = None, decimal: str | None = None, one_series: bool = False
 ) -> Columns:
-    """Of a workbook with several tables, the first of `sheets` that it has is read. `one_series` needs no header."""
+    """`one_series` needs no header, and nor does a table whose `wanted` columns are named by their letters."""
+    wanted = wanted or Wanted()
     rest: Iterable[tuple[int, list[str]]]
     with reading(path):
         content = text.table_bytes(path, _MEND_SIZE)
-        if content.startswith(text.WORKBOOK):
-            rows, aligned = _sheet(path, content, sheets), False
+        if in_workbook := content.startswith(WORKBOOK):
+            rows, delimiter = sheet_rows(path, content, wanted, find_titles), ""
             rest = ((row.line, row.cells) for row in rows if not row.comment)
         else:
-            lines = text.text_lines(path, content, limits.TABLE_LINES, _MEND_SIZE)
-            delimiter = _delimiter(lines)
-            rows, aligned = text.first_rows(lines, delimiter), delimiter == " "
-        found = find_titles(rows, aligned)
-        if one_series and (found is None or (found[1] and is_only_a_title(*found, rows, sheets))):
-            if not content.startswith(text.WORKBOOK):
-                other = max(text.DELIMITERS, key=lambda each: text.delimiter_fit(lines, each, find_untitled))
-                if find_untitled(bare := text.first_rows(lines, other), other == " "):
-                    delimiter, rows, aligned = other, bare, other == " "
-            found = find_untitled(rows, aligned) or found
+            written = text.text_lines(path, content, limits.TABLE_LINES, _MEND_SIZE)
+            lines, delimiter = text.table_lines(written, find_titles)
+            rows = text.first_rows(lines, delimiter)
+        found, names = find_titles(rows, delimiter == " "), [*wanted.columns, *wanted.sheets_like]
+        titles = map(folded, found[0].cells) if found else ()
+        by_letter = bool({folded(name) for name in wanted.columns if LETTERED.fullmatch(name)} - set(titles))
+        if by_letter or (one_series and (found is None or (found[1] and is_only_a_title(*found, rows, names)))):
+            bare, other = (_from_first_number(rows), "") if in_workbook else _from_first_values(lines)
+            header = untitled_header(bare) if one_series else bare and Row(0, lettered(bare[0].width))
+            if header:
+                found, delimiter = (header, bare), other
         if found is None or not found[1]:
             raise text.no_header(path)
         header, (first, *_) = found
-        if not content.startswith(text.WORKBOOK):
+        if not in_workbook:
             rest = _plain_rows(lines, delimiter, first.line)
-        flat, numbers = _gather(path, header, first, rest, aligned)
+        flat, numbers = _gather(path, header, first, rest, delimiter == " ")
     width = max(len(header.cells), len(first.cells))
     cells = [[cell.strip().strip("\u200b") for cell in flat[column::width]] for column in range(width)]
     text.refuse_cut_short(path, content, cells[-1], numbers[-1])
-    units = units_row(rows[:SAMPLE_ROWS], header, first) if header.line else []
-    preamble = " ".join(cell for row in rows[:SAMPLE_ROWS] if row.line < header.line for cell in row.cells)
-    return replace(_named(path, header, units, cells, numbers, decimal), preamble=preamble)
+    end = header.line or first.line
+    above = [" ".join(row.cells) for row in rows[:SAMPLE_ROWS] if row.line < end] if in_workbook else written[: end - 1]
+    described = {} if header.line else legend(above, first.width)
+    units = units_row(rows[:SAMPLE_ROWS], header, first) if header.line else list(map(_units_in, described.values()))
+    columns = _named(path, header, units, cells, numbers, decimal)
+    return replace(columns, preamble=" ".join(above), legend=described)
+
+
+def _from_first_values(lines: list[str]) -> tuple[list[Row], str]:
+    """The first rows of values, and their delimiter."""
+    if (start := first_values(lines)) is None:
+        return [], ""
+    rows = islice(text.split_rows([""] * (start.line - 1) + lines[start.line - 1 :], start.delimiter), SAMPLE_ROWS)
+    return [row for row in rows if not row.comment], start.delimiter
+
+
+def _from_first_number(rows: list[Row]) -> list[Row]:
+    values = (row for row in rows[:SAMPLE_ROWS] if not row.comment)
+    return list(dropwhile(lambda row: not any(map(is_number, row.cells)), values))
+
+
+def _units_in(description: str) -> str:
+    """Brackets in a sentence hold remarks too."""
+    units = split_title(description)[1]
+    return units if units and (as_age(units) or " since " in units or units == "%" or is_unit(units)) else ""
 
 
 def parameter_columns(path: Path, sheet: str | None, decimal: str | None, names: Sequence[str]) -> Columns:
@@ -170,30 +208,9 @@ def _named(
     return Columns(path, titles, stated, [cells[column] for column in kept], lines, decimal, header.line > 0)
 
 
-def _sheet(path: Path, content: bytes, wanted: Sequence[str]) -> list[Row]:
-    sheets = text.workbook_sheets(path, content, None)[0]
-    tables = [name for name, rows in sheets.items() if find_titles(rows, False)]
-    chosen = [name for each in wanted for name in tables if folded(name) == folded(each)][:1] or tables
-    if len(chosen) > 1:
-        mend = f"Name the right one '{wanted[0]}', or save it" if wanted else "Save the right one"
-        raise InputError(
-            f"{path}: it is not clear which sheet to read: {listing(tables)}. {mend} as a file of its own."
-        )
-    return sheets[chosen[0]] if chosen else []
-
-
-def _delimiter(lines: list[str]) -> str:
-    # Trying each costs more than reading a run's whole file.
-    start = "".join(lines[:SAMPLE_ROWS]).replace(", ", ",")
-    present = [delimiter for delimiter in text.DELIMITERS if delimiter in start]
-    if len(present) == 1 and present[0] in next(filter(None, lines)):
-        return present[0]
-    return max(["\t", *present], key=lambda delimiter: text.delimiter_fit(lines, delimiter, find_titles))
-
-
 def _plain_rows(lines: list[str], delimiter: str, start: int) -> Iterator[tuple[int, list[str]]]:
     """Each line's number and unstripped cells, from the line `start`. A comment has none."""
-    source = ("" if text.COMMENT.match(line) else line for line in islice(lines, start - 1, None))
+    source = ("" if COMMENT.match(line) else line for line in islice(lines, start - 1, None))
     if delimiter == " ":
         source = (" ".join(line.split()) for line in source)
     reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)

@@ -179,6 +179,25 @@ def by_content(path: Path, free: list[Candidate], listed: list[Candidate], order
     return None
 
 
+def unsorted_remarks(path: Path, others: list[Candidate], runs: Runs) -> list[str]:
+    """For rows that are joined by their order: on a column like ids, which names no run and is not in order itself."""
+    for each in others if runs else ():
+        ordered = sorted(each.ids, key=natural_order)
+        numbered = len({re.sub(r"\d+", "0", run_id) for run_id in each.ids}) == 1 and not each.whole
+        if len(each.ids) < _FEWEST_COUNTED or each.ids == ordered or not (each.named or numbered):
+            continue
+        doubt = (
+            f"the column '{each.title}' ({listing(each.ids, 3)}) names none of the runs, and is out of order, so the "
+            "rows may have been sorted since the runs were numbered. Add a column `id`; or, if the rows are in the "
+            "runs' order, set ensemble.first_id to the first run's id"
+        )
+        numbers = [int(digits[-30:] or 0) for digits in (re.sub(r"\D", "", run_id) for run_id in ordered)]
+        if each.named and numbers == list(range(numbers[0], numbers[0] + len(numbers))):
+            raise InputError(f"{path}: {doubt}.")
+        return [f"Caution: {doubt}"]
+    return []
+
+
 def rival_remarks(path: Path, title: str, ids: list[str], others: list[Candidate], runs: Runs) -> list[str]:
     """On another column that would join the runs otherwise. A better one that has the name of ids is refused."""
     remarks, counter = [], _counts_rows(ids)

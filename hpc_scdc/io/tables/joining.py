@@ -1,5 +1,7 @@
 """Match the runs that were found, as files or in one file, to the rows of the parameter table."""
 
+import re
+from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,6 +12,9 @@ from hpc_scdc.errors import InputError
 from hpc_scdc.io.ids import id_key, listing, names_of_files, natural_order, respelt
 from hpc_scdc.io.tables.identity import ROW_INDEX, Runs
 from hpc_scdc.io.tables.table import Table
+
+_DECIMAL = re.compile(r"\d+[.p]\d{1,12}(?!\d)")
+_FEWEST_VALUES = 4  # Fewer may be a parameter's by chance.
 
 
 class OtherIds(InputError):
@@ -50,6 +55,13 @@ def match_runs(source: object, keys: Collection[str], table: Table, stated: bool
         remarks.append(f"the ids are spelt differently: the table's '{table.ids[other[1]]}' is the run '{other[0]}'")
     if not stated:
         _refuse_shifted(source, table, own, theirs)
+        _refuse_other_values(table, {path: rows[key] for key, path in zip(keys, files, strict=False) if key in rows})
+        if table.id_column is None and without_run and without_run == table.ids[-len(without_run) :][-2:]:
+            remarks.append(
+                f"Caution: the rows have no ids, and just the last have no run. If line {table.lines[0]} holds "
+                "defaults or a control and is no run, every run has the wrong row: remove it. Otherwise set "
+                "ensemble.first_id = 0"
+            )
     return Match(rows, sorted(without_run, key=natural_order), without_row, remarks)
 
 
@@ -61,6 +73,27 @@ def _in_one_spelling(ids: list[str], keys: list[str]) -> tuple[list[str], dict[s
         plain, spelt = max(ways, key=lambda way: len(set(way[0]) & set(way[1])))
         return plain, dict(zip(spelt, keys, strict=True))
     return plain, {key: key for key in keys}
+
+
+def _refuse_other_values(table: Table, rows: dict[Path, int]) -> None:
+    """Where the files are named by a parameter's value, as melt_2.5.nc is, the 2 or the 5 may pass for an id."""
+    found = [_DECIMAL.findall(str(path)) for path in rows]
+    for written in zip(*found, strict=False) if len(set(map(len, found))) == 1 else ():
+        if len(set(written)) < _FEWEST_VALUES:
+            continue
+        numbers = np.array([text.replace("p", ".") for text in written], dtype=float)
+        digits = max(len(re.split(r"[.p]", text)[1]) for text in written)
+        columns = dict(zip(table.names, np.abs(table.values.T).round(digits), strict=True))
+        fitting = [name for name, own in columns.items() if not Counter(numbers.tolist()) - Counter(own.tolist())]
+        if fitting and all(np.mean(columns[name][list(rows.values())] == numbers) < 0.5 for name in fitting):
+            path, row = next(
+                (p, r) for (p, r), n in zip(rows.items(), numbers, strict=True) if columns[fitting[0]][r] != n
+            )
+            raise InputError(
+                f"{table.where(row)}: it is joined to {path}, whose name holds another row's {fitting[0]}. Add a "
+                "column `id` with the part of each file's name that varies, and put {id} there in ensemble.files; or, "
+                "if the join is right, confirm it with ensemble.id_column or ensemble.first_id."
+            )
 
 
 def _refuse_shifted(source: object, table: Table, own: list[str], theirs: Collection[str]) -> None:
@@ -102,6 +135,8 @@ def _refuse_stray_line(table: Table, without_run: list[bool]) -> None:
         doubt = f"line {lines[rows[0]] - 1}: it holds no row, but may stand for the missing run {table.ids[rows[0]]}"
     elif without_run[-1] and len(table.names) > 1 and (table.values[0] == 1).all():
         doubt = f"line {lines[0]}: its ones may be units, since the last row has no run"
+    elif without_run[-1] and len(table.names) > 1 and not table.values[0].any():
+        doubt = f"line {lines[0]}: its zeros may be no run's, since the last row has no run"
     elif all(without_run[-2:]) and len(table.names) > 1 and _starts_with_bounds(table.values):
         doubt = f"line {lines[0]}: it and the next may be the parameters' bounds, since the last two rows have no run"
     elif without_run[-1] and len(table.names) > 1 and (np.diff(table.values[0]) == 1).all():

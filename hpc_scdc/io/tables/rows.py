@@ -1,10 +1,13 @@
 """Among the rows of a table, tell the header from titles, descriptions and units, and from the values."""
 
 import re
+import unicodedata
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, replace
+from pathlib import Path
 
+from hpc_scdc.io import limits
 from hpc_scdc.io.tables.identity import ID_LIKE, could_be_ids
 from hpc_scdc.io.tables.numbers import is_number
 
@@ -13,6 +16,9 @@ SUMMARY = re.compile(r"(total|sum|mean|average|median|min(imum)?|max(imum)?|std|
 UNITS = re.compile(
     r"[\[(](\D.*|1(/.*)?)[\])]|-|%|units?|(1|k?m|k?a|yr|years?|s|K|°C|degrees?|[kM]?Pa|kg|W)([ /^*-].*)?"
 )
+COMMENT = re.compile(r"\s*(#|%|!|//)+(?!N/A|\w+(/0)?[!?])")
+FULL_WIDTH = {ord(sign) + 0xFEE0: sign for sign in "0123456789.+-"}  # As East Asian keyboards type them.
+MEND_SIZE = "Keep one row a run, and the parameters' columns alone."
 SAMPLE_ROWS = 300  # Enough to get past a long preamble, and few enough to try every delimiter on.
 _TYPES = re.compile(r"u?int(eger)?\d*|float\d*|double|real|num(eric|ber)?|str(ing)?|text|bool|<\w+>", re.IGNORECASE)
 _OF_THE_PRIOR = re.compile(r"(lower|upper|low|high)([ _]bounds?)?|default|[lu]b", re.IGNORECASE)
@@ -33,6 +39,24 @@ class Row:
     @property
     def width(self) -> int:
         return max((place + 1 for place, cell in enumerate(self.cells) if cell), default=0)
+
+
+HeaderFinder = Callable[[list[Row], bool], tuple[Row, list[Row]] | None]
+
+
+def folded(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def bounded(path: Path, rows: Iterable[Row]) -> list[Row]:
+    kept = []
+    for row in rows:
+        kept.append(row)
+        if len(row.cells) > limits.TABLE_COLUMNS:
+            limits.refuse_above(limits.TABLE_COLUMNS, row.width, "columns", path, MEND_SIZE)
+        if len(kept) > limits.RUNS + SAMPLE_ROWS:
+            limits.refuse_above(limits.RUNS, len(kept), "rows or more", path, MEND_SIZE)
+    return kept
 
 
 def usual_shape(rows: list[Row]) -> tuple[int, list[int]]:

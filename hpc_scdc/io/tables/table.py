@@ -5,7 +5,6 @@ from __future__ import annotations
 import csv
 import io
 import re
-import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
@@ -22,7 +21,7 @@ from hpc_scdc.io.tables import identity
 from hpc_scdc.io.tables.cells import Cells, read_cells
 from hpc_scdc.io.tables.identity import ID_LIKE, MAYBE_ID, Runs
 from hpc_scdc.io.tables.numbers import AmbiguousNumber, decimal_mark, is_number, parse_number
-from hpc_scdc.io.tables.rows import NO_VALUE, Row
+from hpc_scdc.io.tables.rows import NO_VALUE, Row, folded
 from hpc_scdc.parameters.labels import BOOLEANS, Label, find_label, listed
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.storage.atomic import write_bytes
@@ -153,10 +152,6 @@ def read_parameter_rows(path: Path | str, space: ParameterSpace) -> Table:
     return table
 
 
-def folded(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
-
-
 def _find_column(path: Path, titles: list[str], name: str, purpose: str) -> int:
     found = [place for place, title in enumerate(titles) if title == name]
     found = found or [place for place, title in enumerate(titles) if folded(title) == folded(name)]
@@ -211,7 +206,8 @@ def _numbering(
     named_like_ids = any(ID_LIKE.fullmatch(titles[column]) for column in others)
     ids = identity.row_numbers(path, lines, cells.struck, 0, runs)
     remark = "the runs' ids show that the rows which are commented out keep their numbers"
-    return None, ids, [remark] * (ids != order), bool(found or cells.struck or named_like_ids)
+    remarks = [remark] * (ids != order) + identity.unsorted_remarks(path, free, runs)
+    return None, ids, remarks, bool(found or cells.struck or named_like_ids)
 
 
 def _refuse_on_its_side(path: Path, titles: list[str], columns: dict[int, list[str]], runs: Runs) -> None:

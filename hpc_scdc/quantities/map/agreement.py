@@ -19,7 +19,8 @@ def _correlation(first: np.ndarray, second: np.ndarray) -> float:
     known = ~np.isnan(first + second)
     if known.sum() < 16 or not np.ptp(first[known]) or not np.ptp(second[known]):
         return 0.0
-    return float(np.corrcoef(*(to_working(each[known], "log1p", signed=True) for each in (first, second)))[0, 1])
+    unit = float(np.abs(second[known]).max()) / 1000
+    return float(np.corrcoef(*(to_working(each[known], "log1p", True, unit) for each in (first, second)))[0, 1])
 
 
 def overlap_remarks(values: np.ndarray, runs: np.ndarray, sparse: bool) -> list[str]:

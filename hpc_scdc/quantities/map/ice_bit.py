@@ -18,12 +18,14 @@ class Scaling:
     smallest: float
     floor: float | None = None
     """For a signed map: taken off on the working scale. It lies below all runs, so that every cell counts as ice."""
+    log_unit: float = 1.0
+    """The map's."""
 
     def to_working(self, fields: Fields) -> Fields:
         """0 for no ice, and otherwise positive."""
         if self.floor is None:
-            return to_working(fields, self.transform)
-        return (to_working(fields, self.transform, signed=True) - self.floor).clip(min=self.smallest)
+            return to_working(fields, self.transform, unit=self.log_unit)
+        return (to_working(fields, self.transform, True, self.log_unit) - self.floor).clip(min=self.smallest)
 
     def heights(self, fields: np.ndarray) -> np.ndarray:
         """The value of Y* + 1, in which no ice is still exactly 0."""
@@ -40,10 +42,14 @@ class Scaling:
         working = ((clean[:, 0] + 1) * (self.largest / 2)).clamp_(min=self.smallest)
         if self.floor is not None:
             working += self.floor
-            return working.abs().expm1_().copysign_(working) if self.transform == "log1p" else working
-        fields = working.expm1_() if self.transform == "log1p" else working
+            return (
+                working.abs().expm1_().mul_(self.log_unit).copysign_(working) if self.transform == "log1p" else working
+            )
+        fields = working.expm1_().mul_(self.log_unit) if self.transform == "log1p" else working
         # Arithmetic, not a mask, so that a bit that is not a number cannot pass for "no ice".
         return fields.mul_(clean[:, 1].sign().add_(1).clamp_(max=1)).add_(0 * clean[:, 1])
 
     def notes(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if value is not None}
+        return {
+            name: value for name, value in vars(self).items() if value is not None and (name, value) != ("log_unit", 1)
+        }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar
 import numpy as np
 
 from hpc_scdc.io.grid import Grid
+from hpc_scdc.io.units import are_stated, conversion_factor
 from hpc_scdc.quantities.map.distribution_scores import distribution_sums, total_sums
 from hpc_scdc.quantities.scores import draw_sums, field_sums
 from hpc_scdc.storage.arrays import Arrays, nest
@@ -19,12 +21,25 @@ if TYPE_CHECKING:
 
 Transform = Literal["none", "log1p"]
 Fields = TypeVar("Fields", np.ndarray, "Tensor")
+_USUAL_UNITS = ("m", "m/year", "m w.e.", "m w.e./year", "kg/m2/year")
 
 
-def to_working(fields: Fields, transform: Transform, signed: bool = False) -> Fields:
+def log_unit(units: str, largest: float) -> float:
+    """The value that counts as 1 in log1p, for a map in `units` whose values are up to `largest` in size.
+
+    It is a metre, a metre a year or the like. In other units it is 1, unless that would leave all values unbent.
+    """
+    factors = (conversion_factor(usual, units) for usual in _USUAL_UNITS if are_stated(units))
+    return next(filter(None, factors), None) or (
+        10.0 ** (math.floor(math.log10(largest)) - 3) if 0 < largest < 1 else 1.0
+    )
+
+
+def to_working(fields: Fields, transform: Transform, signed: bool = False, unit: float = 1.0) -> Fields:
     """Physical values on the scale that networks and scores work on. Zero stays zero, and a sign is kept."""
     if transform == "none":
         return fields
+    fields = fields if unit == 1 else fields / unit
     if isinstance(fields, np.ndarray):
         return np.copysign(np.log1p(np.abs(fields)), fields) if signed else np.log1p(fields)
     return fields.abs().log1p().copysign(fields) if signed else fields.log1p()
@@ -40,6 +55,8 @@ class Map:
     """Negative values are real, and 0 is not "no ice"."""
     stride: int = 1
     """Of a thinned grid: the runs' cells from one of its own to the next."""
+    log_unit: float = 1.0
+    """The value that counts as 1 in log1p. It is stored with the map, so that an emulator keeps its own."""
 
     kind = "map"
     is_forecast = False
@@ -55,7 +72,7 @@ class Map:
         return self.grid.spacing_km or (self.stride, self.stride)
 
     def working(self, values: Fields) -> Fields:
-        return to_working(values, self.transform, self.signed)
+        return to_working(values, self.transform, self.signed, self.log_unit)
 
     def summarise(self, draws: Iterable[np.ndarray]) -> Arrays:
         """The draws may be of some cells only."""
@@ -114,10 +131,10 @@ class Map:
 
     def describe(self) -> dict[str, Any]:
         thinned = {"stride": self.stride} if self.stride > 1 else {}
-        return {"variable": self.name, "units": self.units, "transform": self.transform} | self._sign() | thinned
+        return {"variable": self.name, "units": self.units, "transform": self.transform} | self._unusual() | thinned
 
     def to_json(self) -> dict[str, Any]:
-        return {"variable": self.name, "units": self.units, "grid": self.grid.to_json()} | self._sign()
+        return {"variable": self.name, "units": self.units, "grid": self.grid.to_json()} | self._unusual()
 
-    def _sign(self) -> dict[str, Any]:
-        return {"signed": True} if self.signed else {}
+    def _unusual(self) -> dict[str, Any]:
+        return ({"signed": True} if self.signed else {}) | ({"log_unit": self.log_unit} if self.log_unit != 1 else {})

@@ -1,6 +1,7 @@
 """Bring an observed map onto the model grid, in the ensemble's units."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from hpc_scdc.errors import InputError
+from hpc_scdc.io.equivalents import convert, equivalence
 from hpc_scdc.io.grid import DEGREES, INDEX, Grid
 from hpc_scdc.io.gridded.containers import Container
 from hpc_scdc.io.gridded.maps import StoredMap
@@ -15,11 +17,14 @@ from hpc_scdc.io.gridded.opening import open_container
 from hpc_scdc.io.regrid.averaging import NoOverlap, Reader, regrid, reproject
 from hpc_scdc.io.regrid.crs import in_other_units, transform_between
 from hpc_scdc.io.series.points import holds_points, read_points
-from hpc_scdc.io.units import are_stated, conversion_factor
+from hpc_scdc.io.uncertainty import bare_error_remarks, error_labels
+from hpc_scdc.io.units import are_stated
 from hpc_scdc.quantities.map.agreement import clearly_better
 from hpc_scdc.quantities.map.observation import Observation
 from hpc_scdc.quantities.map.points import gridded_points
 from hpc_scdc.study.observation import ObservationSettings
+
+_OF_POINTS = ("x_column", "y_column", "time_column", "period")
 
 
 @dataclass(frozen=True)
@@ -40,32 +45,68 @@ class Destination:
         return Grid.from_json(self.notes["file_grid"]) if "file_grid" in self.notes else self.grid
 
 
-def place_observation(path: Path, settings: ObservationSettings, target: Destination) -> tuple[Observation, list[str]]:
-    """The observation in the file `path`, and remarks on what was done to it."""
+def place_observation(
+    path: Path, settings: ObservationSettings, target: Destination, resolve: Callable[[str], Path] = Path
+) -> tuple[Observation, list[str]]:
+    """The observation in the file `path`, and remarks on what was done to it. `resolve` finds its `error_file`."""
     remarks: list[str] = []
+    error_path = resolve(settings.error_file) if settings.error_file else None
     if holds_points(path, settings):
-        return _place_points(path, settings, target)
+        return _place_points(path, settings, target, error_path)
+    if stated := [key for key in _OF_POINTS if getattr(settings, key) is not None]:
+        raise InputError(f"{path} holds a map, and observation.{stated[0]} is for points. Remove it.")
     with open_container(path) as container:
         field = _field(container, settings, settings.variable or target.variable, target.signed)
         field.settle_projection(container)
         _refuse_conflict(field, target, remarks)
-        values = _place(field, target, settings.min_coverage, remarks)
+        names = f"{field.variable.name} {field.variable.text('long_name')}".strip(), target.variable
+        conversion = convert(field.source, (field.units, target.units), names, settings.factor)
+        if conversion.factor < 0 and not target.signed:
+            raise InputError(f"{path}: it would be negative in the runs' units. Mend observation.factor.")
+        remarks += [
+            *conversion.remarks,
+            *bare_error_remarks(settings.error, conversion.factor, field.units, target.units),
+        ]
+        values = _place(field, target, settings.min_coverage, remarks, conversion.factor)
         if np.isnan(values).all():
             raise _wholly_unknown(field)
-        error_map = None
-        if name := settings.error_variable:
-            container.find(name, "observation.error")
-            error = _field(container, settings.model_copy(update={"missing": "unknown"}), name)
-            error.grid = replace(error.grid, projection=field.grid.projection)
-            error.units = error.units if are_stated(error.units) else field.units
-            if error.variable is field.variable:
-                raise InputError(f"{path}: it has no map '{name}'. Set observation.error to a number.")
-            error_map = _filled(_place(error, target, 0.0, None), values, remarks)
-    return Observation(values, error_map), remarks
+        if not settings.error_variable:
+            return Observation(values), remarks
+        with open_container(error_path) if error_path else nullcontext(container) as of_errors:
+            error_map = _error_map(of_errors, settings, field, target, abs(conversion.factor), remarks)
+    return Observation(values, _filled(error_map, values, remarks)), remarks
 
 
-def _place_points(path: Path, settings: ObservationSettings, target: Destination) -> tuple[Observation, list[str]]:
-    readings = read_points(path, settings, target.variable, target.units, target.grid)
+def _error_map(
+    container: Container,
+    settings: ObservationSettings,
+    of: StoredMap,
+    target: Destination,
+    factor: float,
+    remarks: list[str],
+) -> np.ndarray:
+    """One standard deviation (y, x) in the runs' units, into which `factor` turns those of the map `of`."""
+    name = str(settings.error_variable)
+    variable = container.find(name, "observation.error")
+    if container.path == of.path and variable.name == of.variable.name:
+        raise InputError(f"{of.path}: it has no map '{name}'. Set observation.error to a number.")
+    error = _field(container, settings.model_copy(update={"missing": "unknown"}), name)
+    own = error.grid.projection if settings.error_file and not error.grid.same_cells(of.grid) else {}
+    error.grid = replace(error.grid, projection=own or of.grid.projection)
+    labels = error_labels(name, error.units, variable.text("long_name"), of.variable.name, settings.error_sigmas)
+    remarks += labels.remarks
+    if (found := equivalence(labels.units, of.units if are_stated(of.units) else target.units)) is None:
+        raise InputError(
+            f"{error.source} is in '{error.units}', which cannot be converted to the values' '{of.units}'. Choose "
+            "another observation.error, or set observation.units."
+        )
+    return _place(error, target, 0.0, None, factor * abs(found[0]) / labels.sigmas)
+
+
+def _place_points(
+    path: Path, settings: ObservationSettings, target: Destination, error_path: Path | None
+) -> tuple[Observation, list[str]]:
+    readings = read_points(path, settings, target.variable, target.units, target.grid, error_path)
     if not target.signed and (below := readings.values < 0).any():
         if not settings.clip_negative:
             raise InputError(
@@ -110,10 +151,11 @@ def _wholly_unknown(field: StoredMap) -> InputError:
     )
 
 
-def _place(field: StoredMap, target: Destination, min_coverage: float, remarks: list[str] | None) -> np.ndarray:
+def _place(
+    field: StoredMap, target: Destination, min_coverage: float, remarks: list[str] | None, factor: float
+) -> np.ndarray:
     """`remarks` is None for an error map, which need not look like the runs."""
     said = [] if remarks is None else remarks
-    factor = _unit_factor(field, target, said)
     field.lay_on(target.grid, min_coverage)
     positional = INDEX in (field.grid.units, target.grid.units)
     if field.axes.assumed and field.dims[::-1] == tuple(target.notes.get("dims", ())) != field.dims:
@@ -143,23 +185,6 @@ def _place(field: StoredMap, target: Destination, min_coverage: float, remarks: 
         mirror = regrid(_mirrored(field.reader(), source, (not flips[0], flips[1])), source, target.grid)
         _refuse_mirrored(field, target, values, mirror)
     return (values * factor).astype(np.float32)
-
-
-def _unit_factor(field: StoredMap, target: Destination, remarks: list[str]) -> float:
-    factor = conversion_factor(field.units, target.units)
-    if factor is None:
-        raise InputError(
-            f"{field.source} is in '{field.units}', which cannot be converted to the runs' "
-            f"'{target.units}'. Choose another observation.variable, or set observation.units."
-        )
-    if are_stated(field.units) != are_stated(target.units):
-        remarks.append(
-            f"only one of the observation and the runs states units ('{field.units or target.units}'), "
-            "so both are taken to be in them; observation.units and ensemble.units change that"
-        )
-    if factor != 1:
-        remarks.append(f"the observation is converted from '{field.units}' to '{target.units}'")
-    return factor
 
 
 def _resample(

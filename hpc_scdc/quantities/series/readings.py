@@ -6,9 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from hpc_scdc.errors import InputError
+from hpc_scdc.io.equivalents import Conversion, convert
 from hpc_scdc.io.series.observed import read_observed_series
 from hpc_scdc.io.series.records import Readings
-from hpc_scdc.io.units import are_stated, conversion_factor
+from hpc_scdc.io.units import are_stated
 from hpc_scdc.quantities.series.kind import Series
 from hpc_scdc.study.observation import ScalarObservation, SeriesObservation
 
@@ -19,15 +20,17 @@ def observed_readings(
     variable: str | None,
     resolve: Callable[[str], Path],
     run: np.ndarray | None,
+    usual_sheet: str | None = None,
 ) -> Readings:
-    """`run` holds the values of the run that stands in, if one does. `variable` is the runs'."""
+    """`run` holds the values of the run that stands in, if one does. `variable` and `usual_sheet` are the runs'."""
     if isinstance(settings, ScalarObservation):
         return stated_number(quantity, settings, run)
     assert quantity.time is not None
     if run is not None:
         return within_period(quantity.time, run, settings)
-    path = resolve(str(settings.file))
-    return read_observed_series(path, settings, variable or quantity.name, quantity.units, quantity.time)
+    path, error_path = resolve(str(settings.file)), resolve(settings.error_file) if settings.error_file else None
+    name = variable or quantity.name
+    return read_observed_series(path, settings, name, quantity.units, quantity.time, error_path, usual_sheet)
 
 
 def within_period(time: np.ndarray, values: np.ndarray, settings: SeriesObservation) -> Readings:
@@ -42,22 +45,24 @@ def within_period(time: np.ndarray, values: np.ndarray, settings: SeriesObservat
 
 def stated_number(quantity: Series, settings: ScalarObservation, run: np.ndarray | None) -> Readings:
     """A value, or the two ends of a range, in the runs' units."""
-    values = (
-        np.atleast_1d(run)
-        if run is not None
-        else unit_factor(quantity, settings) * np.array(settings.range or [settings.value])
-    )
-    return Readings(np.zeros(len(values)), values, None)
+    if run is not None:
+        return Readings(np.zeros(1), np.atleast_1d(run), None)
+    conversion = _conversion(quantity, settings)
+    values = np.sort(conversion.factor * np.array(settings.range or [settings.value]))
+    return Readings(np.zeros(len(values)), values, None, list(conversion.remarks))
 
 
 def unit_factor(quantity: Series, settings: ScalarObservation) -> float:
-    """From the units of a scalar observation's numbers to the runs'."""
-    if settings.units is None:
-        return 1.0
-    factor = conversion_factor(settings.units, quantity.units)
-    if factor is None or not are_stated(quantity.units):
-        theirs = f"the runs' '{quantity.units}'" if quantity.units else "the runs' units, which are not stated"
+    """From the units of a scalar observation's errors to the runs'."""
+    return abs(_conversion(quantity, settings).factor)
+
+
+def _conversion(quantity: Series, settings: ScalarObservation) -> Conversion:
+    if settings.units is None and settings.factor is None:
+        return Conversion(1.0)
+    if settings.factor is None and not are_stated(quantity.units):
         raise InputError(
-            f"observation.units = '{settings.units}' cannot be converted to {theirs}. Mend it, or set ensemble.units."
+            f"observation.units = '{settings.units}' cannot be converted to the runs' units, which are not stated. "
+            "Set ensemble.units, or observation.factor."
         )
-    return factor
+    return convert("the observed number", (settings.units or "", quantity.units), ("", quantity.name), settings.factor)

@@ -11,6 +11,7 @@ from hpc_scdc.ensemble.preview import Preview, preview
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.ids import id_key, listing
 from hpc_scdc.quantities.map.agreement import overlap_remarks
+from hpc_scdc.quantities.map.kind import log_unit
 from hpc_scdc.quantities.map.observation import Observation
 from hpc_scdc.quantities.map.placing import Destination, place_observation
 from hpc_scdc.report.sketch import Maps
@@ -64,7 +65,7 @@ class MapCheck:
             target = Destination(
                 layout.grid, variable, layout.units, layout.notes(), lambda: self._seen.mean, self._signed
             )
-            observation, remarks = place_observation(path, settings, target)
+            observation, remarks = place_observation(path, settings, target, self.study.resolve)
             source = str(path)
         show("Observation", [source, self._summary(observation.values), *remarks], self.stated)
         self._observed = observation
@@ -82,7 +83,8 @@ class MapCheck:
         maps[f"mean of {len(seen.fields)} runs"] = seen.mean
         sparse = self._observed is not None and self._observed.points is not None
         logarithmic = layout.settings.transform == "log1p"
-        picture = Maps(layout.variable, layout.units, layout.grid, maps, logarithmic, self._signed, sparse)
+        unit = log_unit(layout.units, seen.verdict.largest)
+        picture = Maps(layout.variable, layout.units, layout.grid, maps, logarithmic, self._signed, sparse, unit)
         rows = [run.row for run in self.files.join.runs if run.id not in seen.verdict.left_out]
         compared = self.stated in (self.study.observed or self.study.stated_quantities[:1])
         return Findings(rows, Size(layout.grid.shape, len(rows), compared), picture)

@@ -52,7 +52,8 @@ class SeriesCheck:
         assert isinstance(settings, SeriesObservation | ScalarObservation)
         quantity = Series(self.stated.name, units, self.runs.time)
         run = None if settings.run is None else self._run(str(settings.run))
-        readings = observed_readings(quantity, settings, self.stated.settings.variable, self.study.resolve, run)
+        variable, sheet = self.stated.settings.variable, self.study.runs.sheet
+        readings = observed_readings(quantity, settings, variable, self.study.resolve, run, sheet)
         model, observed = SeriesObservationModel.of(quantity, readings, settings, self.study.infers_error(self.stated))
         runs, times, last = measured(model, self.runs.values), model.error.times, float(observed[-1])
         lines = [] if run is None else [f"run {settings.run}, kept out of training"]

@@ -7,8 +7,10 @@ from typing import Any
 
 from hpc_scdc.ensemble.discover import same_field
 from hpc_scdc.ensemble.survey import Source
+from hpc_scdc.io.equivalents import equivalence
 from hpc_scdc.io.ids import listing
 from hpc_scdc.io.tables.headers import split_title
+from hpc_scdc.io.uncertainty import error_labels
 from hpc_scdc.io.units import are_stated, conversion_factor
 from hpc_scdc.workflow.drafting.draft import Draft, Given, toml_key
 from hpc_scdc.workflow.drafting.one_map import OBSERVATION_COMMENTS
@@ -32,6 +34,7 @@ def add_observations(
         name: [each for each in values if Path(each.files) == stated[name] and _same_kind(own, each)]
         if name in stated
         else [each for each in free if _same_kind(own, each) and _convertible(own, each)]
+        or [each for each in free if _same_kind(own, each) and equivalence(each.item.units, own.item.units)]
         for name, own in quantities.items()
     }
     matched = _matched(quantities, fitting)
@@ -67,6 +70,11 @@ def _convertible(first: Source, second: Source) -> bool:
     return conversion_factor(second.item.units, first.item.units) is not None
 
 
+def _fits_as_error(values: Source, errors: Source) -> bool:
+    units = error_labels(_name(errors), errors.item.units, "", "", None).units
+    return units == "%" or conversion_factor(units, values.item.units) is not None
+
+
 def _matched(quantities: Mapping[str, Source], fitting: Mapping[str, list[Source]]) -> dict[str, tuple[Source, str]]:
     """By the strongest evidence first. A pair counts only if neither side has another by the same evidence."""
 
@@ -100,7 +108,7 @@ def _matched(quantities: Mapping[str, Source], fitting: Mapping[str, list[Source
 def _keys(source: Source, observed: list[Source], given: Given) -> dict[str, Any]:
     keys: dict[str, Any] = {"file": relative(source.files, given.study_file), "variable": source.item.variable}
     beside = [each for each in observed if each.files == source.files and each.item.kind == source.item.kind]
-    errors = [each for each in beside if _is_error(each) and (each.item.units == "%" or _convertible(source, each))]
+    errors = [each for each in beside if _is_error(each) and _fits_as_error(source, each)]
     rivals = [each for each in beside if not _is_error(each) and _convertible(source, each)]
     if len(errors) > 1 or len(rivals) > 1:
         errors = [each for each in errors if _name(source).casefold() in _name(each).casefold()]

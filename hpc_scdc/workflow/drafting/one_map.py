@@ -13,6 +13,7 @@ from hpc_scdc.ensemble.design import Design, read_design
 from hpc_scdc.ensemble.preview import Preview, preview
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.files import find_files, has_id, nothing_matches
+from hpc_scdc.quantities.map.kind import log_unit
 from hpc_scdc.study.load import make_study
 from hpc_scdc.workflow.drafting.draft import Draft, Given
 from hpc_scdc.workflow.drafting.parameters import add_parameters
@@ -50,7 +51,7 @@ def draft_one_map(given: Given) -> tuple[Draft, Design]:
     (found,) = prepare(make_study(deepcopy(settings), study_file, overrides))[1]
     assert isinstance(found, MapFiles)
     join, layout, seen = found.join, found.layout, usable_runs(found)
-    settings["ensemble"]["transform"] = transform(seen)
+    settings["ensemble"]["transform"] = transform(seen, found.layout.units)
     if any("is negative" in fault for fault in seen.verdict.left_out.values()):
         draft.offers["ensemble",] = {"signed": True}
     if observation is not None:
@@ -69,10 +70,11 @@ def usable_runs(found: MapFiles) -> Preview:
     return preview(found.join, replace(found.layout, settings=skipping))
 
 
-def transform(seen: Preview) -> str:
+def transform(seen: Preview, units: str) -> str:
     sizes = np.abs(np.stack(list(seen.fields.values())))
     ice = sizes[sizes > 0]
-    return "log1p" if ice.size and np.quantile(ice, 0.999) > _HEAVY_TAIL * max(np.median(ice), 1) else "none"
+    unit = log_unit(units, seen.verdict.largest)
+    return "log1p" if ice.size and np.quantile(ice, 0.999) > _HEAVY_TAIL * max(np.median(ice), unit) else "none"
 
 
 def _observation_among(paths: list[Path]) -> Path | None:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from hpc_scdc.ensemble import discover
 from hpc_scdc.errors import InputError
+from hpc_scdc.io.compressed import plain_name
 from hpc_scdc.io.files import find_files, has_id
 from hpc_scdc.io.ids import listing, names_of_files
 from hpc_scdc.io.tables.identity import Runs
@@ -30,7 +31,7 @@ def nearby(paths: list[Path]) -> list[Path]:
 
 
 def is_table_name(path: Path) -> bool:
-    return path.suffix.lower() in discover.TABLE_SUFFIXES
+    return plain_name(path).suffix.lower() in discover.TABLE_SUFFIXES
 
 
 def tables_in(folder: Path) -> list[Path]:

@@ -197,8 +197,8 @@ def _add_quantity(draft: Draft, name: str, source: Source, table: Path, given: G
 def _map(keys: dict[str, Any], found: MapFiles) -> tuple[str, str, list[str]]:
     """Also completes its `keys`."""
     seen, layout = usable_runs(found), found.layout
-    signed = any(map(is_negative, seen.fields.values()))
-    keys |= ({"signed": True} if signed else {"missing": "zero"}) | {"transform": transform(seen)}
+    signed = is_negative(seen.fields.values())
+    keys |= ({"signed": True} if signed else {"missing": "zero"}) | {"transform": transform(seen, layout.units)}
     summary = f"a {'signed ' * signed}map of {len(found.join.runs)} runs, on {layout.grid.describe()}"
     return summary, layout.units, [*found.join.remarks, *layout.remarks, *seen.verdict.remarks]
 

@@ -26,7 +26,7 @@ from hpc_scdc.io.tables.joining import OtherIds
 from hpc_scdc.parallel import stop
 from hpc_scdc.progress import log, track
 from hpc_scdc.quantities.kinds import AnyQuantity
-from hpc_scdc.quantities.map.kind import Map
+from hpc_scdc.quantities.map.kind import Map, log_unit
 from hpc_scdc.quantities.series.kind import Series
 from hpc_scdc.quantities.series.readings import observed_readings
 from hpc_scdc.storage.atomic import explain_full_disk
@@ -119,7 +119,7 @@ def _refuse_unusable_series(study: Study, found: list[MapFiles | RunValues]) -> 
             assert isinstance(settings, SeriesObservation | ScalarObservation)
             with stated.named():
                 quantity = Series(stated.name, runs.units, runs.time)
-                observed_readings(quantity, settings, stated.settings.variable, study.resolve, None)
+                observed_readings(quantity, settings, stated.settings.variable, study.resolve, None, study.runs.sheet)
 
 
 def _prepared(study: Study, stated: Stated, design: Design) -> MapFiles | RunValues:
@@ -228,8 +228,9 @@ def _read_map(stated: Stated, files: MapFiles, scratch: Path, workers: Callable[
         scratch.mkdir(exist_ok=True)
         verdict = judge(_stage(staging, join.runs, workers), layout.settings)
     _remark(verdict.remarks, stated)
+    unit = log_unit(layout.units, verdict.largest)
     return _Read(
-        Map(layout.variable, layout.units, layout.grid, signed=layout.settings.signed),
+        Map(layout.variable, layout.units, layout.grid, signed=layout.settings.signed, log_unit=unit),
         {run.row: staging.chunk(run) for run in verdict.usable},
         layout.notes()
         | {"step": verdict.step.label, "left_out": verdict.left_out, "runs_without_row": join.without_row},

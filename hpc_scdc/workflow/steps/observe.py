@@ -56,6 +56,8 @@ def _inputs(study: Study, stated: Stated, files_only: bool = False) -> dict[str,
     if file := getattr(settings, "file", None):
         with stated.named():
             keys |= {"file": content_digest(study.resolve(file)), "error_map": settings.error_variable}
+            if error_file := keys.get("error_file"):
+                keys["error_file"] = content_digest(study.resolve(error_file))
     return keys
 
 
@@ -110,7 +112,8 @@ class StudyQuantity:
         assert isinstance(settings, SeriesObservation | ScalarObservation) and isinstance(quantity, Series)
         with self.stated.named():
             run = None if settings.run is None else self._run(settings.run)[1]
-            return observed_readings(quantity, settings, self.stated.settings.variable, self.study.resolve, run)
+            variable, sheet = self.stated.settings.variable, self.study.runs.sheet
+            return observed_readings(quantity, settings, variable, self.study.resolve, run, sheet)
 
     def remark(self, remarks: list[str]) -> None:
         for remark in remarks:
@@ -140,6 +143,6 @@ class StudyQuantity:
 
         variable = self.stated.settings.variable or quantity.name
         target = Destination(quantity.grid, variable, quantity.units, stored.notes, typical, quantity.signed)
-        observation, remarks = place_observation(path, settings, target)
+        observation, remarks = place_observation(path, settings, target, self.study.resolve)
         self.remark(remarks)
         return observation

@@ -3,6 +3,8 @@ import openpyxl
 import pyproj
 import pytest
 import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.grid import Grid
@@ -122,3 +124,102 @@ def test_a_projection_above_the_header_is_used(tmp_path):
     grid = Grid(np.array([-3e6, -1e6]), np.array([-1e6, 1e6]), "m", {"epsg": 3413})
     found = read_points(tmp_path / "p.csv", ObservationSettings(file="p.csv"), "thk", "m", grid)
     np.testing.assert_allclose(found.places, [[-2.2e6, -2e5]])
+
+
+GLOBE = Grid(np.arange(-89.5, 90), np.arange(-179.5, 180), "degrees")
+NAMES = [
+    ("lat", "lon"),
+    ("Latitude", "Longitude"),
+    ("POINT_LAT", "POINT_LON"),
+    ("siteLat", "siteLong"),
+    ("GPS lat", "GPS lon"),
+]
+# Of the title and of a cell, from the name, the signed angle, its size, its hemisphere and its parts.
+FORMS = [
+    ("{name}", "{signed}"),
+    ("{name} (degrees)", "{signed}"),
+    ("{name} (°{side})", "{size}"),
+    ("{name}, deg{side}", "{size}"),
+    ("{name} [degrees_{word}]", "{size}"),
+    ("{name}_{side}", "{size}"),
+    ("{word} {name}", "{size}"),
+    ("West Antarctic {name}", "{signed}"),
+    ("{name} (negative {negative})", "{signed}"),
+    ("{name}", "{size}{side}"),
+    ("{name}", "{side} {size}"),
+    ("{name} (°{side})", "{size}° {side}"),
+    ("{name}", "{whole}°{minutes}\u203200\u2033{side}"),
+    ("{name}", "{whole} {minutes} {side}"),
+    ("{name};{pole}", "{size};{side}"),
+]
+
+
+def written(name, angle, words, form):
+    word, (whole, minutes) = words[angle < 0], divmod(round(abs(angle) * 60), 60)
+    parts = {"signed": angle, "size": abs(angle), "whole": whole, "minutes": minutes, "negative": words[1]}
+    return [each.format(name=name, side=word[0].upper(), word=word, pole=words[0][0], **parts) for each in form]
+
+
+@settings(max_examples=200, deadline=None, derandomize=True)
+@given(
+    st.integers(-350, 350).filter(bool),
+    st.integers(-700, 700).filter(bool),
+    st.sampled_from(NAMES),
+    st.sampled_from(FORMS),
+)
+def test_a_place_is_found_however_its_hemisphere_is_written(tmp_path_factory, north, east, names, form):
+    lat, lon = (
+        written(names[0], north / 4, ("north", "south"), form),
+        written(names[1], east / 4, ("east", "west"), form),
+    )
+    path = tmp_path_factory.getbasetemp() / "points.csv"
+    path.write_text(f"{lat[0]};{lon[0]};thk;bed\n" + f"{lat[1]};{lon[1]};5;1\n" * 2, encoding="utf-8")
+    found = read_points(path, ObservationSettings(file="any"), "thk", "m", GLOBE)
+    assert found.places.tolist() == [[north / 4, east / 4]] * 2
+
+
+@pytest.mark.parametrize(
+    ("text", "keys"),
+    [
+        ("POINT_X,POINT_Y,vel_x,vel_y,thk\n100000,-200000,1,2,5\n", {}),
+        ("UTM Easting (km),UTM Northing (km),thk\n100,-200,5\n", {}),
+        ("a,b,x,y,thk\n100000,-200000,1,2,5\n", {"x_column": "a", "y_column": "b"}),
+        ("Picks\n100000 -200000 5\n", {"x_column": "column A", "y_column": "column B", "variable": "column C"}),
+    ],
+)
+def test_coordinates_under_longer_names_or_named_by_keys(read, text, keys):
+    assert read(text, **keys).places.tolist() == [[-2e5, 1e5]]
+
+
+def test_degrees_west_in_netcdf_and_under_stated_names(read, tmp_path):
+    columns = {"phi": ([71], "degrees_S"), "lambda": ([90], "degrees_west"), "thk": ([5], "m")}
+    xr.Dataset({name: ("n", v * 2, {"units": u}) for name, (v, u) in columns.items()}).to_netcdf(tmp_path / "seen")
+    np.testing.assert_allclose(read(None, x_column="lambda", y_column="phi").places[0], [0, -RADIUS_71S], atol=1)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("lat,lon,thk\n80W,78S,1\n", "'80W' is no latitude"),
+        ("lat_deg,lat_min,lon_deg,lon_min,thk\n-78,30,-80,15,1\n", "parts of one angle"),
+        ("start lat,start lon,end lat,end lon,thk\n-78,1,-79,2,1\n", r"observation\.x_column"),
+    ],
+)
+def test_a_place_in_doubt_is_refused(read, text, message):
+    with pytest.raises(InputError, match=message):
+        read(text)
+
+
+def test_points_of_several_times_get_a_caution_until_a_period_chooses(read):
+    text = "x,y,date,thk\n1e5,0,1990-05-01,900\n1e5,0,2020-05-01,500\n"
+    assert any(each.startswith("Caution") and "observation.period" in each for each in read(text).remarks)
+    assert read(text, period=(2010, 2021)).values.tolist() == [500]
+
+
+def test_the_errors_of_points_may_lie_in_a_second_file(tmp_path):
+    for name, value in (("h", 500), ("sd", 20), ("moved", 20)):
+        (tmp_path / name).write_text(f"x,y,thk\n{1e5 + (name == 'moved')},0,{value}\n")
+    arguments = (tmp_path / "h", ObservationSettings(file="h", error="thk", error_file="sd"), "thk", "m", ANTARCTICA)
+    assert read_points(*arguments, tmp_path / "sd").sd.tolist() == [20]
+    with pytest.raises(InputError, match="its points are not those"):
+        read_points(*arguments, tmp_path / "moved")

@@ -282,3 +282,17 @@ def test_two_scenarios_are_not_taken_for_pieces_of_one_run(read, tmp_path):
     write_pieces(tmp_path, {"rcp26": [(0, 0), (1, 0)], "rcp85": [(0, 0), (1, 5), (2, 9)]})
     with pytest.raises(InputError, match=r"rcp26.csv.*rcp85.csv: the run 0 is given more than once"):
         read(files="ts_{id}_*.csv")
+
+
+def test_a_run_that_blows_up_is_named_and_a_heavy_tail_is_not(read):
+    design = "id,a\n" + "".join(f"{run},{run}.5\n" for run in range(40))
+    tail = np.exp(np.linspace(0, 12, 40))
+    for values, named in ((tail, False), (np.where(np.arange(40) == 7, 3e15, tail), True)):
+        text = "id,mass\n" + "".join(f"{run},{value}\n" for run, value in enumerate(values))
+        assert any("run 7 may have failed" in each for each in read(text, ScalarQuantity, design).remarks) == named
+
+
+def test_the_times_in_a_wide_tables_titles_may_be_ages_or_balance_years(read):
+    assert read("id,21,6\n0,1,2\n", time_units="ka BP").time.tolist() == [-21_000, -6000]
+    assert read("id,age_21000,age_6000\n0,1,2\n").time.tolist() == [-21_000, -6000]
+    assert read("id,2011/12,2012/13\n0,1,2\n").time.tolist() == [2012, 2013]

@@ -6,7 +6,8 @@ import pytest
 
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.series.records import Request
-from hpc_scdc.io.series.years import axis_years, date_years
+from hpc_scdc.io.series.years import axis_years
+from hpc_scdc.io.times.dates import date_years
 
 
 def years(values, units, calendar=""):

@@ -20,6 +20,7 @@ from hpc_scdc.io.meshes.cells import Mesh, Squares
 
 _DATA, _OFFSETS = "data:datatype=0", "data:offsets=0"
 _CF_ATTRIBUTES = {"Units": "units", "Standard name": "standard_name", "Long name": "long_name"}
+_YEAR_SECONDS = 31_556_926  # The tropical year, which is BISICLES' unit of time unless another is stated.
 _LARGEST_INDEX = 2**30  # Two of them make one 64-bit key.
 
 
@@ -84,11 +85,16 @@ def chombo_container(path: Path, root: Any) -> Container:
         for number, name in enumerate(names)
     ]
     if (time := attrs.get("time", root["level_0"].attrs.get("time"))) is not None:
-        variables.append(
-            Variable("time", (), (), np.dtype(float), np.array(time, float).__getitem__, {"units": "years"})
-        )
+        years = np.array(time * _years_per_unit(attrs), float)
+        variables.append(Variable("time", (), (), np.dtype(float), years.__getitem__, {"units": "years"}))
     projection = {"epsg_code": f"EPSG:{attrs['crs_EPSG']}"} if attrs.get("crs_EPSG") else {}
     return Container(path, {variable.name: variable for variable in variables}, projection)
+
+
+def _years_per_unit(attrs: dict[str, Any]) -> float:
+    """A unit of 360 to 366 days is the model's own year, as under a climate model's calendar."""
+    seconds = float(attrs.get("seconds_per_unit_time") or _YEAR_SECONDS)
+    return 1.0 if 360 <= seconds / 86400 <= 366 else seconds / _YEAR_SECONDS
 
 
 def _levels(path: Path, root: Any, count: int, components: int) -> Iterator[_Level]:

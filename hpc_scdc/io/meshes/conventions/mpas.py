@@ -1,9 +1,9 @@
 """MPAS, and so MALI: values along `nCells` or `nVertices`, on a plane or a sphere, with dates as text in `xtime`."""
 
 import re
+from contextlib import suppress
 from functools import cache, partial
 
-import cftime
 import numpy as np
 
 from hpc_scdc.errors import InputError
@@ -14,9 +14,10 @@ from hpc_scdc.io.meshes import sphere
 from hpc_scdc.io.meshes.cells import Mesh, Polygons
 from hpc_scdc.io.meshes.conventions import arrays
 from hpc_scdc.io.meshes.conventions.arrays import Found
+from hpc_scdc.io.times.calendars import cf_calendar, first_day
+from hpc_scdc.io.times.dates import lone_date
 
 _DESCRIBING = re.compile(r"(x|y|z|lat|lon)(Cell|Vertex)|indexTo\w+ID|nEdgesOnCell")
-_CALENDARS = {"gregorian": "proleptic_gregorian", "360day": "360_day"}  # Any other has no leap years.
 _ONLY_CENTRES = "the files give only the cells' centres, so each cell is taken as the area nearest to its centre"
 _TIME_UNITS = "days since 0000-01-01"
 
@@ -109,7 +110,9 @@ def _times(container: Container) -> list[Variable]:
     dates, days = (container.variables.get(name) for name in ("xtime", "daysSinceStart"))
     if "Time" in container.variables:
         return []
-    calendar = _CALENDARS.get(_attribute(container, "config_calendar_type"), "noleap")
+    # MPAS has no leap years by default, and its Gregorian calendar is never Julian.
+    calendar = cf_calendar(_attribute(container, "config_calendar_type") or "noleap") or "noleap"
+    calendar = calendar.replace("standard", "proleptic_gregorian")
     if dates and dates.dims[:1] == ("Time",) and not dates.is_numeric:
         values = cache(lambda: np.array([_days(container, date, calendar) for date in read_labels(dates)], float))
         attrs = {"units": _TIME_UNITS, "calendar": calendar}
@@ -123,10 +126,7 @@ def _days(container: Container, text: str, calendar: str) -> float:
     """NaN for a step that was never written."""
     if not (text := text.strip("\0 ")):
         return np.nan
-    try:
-        year, month, day, *clock = map(int, re.findall(r"^-?\d+|(?<=\D)\d+", text))
-        hour, minute, second = [*clock, 0, 0, 0][:3]
-        date = cftime.datetime(year, month, day, hour, minute, second, calendar=calendar, has_year_zero=True)
-    except ValueError:
-        raise InputError(f"{container.path}: its xtime {text[:40]!r} is no date. Copy or write it again.") from None
-    return float((date - cftime.datetime(0, 1, 1, calendar=calendar, has_year_zero=True)).total_seconds() / 86400)
+    with suppress(ValueError):
+        if (date := lone_date(text)) and date.day:
+            return float(first_day(date.year, calendar) + date.day_of_year(calendar))
+    raise InputError(f"{container.path}: its xtime {text[:40]!r} is no date. Copy or write it again.")
