@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
@@ -17,8 +17,11 @@ from hpc_scdc.io.ids import id_key
 from hpc_scdc.io.series import layouts, points, stored, tabular
 from hpc_scdc.io.series.records import Request
 from hpc_scdc.io.series.single import lone_number
+from hpc_scdc.io.tables.cells import table_bytes
 from hpc_scdc.io.tables.columns import Columns, read_columns
+from hpc_scdc.io.tables.headers import find_titles
 from hpc_scdc.io.tables.table import Table
+from hpc_scdc.io.tables.workbooks import Wanted, sheets_of_tables
 
 Kind = Literal["map", "series", "scalar", "points"]
 _MOST_SAMPLED = 1_000_000  # Cells. A file may hold fifty maps, and a guess should take a second.
@@ -32,6 +35,9 @@ class Item:
     """None if the file gives it no name."""
     units: str = ""
     of_all_runs: bool = False
+    description: str = ""
+    sheet: str | None = None
+    """Of a workbook with several tables."""
 
 
 def contents(path: Path, table: Table) -> list[Item]:
@@ -39,7 +45,15 @@ def contents(path: Path, table: Table) -> list[Item]:
     if not is_table(path):
         with open_container(path) as container, reading(path):
             return list(_stored_items(container, len(table.ids)))
-    return [Item("scalar", None)] if lone_number(path) else _table_items(read_columns(path, one_series=True), table)
+    if lone_number(path):
+        return [Item("scalar", None)]
+    with reading(path):
+        sheets = sheets_of_tables(path, table_bytes(path, "Thin it out."), find_titles)
+    return [
+        replace(item, sheet=sheet)
+        for sheet in (sheets if sheets[1:] else [None])
+        for item in _table_items(read_columns(path, Wanted(sheet), one_series=True), table)
+    ]
 
 
 def could_hold_parameters(path: Path) -> bool:
@@ -81,7 +95,7 @@ def _table_items(columns: Columns, table: Table) -> list[Item]:
     free = [column for column in free if not tabular.is_id_title(columns.titles[column]) and column not in dated]
 
     def each(kind: Kind, of_all_runs: bool) -> list[Item]:
-        return [Item(kind, columns.titles[column], columns.units[column], of_all_runs) for column in free]
+        return [Item(kind, columns.titles[c], columns.units[c], of_all_runs, columns.legend.get(c, "")) for c in free]
 
     if places:
         return each("points", False)

@@ -40,7 +40,8 @@ def convert(
             f"only one of the observation and the runs states units ('{own if are_stated(own) else theirs}'), "
             "so both are taken to be in them; observation.units and ensemble.units change that"
         )
-        return Conversion(1.0, (remark,))
+        unsummed = f"Caution: '{own}' is a rate, and is summed only if ensemble.units says that the runs give a total"
+        return Conversion(1.0, (remark, *[unsummed] * bool(cumulative and _per_time(own))))
     if (found := equivalence(own, theirs, bool(per_year))) is None:
         hint = ' A length of sea level is written as "mm SLE", in observation.units or ensemble.units.'
         raise InputError(

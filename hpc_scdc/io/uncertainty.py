@@ -8,7 +8,7 @@ from hpc_scdc.io.units import are_stated
 
 _SIGMA = r"sigmas?|sig|\u03c3|sds?|s\.d\.?|std\w*|standard[ _](?:dev|err)\w*|se"
 _MULTIPLE = re.compile(
-    rf"(?<![^\W_])(?<!\d\.)(\d(?:\.\d+)?|one|two|three)[ _*x\u00d7-]?(?:{_SIGMA})(?![^\W_])|\b(2)s\b", re.I
+    rf"(?<![^\W_])(?<!\d\.)([123](?:\.\d+)?|one|two|three)[ _*x\u00d7-]?(?:{_SIGMA})(?![^\W_])|\b(2)s\b", re.I
 )
 _LEVEL = r"(68(?:\.\d+)?|9[059](?:\.\d+)?)"
 _CONFIDENCE = re.compile(
@@ -30,6 +30,8 @@ class ErrorLabels:
 def error_labels(name: str, units: str, description: str, of: str, sigmas: float | None) -> ErrorLabels:
     """`of` is the values' name, which may end in a number of its own. `sigmas` is the study's."""
     own = re.sub(re.escape(of), " ", name, count=1, flags=re.IGNORECASE) if of and of != name else name
+    for number in re.findall(r"\d+", of):  # As the 2 of "basin_2_mean" and "basin_2_sd".
+        own = re.sub(rf"(?<=[ _]){number}(?=[ _]|$)", " ", own, count=1)
     if sigmas is None:
         sigmas = next(filter(None, map(_sigmas, (own, units, description))), 1.0)
     plain = re.sub(r"\u00b1|\+/?-", " ", _CONFIDENCE.sub(" ", _MULTIPLE.sub(" ", units))).strip(" ,;")

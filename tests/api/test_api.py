@@ -10,6 +10,7 @@ import xarray as xr
 
 import hpc_scdc
 from hpc_scdc import InputError
+from hpc_scdc.api.inputs import times_of
 from hpc_scdc.study import load_study
 from hpc_scdc.workflow.steps.ingest import prepare
 from tests.tiny import copy_study
@@ -119,3 +120,15 @@ def test_bad_quantities_are_refused_before_anything_is_written(tmp_path, fields,
 def test_a_function_of_several_quantities_is_told_why(given, observation, message):
     with pytest.raises(InputError, match=message):
         hpc_scdc.calibrate_function(lambda values, rng: given, {"melt": (0, 1)}, observation)
+
+
+@pytest.mark.parametrize(
+    ("index", "years"),
+    [
+        (pd.period_range("2001", periods=2, freq="Y"), [2001, 2002]),
+        (pd.to_timedelta([0, 730.5], unit="D"), [0, 2]),
+        (["Jan 2001", "Jan 2002"], [2001, 2002]),
+    ],
+)
+def test_the_times_of_a_series_may_be_periods_durations_or_written_dates(index, years):
+    assert times_of(pd.Series([1.0, 2.0], index), "mass").tolist() == years

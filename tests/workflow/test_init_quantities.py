@@ -1,5 +1,6 @@
 """`scdc init` finds outputs and observations of every kind, and says where it cannot tell."""
 
+import gzip
 import re
 import shutil
 from pathlib import Path
@@ -108,3 +109,20 @@ def test_real_ensembles():
     assert mass.observation.error == "Cumulative mass balance uncertainty (Gt)"
     study = drafted(DATA / "antarctica_scalars", quantities=["RCP85_2100"])
     assert (list(study.parameters), list(study.quantities)) == (["OCFAC", "CREVLIQ", "VCLIF", "BIAS"], ["RCP85_2100"])
+
+
+def test_an_observed_series_is_found_under_a_legend_and_on_one_sheet_of_several():
+    Path("new").mkdir()
+    Path("new/design.csv").write_text("id,a\n" + "".join(f"{run},{run}.5\n" for run in range(20)))
+    rows = (f"{run},{year},{run * (year - 2000) / 10}\n" for run in range(20) for year in range(2000, 2010))
+    Path("new/runs.csv").write_text("id,year,rise (mm SLE)\n" + "".join(rows))
+    legend = "HDR 1 TIME (year.decimal)\nHDR 2 Mass (Gigatonnes)\nHDR 3 1-sigma uncertainty (Gigatonnes)\n"
+    Path("mass.txt.gz").write_bytes(gzip.compress(f"{legend}2002.5 -100 30\n2003.5 -400 30\n".encode()))
+    found = drafted("new", observation=Path("mass.txt.gz")).quantities["rise"].observation
+    assert (found.variable, found.error) == ("column B", "column C")
+    with pd.ExcelWriter("book.xlsx") as book:
+        for sheet, units in (("Mass", "Gt"), ("Level", "mm sea level")):
+            pd.DataFrame({"Year": [2002, 2003], f"Change ({units})": [1, 2]}).to_excel(
+                book, sheet_name=sheet, index=False
+            )
+    assert drafted("new", observation=Path("book.xlsx")).quantities["rise"].observation.sheet == "Level"

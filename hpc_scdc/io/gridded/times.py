@@ -75,8 +75,11 @@ def choose_step(
     times = decode(axis, axis.read().ravel()) if length else np.empty(0)
     records = without_repeats(times) if length != 1 else np.array([0])
     clock = Clock.of(axis.text("units"), axis.text("calendar"))
-    # The last step is the last in any units, and a number on a bare axis is itself.
-    if time is not None and "since" in clock.units:
+    # The last step is the last in any units, and a number is itself on an axis that names no date.
+    if time is not None and re.search(r"since .*\d", clock.units) and clock.known_years_per_unit:
+        clock = (
+            clock if clock.years_per_unit < 1 / 12 else replace(clock, calendar=cf_calendar(clock.calendar) or "none")
+        )
         clock.refuse_unknown(source, section, f"; or use {section}.time_index")
     gaps = np.abs(np.diff(times[records]))
     slack = SAME_STEP * float(np.median(gaps)) if gaps.size else 0.0

@@ -32,7 +32,8 @@ def to_readings(
     refuse_fill_values(values.values[rows], source, request)
     names = f"{values.name} {values.description}".strip(), request.hint
     conversion = convert(source, (own, units), names, settings.factor, getattr(settings, "cumulative", None))
-    for remark in (*conversion.remarks, *bare_error_remarks(settings.error, conversion.factor, own, units)):
+    bare = [] if conversion.per_year else bare_error_remarks(settings.error, conversion.factor, own, units)
+    for remark in (*conversion.remarks, *bare):
         request.remark(remark)
     observed, sd = values.values[rows] * conversion.factor, None
     if errors is not None:
@@ -45,6 +46,11 @@ def to_readings(
         request.remark(
             "Caution: the rates' errors are taken to be independent, and so largely cancel within a year. If each "
             "holds for a whole year, set observation.correlation = 0.5"
+        )
+    if isinstance(settings.error, float) and settings.error:
+        request.remark(
+            f"Caution: observation.error = {settings.error:g} is that of each step's change, in the runs' units "
+            f"({units}), and not that of a rate ({own})"
         )
     total = np.append(0, np.cumsum(_over_steps(places, observed)))
     # As a cumulative column has them: the root of a running sum of squares.

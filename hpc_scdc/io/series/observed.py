@@ -79,7 +79,7 @@ def read_observed_series(
 
 def _errors_at(years: np.ndarray, path: Path, request: Request) -> Column:
     """The errors of a second file at the values' `years`, and NaN where it has none."""
-    own_years, errors, _ = read_series(path, replace(request, variable=request.error, error=None, sheet=None))
+    own_years, errors, _ = read_series(path, request.for_error_file())
     by_year = dict(zip(np.round(own_years, 4).tolist(), errors.values.tolist(), strict=True))
     found = [by_year.get(year) for year in np.round(years, 4).tolist()]
     if len(by_year) < len(own_years) or 2 * found.count(None) > len(found):

@@ -35,6 +35,8 @@ from hpc_scdc.io.times.labels import TIME_LIKE
 from hpc_scdc.io.units import axis_units, conversion_factor
 from hpc_scdc.study.observation import ObservationSettings
 
+_TIMES_SAMPLED = 1000  # Enough for a caution, and millions of written dates are slow to read.
+
 
 @dataclass(frozen=True, eq=False)
 class _Points:
@@ -45,8 +47,8 @@ class _Points:
     geographic: bool
     values: Column
     errors: Column | None
-    years: Callable[[], np.ndarray]
-    """Reads their times, or says why it cannot."""
+    years: Callable[[np.ndarray], np.ndarray]
+    """Reads the times of these rows, or says why it cannot."""
     projection: dict[str, Any] = field(default_factory=dict)
 
 
@@ -103,7 +105,7 @@ def read_points(
         )
     points = _read(path, settings, grid, replace(request, error=None) if error_path else request)
     if error_path:
-        other = _read(error_path, settings, grid, replace(request, variable=request.error, error=None, sheet=None))
+        other = _read(error_path, settings, grid, request.for_error_file())
         here, there = ([each.y.values, each.x.values] for each in (points, other))
         if np.shape(here) != np.shape(there) or not np.allclose(here, there, rtol=1e-6, atol=0, equal_nan=True):
             raise InputError(
@@ -137,13 +139,13 @@ def _of_the_period(
     """Those of `rows` that count."""
     if period is None:
         with suppress(InputError):  # Times that nothing rests on need not be readable.
-            if np.ptp(years := points.years()[rows]) >= 1:
+            if np.ptp(years := points.years(rows[:: 1 + rows.size // _TIMES_SAMPLED])) >= 1:
                 request.remark(
                     f"Caution: the points have times from {years.min():.6g} to {years.max():.6g}, but all are compared "
                     "with one map, and averaged within a cell. observation.period chooses among them"
                 )
         return rows
-    years = points.years()[rows]
+    years = points.years(rows)
     if not (kept := (years >= period[0]) & (years <= period[1])).any():
         raise InputError(
             f"{path}: none of its times, {years.min():.8g} to {years.max():.8g}, is in observation.period."
@@ -196,10 +198,10 @@ def _from_table(path: Path, settings: ObservationSettings, grid: Grid, request: 
     timed = [columns.find(request.time_column, "observation.time_column")] if request.time_column else timed
     values, errors = tabular.values_and_errors(columns, request, [*taken, *places, *timed])
 
-    def years() -> np.ndarray:
+    def years(rows: np.ndarray) -> np.ndarray:
         if (column := tabular.time_column(columns, replace(request, variable=values.name))) is None:
             raise tabular.no_times(columns, request)
-        return tabular.column_years(columns, column, request)
+        return tabular.column_years(columns.only(rows.tolist()), column, request)
 
     codes = {f"EPSG:{code}" for code in re.findall(r"EPSG\W{0,3}(\d{4,5})\b", columns.preamble, re.I)} - {"EPSG:4326"}
     projection = {"proj_params": codes.pop()} if len(codes) == 1 and pair == PLANE else {}
@@ -244,7 +246,7 @@ def _from_container(path: Path, settings: ObservationSettings, grid: Grid, reque
         errors = stored.read_errors(container, variable, request)
         projection = stated_projection(container, variable)
 
-    def years() -> np.ndarray:
+    def years(rows: np.ndarray) -> np.ndarray:
         with open_container(path) as container:
             own = container.variables[variable.name]
             named = request.time_column or next(
@@ -252,7 +254,7 @@ def _from_container(path: Path, settings: ObservationSettings, grid: Grid, reque
             )
             if (axis := stored.time_axis(container, own, replace(request, time_column=named))) is None:
                 raise stored.no_times(container, own, request)
-            return axis[1]
+            return axis[1][rows]
 
     return _Points(y, x, pair == SPHERE, values, errors, years, projection)
 

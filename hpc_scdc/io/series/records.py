@@ -1,6 +1,6 @@
 """What the readers of series, scalars and points give."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -82,6 +82,10 @@ class Request:
         names = ("variable", "units", "fill_value", "time_column", "time_units", "calendar", "sheet")
         keys = {name: getattr(settings, name) for name in names}
         return cls(section, hint=hint, error=getattr(settings, "error_variable", None), usual_sheet=usual_sheet, **keys)
+
+    def for_error_file(self) -> Self:
+        """For the second file, whose values are the errors."""
+        return replace(self, variable=self.error, error=None, sheet=None, usual_sheet=self.sheet or self.usual_sheet)
 
     def remark(self, text: str) -> None:
         if text not in self.remarks:

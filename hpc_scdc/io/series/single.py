@@ -26,8 +26,8 @@ def requested_columns(
 ) -> Columns:
     """The table, or the sheet, that `request` is about. `more` are further columns that the study names."""
     stated = [name for name in (request.variable, request.error, request.time_column, *more) if name]
-    like = [name for name in (request.variable, request.hint, request.usual_sheet) if name]
-    wanted = Wanted(request.sheet, like, stated or [request.hint], f"{request.section}.sheet")
+    like = [name for name in (request.variable, request.hint) if name]
+    wanted = Wanted(request.sheet, like, stated or [request.hint], f"{request.section}.sheet", request.usual_sheet)
     return read_columns(path, wanted, decimal, one_series)
 
 

@@ -34,6 +34,7 @@ def time_column(columns: Columns, request: Request) -> int | None:
     free = [column for column in range(len(columns.titles)) if column not in taken]
     found = [column for column in free if TIME_LIKE.fullmatch(columns.name(column))]
     found = found or [column for column in free if is_date(columns.cells[column][0])]
+    free = [column for column in free if columns.name(column).lower() != request.hint.lower()]
     found = found or [column for column in free if names_times(columns.name(column), columns.units[column])]
     if len(found) > 1:
         found = _finest(columns, found) or found

@@ -77,6 +77,10 @@ class Columns:
             )
         return found[0] if found else None
 
+    def only(self, rows: list[int]) -> "Columns":
+        cells = [[own[row] for row in rows] for own in self.cells]
+        return replace(self, cells=cells, lines=[self.lines[row] for row in rows])
+
     def listed(self, columns: Iterable[int]) -> str:
         return listing([f"'{self.titles[column]}'" for column in columns if self.titles[column]]) or "(none)"
 

@@ -26,6 +26,8 @@ class Wanted:
     """Names that the sheet may have, the likeliest first."""
     columns: Sequence[str] = ()
     key: str = "ensemble.sheet"
+    usual_sheet: str | None = None
+    """Chooses among those that are left."""
 
 
 def sheet_rows(path: Path, content: bytes, wanted: Wanted, find: HeaderFinder) -> list[Row]:
@@ -35,12 +37,20 @@ def sheet_rows(path: Path, content: bytes, wanted: Wanted, find: HeaderFinder) -
         return next(iter(sheets.values()))
     headers = {name: found[0] for name, rows in sheets.items() if (found := find(rows, False))}
     chosen = [name for each in wanted.sheets_like for name in headers if folded(name) == folded(each)][:1]
-    chosen = chosen or [name for name, header in headers.items() if _has(header, wanted.columns)] or list(headers)
+    fitting = [name for name, header in headers.items() if _has(header, wanted.columns)] or list(headers)
+    chosen = chosen or [name for name in fitting if folded(name) == folded(wanted.usual_sheet or "")] or fitting
     if len(chosen) > 1 or not sheets:
         raise InputError(
-            f"{path}: it is not clear which sheet to read. Set {wanted.key} to one of {listing(chosen or names)}."
+            f"{path}: it is not clear which sheet to read. Set {wanted.key} to one of {listing(chosen or names)}; "
+            "or save it as a file of its own."
         )
     return sheets[chosen[0]] if chosen else max(sheets.values(), key=len)
+
+
+def sheets_of_tables(path: Path, content: bytes, find: HeaderFinder) -> list[str]:
+    """Empty for a file that is no workbook."""
+    sheets = _sheets(path, content, None)[0] if content.startswith(WORKBOOK) else {}
+    return [name for name, rows in sheets.items() if find(rows, False)]
 
 
 def _has(header: Row, columns: Sequence[str]) -> bool:

@@ -47,7 +47,7 @@ class Clock:
         """With both in CF's words where they are understood, which `refuse_unknown` tells."""
         # UDUNITS also allows "Days Since", "days after", "days from" and "days @".
         since = r"(?i)^(.*?) +(?:since +|(?:after|from|ref|@) +(?=-?\d))"
-        units = re.sub(since, lambda match: f"{match[1].lower()} since ", units.strip())
+        units = re.sub(since, lambda match: f"{match[1].lower()} since ", " ".join(units.split()))
         units = re.sub(r"(?i)^year as %y(\.%f)?$", "years", units)
         units = re.sub(r"(?i) (relative to|since|from|after) (the )?present$", "", units)
         return cls(units, cf_calendar(calendar) or calendar)
@@ -154,7 +154,7 @@ class Clock:
         if (date := lone_date(text)) is None or not date.month:
             raise ValueError("it is not written as year-month-day, or there is no such day")
         year, month, day = date.year, date.month, date.day or 1
-        if not ("since" in self.units or self.packed_digits or (self.years_per_unit == 1 and not self.is_age)):
+        if not (self.start or self.packed_digits or (self.years_per_unit == 1 and not self.is_age)):
             raise ValueError("the axis names no epoch")
         start, one_day = self._value(year, month, day), 1 if self.packed_digits else self._one_day
         if date.hours is not None:

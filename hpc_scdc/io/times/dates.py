@@ -120,7 +120,8 @@ def date_years(
         if remark:
             remark(f"a balance year such as {distinct[0]} is placed at its New Year, {_balance_year(distinct[0])}")
         return np.array([_balance_year(cell) or np.nan for cell in cells], dtype=float)
-    readings = [{cell: _years(cell, day_first, calendar) for cell in distinct} for day_first in (True, False)]
+    orders = (True, False) if any(map(_YEAR_LAST.fullmatch, distinct)) else (True,)
+    readings = [{cell: _years(cell, day_first, calendar) for cell in distinct} for day_first in orders]
     whole = [reading for reading in readings if None not in reading.values()]
     if not whole:
         best = min(readings, key=lambda reading: list(reading.values()).count(None))

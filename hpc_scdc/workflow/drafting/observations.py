@@ -59,7 +59,7 @@ def _name(source: Source) -> str:
 
 
 def _is_error(source: Source) -> bool:
-    return bool(_ERROR.search(_name(source)))
+    return bool(_ERROR.search(_name(source)) or _ERROR.search(source.item.description))
 
 
 def _same_kind(quantity: Source, observed: Source) -> bool:
@@ -107,7 +107,9 @@ def _matched(quantities: Mapping[str, Source], fitting: Mapping[str, list[Source
 
 def _keys(source: Source, observed: list[Source], given: Given) -> dict[str, Any]:
     keys: dict[str, Any] = {"file": relative(source.files, given.study_file), "variable": source.item.variable}
+    keys["sheet"] = source.item.sheet
     beside = [each for each in observed if each.files == source.files and each.item.kind == source.item.kind]
+    beside = [each for each in beside if each.item.sheet == source.item.sheet]
     errors = [each for each in beside if _is_error(each) and _fits_as_error(source, each)]
     rivals = [each for each in beside if not _is_error(each) and _convertible(source, each)]
     if len(errors) > 1 or len(rivals) > 1:

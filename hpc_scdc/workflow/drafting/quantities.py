@@ -172,7 +172,7 @@ def _add_parameters(draft: Draft, whole: Design, design: Design, taken: set[str 
 
 def _keys(source: Source, table: Path, given: Given) -> dict[str, Any]:
     files = None if source.files == str(table) else relative(source.files, given.study_file)
-    keys = {"kind": source.item.kind, "files": files, "variable": source.item.variable}
+    keys = {"kind": source.item.kind, "files": files, "variable": source.item.variable, "sheet": source.item.sheet}
     return {key: value for key, value in keys.items() if value is not None}
 
 

@@ -68,7 +68,7 @@ def test_a_range_turns_round_with_its_sign_and_its_error_does_not():
             for title in ("error_2sigma (Gt)", "2\u03c3", "err (2 sd)", "unc [Gt; 2-sigma]", "two sigma error")
         ),
         *((title, {}, 60 / 1.959964) for title in ("95% CI (Gt)", "err_95", "ci95", "error (95%)")),
-        *((title, {}, 60) for title in ("1-sigma (Gt)", "sd [±]", "sd (± Gt)", "basin 2 sd", "err2")),
+        *((title, {}, 60) for title in ("1-sigma (Gt)", "sd [±]", "sd (± Gt)", "basin 2 sd", "sector_2_sd", "err2")),
         ("error (%)", {}, 120),
         ("2sigma (%)", {}, 60),
         ("error", {"error_sigmas": 3}, 20),
