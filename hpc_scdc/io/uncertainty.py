@@ -8,7 +8,9 @@ from hpc_scdc.io.units import are_stated
 
 _SIGMA = r"sigmas?|sig|\u03c3|sds?|s\.d\.?|std\w*|standard[ _](?:dev|err)\w*|se"
 _MULTIPLE = re.compile(
-    rf"(?<![^\W_])(?<!\d\.)([123](?:\.\d+)?|one|two|three)[ _*x\u00d7-]?(?:{_SIGMA})(?![^\W_])|\b(2)s\b", re.I
+    rf"(?<![^\W_])(?<!\d\.)([123](?:\.\d+)?|one|two|three)[ _*x\u00d7-]{{0,3}}(?:{_SIGMA})(?![^\W_])"
+    r"|(?<![^\W_])(2)s(?![^\W_])",
+    re.I,
 )
 _LEVEL = r"(68(?:\.\d+)?|9[059](?:\.\d+)?)"
 _CONFIDENCE = re.compile(

@@ -26,8 +26,9 @@ _EQUIVALENT = r"(?:[ _-]?eq(?:uiv(?:alent)?)?\.?)?"
 # What a length is a length of. Ice is what any plain length here means, and a datum changes no factor.
 _QUALIFIERS = {
     "water": rf"(?:of )?(?:fresh ?)?water{_EQUIVALENT}|w\.? ?e(?:q|quiv)?\.?",
-    "sea level": rf"(?:of )?(?<!above )(?<!mean )sea[ _-]?level(?: (?:rise|height|change|contribution))?{_EQUIVALENT}"
-    r"|gmsl[er]?|s\.?l\.?[erc]\.?",
+    "sea level": r"(?:of )?(?:global(?: mean)? |eustatic )?(?<!above )(?<!above mean )(?<!to mean )"
+    rf"sea[ _-]?level(?: (?:rise|height|change|contribution))?{_EQUIVALENT}"
+    r"|gmsl[er]?|esl|(?:of )?s\.?l\.?[erc]\.?",
     "ice": rf"(?:of )?ice{_EQUIVALENT}(?: thickness)?|i\.? ?e(?:q|quiv)?\.?",
     "": r"a\.?m?\.?s\.?l\.?|(?:above|relative to) (?:(?:mean )?sea[ -]level|(?:the )?(?:geoid|ellipsoid))",
 }

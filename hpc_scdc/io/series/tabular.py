@@ -16,7 +16,7 @@ from hpc_scdc.io.times.labels import TIME_LIKE, labelled_units, names_times
 
 _DATE_PARTS = {
     "month": r"months?([ _]?(no|num(ber)?|name|of[ _]year))?|mon?|mm|mn?th",
-    "day": r"days?|dd",
+    "day": r"days?|dd|dy|dom|day[ _]of[ _]month",
     "day of the year": r"doy|day[ _]?of[ _]?year|jday",
 }
 _PACKED = re.compile(r"(1[89]|2[0-5])\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])?")
@@ -121,8 +121,11 @@ def column_years(columns: Columns, column: int, request: Request) -> np.ndarray:
                 f'{request.section}.time_units = "days since 1899-12-30"; if these are years, set it to "years".'
             )
         years = axis_years(columns.numbers(column), units, "", source, request)
-        yearly = re.fullmatch("((calendar|model|sim)[ _.-]?)?(y(ea)?r?s?|yyyy)", name, re.IGNORECASE)
-        if yearly and not np.nansum(years % 1) and (parts := date_parts(columns, column)):
+        # Beside a count of days, a month only says again where it is.
+        yearly = re.fullmatch(r"|y(ea)?r?s?|a", units, re.IGNORECASE) and not request.time_units
+        parts = date_parts(columns, column)
+        values = {request.variable, request.hint, request.error} & set(map(columns.name, parts.values()))  # as "mm"
+        if yearly and parts and not values and not np.nansum(years % 1):
             years = _from_parts(columns, years, parts, calendar)
     if (gaps := np.flatnonzero(~np.isfinite(years))).size:
         raise InputError(

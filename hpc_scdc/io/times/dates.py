@@ -120,6 +120,9 @@ def date_years(
         if remark:
             remark(f"a balance year such as {distinct[0]} is placed at its New Year, {_balance_year(distinct[0])}")
         return np.array([_balance_year(cell) or np.nan for cell in cells], dtype=float)
+    if 2 * sum(_balance_year(cell) is not None for cell in distinct) > max(len(distinct), 2):
+        cell = next(cell for cell in distinct if _balance_year(cell) is None)
+        raise InputError(f"{where(cells.index(cell))}: '{cell[:40]}' is no balance year, as most others are. Mend it.")
     orders = (True, False) if any(map(_YEAR_LAST.fullmatch, distinct)) else (True,)
     readings = [{cell: _years(cell, day_first, calendar) for cell in distinct} for day_first in orders]
     whole = [reading for reading in readings if None not in reading.values()]

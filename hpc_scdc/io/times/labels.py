@@ -14,6 +14,7 @@ _AGE = r"(?:(?:cal(?:endar|ibrated)?|ice|gas|median|mean|model|sample|best|corre
 _NAME = re.compile(rf"(?:(?P<age>{_AGE})|time|t\b|years?|yrs?)(?: ?(?:in )?(?P<units>.+))?")
 _FORWARDS = re.compile(r"((calendar |cal )?(years?|yrs?) ?)?(ce|ad|a d|c e)")
 _DURATION = re.compile(rf"{_CALIBRATED}({_YEARS})|days?|s|seconds")
+_NO_TIME = re.compile(r"\b(err(ors?)?|unc\w*|sigma|sd|std\w*)\b")
 TIME_LIKE = re.compile(
     r"((decimal|dec|model|calendar|sim)[ _.-]?)?(t|time|years?|yrs?|yyyy(mm(dd)?)?|dates?|datetime|timestamp)"
     r"([ _.-]?dec(imal)?)?"
@@ -36,35 +37,46 @@ def as_age(units: str) -> tuple[str, int] | None:
 
 def names_times(name: str, units: str = "") -> bool:
     """Whether a title that `TIME_LIKE` misses is that of times all the same, as "Ice age" and "cal yr BP" are."""
-    match = _NAME.fullmatch(_words(name))
+    words = _words(name)
+    if _NO_TIME.search(words):
+        return False
+    match = _NAME.fullmatch(words)
     dressed = match and (_is_units(match["units"]) if match["units"] else match["age"])
-    hydrological = re.fullmatch(r"(hydro(logical)?|(mass )?balance|water) ?years?", _words(name))
-    return bool(dressed or hydrological or as_age(name) or as_age(units))
+    dated = re.search(r"\bages?\b", words) and _is_units(_words(units) or _units_in(words))
+    other = re.fullmatch(r"(hydro(logical)?|(mass )?balance|water|frac(tional)?) ?years?|years? frac(tion)?", words)
+    return bool(dressed or dated or other or as_age(name) or as_age(units))
 
 
 def _is_units(words: str) -> bool:
     return bool(as_age(words) or _DURATION.fullmatch(words) or _FORWARDS.fullmatch(words))
 
 
+def _units_in(words: str) -> str:
+    """Those that a name ends in, as "ka bp" in "edc3 age ka bp"."""
+    if (match := _NAME.fullmatch(words)) and _is_units(match["units"] or ""):
+        return match["units"]
+    ends = (words[space.end() :] for space in re.finditer(" ", words))
+    return next((end for end in ends if _is_units(end) and len(end) > 1), "")
+
+
 def labelled_units(name: str, units: str, description: str = "") -> str:
     """The units of an axis with what its name and description add, so that "ka" under "Age" becomes "ka BP"."""
-    if as_age(units) and _DURATION.fullmatch(own := _words(name).rpartition(" ")[2]) and as_age(f"{own} {units}"):
+    words = _words(name)
+    if as_age(units) and _DURATION.fullmatch(own := words.rpartition(" ")[2]) and as_age(f"{own} {units}"):
         return f"{own} {units}"  # "ka (BP)"
     if as_age(units) or re.search(r" (since|after|from|as) ", units, re.IGNORECASE):
         return units
-    match = _NAME.fullmatch(_words(name))
-    in_name = match["units"] if match and match["units"] and _is_units(match["units"]) else ""
+    in_name = _units_in(words)
     if _FORWARDS.fullmatch(_words(units or in_name)):
         return "years"
-    found = [age for text in (name, in_name) if (age := as_age(text))]
-    said = _words(f"{name} {description}")
-    if not found and (datum := re.search(rf"\b({_BACKWARDS})\b", said)):
-        found = [(in_name or "years", (as_age(datum[0]) or ("", 1950))[1])]
-    if not found and (
-        (match and match["age"] and (in_name or not match["units"])) or re.match(rf"{_AGE}\b", _words(description))
-    ):
-        found = [(in_name or "years", 1950)]
-    if not found:
+    if re.search(r"\b(bce?|14c|c14|radiocarbon)\b", words):  # As units, these are refused.
+        return f"{name} {units}".strip()
+    age = as_age(name) or as_age(in_name)
+    if not age and (datum := re.search(rf"\b({_BACKWARDS})\b", f"{words} {_words(description)}")):
+        age = in_name or "years", (as_age(datum[0]) or ("", 1950))[1]
+    named = re.search(r"\bages?\b", words) or re.fullmatch(rf"{_AGE} ?({_YEARS})?", words)
+    if not age and (named or re.match(rf"{_AGE}\b", _words(description))):
+        age = in_name or "years", 1950
+    if not age:
         return units or in_name
-    unit, year = found[0]
-    return f"{units or unit} {'BP' if year == 1950 else f'before {year}'}"
+    return f"{units or age[0]} {'BP' if age[1] == 1950 else f'before {age[1]}'}"

@@ -16,7 +16,16 @@ GIGATONNES = {
     **dict.fromkeys(["Gt", "gigatonnes", "Gton", "10^12 kg", "Gt ice", "km3 w.e.", "km^3 water"], 1),
     **dict.fromkeys(["km3 ice", "km^3", "km³ of ice", "1e9 m3"], 0.917),
     **dict.fromkeys(
-        ["mm SLE", "mm s.l.e.", "mm sea level", "mm of sea level height", "mm (sea-level equivalent)"], -362.5
+        [
+            "mm SLE",
+            "mm s.l.e.",
+            "mm sea level",
+            "mm of global mean sea level",
+            "mm ESL",
+            "mm of sea level height",
+            "mm (sea-level equivalent)",
+        ],
+        -362.5,
     ),
     **{"kg": 1e-12, "m3": 0.917e-9, "m SLE": -362_500, "cm SLR": -3625},
 }
@@ -65,7 +74,15 @@ def test_a_range_turns_round_with_its_sign_and_its_error_does_not():
     [
         *(
             (title, {}, 30)
-            for title in ("error_2sigma (Gt)", "2\u03c3", "err (2 sd)", "unc [Gt; 2-sigma]", "two sigma error")
+            for title in (
+                "error_2sigma (Gt)",
+                "2\u03c3",
+                "err (2 sd)",
+                "unc [Gt; 2-sigma]",
+                "two sigma error",
+                "unc_2s",
+                "2 x std",
+            )
         ),
         *((title, {}, 60 / 1.959964) for title in ("95% CI (Gt)", "err_95", "ci95", "error (95%)")),
         *((title, {}, 60) for title in ("1-sigma (Gt)", "sd [±]", "sd (± Gt)", "basin 2 sd", "sector_2_sd", "err2")),

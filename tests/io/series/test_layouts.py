@@ -75,7 +75,7 @@ def test_a_faulty_first_row_is_not_taken_for_prose(observe):
         observe("HDR a\nHDR b\n2000 1.5\n2001 2.5 1\n2002 3.5 1\n2003 4.5 1\n", variable="column B")
 
 
-@pytest.mark.parametrize("header", ["", "yr mth q\n", "Model_year Month_no q\n"])
+@pytest.mark.parametrize("header", ["", "yr mth q\n", "time month q\n", "Model_year Month_no q\n"])
 def test_a_year_and_a_month_in_two_columns(observe, header):
     found = observe(header + "2001 1 5.5\n2001 2 6.5\n2002 1 7.5\n")
     assert found.places == pytest.approx([2001, 2001 + 31 / 365, 2002]) and found.values.tolist() == [5.5, 6.5, 7.5]
@@ -115,3 +115,7 @@ def test_a_packed_file_is_read_within_the_limits(observe, kind, monkeypatch):
         monkeypatch.setattr(limits, limit, 1000)
     with pytest.raises(InputError, match=r"seen: .* when unpacked"):
         observe(packed)
+
+
+def test_values_in_a_column_mm_are_no_months(observe):
+    assert observe("time,mm\n2001,3\n2002,4\n", variable="mm").places.tolist() == [2001, 2002]

@@ -29,7 +29,7 @@ def along(times, dim="time", about=None, **attrs):
 
 @seeded
 @given(
-    st.sampled_from(["age", "Age", "AGE", "Ice age", "cal_age", "Median age", "time", "t"]),
+    st.sampled_from(["age", "Age", "AGE", "Ice age", "cal_age", "Median age", "EDC3 age", "time", "t"]),
     st.sampled_from([("yr", 1), ("years", 1), ("a", 1), ("ka", 1e3), ("kyr", 1e3), ("cal ka", 1e3), ("Ma", 1e6)]),
     st.sampled_from([("", 0), (" BP", 0), (" B.P.", 0), ("BP", 0), (" ago", 0), (" before present", 0), (" b2k", 50)]),
     st.sampled_from(["{} ({})", "{} [{}]", "{}_{}", "{}, {}", "{} in {}"]),
@@ -44,6 +44,7 @@ def test_an_age_counts_backwards_under_any_label(observe, name, unit, datum, for
     ("title", "keys", "wanted"),
     [
         ("cal yr BP", {}, [-2000, -1000]),
+        ("Age model [ka]", {}, [-2e6, -1e6]),
         ("Age (CE)", {}, [1000, 2000]),
         ("age", {"time_units": "years"}, [1000, 2000]),
         ("time", {"time_units": "ka BP"}, [-2e6, -1e6]),
@@ -69,9 +70,10 @@ def test_times_that_may_be_ages_get_a_caution(observe, text):
     assert any(each.startswith("Caution") and "observation.time_units" in each for each in remarks)
 
 
-def test_radiocarbon_years_are_no_calendar_years(observe):
+@pytest.mark.parametrize("title", ["Age (14C yr BP)", "14C age", "Year BCE", "Year (BC)"])
+def test_years_of_another_count_are_refused(observe, title):
     with pytest.raises(InputError, match="time_units"):
-        observe(table("Age (14C yr BP)", [1000, 2000]))
+        observe(table(title, [1000, 2000]), time_column=title)
 
 
 SPELLINGS = ["%Y-%m-%d", "%Y/%m/%d", "%Y%m%d", "%d.%m.%Y", "%d %b %Y", "%d-%b-%Y", "%B %d, %Y", "%Y-%b-%d", "%d%b%Y"]
@@ -110,6 +112,8 @@ def test_a_month_is_its_first_day(observe, spelling):
 )
 def test_a_balance_year_is_no_month(observe, years):
     assert observe(table("season", years)).places.tolist() == [2000, 2001]
+    with pytest.raises(InputError, match="'2003/05' is no balance year"):
+        observe(table("year", [*years, "2003/05"]))
 
 
 @pytest.mark.parametrize("epoch", ["01/07/2015", "07/02/15", "2015.5", "1950 BC", "201507", "the start", "2015-13-01"])
