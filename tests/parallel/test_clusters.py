@@ -133,4 +133,4 @@ def test_pbs_jobs_are_submitted_as_asked_and_cancelled(tmp_path, monkeypatch):
         list(completed(client, abs, [1]))
     header = (tmp_path / "job").read_text().splitlines()
     assert {"#PBS -q workq", "#PBS -A ice", "#PBS -l select=1:ncpus=4:mem=2048MB"} <= set(header)
-    assert (tmp_path / "cancelled").read_text() == "41\n"
+    assert (tmp_path / "cancelled").read_text() == "41.server\n"
