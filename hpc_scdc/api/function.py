@@ -25,7 +25,7 @@ from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.progress import silenced
 from hpc_scdc.quantities.kinds import AnyQuantity
-from hpc_scdc.quantities.map.kind import Map
+from hpc_scdc.quantities.map.kind import Map, log_unit
 from hpc_scdc.quantities.series.kind import Series, predictions_dataset
 from hpc_scdc.quantities.series.readings import stated_number, within_period
 from hpc_scdc.randomness import Purpose, generator
@@ -137,13 +137,16 @@ def _quantity(study: Study, stated: Stated, name: str, sample: Any) -> AnyQuanti
     if len(shape := np.shape(sample)) != 2:
         raise InputError(f"`observation` has shape {shape}. Give one map, (y, x).")
     keys = study.map_keys(stated)
-    return Map(name, units, Grid.of_shape(shape), keys.transform, keys.signed)
+    unit = log_unit(units, float(np.nan_to_num(np.abs(np.asarray(sample, float))).max()))
+    return Map(name, units, Grid.of_shape(shape), keys.transform, keys.signed, log_unit=unit)
 
 
 def _observed(study: Study, stated: Stated, quantity: AnyQuantity, given: Any) -> tuple[ObservationModel, np.ndarray]:
     settings, infers = stated.observation, study.infers_error(stated)
     if settings is None or settings.error_variable or settings.run is not None:
         raise InputError('calibrate_function: give observation.error as a number, or a share such as "5%".')
+    if settings.factor is not None and not isinstance(settings, ScalarObservation):
+        raise InputError("calibrate_function: observation.factor is for files. Multiply the observation yourself.")
     if isinstance(quantity, Map):
         values = as_numbers(given, "observation")
         if values.shape != quantity.shape:

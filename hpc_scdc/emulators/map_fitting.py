@@ -83,6 +83,6 @@ def _survey(runs: MapRuns, workers: Workers) -> tuple[Scaling, np.ndarray, np.nd
         raise InputError(f"{fault}. Check ensemble.variable and ensemble.window.")
     (largest, smallest), (known, ice) = quantity.working(ends).tolist(), found["seen"].max(axis=0)
     if not signed:
-        return Scaling(transform, largest, smallest), known, ice
+        return Scaling(transform, largest, smallest, None, quantity.log_unit), known, ice
     floor = smallest - _ROOM_BELOW * (largest - smallest)
-    return Scaling(transform, largest - floor, 1e-6 * (largest - floor), floor), known, ice
+    return Scaling(transform, largest - floor, 1e-6 * (largest - floor), floor, quantity.log_unit), known, ice

@@ -41,6 +41,8 @@ class Stored:
     """(run,): which runs have it."""
     notes: dict[str, Any] = field(default_factory=dict)
     """How the runs were read, and which were left out."""
+    digest: str = ""
+    """The store's when it was opened."""
 
     @property
     def by_run(self) -> bool:
@@ -69,6 +71,10 @@ class Stored:
             shape = (1 if self.by_run else len(self.present), *self.quantity.shape)
             return np.frombuffer(bytearray(content), self.quantity.dtype).reshape(shape)
         except (OSError, RuntimeError, ValueError) as error:
+            if self.digest and Ensemble.open(self.store).digest != self.digest:
+                raise InputError(
+                    f"{self.store} was replaced by another `ingest` while it was being read. Repeat this command."
+                ) from error
             raise _not_whole(self.store) from error
 
     @cached_property
@@ -104,7 +110,7 @@ class Ensemble:
             space, runs = ParameterSpace.from_json(contents["prior"]), np.arange(len(contents["ids"]))
             arrays = {
                 entry["variable"]: Stored(
-                    path, from_json(entry), ~np.isin(runs, entry.get("lacking", ())), entry["notes"]
+                    path, from_json(entry), ~np.isin(runs, entry.get("lacking", ())), entry["notes"], attrs["digest"]
                 )
                 for entry in (contents, *contents.get("others", ()))
             }
@@ -175,7 +181,9 @@ def assemble(draft: Ensemble, chunks: Mapping[str, Iterable[bytes | Path]]) -> E
         json.dumps([contents.get(key) for key in ("ids", "parameters", "prior", "grid", "variable", "units")]).encode()
     )
     if not is_plain(quantities):
-        digest.update(json.dumps([each.to_json() for each in quantities]).encode())
+        # The unit follows from the rest, and a store from before there was one keeps its digest when it is made again.
+        described = [{key: value for key, value in q.to_json().items() if key != "log_unit"} for q in quantities]
+        digest.update(json.dumps(described).encode())
     with explain_full_disk(path):
         for name, stored in draft.arrays.items():
             (folder := building / "chunks" / name).mkdir(parents=True)

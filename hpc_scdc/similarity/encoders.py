@@ -119,7 +119,7 @@ class MapEncoder(Encoder):
 
         projections = workers.once(project, Projections, device)
         evidence = f"{len(projections)} patterns, of at most {most}, hold {projections.captured:.1%} of the signal"
-        if len(projections) < most and projections.captured > _ALL_OF_THE_SIGNAL:
+        if _suffice(projections, most):
             decided("summaries", "projections", evidence)
             self.regressions = Regressions(projections=projections)
         else:
@@ -197,3 +197,8 @@ class MapEncoder(Encoder):
             "finite": prediction.flatten(1).sum(dim=1).isfinite(),
         }
         return {name: each.cpu().numpy() for name, each in seen.items()}
+
+
+def _suffice(projections: Projections, most: int) -> bool:
+    """Whether they leave no pattern over that matters."""
+    return len(projections) < most and projections.captured > _ALL_OF_THE_SIGNAL

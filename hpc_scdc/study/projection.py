@@ -2,6 +2,7 @@
 
 from pydantic import Field
 
+from hpc_scdc.study.reading import Sheet
 from hpc_scdc.study.section import Section
 
 
@@ -15,4 +16,5 @@ class ProjectionSettings(Section):
         None, min_length=1, description="Its columns to project; by default all that vary and are no parameter."
     )
     id_column: str | None = Field(None, description='Its column of run ids; by default "id".')
+    sheet: Sheet = None
     rows: int = Field(20, ge=2, le=200, description="Parameter rows to export for the next runs.")

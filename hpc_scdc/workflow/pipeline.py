@@ -14,6 +14,7 @@ from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.progress import log
 from hpc_scdc.study import Study
+from hpc_scdc.workflow.origin import note_origin
 
 STEPS = ("simulate", "ingest", "train", "evaluate", "calibrate", "validate", "report")
 _ON_EVERY_RANK = ("train", "evaluate", "calibrate", "validate")
@@ -42,6 +43,11 @@ def stated_prior(study: Study) -> Prior:
         return Prior.of(ParameterSpace.of(study.parameters), study.parameters)
     except InputError as error:
         raise InputError(f"{study.file}: {error}") from None
+
+
+def prior_cautions(study: Study) -> list[str]:
+    cautions = {name: stated.caution for name, stated in study.parameters.items()}
+    return [f"Caution: parameters.{name}.prior: {caution}" for name, caution in cautions.items() if caution]
 
 
 def steps_left(study: Study) -> list[str]:
@@ -77,8 +83,12 @@ def run_study(study: Study) -> None:
 
 
 def _run(study: Study, step: str, world: World) -> None:
+    for caution in prior_cautions(study) if step in ("ingest", "calibrate") else ():
+        log(f"{step}: {caution}")
     if step in _ON_EVERY_RANK:
         module(step).run(study, world)
+        if step == "calibrate" and world.leads:
+            note_origin(study)
     else:
         _run_on_leader(study, step, world)
 

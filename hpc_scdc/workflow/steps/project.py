@@ -43,7 +43,8 @@ def plan(study: Study) -> Plan:
     settings = {
         "the posterior": content_digest(study.calibration_folder / "posterior.csv"),
         "the table": content_digest(table),
-        "projection": study.projection.model_dump(mode="json", exclude={"table"}),
+        "projection": study.projection.model_dump(mode="json", exclude={"table", "sheet"})
+        | ({"sheet": study.projection.sheet} if study.projection.sheet else {}),
     }
     outputs = tuple(study.calibration_folder / name for name in OUTPUTS)
     notes = {"table": _named_table(study)}
@@ -85,7 +86,12 @@ def _read_outcomes(study: Study, ensemble: Ensemble) -> Outcomes:
     assert path is not None
     known = [set(map(id_key, ensemble.ids))]
     table = read_table(
-        path, settings.outcomes, id_column=settings.id_column, decimal=study.ensemble.decimal, runs=known
+        path,
+        settings.outcomes,
+        id_column=settings.id_column,
+        decimal=study.ensemble.decimal,
+        runs=known,
+        sheet=settings.sheet,
     )
     rows, parameters = (_rows_of_runs(study, table, ensemble), {name.casefold() for name in ensemble.space.names})
     columns = [c for c, name in enumerate(table.names) if settings.outcomes or name.casefold() not in parameters]

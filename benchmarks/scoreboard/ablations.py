@@ -1,0 +1,88 @@
+"""Each part of the method, how to leave it out, and the cases on which it should matter."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from benchmarks.scoreboard import studies
+from hpc_scdc.emulators import series
+from hpc_scdc.emulators.chance import coordinates
+from hpc_scdc.emulators.chance import fitting as chance
+from hpc_scdc.emulators.lowrank import fitting, stacking
+from hpc_scdc.similarity import convolutions, density, encoders, estimates, head, likelihood
+from hpc_scdc.stats import student
+
+
+@dataclass(frozen=True)
+class Part:
+    cases: list
+    leave_out: Callable
+
+
+def setting(owner, **values):
+    def change():
+        for name, value in values.items():
+            getattr(owner, name)  # A name that is gone must not pass for a part that buys nothing.
+            setattr(owner, name, value)
+
+    return change
+
+
+def keys(**values):
+    return lambda: studies.OVERRIDES.update({name.replace("__", "."): value for name, value in values.items()})
+
+
+def of_the_emulator(cases, change):
+    """Its cases skip their validation, which is most of their time."""
+    return Part(cases, lambda: (change(), setting(studies.Study, validation=lambda *_: {})()))
+
+
+def _no_guide():
+    likelihood.SiameseLikelihood.guide = lambda self, theta: np.zeros(len(theta))
+
+
+def _no_squares():
+    stacked = estimates._stacked
+
+    def without(fits, targets, folds):
+        return stacked(fits, targets * (np.arange(targets.shape[1]) < targets.shape[1] // 2), folds)
+
+    estimates._stacked = without
+
+
+def _no_networks():
+    fit = density.Density.fit
+    density.Density.fit = lambda *given: fit(*given[:4], 0, *given[5:])
+
+
+MAPS = ["ice sheet", "Greenland"]
+PARTS = {
+    "committee": of_the_emulator(MAPS, setting(stacking, _SHARES=[0.0])),
+    "processes": of_the_emulator(MAPS, setting(stacking, _DEEP_SHARES=[1.0])),
+    "deep kernel": of_the_emulator(MAPS, setting(stacking, _DEEP_SHARES=[0.0])),
+    "U-Net": of_the_emulator(MAPS, keys(training__steps=1, training__learning_rate=1e-12)),
+    "residuals": of_the_emulator(["Greenland"], keys(emulator__spread=False)),
+    "margin's factor": of_the_emulator(["Greenland"], setting(fitting, _MARGIN_RESIDUALS=1.0)),
+    "chance": Part(["tipping"], keys(emulator__chance_steps=0)),
+    "rotation": Part(["tipping"], setting(coordinates, _ROTATIONS=0)),
+    "side and place": Part(
+        ["tipping"], setting(chance, _side_and_place=lambda c: chance.torch.tensor(c)[None, :, None])
+    ),
+    "square roots": Part(["epidemic"], setting(series, _GROWTH_FOR_ROOTS=np.inf)),
+    "smooth kernel": Part(["scalars"], setting(series, _EVIDENCE_FOR_SMOOTH=np.inf)),
+    "refitted kernels": of_the_emulator(["scalars", "Greenland series"], setting(series, members_of=lambda _: [])),
+    "local scale": Part(
+        ["growth"], setting(series, local_rms=lambda d, values: np.tile(values.std(axis=0), (len(d), 1)))
+    ),
+    "projections": Part(["two bounds", "thirty, tight"], setting(encoders, _suffice=lambda *_: False)),
+    "estimates": Part(["ice sheet"], setting(encoders, _suffice=lambda *_: True)),
+    "views": Part(["ice sheet"], setting(estimates, KERNELS=estimates.KERNELS[:1])),
+    "squares": Part(["mirror"], _no_squares),
+    "convolutions": Part(["front, emulated"], setting(convolutions, _LEAST_GAIN=np.inf)),
+    "compression": Part(["growth"], setting(head, most_summaries=lambda _: np.inf)),
+    "head's networks": Part(["growth"], _no_networks),
+    "heavy tails": Part(["epidemic"], setting(student, _EVIDENCE_FOR_TAILS=np.inf)),
+    "retraining": Part(["epidemic", "front"], keys(calibration__max_stages=1)),
+    "guide": Part(["inside"], _no_guide),
+}
