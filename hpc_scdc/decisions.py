@@ -1,4 +1,4 @@
-"""The choices that the data make, such as a rank, a kernel or a part left out. Each is logged, and kept for the record."""
+"""The choices that the data make, such as a rank, a kernel or a part left out. Each is logged and recorded."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager

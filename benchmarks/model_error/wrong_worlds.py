@@ -1,6 +1,7 @@
 """Full calibrations against observations from worlds that the ensemble gets wrong, and from the right one.
 
-    python -m benchmarks.model_error.wrong_worlds configs/wais_wrong.toml [--develop] [--method NAME]... [--release FOLDER]
+    python -m benchmarks.model_error.wrong_worlds configs/wais_wrong.toml [--develop] [--method NAME]...
+        [--release FOLDER]
 
 `--develop` takes the kinds of error that the method was developed on, and other targets from the right world.
 `--release` names a checkout of 08ee703. Every result is kept, so the benchmark can be stopped, and run twice at once.

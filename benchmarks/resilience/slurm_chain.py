@@ -1,6 +1,7 @@
 """A study of four quantities through `slurm/submit.sh`, interrupted, against an unbroken run without Slurm.
 
-    eval "$(tools/local-slurm up /tmp/slurm)"; python -m benchmarks.resilience.slurm_chain; tools/local-slurm down /tmp/slurm
+    eval "$(tools/local-slurm up /tmp/slurm)"
+    python -m benchmarks.resilience.slurm_chain; tools/local-slurm down /tmp/slurm
 
 The simulator runs on two nodes under a worker's own srun. Training is warned of its time limit, and requeues itself.
 The calibration is requeued without warning on two ranks, then cancelled, and submitted again on four.

@@ -28,8 +28,9 @@ _COMPONENTS, _LEAST_VARIANCE = 16, 1e-6  # The second is a share of the first co
 # Each time is scaled by its spread, so that the observed past is not drowned by the future; but by no less than this
 # share of the largest, as a series that starts from 0 has only rounding there.
 _SPREAD_FLOOR = 1e-3
-# In nats a run. A smooth kernel errs a tenth as much where it clearly suits, and more where it only seems to.
-_EVIDENCE_FOR_SMOOTH = 0.1
+# A smooth kernel errs a tenth as much where it clearly suits, and more where it only seems to. So it must leave at most
+# this share of Matern's held-out squared error.
+_SMOOTH_ERROR = 0.7
 _GROWTH_FOR_ROOTS = 0.3  # The correlation of the errors' size with the values, from which roots are worth a try.
 _KERNEL_FOLDS = 5
 _POINTS_AT_ONCE = 2048  # At most 33 MB of kernel.
@@ -198,22 +199,19 @@ class _Design:
         A component is usually a little rougher than the one `before`, so that one's kernel is a good start.
         """
 
-        def likeliest(rows: np.ndarray, *starts: Kernel) -> tuple[Kernel, float]:
-            return Kernel.fit(self.inputs[rows], scores[rows], starts, self.shortest)
+        def fitted(rows: np.ndarray, *starts: Kernel) -> tuple[GaussianProcess, Tensor, Tensor]:
+            kernel = Kernel.fit(self.inputs[rows], scores[rows], starts, self.shortest)
+            return (process := GaussianProcess.condition(kernel, self.inputs, scores)), *process.leave_out(self.blocks)
 
         rougher = [Kernel(before.inverse_lengths * 1.5, min(10 * before.nugget, 0.3))] if before else []
-        matern, cost = likeliest(self.sample, *starting_kernels(self.inputs), *rougher)
-        smooth, smooth_cost = likeliest(self.sample, replace(matern, squared_exponential=True))
-        kernel = smooth if smooth_cost < cost - _EVIDENCE_FOR_SMOOTH else matern
-        process = GaussianProcess.condition(kernel, self.inputs, scores)
-        held_out, variances = process.leave_out(self.blocks)
+        matern = fitted(self.sample, *starting_kernels(self.inputs), *rougher)
+        smooth = fitted(self.sample, replace(matern[0].kernel, squared_exponential=True))
+        errors = [float((scores - held_out).square().sum()) for _, held_out, _ in (matern, smooth)]
+        process, held_out, variances = smooth if errors[1] < _SMOOTH_ERROR * errors[0] else matern
         if scores.shape[1] == 1:
             # So many lengths fitted to one column flatter it. Each run is predicted with lengths that never saw it.
             for rows in members_of(assign_folds(self.blocks, _KERNEL_FOLDS)):
-                own = GaussianProcess.condition(
-                    likeliest(np.setdiff1d(self.sample, rows), kernel)[0], self.inputs, scores
-                )
-                held_out[rows] = own.leave_out(self.blocks)[0][rows]
+                held_out[rows] = fitted(np.setdiff1d(self.sample, rows), process.kernel)[1][rows]
         return process, held_out, variances
 
 

@@ -92,7 +92,7 @@ def split_runs(
 
 
 def _mend_few(sides: np.ndarray, draws: np.ndarray, holdout: HoldoutSettings, unseen: int | None) -> None:
-    """Among a handful of blocks, chance may leave a side with too few. Only then does a block's side depend on others."""
+    """Among a handful of blocks, chance may leave a side with too few. Only then is a block moved."""
     for side, share, order in ((TEST, holdout.test, draws), (VALIDATION, holdout.validation, -draws)):
         if share and side not in sides and TRAIN in sides:
             sides[np.where(sides == TRAIN, order, np.inf).argmin()] = side

@@ -2,5 +2,5 @@
 
     reality = eta(theta) + delta        y = H(reality) + noise
 
-`model.py` is the interface. `map.py` and `series.py` hold the operators H, and put `noise/` and `discrepancy/` together.
+`model.py` is the interface. `map.py` and `series.py` hold the operators H, and use `noise/` and `discrepancy/`.
 """

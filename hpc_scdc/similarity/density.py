@@ -51,10 +51,11 @@ class Density:
         rng: np.random.Generator,
         least_penalty: float = 1e-8,
         sd: np.ndarray | None = None,
-    ) -> Self:
+    ) -> tuple[Self, np.ndarray]:
         """By weighted maximum likelihood, from `conditions` (point, condition) and `summaries` (point, draw, summary).
 
         If the summaries are differences, `sd` (summary,) is that of the values which they were taken from.
+        Also gives each point's mean log density (point,) under the fits that left it out.
         """
         points, draws, size = summaries.shape
         conditions, folds, weights = (each.repeat(draws, axis=0) for each in (conditions, folds, weights))
@@ -69,17 +70,18 @@ class Density:
             inputs = density._inputs(conditions)
             networks, shift, log_scale = _train(inputs, residuals, members, weights, errors, steps, rng)
             errors, better = StudentT.fit((residuals - shift) * np.exp(-log_scale), members, weights)
-            gains = (better - log_scale.sum(axis=1) - scores).reshape(points, draws).mean(axis=1)
+            better -= log_scale.sum(axis=1)
+            gains = (better - scores).reshape(points, draws).mean(axis=1)
             evidence = f"networks gain {draws * weights[::draws] @ gains:.2f} nats a pair left out"
             # Networks that learn nothing still add noise, most of all far from the pairs.
             if beyond_chance(gains, weights[::draws]):
-                density = replace(density, errors=errors, networks=networks)
+                density, scores = replace(density, errors=errors, networks=networks), better
         family, freedom = "Gaussian" if density.errors.is_gaussian else "Student-t", density.errors.freedom
         choice = f"{family}, {'with networks' if density.networks else 'linear'}"
         decided(
             "form", choice, evidence if density.errors.is_gaussian else f"{evidence}; {freedom:.1f} degrees of freedom"
         )
-        return density
+        return density, scores.reshape(points, draws).mean(axis=1) - np.log(unit).sum()
 
     def log_density(self, conditions: np.ndarray, summaries: np.ndarray, half_widths: np.ndarray) -> np.ndarray:
         """(row,), for `conditions` (row, condition) and `summaries` (row or 1, summary).
@@ -123,7 +125,7 @@ def _train(
     steps: int,
     rng: np.random.Generator,
 ) -> tuple[Perceptron, np.ndarray, np.ndarray]:
-    """The stacked networks that do best on the folds left out; and each row's f and g by the member that left it out."""
+    """The stacked networks that do best on the folds left out; and each row's f and g by a member without it."""
     source, size = torch_generator(rng), residuals.shape[1]
     networks = Perceptron.random((inputs.shape[1], _WIDTH, _WIDTH, 2 * size + 1), (0.5, 1, 0), source, MEMBERS)
     averages = Perceptron(*(tuple(map(Tensor.clone, each)) for each in (networks.weights, networks.biases)))

@@ -27,7 +27,7 @@ _ALL_OF_THE_SIGNAL = 0.99  # The share of its variance that projections must hol
 
 @dataclass
 class Encoder:
-    """Of a series or a number, whose values are its features. It is fitted by `start`, and then `learn` at each stage."""
+    """Of a series or a number, whose values are its features. It is fitted by `start`, and by `learn` at each stage."""
 
     source: Source
     runs: RealRuns
@@ -81,15 +81,16 @@ class Encoder:
 
 @dataclass(frozen=True)
 class Regressions:
-    """The features of a map that are fitted to the real runs by linear algebra. It has one kind, or none."""
+    """The features of a map that are fitted to the real runs by linear algebra."""
 
     projections: Projections | None = None
     estimates: Estimates | None = None
 
 
 class MapEncoder(Encoder):
-    """Projections, if the parameters move only a few patterns; or else estimates of the parameters. Convolutions add
-    whatever they can tell beyond those.
+    """Projections, if the parameters move only a few patterns; or else estimates of the parameters.
+
+    A function gives pairs enough for a density of both. Convolutions add whatever they can tell beyond those.
     """
 
     preprocessor: PicturePreprocessor
@@ -123,9 +124,10 @@ class MapEncoder(Encoder):
             decided("summaries", "projections", evidence)
             self.regressions = Regressions(projections=projections)
         else:
-            decided("summaries", "estimates of the parameters", evidence)
+            both = self.source.is_simulator
+            decided("summaries", f"{'projections and ' * both}estimates of the parameters", evidence)
             estimates = Estimates.fit(views, products, inputs, self.runs.folds, workers)
-            self.regressions = Regressions(estimates=estimates if len(estimates) else None)
+            self.regressions = Regressions(projections if both else None, estimates if len(estimates) else None)
 
     def learn(self, pairs: Pairs, weights: np.ndarray, stage: int, workers: Workers) -> None:
         if not self.wants_pairs:
@@ -166,10 +168,12 @@ class MapEncoder(Encoder):
         return {"features": self._regressed(prepared, fold), "images": self.preprocessor.image(prepared, True).half()}
 
     def _regressed(self, prepared: Tensor, fold: int | None) -> Tensor:
+        parts = [prepared.new_empty(len(prepared), 0)]
         if (projections := self.regressions.projections) is not None:
-            return projections(self.preprocessor.cells(prepared), fold)
-        estimates = self.regressions.estimates
-        return prepared.new_empty(len(prepared), 0) if estimates is None else estimates(prepared, fold)
+            parts.append(projections(self.preprocessor.cells(prepared), fold))
+        if (estimates := self.regressions.estimates) is not None:
+            parts.append(estimates(prepared, fold))
+        return torch.cat(parts, dim=1)
 
     def _untrained(self, shape: tuple[int, ...]) -> Convolutions:
         return Convolutions(shape, len(self.space.owners), self.settings, self.seed).to(self.source.device)

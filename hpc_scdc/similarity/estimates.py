@@ -34,7 +34,7 @@ class Estimates:
 
     @classmethod
     def fit(cls, views: Views, products: np.ndarray, inputs: np.ndarray, folds: np.ndarray, workers: Workers) -> Self:
-        """`products` (run, view, copy, run) are those of the noisy copies with the views' runs, at `inputs` (run, input).
+        """`products` (run, view, copy, run) are of the noisy copies with the views' runs, at `inputs` (run, input).
 
         The targets are each input and its square about the middle, which tells two modes from one.
         """
@@ -51,7 +51,7 @@ class Estimates:
                     _gaussian_rows(rows, lengths),
                     (_SHARPNESS * (gram - (lengths + lengths[:, None]) / 2)).exp(),
                 )
-            # In Nystrom's features k K^(-1/2), kernel ridge regression is plain ridge. The products are single precision.
+            # In Nystrom's features k K^(-1/2), kernel ridge regression is plain ridge. Its products are float32.
             variances, axes = eigenpairs(gram, len(gram), least=1e-6 * float(lengths.mean()))
             features = (rows @ (whiten := axes / variances.sqrt())).numpy()
             ridge = Ridge.fit(features, targets, folds, standardise=False)

@@ -17,6 +17,7 @@ from hpc_scdc import decisions
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.similarity.density import Density
 from hpc_scdc.similarity.projections import Projections, most_summaries
+from hpc_scdc.stats.folds import beyond_chance
 from hpc_scdc.workers import Workers
 
 # A prediction that left a run out shifts slightly against that run's own error. With a smaller ridge penalty, huge
@@ -34,11 +35,11 @@ class Compression:
 
     @classmethod
     def fit(
-        cls, features: Mapping[str, np.ndarray], ranges: int, folds: np.ndarray, weights: np.ndarray, most: int
+        cls, features: Mapping[str, np.ndarray], ranges: int, folds: np.ndarray, weights: np.ndarray, inputs: int
     ) -> Self:
         """From each quantity's `features` (point, draw, feature), of which draw 0 is the prediction's."""
 
-        def projections(name: str, values: torch.Tensor) -> Projections:
+        def projections(name: str, values: torch.Tensor, most: int) -> Projections:
             if values.shape[-1] <= most:
                 return Projections.identity(values.shape[-1])
             # In units of their spread, since the quantities' own units differ.
@@ -50,9 +51,13 @@ class Compression:
             return Projections(centre, found.filters / sd[:, None], found.captured)
 
         own = [torch.from_numpy(each) for each in features.values()]
-        each = tuple(map(projections, features, own))
+        each = tuple(
+            projections(name, values, most_summaries(inputs)) for name, values in zip(features, own, strict=True)
+        )
         joined = torch.cat([part.held_out(values, folds) for part, values in zip(each, own, strict=True)], dim=-1)
-        return cls(each, projections("all quantities", joined[..., : joined.shape[-1] - ranges]))
+        # Quantities mostly tell of the same inputs, so together they need few more summaries than one of them.
+        most = max(inputs + 4, *map(len, each))
+        return cls(each, projections("all quantities", joined[..., : joined.shape[-1] - ranges], most))
 
     def __call__(self, features: Sequence[np.ndarray], folds: np.ndarray | None = None) -> np.ndarray:
         """(point, ..., summary). With `folds` (point,), each is by the fits that left its fold out."""
@@ -84,23 +89,44 @@ class Head:
         workers: Workers,
     ) -> Self:
         """From pairs at `inputs` (point, input). The last so many `ranges` of the quantities are observed as ranges."""
-        most = most_summaries(inputs.shape[1])
-        compression = workers.once(lambda: Compression.fit(features, ranges, folds, weights, most), Compression)
-        predicted, noisy = np.split(compression(list(features.values()), folds), [1], axis=1)
 
-        def fit(number: int) -> Density:
+        def density(summaries: np.ndarray, weights: np.ndarray, steps: int, guide: bool) -> tuple[Density, np.ndarray]:
             # The same random numbers at every stage, so that stages differ by what was learned, and not by chance.
-            given = folds, weights, steps, generator(seed, Purpose.SIAMESE)
-            with decisions.about("guide" if number else "likelihood"):
-                if number:
-                    return Density.fit(inputs, noisy, *given)
-                conditions = np.hstack([inputs, predicted[:, 0]])
-                return Density.fit(conditions, noisy - predicted, *given, _LEAST_PENALTY, noisy.std(axis=(0, 1)))
+            given, (predicted, noisy) = (
+                (folds, weights, steps, generator(seed, Purpose.SIAMESE)),
+                np.split(summaries, [1], 1),
+            )
+            if guide:
+                return Density.fit(inputs, noisy, *given)
+            conditions = np.hstack([inputs, predicted[:, 0]])
+            return Density.fit(conditions, noisy - predicted, *given, _LEAST_PENALTY, noisy.std(axis=(0, 1)))
+
+        def compressed(weights: np.ndarray) -> Compression:
+            return Compression.fit(features, ranges, folds, weights, inputs.shape[1])
+
+        def local_is_better() -> bool:
+            """The weights leave fewer pairs in effect, so they must pay for themselves on the pairs left out."""
+            with decisions.recording(aloud=False):
+                summaries = compressed(weights)(list(features.values()), folds)
+                gains = density(summaries, weights, 0, False)[1] - density(summaries, even, 0, False)[1]
+            better, gain = bool(beyond_chance(gains, weights)), weights @ gains / weights.sum()
+            choice = "most weight on the pairs near the particles" if better else "equal weight on all pairs"
+            decisions.decided("retraining", choice, f"local weights gain {gain:.2f} nats a pair left out")
+            return better
+
+        even = np.ones(len(inputs))
+        chosen = weights if np.ptp(weights) and workers.once(local_is_better, bool) else even
+        compression = workers.once(lambda: compressed(chosen), Compression)
+        summaries = compression(list(features.values()), folds)
+
+        def fit(guide: int) -> Density:
+            with decisions.about("guide" if guide else "likelihood"):
+                return density(summaries, weights if guide else chosen, steps, bool(guide))[0]
 
         return cls(compression, *workers.map(fit, 2, Density))
 
     def log_likelihood(
         self, inputs: np.ndarray, predicted: np.ndarray, observed: np.ndarray, half_widths: np.ndarray
     ) -> np.ndarray:
-        """(row,), for the summaries `predicted` (row, summary) at `inputs` (row, input), and `observed` (1, summary)."""
+        """(row,), for summaries `predicted` (row, summary) at `inputs` (row, input), and `observed` (1, summary)."""
         return self.density.log_density(np.hstack([inputs, predicted]), observed - predicted, half_widths)

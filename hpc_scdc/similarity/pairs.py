@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from hpc_scdc.arrays import Arrays, concatenate, in_pieces, nest, unnest
+from hpc_scdc.decisions import decided
 from hpc_scdc.observations.measured import all_finite
 from hpc_scdc.progress import log
 from hpc_scdc.quantities.runs import JointRuns, JointSource, Values
@@ -69,7 +70,10 @@ class PairMaker:
         """
         folds, used = runs.folds, runs.complete
         if 2 * used.sum() < min(each.sum() for each in runs.present.values()):
+            decided("pairs", "draws fill in what a run lacks", f"only {used.sum()} runs have every observed quantity")
             used = np.ones(len(runs), bool)
+        elif not used.all():
+            decided("pairs", "runs that lack an observed quantity make none", f"{used.sum()} of {len(runs)} have all")
         groups = (np.flatnonzero(used & (folds == fold)) for fold in np.unique(folds))
         pieces = [rows for group in groups for rows in in_pieces(group, RUNS_AT_ONCE)]
 

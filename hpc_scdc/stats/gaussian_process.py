@@ -52,8 +52,8 @@ class Kernel:
         starts: Sequence["Kernel"] = (),
         shortest: np.ndarray | None = None,
         penalty: float = 0.0,
-    ) -> tuple["Kernel", float]:
-        """The kernel of greatest marginal likelihood, and minus its log a run, for `targets` (run, column).
+    ) -> "Kernel":
+        """The kernel of greatest marginal likelihood, for `targets` (run, column).
 
         `inputs` (run, input) lie in the unit cube, and no length is below `shortest` (input,). Each unit of inverse
         length costs `penalty` nats, which is an exponential prior. The search begins at the likeliest of `starts`,
@@ -80,7 +80,7 @@ class Kernel:
         logs = min(trials, key=lambda each: cost(each)[0]) if len(trials) > 1 else trials[0]
         bounds, options = [*((low, each) for each in highest), (np.log(LEAST_NUGGET), 4)], {"maxfun": _EVALUATIONS}
         found = minimize(cost, logs, method="L-BFGS-B", jac=True, bounds=bounds, options=options)
-        return kernel(found.x), float(found.fun) / 10
+        return kernel(found.x)
 
 
 @dataclass(frozen=True)

@@ -26,12 +26,14 @@ class HoldoutSettings(Section):
 
 
 class EmulatorSettings(Section):
-    components: int = Field(128, ge=0, description="Patterns in the low-rank path; 0 turns the path off.")
+    components: int = Field(
+        128, ge=0, description="Principal components in a map's low-rank model; 0 turns that model off."
+    )
     cells: int | None = Field(
         None,
         ge=0,
         description=f"A map with more cells is fitted, scored and calibrated at every few, and drawn at all. By "
-        f"default {FITTED_CELLS:,}; 0 for no limit. It needs the low-rank path.",
+        f"default {FITTED_CELLS:,}; 0 for no limit. It needs the low-rank model.",
     )
     process_runs: int | None = Field(
         None,
@@ -39,7 +41,7 @@ class EmulatorSettings(Section):
         description=f"The most runs behind the Gaussian processes, whose cost is their cube. By default "
         f"{PROCESS_RUNS} for a map, 1,000 for chance and 2,000 for a series or outcome.",
     )
-    members: int = Field(8, ge=2, description="Small networks in the low-rank path, one for each fold of runs.")
+    members: int = Field(8, ge=2, description="Networks in the low-rank model's committee, one for each fold of runs.")
     member_steps: int = Field(1600, ge=1, description="Updates of each.")
     patches: int = Field(160, ge=0, description="About how many patches the U-Net sees; 0 for single cells.")
     channels: int = Field(32, ge=2, description="The U-Net's width at its finest level.")
@@ -55,17 +57,17 @@ class EmulatorSettings(Section):
         None,
         ge=0,
         le=1000,
-        description="DDIM steps for what chance decides, such as a collapse; 0 leaves that to the spread. By default "
-        "runs that are left out choose. It needs the low-rank path.",
+        description="DDIM steps for what chance decides, such as a collapse; 0 leaves that to the residuals. By "
+        "default 16, if runs that are left out show a gain. It needs the low-rank model.",
     )
-    spread: bool = Field(True, description="Add coherent errors, sized on runs kept out of training.")
+    spread: bool = Field(True, description="Add to each draw of a map the residuals of runs that a fit left out.")
 
     @model_validator(mode="after")
     def _check_parts(self) -> Self:
         if any(level >= len(self.multipliers) for level in self.attention):
             raise ValueError("`attention` names a level that `multipliers` lacks; levels count from 0")
         if self.spread and not self.components:
-            raise ValueError("`spread` needs the low-rank path; set spread = false, or raise `components`")
+            raise ValueError("`spread` needs the low-rank model; set spread = false, or raise `components`")
         return self
 
 
@@ -93,7 +95,7 @@ class EvaluationSettings(Section):
 
 class SiameseSettings(Section):
     linear_path: bool = Field(
-        True, description="Encode by filters and kernels fitted to the real runs too, and not by convolutions alone."
+        True, description="Encode a map by regressions fitted to the real runs too, and not by convolutions alone."
     )
     kernel_runs: int | None = Field(
         None,
@@ -186,7 +188,7 @@ class CalibrationSettings(Section):
 
 class ValidationSettings(Section):
     full: bool = Field(False, description="Calibrate each target in full, without the short cut.")
-    targets: int | None = Field(None, ge=1, description="Use at most this many test runs.")
+    targets: int | None = Field(None, ge=1, description="Use at most this many test runs, drawn at random.")
     proposals: int = Field(10_000, ge=100, description="Emulated fields for each target of the short cut, at most.")
     particles: int = Field(500, ge=10, description="Particles for each target of the short cut.")
     noise: float | None = Field(

@@ -49,12 +49,12 @@ def test_retraining_finds_the_noise_where_the_posterior_lies():
     """The noise grows fiftyfold across the prior, and the head has no networks. So only retraining can size it."""
 
     def simulate(values, rng):
-        return {"y": values["a"] + 0.002 * 50 ** values["a"] * rng.standard_normal()}
+        return {"v": values["a"] + 0.002 * 50 ** values["a"] * rng.standard_normal()}
 
     def sd(stages):
-        settings = {"quantities.y.observation.error": 0, "siamese.steps": 1, "siamese.points": 1000}
+        settings = {"quantities.v.observation.error": 0, "siamese.steps": 1, "siamese.points": 1000}
         settings |= {"calibration.min_stages": 4, "calibration.max_stages": stages, "calibration.particles": 400}
-        return hpc_scdc.calibrate_function(simulate, {"a": (0, 1)}, {"y": 0.1}, overrides=settings).draws["a"].std()
+        return hpc_scdc.calibrate_function(simulate, {"a": (0, 1)}, {"v": 0.1}, overrides=settings).draws["a"].std()
 
     exact = 0.002 * 50**0.1
     assert sd(4) < 2 * exact < sd(1) / 2

@@ -71,11 +71,11 @@ def test_a_map_that_only_a_value_shows_to_be_wrong_is_widened_until_they_agree()
     assert check["wider"]["b"] == pytest.approx(checked.draws["b"].std() / trusting.draws["b"].std(), rel=0.5)
     # The simulator gives exactly 10 b, and the runs' sd of that is 10 / sqrt(12).
     assert trusting.predictions["future"].values == pytest.approx(10 * trusting.draws["b"].values, abs=1e-4)
-    # No observation shows the forecast's error. The map is wrong by 0.3 of `a`, which is about one sd of the runs, and
-    # a simulator that is as wrong about `b` would put the real future at 10 (0.5 - 0.3) or 10 (0.5 + 0.3).
-    for found, holds in ((trusting, False), (checked, True)):
-        low, high = np.quantile(found.predictions["future"], [0.025, 0.975])
-        assert (low < 2 and high > 8) == holds
+    # No observation shows the forecast's error. But the map is wrong by 0.3 of `a`, and a simulator that is as wrong
+    # about `b` would put the real future 3 away from 10 b = 5. That must not be ruled out by the three-sigma rule.
+    for found, plausible in ((trusting, False), (checked, True)):
+        future = found.predictions["future"].values
+        assert all(abs(real - future.mean()) < 3 * future.std() for real in (2, 8)) == plausible
     assert checked.predictions["future"].std() < 2 * 10 / 12**0.5
 
 

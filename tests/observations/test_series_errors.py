@@ -62,7 +62,7 @@ def test_a_range_in_other_units_keeps_its_middle_and_its_width():
     settings = ScalarObservation(range=(100, 500), model_error=50, units="cm")
     ends = Readings(np.zeros(2), np.array([1.0, 5.0]), None)
     model, middle = SeriesObservationModel.of(Series("rise", "m"), ends, settings, False)
-    assert (middle.item(), model.reach, model.error.sd.item(), model.model_error.sd.item()) == (3, 2, 0, 0.5)
+    assert (middle.item(), model.half_width, model.error.sd.item(), model.model_error.sd.item()) == (3, 2, 0, 0.5)
 
 
 def test_the_size_and_length_of_a_misfit_are_found_and_a_right_model_gets_next_to_none():

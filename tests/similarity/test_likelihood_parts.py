@@ -12,7 +12,7 @@ NO_RANGES = np.empty(0)
 
 
 def fitted(given, features, steps, rng):
-    density = Density.fit(given, features[:, None], np.arange(len(given)) % 10, np.ones(len(given)), steps, rng)
+    density = Density.fit(given, features[:, None], np.arange(len(given)) % 10, np.ones(len(given)), steps, rng)[0]
     return lambda given, features: density.log_density(given, features, NO_RANGES)
 
 

@@ -43,7 +43,7 @@ def test_a_process_predicts_as_scikit_learns_does_with_all_runs_and_without_a_bl
 def test_a_fitted_kernel_recovers_a_smooth_function_and_ignores_an_inert_input():
     truth = np.sin(4 * THETA[:, :1]) + THETA[:, 1:2] ** 2
     inputs, targets = tensors(THETA, truth - truth.mean())
-    kernel = Kernel.fit(inputs, targets)[0]
+    kernel = Kernel.fit(inputs, targets)
     held_out = GaussianProcess.condition(kernel, inputs, targets).leave_out(np.arange(100))[0]
     assert (held_out - targets).abs().mean() < 0.005
     assert kernel.inverse_lengths[2] < 0.05 * kernel.inverse_lengths[0]
@@ -51,7 +51,7 @@ def test_a_fitted_kernel_recovers_a_smooth_function_and_ignores_an_inert_input()
 
 def test_rounding_in_the_runs_does_not_change_what_a_flat_kernel_predicts():
     inputs, targets, new = tensors(THETA, THETA[:, :1] - 0.5, THETA[::-1] * 0.9)
-    kernel = Kernel.fit(inputs, targets)[0]
+    kernel = Kernel.fit(inputs, targets)
     for shaken in (inputs, inputs.float().double()):
         predicted = GaussianProcess.condition(kernel, shaken, targets).predict(new)
         np.testing.assert_allclose(predicted, new[:, :1] - 0.5, atol=1e-4)

@@ -149,7 +149,8 @@ def test_the_full_validation_is_a_real_calibration(finished_study, tmp_path):
     )
     run_step(study, "validate")
     with h5py.File(study.folder / "validation.h5") as file:
-        assert file["ids"].asstr()[:].tolist() == ["0"]
+        [target] = file["ids"].asstr()
+        run_step(load_study(study.file, {"observation.run": int(target)}), "calibrate")
         np.testing.assert_allclose(file["clean"][0], pd.read_csv(study.calibration_folder / "posterior.csv"))
 
 

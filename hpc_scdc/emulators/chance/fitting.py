@@ -55,7 +55,7 @@ def fit_chance(
 
     def regress(targets: Tensor, penalty: float = 0.0) -> tuple[GaussianProcess, Tensor, Tensor]:
         """The process, and each run's held-out mean and variance."""
-        kernel = Kernel.fit(inputs[sample], targets[sample], penalty=penalty)[0]
+        kernel = Kernel.fit(inputs[sample], targets[sample], penalty=penalty)
         return (process := GaussianProcess.condition(kernel, inputs, targets)), *process.leave_out(some.blocks)
 
     scores, parts = unexplained_directions(*_values(some, quantities, rng), lambda each: regress(each)[1])

@@ -47,7 +47,7 @@ class Chance:
         return ParameterSpace((*space.parameters, *own))
 
     def sample(self, inputs: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        """c (row, coordinate) at the parameters' `inputs` (row, input). With standard normal `noise`, they are draws."""
+        """c (row, coordinate) at the parameters' `inputs` (row, input). Standard normal `noise` gives draws."""
         drawn = np.empty(noise.shape)
         for rows in in_pieces(np.arange(len(inputs)), _POINTS_AT_ONCE):
             condition = torch.cat([each.predict(torch.from_numpy(inputs[rows])) for each in self.processes], dim=1)

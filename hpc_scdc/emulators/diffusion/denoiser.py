@@ -1,4 +1,4 @@
-"""g_phi of equation 2: the U-Net, with the low-rank path beside it where there is one."""
+"""g_phi of equation 2: the U-Net, with the low-rank model beside it where there is one."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from hpc_scdc.study.method import EmulatorSettings
 
 @dataclass(frozen=True)
 class FirstGuess:
-    """What the low-rank path says of a batch. It depends on the parameters alone."""
+    """What the low-rank model says of a batch. It depends on the parameters alone."""
 
     guess: Tensor
     """(batch, 2, *tiled): the value, and a distance to the margin that is positive under ice."""

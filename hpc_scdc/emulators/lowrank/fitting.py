@@ -106,7 +106,7 @@ class LowRankFitter:
         groups = [scores[self._rows, group] for group in kernel_groups(scores.shape[1])]
 
         def fit(number: int) -> GaussianProcess:
-            return GaussianProcess.condition(Kernel.fit(inputs[some], groups[number][some])[0], inputs, groups[number])
+            return GaussianProcess.condition(Kernel.fit(inputs[some], groups[number][some]), inputs, groups[number])
 
         return tuple(workers.map(fit, len(groups), GaussianProcess, self.device))
 

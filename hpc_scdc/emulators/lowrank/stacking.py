@@ -18,7 +18,7 @@ from hpc_scdc.emulators.lowrank.model import Regression
 from hpc_scdc.stats.gaussian_process import GaussianProcess, Kernel
 
 _SHARES, _DEEP_SHARES = np.linspace(0, 1, 21).tolist(), (0.0, 0.25, 0.5, 0.75, 1.0)
-# A held-out training run is predicted by a single member, which undersells the committee. So validation runs count more.
+# A held-out training run is predicted by a single member, which undersells the committee. Validation runs count more.
 _TRAINING_WEIGHT = 0.25
 _MOST_CELLS = 2048  # They choose only two numbers.
 # The deep kernel is fixed, since a marginal likelihood would trust latents that were fitted to the same runs.

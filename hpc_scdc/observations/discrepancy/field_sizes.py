@@ -44,7 +44,7 @@ def infer_misfit(
     Several `observations` (observation, y, x) give one misfit that might be any of theirs.
     """
     noise, observed = torch_generator(rng), scaled.prepare(observations) - scaled.mean
-    held, rest = _split(scaled, fields, folds, observed)
+    held, rest = _split(scaled, fields, folds, observed, rng)
     maps = scaled.prepare(fields[rest])
     if len(held) < 3 or len(rest) < 3 or not (spread := moments(maps)[1]).any():
         return None
@@ -71,7 +71,7 @@ def infer_misfit(
 
 
 def _split(
-    scaled: MapPreprocessor, fields: Tensor, folds: np.ndarray, observed: Tensor
+    scaled: MapPreprocessor, fields: Tensor, folds: np.ndarray, observed: Tensor, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Runs like the observations, and runs of other folds or further away."""
     some = np.flatnonzero(folds < min(_HELD_OUT_FOLDS, (folds.max() + 1) // 2))
@@ -79,7 +79,7 @@ def _split(
     gaps = [float((each - observed).abs().mean(dim=(1, 2)).min()) for each in anomalies]
     held = some[np.argsort(gaps, kind="stable")[:_SIMILAR_RUNS]]
     # The others of those folds may share a block with one of these.
-    return held, np.setdiff1d(np.arange(len(folds)), some)[:_MOST_RUNS]
+    return held, np.sort(rng.permutation(np.setdiff1d(np.arange(len(folds)), some))[:_MOST_RUNS])
 
 
 class _Remainder:

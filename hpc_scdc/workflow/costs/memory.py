@@ -16,7 +16,7 @@ _FLOAT = 4
 _LIBRARIES = 500e6  # Python with torch loaded.
 # The weights, their average, the best so far, the gradient, two moments, and a checkpoint of them being written.
 _COPIES_IN_TRAINING = 8
-# The low-rank path's patterns and errors, and the maps that one field passes through on its way to a score.
+# The low-rank model's patterns and errors, and the maps that one field passes through on its way to a score.
 _PATH_MAPS = 600
 _MAPS_A_FIELD = 24
 _PATTERNS_A_RUN, _ICE_SHARE = 2, 0.5  # Of a large map. Only the cells that ever have ice have patterns.

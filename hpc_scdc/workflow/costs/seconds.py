@@ -36,7 +36,7 @@ _PRODUCTS_A_FITTED_RUN, _PRODUCTS_A_DRAW = 20_000, 500
 _SWEEPS_A_FIELD, _SWEEPS_TO_LOAD = 50, 12_000  # The second reads and checks every cell's patterns.
 _KERNEL_PRODUCTS = 1400  # Times the cube of the runs: the algebra of all folds and kernels, in products of one cell.
 _PRODUCTS_A_PAIR = 5000  # Times the square of the real pairs, likewise: the search for their neighbours.
-_NOISY_COPIES = 10  # Of each fitted run, for the linear path and the self-check.
+_NOISY_COPIES = 10  # Of each fitted run, for the summaries and the self-check.
 _HEADS = 6  # The convolutions' training too, as so many fits of a head.
 
 

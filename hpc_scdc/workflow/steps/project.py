@@ -113,9 +113,7 @@ def _read_outcomes(study: Study, ensemble: Ensemble) -> Outcomes:
             f"{listing(ensemble.ids)}. Mend the ids, or add rows."
         )
     if (most := study.emulator.process_runs or _MOST_RUNS) < usable.sum():
-        log(
-            f"project: the outcomes are fitted to {most} of {usable.sum()} runs (emulator.process_runs), which span them"
-        )
+        log(f"project: outcomes are fitted to {most} of {usable.sum()} runs (emulator.process_runs) that span them")
     inputs = ensemble.space.inputs(ensemble.space.to_unit(ensemble.parameters[usable]))
     runs = np.flatnonzero(usable)[spanning_sample(inputs, most, generator(study.seed, Purpose.PROJECTION, 0))]
     names = [table.names[column] for column in columns]
