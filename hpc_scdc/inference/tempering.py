@@ -18,8 +18,6 @@ from hpc_scdc.inference.weights import next_power, resample
 Likelihoods = Callable[[np.ndarray, np.random.Generator], np.ndarray]
 """From normal scores (row, parameter) to the log of the start and of the end (row, 2)."""
 
-# Copies have parted when their positions' correlation with where they were resampled is below this.
-_PARTED = 0.4
 # Moves after a rise, for each parameter: small steps need about as many to cross a posterior.
 _MOST_MOVES = 5
 
@@ -93,15 +91,18 @@ class Population:
         accepted = threshold < gains + mixture.log_prior_ratio(proposed) - mixture.log_prior_ratio(points)
         return {"points": proposed, "logs": logs, "accepted": accepted, "leaps": leaps}
 
-    def moved(self, moves: Arrays, rate: float) -> Self:
-        """After a `move` of every particle. The step is tuned towards an acceptance of `rate`."""
+    def moved(self, moves: Arrays, rate: float, correlation: float) -> Self:
+        """After a `move` of every particle. The step is tuned towards an acceptance of `rate`.
+
+        The moves end once the particles' correlation with where they were resampled is below `correlation`.
+        """
         accepted, count = moves["accepted"], len(self.points)
         points = np.where(accepted[:, None], moves["points"], self.points)
         steps = accepted[~moves["leaps"]]
         before, after = (each - each.mean(axis=0) for each in (self.origins, points))
         correlations = (before * after).mean(axis=0) / np.maximum(before.std(axis=0) * after.std(axis=0), 1e-300)
         # Where all are copies of one there is no correlation to measure, but they must still have moved.
-        parted = correlations.mean() < _PARTED and (points == self.origins).all(axis=1).mean() < _PARTED
+        parted = correlations.mean() < correlation and (points == self.origins).all(axis=1).mean() < correlation
         return replace(
             self,
             points=points,
