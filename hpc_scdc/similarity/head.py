@@ -6,18 +6,20 @@ One density holds all quantities, so that errors which they share count once. Be
 which is wider but needs no emulator.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from hpc_scdc import decisions
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.similarity.density import Density
 from hpc_scdc.similarity.projections import Projections, most_summaries
 from hpc_scdc.stats.folds import beyond_chance
+from hpc_scdc.stats.ridge import Ridge
 from hpc_scdc.workers import Workers
 
 # A prediction that left a run out shifts slightly against that run's own error. With a smaller ridge penalty, huge
@@ -26,38 +28,55 @@ _LEAST_PENALTY = 3e-3
 
 
 @dataclass(frozen=True)
+class Features:
+    """Of the pairs that the head learns from."""
+
+    values: Mapping[str, np.ndarray]
+    """By quantity, (point, draw, feature). Draw 0 is the prediction's, and the others are noisy."""
+    raw: Collection[str]
+    """The quantities whose features are just their measured values."""
+    ranges: int
+    """How many of the quantities, which come last, are observed as ranges."""
+    inputs: np.ndarray
+    """(point, input)."""
+    folds: np.ndarray
+
+
+@dataclass(frozen=True)
 class Compression:
     """From each quantity's features to the summaries. Whatever has too many values is replaced by its projections."""
 
     each: tuple[Projections, ...]
     joint: Projections
-    """Of all but the ranges, which come last and stay as they are."""
+    """Of all but the ranges, which stay as they are."""
 
     @classmethod
-    def fit(
-        cls, features: Mapping[str, np.ndarray], ranges: int, folds: np.ndarray, weights: np.ndarray, inputs: int
-    ) -> Self:
-        """From each quantity's `features` (point, draw, feature), of which draw 0 is the prediction's."""
+    def fit(cls, features: Features, weights: np.ndarray) -> Self:
+        folds, (_, width) = features.folds, features.inputs.shape
 
-        def projections(name: str, values: torch.Tensor, most: int) -> Projections:
-            if values.shape[-1] <= most:
-                return Projections.identity(values.shape[-1])
+        def projections(name: str, signal: Tensor, noisy: Tensor, most: int) -> Projections:
+            if signal.shape[-1] <= most:
+                return Projections.identity(signal.shape[-1])
             # In units of their spread, since the quantities' own units differ.
-            centre, sd = values[:, 0].mean(dim=0), values[:, 1:].std(dim=(0, 1))
-            scaled = (values - centre) / (sd := sd.where(sd > 0, torch.inf))
-            found = Projections.fit(scaled[:, 0], scaled[:, 1:] - scaled[:, :1], folds, most, weights)
+            centre, sd = signal.mean(dim=0), (sd := noisy.std(dim=(0, 1))).where(sd > 0, torch.inf)
+            found = Projections.fit((signal - centre) / sd, (noisy - signal[:, None]) / sd, folds, most, weights)
             evidence = f"they hold {found.captured:.1%} of the signal"
-            decisions.decided(f"{name}, summaries", f"{len(found)} projections of {values.shape[-1]} values", evidence)
+            decisions.decided(f"{name}, summaries", f"{len(found)} projections of {len(sd)} values", evidence)
             return Projections(centre, found.filters / sd[:, None], found.captured)
 
-        own = [torch.from_numpy(each) for each in features.values()]
-        each = tuple(
-            projections(name, values, most_summaries(inputs)) for name, values in zip(features, own, strict=True)
-        )
-        joined = torch.cat([part.held_out(values, folds) for part, values in zip(each, own, strict=True)], dim=-1)
+        each, parts = [], []
+        for name, values in zip(features.values, map(torch.from_numpy, features.values.values()), strict=True):
+            most = most_summaries(width) if name in features.raw else values.shape[-1]
+            each.append(projections(name, values[:, 0], values[:, 1:], most))
+            parts.append(each[-1].held_out(values, folds))
+        joined = torch.cat(parts[: len(parts) - features.ranges] or [parts[0][..., :0]], dim=-1)
+        # A map's features need not follow the prediction's: an emulator has no roughness. So the signal is regressed.
+        conditions, noisy = np.hstack([features.inputs, joined[:, 0]]), joined[:, 1:]
+        signal = Ridge.fit(conditions, noisy.mean(dim=1).numpy(), folds).predict(conditions)
         # Quantities mostly tell of the same inputs, so together they need few more summaries than one of them.
-        most = max(inputs + 4, *map(len, each))
-        return cls(each, projections("all quantities", joined[..., : joined.shape[-1] - ranges], most))
+        return cls(
+            tuple(each), projections("all quantities", torch.from_numpy(signal), noisy, max(width + 4, *map(len, each)))
+        )
 
     def __call__(self, features: Sequence[np.ndarray], folds: np.ndarray | None = None) -> np.ndarray:
         """(point, ..., summary). With `folds` (point,), each is by the fits that left its fold out."""
@@ -77,18 +96,9 @@ class Head:
     guide: Density
 
     @classmethod
-    def fit(
-        cls,
-        inputs: np.ndarray,
-        features: Mapping[str, np.ndarray],
-        ranges: int,
-        folds: np.ndarray,
-        weights: np.ndarray,
-        steps: int,
-        seed: int,
-        workers: Workers,
-    ) -> Self:
-        """From pairs at `inputs` (point, input). The last so many `ranges` of the quantities are observed as ranges."""
+    def fit(cls, features: Features, weights: np.ndarray, steps: int, seed: int, workers: Workers) -> Self:
+        """The pairs may count by their `weights` (point,). The networks get at most so many `steps`."""
+        inputs, folds, values = features.inputs, features.folds, list(features.values.values())
 
         def density(summaries: np.ndarray, weights: np.ndarray, steps: int, guide: bool) -> tuple[Density, np.ndarray]:
             # The same random numbers at every stage, so that stages differ by what was learned, and not by chance.
@@ -101,13 +111,10 @@ class Head:
             conditions = np.hstack([inputs, predicted[:, 0]])
             return Density.fit(conditions, noisy - predicted, *given, _LEAST_PENALTY, noisy.std(axis=(0, 1)))
 
-        def compressed(weights: np.ndarray) -> Compression:
-            return Compression.fit(features, ranges, folds, weights, inputs.shape[1])
-
         def local_is_better() -> bool:
             """The weights leave fewer pairs in effect, so they must pay for themselves on the pairs left out."""
             with decisions.recording(aloud=False):
-                summaries = compressed(weights)(list(features.values()), folds)
+                summaries = Compression.fit(features, weights)(values, folds)
                 gains = density(summaries, weights, 0, False)[1] - density(summaries, even, 0, False)[1]
             better, gain = bool(beyond_chance(gains, weights)), weights @ gains / weights.sum()
             choice = "most weight on the pairs near the particles" if better else "equal weight on all pairs"
@@ -116,8 +123,8 @@ class Head:
 
         even = np.ones(len(inputs))
         chosen = weights if np.ptp(weights) and workers.once(local_is_better, bool) else even
-        compression = workers.once(lambda: compressed(chosen), Compression)
-        summaries = compression(list(features.values()), folds)
+        compression = workers.once(lambda: Compression.fit(features, chosen), Compression)
+        summaries = compression(values, folds)
 
         def fit(guide: int) -> Density:
             with decisions.about("guide" if guide else "likelihood"):

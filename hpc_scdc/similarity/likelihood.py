@@ -25,7 +25,7 @@ from hpc_scdc.quantities.runs import JointRuns, JointSource, Values
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.similarity.density import MEMBERS
 from hpc_scdc.similarity.encoders import Encoder, MapEncoder
-from hpc_scdc.similarity.head import Head
+from hpc_scdc.similarity.head import Features, Head
 from hpc_scdc.similarity.pairs import PairMaker, Pairs
 from hpc_scdc.stats.folds import members_of
 from hpc_scdc.stopwatch import Stopwatch
@@ -176,8 +176,12 @@ class SiameseLikelihood:
     def _fit_head(self, weights: np.ndarray) -> None:
         """From the real pairs alone."""
         points, real, steps = self.points, self.points.real, _HEAD_STEPS * self.settings.steps
-        given = self._inputs(points.theta[real]), self._features(real), len(self.half_widths)
-        self._use(Head.fit(*given, points.folds[real], weights[real], steps, self.seed, self.workers))
+        raw, inputs = (
+            [name for name, each in self.models.items() if not each.is_picture],
+            self._inputs(points.theta[real]),
+        )
+        features = Features(self._features(real), raw, len(self.half_widths), inputs, points.folds[real])
+        self._use(Head.fit(features, weights[real], steps, self.seed, self.workers))
 
     def _use(self, head: Head) -> None:
         self.head = head
