@@ -25,8 +25,8 @@ _GUIDED_AT_ONCE = 512  # A guide's time is nearly all overhead for fewer.
 _GUIDED, _EMULATED = 0, 1
 # Of the effective size, at each rise of the power: the usual half, and less where every move costs an emulation.
 _KEPT_SHARES = (0.5, 0.25)
-# Moves go on until the particles' correlation with where they were resampled is below the first. That leaves a posterior
-# which is pressed on a bound a fifth too wide. So the guide's last moves, which are cheap, go on to the second.
+# Moves go on until the particles' correlation with where they were resampled is below the first. That leaves a
+# posterior pressed on a bound a fifth too wide. So the guide's last moves, which are cheap, go on to the second.
 _CORRELATION, _LAST_CORRELATION = 0.4, 0.08
 # With so many effective draws, 90 % intervals lose under two points of their coverage.
 _ENOUGH_FOR_COVERAGE = 50

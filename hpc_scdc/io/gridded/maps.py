@@ -45,7 +45,7 @@ class StoredMap:
             self.variable = variable
             self.source = f"{self.path}: '{variable.name}'"
             projection = stated_projection(container, variable)
-            self.mesh = variable.mesh and PlacedMesh(self.path, variable.mesh, settings, section, projection)
+            self.mesh = PlacedMesh(self.path, variable.mesh, settings, section, projection) if variable.mesh else None
             if self.mesh:
                 self.axes = mesh_axes(container, variable, section, stacked_runs is not None)
                 stored = StoredGrid(self.mesh.own_grid(), remarks=list(self.mesh.mesh.remarks))
