@@ -62,10 +62,14 @@ class Projections:
         errors = errors - share @ errors.mean(dim=1)
         sd = (share @ errors.square().mean(dim=1)).sqrt()
         sd = sd.clamp(min=_ERROR_FLOOR * sd.square().mean().sqrt()) + _ROUNDING * signal.square().mean().sqrt() + 1e-30
-        signal, errors = (signal - centre) * (gain := trust / sd) * root, errors * gain
+        anomalies, errors = (signal - centre) * (gain := trust / sd), errors * gain
+        signal = anomalies * root
+        patterns = principal_axes(signal, count, float((centre * gain).square().sum())).to(signal)
+        # An error that follows from the amplitudes is a bias, which the head takes out. Only the rest is noise.
+        scores = (anomalies @ patterns) / ((signal @ patterns).norm(dim=0) + 1e-30)
+        errors = errors - (scores @ ((scores.T * share) @ errors.mean(dim=1)))[:, None]
         rows, row_folds, row_weights = errors.flatten(0, 1), folds.repeat(draws), weights.repeat(draws) / draws
 
-        patterns = principal_axes(signal, count, float((centre * gain).square().sum())).to(signal)
         # A weak pattern is dropped, and its direction may then show the errors of the others.
         for _ in range(2):
             across = ((errors - errors @ patterns @ patterns.T) * root[..., None]).flatten(0, 1)
