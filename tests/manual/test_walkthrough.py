@@ -136,10 +136,11 @@ def test_the_guide_leaves_what_it_promises(walked):
 def assert_only_model_error(gaps, spread, folder):
     """A hundred draws of a size, times a normal number, times a run's departure of sd `spread`.
 
-    Their mean has a standard error of a sixth of itself. Where the posterior holds all the error, the sizes are 0.
+    Their mean is right to three standard errors. Where the posterior holds all the error, the sizes are 0.
     """
-    sizes = json.loads((folder / "summary.json").read_text())["relative_errors"]
-    assert np.abs(gaps).mean() == pytest.approx(np.mean(sizes) * spread * 2 / np.pi, rel=0.5, abs=1e-3 * spread)
+    sizes = np.array(json.loads((folder / "summary.json").read_text())["relative_errors"])
+    error = spread * np.sqrt(np.mean(sizes**2) / len(gaps))
+    assert np.abs(gaps).mean() == pytest.approx(sizes.mean() * spread * 2 / np.pi, abs=max(3 * error, 1e-3 * spread))
 
 
 def test_the_projection_is_the_outcome_of_the_posterior(walked):
