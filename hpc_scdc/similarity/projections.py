@@ -65,23 +65,25 @@ class Projections:
         anomalies, errors = (signal - centre) * (gain := trust / sd), errors * gain
         signal = anomalies * root
         patterns = principal_axes(signal, count, float((centre * gain).square().sum())).to(signal)
-        # An error that follows from the amplitudes is a bias, which the head takes out. Only the rest is noise.
-        scores = (anomalies @ patterns) / ((signal @ patterns).norm(dim=0) + 1e-30)
-        errors = errors - (scores @ ((scores.T * share) @ errors.mean(dim=1)))[:, None]
-        rows, row_folds, row_weights = errors.flatten(0, 1), folds.repeat(draws), weights.repeat(draws) / draws
+        row_folds, row_weights = folds.repeat(draws), weights.repeat(draws) / draws
 
-        # A weak pattern is dropped, and its direction may then show the errors of the others.
-        for _ in range(2):
+        def least_squares(patterns: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
+            """The patterns that are not too weak, and their filters."""
             across = ((errors - errors @ patterns @ patterns.T) * root[..., None]).flatten(0, 1)
             axes = principal_axes(across, _ERROR_AXES, draws * float(share @ errors.square().sum(dim=2).mean(dim=1)))
-            along, others = (rows @ patterns).double().numpy(), (rows @ axes.to(rows)).double().numpy()
+            along, others = ((errors.flatten(0, 1) @ each.to(errors)).double().numpy() for each in (patterns, axes))
             ridge = Ridge.fit(others, along, row_folds, row_weights, standardise=False)
             filters = patterns - (axes @ torch.from_numpy(ridge.slopes)).to(patterns)
             noise = torch.from_numpy(row_weights @ np.square(along - ridge.held_out(others, row_folds)))
             useful = (signal @ patterns).square().sum(dim=0) > _LEAST_SIGNAL * noise
-            patterns, filters = patterns[:, useful], filters[..., useful]
-            if useful.all():
-                break
+            return patterns[:, useful], filters[..., useful]
+
+        # A weak pattern is dropped first, since its direction may then show the errors of the others.
+        patterns, _ = least_squares(patterns, errors)
+        # An error that follows from the amplitudes is a bias, which the head takes out. Only the rest is noise.
+        scores = (anomalies @ patterns) / (signal @ patterns).norm(dim=0)
+        bias = scores @ ((scores.T * share) @ errors.mean(dim=1))
+        patterns, filters = least_squares(patterns, errors - bias[:, None])
         captured = float((signal @ patterns).square().sum() / (signal.square().sum() + 1e-30))
         return cls(centre, filters * gain[:, None], captured)
 
