@@ -76,6 +76,12 @@ def test_a_function_that_cannot_be_calibrated_is_told_why(field, prior, message)
         hpc_scdc.calibrate_function(lambda values, rng: field, {"melt": prior}, FIELDS[0])
 
 
+def test_a_factor_is_refused_where_there_is_no_file_to_apply_it_to():
+    series, keys = {"mass": [1.0, 2.0, 3.0]}, {"quantities.mass.observation.factor": -1}
+    with pytest.raises(InputError, match="factor is for files"):
+        hpc_scdc.calibrate_function(lambda values, rng: series, {"melt": (0, 1)}, series, overrides=keys)
+
+
 def test_the_emulators_folder_is_enough_and_a_seed_repeats_its_draws(trained_study, tmp_path):
     values = {"inert0": 0.5, "active1": 0.5, "active0": [0.1, 0.9]}
     moved = hpc_scdc.load_emulator(shutil.copytree(trained_study.parent / "out/emulator", tmp_path / "moved"))

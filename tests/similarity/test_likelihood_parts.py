@@ -67,3 +67,11 @@ def test_a_pattern_that_is_lost_in_its_error_gets_no_summary():
         errors = rng.normal(size=(200, 3, 30)) + sd * rng.normal(size=(200, 3, 1)) * patterns[1]
         counts.append(len(Projections.fit(torch.tensor(signal), torch.tensor(errors), np.arange(200) % 10, 6)))
     assert counts == [2, 1]
+
+
+def test_an_emulators_own_wiggles_are_no_signal():
+    rng = np.random.default_rng(0)
+    real = rng.normal(size=(60, 2)) @ rng.normal(size=(2, 40))
+    predicted = real + 0.003 * rng.normal(size=real.shape)
+    errors = (real - predicted + 0.05 * rng.normal(size=real.shape))[:, None]
+    assert len(Projections.fit(torch.tensor(predicted), torch.tensor(errors), np.arange(60) % 10, 10)) == 2

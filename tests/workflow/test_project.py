@@ -60,6 +60,15 @@ def test_a_table_that_cannot_be_joined_is_refused(study, change, message):
         projected(study, change)
 
 
+def test_the_outcomes_come_from_the_sheet_that_is_named(study):
+    rows, table = pd.read_csv(study.file.with_name("parameters.csv")), study.file.with_name("outcomes.xlsx")
+    with pd.ExcelWriter(table) as book:
+        for name in ("low", "high"):
+            rows.assign(**{name: rows.active0}).to_excel(book, sheet_name=name, index=False)
+    project.run(load_study(study.file, {"projection.sheet": "high"}), table)
+    assert list(json.loads((study.calibration_folder / "projection.json").read_text())["outcomes"]) == ["high"]
+
+
 def test_it_needs_a_posterior_and_a_table(trained_study, study):
     with pytest.raises(InputError, match="Run `scdc calibrate`"):
         project.run(load_study(trained_study))
