@@ -1,24 +1,19 @@
 """Draws against repeated runs of the ice sheet under a random ocean.
 
-    python -m benchmarks.comparisons.random_ocean configs/wais_random.toml [--release FOLDER]
+    python -m benchmarks.comparisons.random_ocean configs/wais_random.toml
 
-`--release` names a checkout of 08ee703. The energy score is in metres, as a root mean square over the cells that ever
-have ice. No emulator can beat the simulator's own, so the excess over that is given too.
+The energy score is in metres, as a root mean square over the cells that ever have ice. No emulator can beat the
+simulator's own, so the excess over that is given too.
 """
 
 import argparse
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from scipy.spatial.distance import cdist, pdist
 from scipy.stats import qmc
 
 from benchmarks.comparisons.emulators import Runs, fitted_peer, ratio
-from benchmarks.model_error.wrong_worlds import release_study
 from hpc_scdc import load_emulator, run
 from hpc_scdc.simulators.builtin import BuiltIn, load_geometry
 from hpc_scdc.study import load_study
@@ -48,20 +43,6 @@ def by_pca_gp(runs, theta, rng):
     return (drawn[0].clip(min=0) * (drawn[1] > peer.threshold)).reshape(len(theta), DRAWS, -1)
 
 
-def by_release(study, space, table, release):
-    (folder := study.folder / "08ee703").mkdir(exist_ok=True)
-    (file := folder / "study.toml").write_text("\n".join(release_study(study, space)))
-    table.to_csv(folder / "points.csv", index=False)
-    program = (
-        "import sys, numpy, pandas, hpc_scdc; study, folder = sys.argv[1:]\n"
-        "for step in ('ingest', 'train'): hpc_scdc.run(study, step)\n"
-        f"drawn = hpc_scdc.load_emulator(folder).draw(pandas.read_csv(folder + '/points.csv'), {DRAWS})\n"
-        "drawn.to_netcdf(folder + '/draws.nc')"
-    )
-    subprocess.run([sys.executable, "-c", program, file.resolve(), folder.resolve()], cwd=release, check=True)
-    return xr.load_dataset(folder / "draws.nc")["thickness"].values
-
-
 def energy(draws, truths):
     """(point,)"""
     return np.array([cdist(a, b).mean() - pdist(a).mean() / 2 for a, b in zip(draws, truths, strict=True)])
@@ -70,7 +51,6 @@ def energy(draws, truths):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study")
-    parser.add_argument("--release", type=Path)
     arguments = parser.parse_args()
     for step in ("simulate", "ingest", "train"):
         run(arguments.study, step)
@@ -80,8 +60,6 @@ def main():
     truths = repeated(study, table)
     draws = {"ours": load_emulator(study.folder).draw(table, DRAWS)["thickness"].values}
     draws["PCA+GP"] = by_pca_gp(runs, theta, rng)
-    if arguments.release:
-        draws["08ee703"] = by_release(study, space, table, arguments.release)
     icy = truths.any(axis=(0, 1))
     truths, scale = truths[..., icy], np.sqrt(icy.sum())
     draws = {name: each.reshape(POINTS, DRAWS, -1)[..., icy] for name, each in draws.items()}

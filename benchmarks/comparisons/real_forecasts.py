@@ -52,7 +52,7 @@ def greenland(rng):
         rows[f"  its run weights, worth {size:.1f}"] = weighted_quantiles(rise, found.run_weights[rise.index])
     show("Greenland: sea level in 2100 under RCP8.5, cm", rows)
     notes = series.summary["quantities"]["mass"]["observation"]
-    print(f"Model error: {notes['misfit_sd']:.0f} Gt by 2020, its steps correlated over {notes['misfit_years']} years")
+    print(f"Model error: {notes['model_error']:.0f} Gt by 2020, correlated over {notes['misfit_years']:.1f} years")
 
 
 def antarctica(rng, count=100_000):

@@ -11,8 +11,8 @@ from hpc_scdc.simulators.builtin import load_geometry
 from hpc_scdc.simulators.icesheet.geometry import Geometry, above_flotation
 from hpc_scdc.simulators.icesheet.model import Climate, IceSheet, prepare
 
-DEVELOPED_ON = ("geometry", "forcing", "physics", "resolution", "instrument")
-REPORTED_ON = ("ocean", "history", "mapping")
+DEVELOPED_ON = ("geometry", "forcing", "physics", "instrument", "datum")
+REPORTED_ON = ("ocean", "history", "mapping", "resolution", "bias")
 SEVERITIES = ("mild", "severe")
 
 
@@ -72,8 +72,10 @@ class OtherHistory(IceSheet):
 
 
 class Worlds:
-    def __init__(self, study):
+    def __init__(self, study, spread):
+        """`spread` is the runs' sd of thickness."""
         self.settings = settings = study.simulator
+        self.spread = spread
         whole = settings.model_copy(update={"coarsen": 1})
         self.finest = load_geometry(whole, study.resolve(settings.geometry))[0]
         self.sheet = self.prepared(self.finest.coarsened(settings.coarsen))
@@ -135,6 +137,19 @@ class Worlds:
         offsets = 15 * size * rng.standard_normal(12)[(12 * rows).astype(int)]
         read = np.maximum(result.thickness * gain + offsets, 1) * (result.thickness > 0)
         return result._replace(thickness=read.astype(np.float32))
+
+    def datum(self, severe, values, rng):
+        """The whole map is too high by one or three times the runs' sd."""
+        return self.biased(values, (3 if severe else 1) * self.spread)
+
+    def bias(self, severe, values, rng):
+        """The map has a fixed bias of two or four times the runs' sd, which varies over some hundred km."""
+        shape = np.exp(0.7 * pattern(self.sheet.geometry, rng.choice([1.5e5, 3e5]), rng))
+        return self.biased(values, (4 if severe else 2) * self.spread * shape / np.sqrt(np.square(shape).mean()))
+
+    def biased(self, values, bias):
+        result = self.sheet.run(values)
+        return result._replace(thickness=np.float32(result.thickness + bias * (result.thickness > 0)))
 
     def mapping(self, severe, values, rng):
         """The map is warped by 4 or 20 km, and smoothed between flight lines over 15 or 40 km."""

@@ -99,6 +99,8 @@ class FunctionSource:
                     f"the function gave {label}shape {own.shape} for {values}. Return {mend}, {quantity.shape}."
                 )
             found[name] = own = np.where(self.known[name], own, 0) if name in self.known else own
+            if not isinstance(quantity, Map) and (fault := quantity.fault(own[np.isfinite(own)])):
+                raise InputError(f"for {values} the function gave {label}{fault}")
             if isinstance(quantity, Map) and not quantity.signed and np.less(own, 0).any():
                 key = f"quantities.{name}" if label else "ensemble"
                 raise InputError(

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from hpc_scdc.api.calls import LONE_MAP, Function, FunctionSource, rows
 from hpc_scdc.api.inputs import as_numbers, scalar_keys, times_of
 from hpc_scdc.api.studies import Posterior
+from hpc_scdc.diagnostics.warnings import Keys
 from hpc_scdc.emulators.series import SeriesEmulator
 from hpc_scdc.errors import InputError
 from hpc_scdc.forecast.predictions import Forecast
@@ -80,18 +81,19 @@ def calibrate_function(
     source = FunctionSource(function, space, quantities, known, devices.claim(world), study.seed)
     real, failed = source.first_runs(runs)
     prior = Prior.of(space, study.parameters)
-    problem = Problem(quantities, source, real, prior, study.siamese, study.calibration, study.seed, failed)
+    keys = Keys({LONE_MAP if q.shorthand else q.name: q.observation_key for q in study.observed}, "raise `runs`")
+    problem = Problem(quantities, source, real, prior, study.siamese, study.calibration, study.seed, failed, keys=keys)
     found = calibrate(problem, observed, models, world)
     forecast, series = Forecast.of(found), [each for each in quantities.values() if isinstance(each, Series)]
     with silenced():  # They serve the Sobol indices alone.
         emulators = {
-            each.name: SeriesEmulator.fit(real.of(each.name), space, generator(study.seed, Purpose.BASIS))
+            each.name: SeriesEmulator.fit(real.of(each.name), space, generator(study.seed, Purpose.BASIS), each)
             for each in series
         }
     return Posterior(
         space.table(found.draws),
         forecast.summary(found.summary(None, forecast.averages()), emulators, {}),
-        predictions_dataset(series, forecast.prior, forecast.posterior) if series else None,
+        predictions_dataset(series, forecast.cases) if series else None,
     )
 
 
@@ -133,7 +135,8 @@ def _entry(name: str, sample: Any, observation: Mapping[str, Any]) -> dict[str, 
 def _quantity(study: Study, stated: Stated, name: str, sample: Any) -> AnyQuantity:
     units = stated.settings.units or ""
     if stated.settings.kind != "map":
-        return Series(name, units, times_of(sample, name) if stated.settings.kind == "series" else None)
+        times = times_of(sample, name) if stated.settings.kind == "series" else None
+        return Series(name, units, times).as_stated(stated.settings)
     if len(shape := np.shape(sample)) != 2:
         raise InputError(f"`observation` has shape {shape}. Give one map, (y, x).")
     keys = study.map_keys(stated)

@@ -1,7 +1,7 @@
 """What may be wrong with a posterior. A new warning is one more check in `warnings`."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,18 @@ _UNLIKE = 1.5
 
 
 @dataclass(frozen=True)
+class Keys:
+    """How this study names the things that advice refers to."""
+
+    observations: Mapping[str, str] = field(default_factory=dict)
+    """By quantity: the section of its observation."""
+    more_runs: str = "add runs near the posterior"
+
+    def of(self, name: str, key: str) -> str:
+        return f"{self.observations.get(name, 'observation')}.{key}"
+
+
+@dataclass(frozen=True)
 class Findings:
     """What the warnings are drawn from."""
 
@@ -54,6 +66,7 @@ class Findings:
     """The posterior's share that seems to lie where no particle is."""
     check: Mapping[str, Any] | None = None
     """What the self-check found."""
+    keys: Keys = Keys()
 
 
 def warnings(found: Findings) -> list[dict[str, str]]:
@@ -67,17 +80,17 @@ Found = Iterator[tuple[str, str]]
 
 def _observations(found: Findings) -> Found:
     for name, notes in found.observations.items():
-        for code, message in _observation(notes["novelty"], notes["weight_kept"]):
+        for code, message in _observation(notes["novelty"], notes["weight_kept"], found.keys.of(name, "error")):
             yield code, f"{name}: {message}" if len(found.observations) > 1 else message
 
 
-def _observation(novelty: float, weight_kept: float) -> Found:
+def _observation(novelty: float, weight_kept: float, error_key: str) -> Found:
     if novelty > _UNLIKE:
         yield (
             "observation_unlike_ensemble",
             f"The observation is unlike anything that the ensemble makes: {novelty:.1f} times as far from "
             "the runs as the most unusual run. Check its variable, units and orientation with `scdc check`; then "
-            "raise observation.error, or add runs over wider ranges.",
+            f"raise {error_key}, or add runs over wider ranges.",
         )
     if weight_kept < 0.5:
         yield (
@@ -95,35 +108,26 @@ def _missed(found: Findings) -> list[str]:
 def _model_error(found: Findings) -> Found:
     for name in _missed(found):
         notes = found.observations[name]
-        units = notes["units"] if notes.get("transform", "none") == "none" else "on the log scale"
-        size = f"{notes['misfit_sd']:.3g} {units}".strip()
+        size = f"{notes['model_error']:.3g} {notes['units']}".strip()
         yield (
             "model_error",
-            f"No parameters reproduce {name} within its stated error. The simulator's own error is about "
-            f"{size} (sd), and the intervals and forecasts allow for that. To "
-            "narrow them, mend the model where the report shows that it misses, or raise observation.error if that is "
-            "the fault.",
+            f"No parameters reproduce {name} within its stated error. The simulator's own error is about {size} (sd), "
+            "and the intervals and forecasts allow for that. To narrow them, mend the model where the report shows "
+            f"that it misses, or raise {found.keys.of(name, 'error')} if that is the fault.",
         )
 
 
 def _conflicts(found: Findings) -> Found:
-    if not (check := found.check):
+    if not (parts := [each for each in found.check["parts"] if each["conflicts"]] if found.check else []):
         return
-    parts = "; ".join(f"{each['quantity']} {each['part']}".strip() for each in check["parts"] if each["conflicts"])
-    told = f"These observations disagree with the others about the parameters: {parts}."
-    if not check["resolved"]:
-        yield (
-            "conflict_remains",
-            f"{told} No error that may be inferred settles that, so the posterior is a compromise that may suit none. "
-            "Check their units and errors, give them a larger `model_error`, or leave one out of "
-            "calibration.quantities.",
-        )
-    elif parts:
-        yield (
-            "observations_conflict",
-            f"{told} The model error of {', '.join(check['widened'])} was widened by {check['widened_by']:g} of the "
-            "runs' sd, and then they agree. Look there for a fault of the model or the data.",
-        )
+    labels = "; ".join(f"{each['quantity']} {each['part']}".strip() for each in parts)
+    keys = " or ".join(dict.fromkeys(found.keys.of(each["quantity"], "model_error") for each in parts))
+    yield (
+        "conflict_remains",
+        f"These observations disagree with the others about the parameters: {labels}. So the posterior is a "
+        f"compromise that may suit none. Check their units and errors, or state a larger {keys}"
+        f"{', or leave one out of calibration.quantities' * (len(found.observations) > 1)}.",
+    )
 
 
 def _sampling(found: Findings) -> Found:
@@ -144,7 +148,8 @@ def _sampling(found: Findings) -> Found:
             "low_acceptance",
             (
                 f"Only {found.acceptance:.3%} of the last proposals were accepted. Use calibration.sampler = "
-                '"weighted", raise observation.error, or raise calibration.max_proposals.'
+                f'"weighted", raise {found.keys.of(next(iter(found.observations), ""), "error")}, or raise '
+                "calibration.max_proposals."
             ),
         )
     if found.effective_size < _FEWEST_EFFECTIVE:
@@ -168,7 +173,7 @@ def _bounds(found: Findings) -> Found:
             for message in _piles(marginal, draws):
                 yield "mass_on_bound", f"{parameter.name}: {message}"
                 piled.append(parameter.name)
-    if piled and (_missed(found) or (found.check and found.check["widened"])):
+    if piled and (_missed(found) or (found.check and not found.check["resolved"])):
         yield (
             "bound_hides_model_error",
             f"{', '.join(piled)}: pressed on a bound while the model misses the observations, and so probably "

@@ -3,6 +3,7 @@
     m(x) = (mean + sum_k z_k(x) b_k)^p,        z_k ~ Gaussian process
 
 The power p is 1; or 2, for values whose errors grow with them and whose roots are predicted better (Box and Cox 1964).
+The power 0 stands for the logarithm, which the user asks for. Then the residuals are of logarithms too.
 A draw adds a run's held-out residual, studentised: divided by its scale at that run, and multiplied by the scale at x.
 """
 
@@ -18,6 +19,7 @@ from hpc_scdc.arrays import in_pieces
 from hpc_scdc.decisions import decided
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.quantities.runs import RealRuns
+from hpc_scdc.quantities.series.kind import UNBOUNDED, Series
 from hpc_scdc.stats.folds import assign_folds, members_of
 from hpc_scdc.stats.gaussian_process import GaussianProcess, Kernel, kernel_groups, kernel_sample, starting_kernels
 from hpc_scdc.stats.neighbours import local_rms, squared_distances
@@ -34,6 +36,7 @@ _SMOOTH_ERROR = 0.7
 _GROWTH_FOR_ROOTS = 0.3  # The correlation of the errors' size with the values, from which roots are worth a try.
 _KERNEL_FOLDS = 5
 _POINTS_AT_ONCE = 2048  # At most 33 MB of kernel.
+_PLAIN = Series("", "")
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,27 +69,34 @@ class SeriesEmulator:
     """Their columns, end to end, are z."""
     residuals: Residuals
     power: int = 1
+    bounds: np.ndarray | None = None
+    """The least and the most that it gives."""
 
     @classmethod
-    def fit(cls, runs: RealRuns, space: ParameterSpace, rng: np.random.Generator) -> Self:
-        values, inputs = runs.read(runs.indices), space.inputs(runs.theta)
+    def fit(cls, runs: RealRuns, space: ParameterSpace, rng: np.random.Generator, quantity: Series = _PLAIN) -> Self:
+        values, inputs = quantity.working(runs.read(runs.indices)), space.inputs(runs.theta)
         # With lengths shorter than the gaps between a factorial's levels, all in between would be the mean.
         continuous = np.array([not space.parameters[owner].choices for owner in space.owners])
         shortest = np.diff(np.sort(inputs, axis=0), axis=0).max(axis=0) * continuous
         design = _Design(torch.from_numpy(inputs), runs.indices, runs.blocks, kernel_sample(inputs, rng), shortest)
         fits = [cls._fit(design, values, power=1)]
-        if (values >= 0).all() and _growth(values, fits[0].residuals.values) > _GROWTH_FOR_ROOTS:
+        if (
+            quantity.transform == "none"
+            and (values >= 0).all()
+            and _growth(values, fits[0].residuals.values) > _GROWTH_FOR_ROOTS
+        ):
             fits.append(cls._fit(design, values, power=2))
         errors = [np.abs(each.residuals.values).mean() / (values.std(axis=0).mean() + 1e-300) for each in fits]
         best = fits[int(np.argmin(errors))]
+        best = replace(best, power=0 if quantity.transform == "log" else best.power)
         smooth = sum(each.kernel.squared_exponential for each in best.processes)
         decided(
             "Gaussian processes",
-            f"{len(best.basis)} principal components of the {'values' if best.power == 1 else 'square roots'}; "
+            f"{len(best.basis)} principal components of the {('logarithms', 'values', 'square roots')[best.power]}; "
             f"{smooth} of {len(best.processes)} kernels are squared exponential",
             f"the held-out error is {', or with roots '.join(f'{each:.3g}' for each in errors)} of the runs' sd",
         )
-        return best
+        return replace(best, bounds=None if quantity.bounds == UNBOUNDED else np.array(quantity.bounds))
 
     @classmethod
     def _fit(cls, design: "_Design", physical: np.ndarray, power: int) -> Self:
@@ -127,7 +137,7 @@ class SeriesEmulator:
     def sample(self, inputs: np.ndarray, weights: np.ndarray, rng: Any, runs: np.ndarray | None = None) -> Tensor:
         scores = self.scores(inputs, runs)
         errors = self._scale(inputs, scores, self.variances(inputs, runs))[:, None] * (weights @ self._studentised)
-        drawn = self._values(scores).reshape(len(inputs), 1, -1) + errors
+        drawn = self.with_errors(self._values(scores).reshape(len(inputs), 1, -1), errors)
         return torch.from_numpy(drawn.reshape(-1, *self.mean.shape))
 
     def distances(self, inputs: np.ndarray, runs: np.ndarray | None = None) -> None:
@@ -136,14 +146,25 @@ class SeriesEmulator:
     def last(self, inputs: np.ndarray) -> np.ndarray:
         """(row,): the prediction at the last time."""
         basis = self.basis.reshape(len(self.basis), self.mean.size)
-        return _raised(self.mean.ravel()[-1] + self.scores(inputs, None) @ basis[:, -1], self.power)
+        return self._bounded(_raised(self.mean.ravel()[-1] + self.scores(inputs, None) @ basis[:, -1], self.power))
+
+    def with_errors(self, values: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        """Physical `values`, off by `errors` on the scale of the residuals."""
+        return self._bounded(values + errors if self.power else values * np.exp(errors))
+
+    def nugget_share(self, inputs: np.ndarray) -> float:
+        """The share of its error's variance at `inputs` that no further run would remove."""
+        return self.processes[0].kernel.nugget / float(self.variances(inputs, None).mean()) if self.processes else 0.0
 
     def with_residuals(self, rows: np.ndarray, values: np.ndarray) -> Self:
         """With other residuals, of some of its runs."""
         return replace(self, residuals=replace(self.residuals[rows], values=values))
 
     def _values(self, scores: np.ndarray) -> np.ndarray:
-        return _raised(self.mean + np.tensordot(scores, self.basis, 1), self.power)
+        return self._bounded(_raised(self.mean + np.tensordot(scores, self.basis, 1), self.power))
+
+    def _bounded(self, values: np.ndarray) -> np.ndarray:
+        return values if self.bounds is None else np.asarray(values.clip(*self.bounds))
 
     def _scale(self, inputs: np.ndarray, scores: np.ndarray, variances: np.ndarray) -> np.ndarray:
         """(row, time): sqrt(v(x)), times the root mean square of r / sqrt(v) over the nearest runs.
@@ -216,7 +237,7 @@ class _Design:
 
 
 def _raised(values: np.ndarray, power: int) -> np.ndarray:
-    return np.asarray(values if power == 1 else values.clip(min=0) ** power)
+    return np.asarray(np.exp(values) if not power else values if power == 1 else values.clip(min=0) ** power)
 
 
 def _growth(values: np.ndarray, errors: np.ndarray) -> float:

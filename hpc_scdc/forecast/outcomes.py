@@ -39,7 +39,7 @@ class Outcomes:
         from hpc_scdc.emulators.series import SeriesEmulator
         from hpc_scdc.forecast import summary
         from hpc_scdc.forecast.selection import representatives
-        from hpc_scdc.observations.discrepancy.carried import CarriedError
+        from hpc_scdc.observations.discrepancy.process import relative_error
 
         rng, count, places = generator(seed, Purpose.PROJECTION, 1), len(posterior), np.arange(len(self.theta))
         theta = np.tile(prior.space.to_unit(posterior), (-(-_FEWEST_DRAWS // count), 1))
@@ -49,19 +49,18 @@ class Outcomes:
             )
             for name, values in zip(self.names, self.values.T, strict=True)
         }
-        joint, wrong = JointEmulator(prior.space, models, torch.device("cpu")), generator(seed, Purpose.PROJECTION, 2)
+        joint = JointEmulator(prior.space, models, torch.device("cpu"))
         before, after = (joint.sample(each, rng) for each in (prior.sample(len(theta), rng), theta))
-        for name, errors in (
-            CarriedError.of(joint, self.theta, np.array(relative_errors)).draw(len(theta), wrong).items()
-        ):
-            after[name] += torch.from_numpy(errors)
+        departures, wrong = self.values - self.values.mean(axis=0), generator(seed, Purpose.PROJECTION, 2)
+        errors = relative_error(departures, np.array(relative_errors), len(theta), wrong)
         described, columns, guesses = {}, {}, np.empty((count, len(self.names)))
         warnings: list[dict[str, str]] = []
         for place, (name, model) in enumerate(models.items()):
             guess, fit = model.last(prior.space.inputs(theta)), (self.values[:, place], model.residuals.values)
-            draws = {"prior": before[name].numpy(), "posterior": after[name].numpy(), "posterior_without_error": guess}
+            draws = {"prior": before[name].numpy(), "simulator": after[name].numpy(), "posterior_without_error": guess}
+            draws["posterior"] = draws["simulator"] + errors[:, place]
             described[name] = summary.describe(*fit, draws, None if self.truth is None else float(self.truth[place]))
-            warnings += summary.warnings(name, *fit, draws["posterior"], "run the model on next_runs.csv")
+            warnings += summary.warnings(name, *fit, draws["simulator"], "Run the model on next_runs.csv.")
             columns[name], guesses[:, place] = draws["posterior"][:count], guess[:count]
         # The outcomes together count as much as the parameters together.
         owners = prior.space.owners

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -11,12 +11,14 @@ from hpc_scdc.arrays import Arrays, in_pieces
 from hpc_scdc.diagnostics.posterior import contraction
 from hpc_scdc.emulators.chance.model import ChancePrior
 from hpc_scdc.emulators.series import SeriesEmulator
-from hpc_scdc.forecast import sensitivity, summary
+from hpc_scdc.forecast import sensitivity, summary, variance
+from hpc_scdc.forecast.reality import Reality
 from hpc_scdc.inference.calibration import Calibration, Emulated
 from hpc_scdc.inference.predictive import Predictive
 from hpc_scdc.inference.tempered import TemperedSampler
 from hpc_scdc.intervals import figures
 from hpc_scdc.progress import log, silenced
+from hpc_scdc.quantities.series.kind import Series
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.similarity.likelihood import SiameseLikelihood
 
@@ -29,8 +31,8 @@ class Forecast:
 
     found: Calibration
     prior: Arrays
-    posterior: Arrays
-    """Row for row with the calibration's draws."""
+    simulator: Arrays
+    """Row for row with the calibration's draws, which begin again if there are more of these."""
     alone: dict[str, tuple[np.ndarray, Arrays]]
     """By observed quantity: the draws of theta, and the values, given it alone."""
 
@@ -38,8 +40,10 @@ class Forecast:
     def of(cls, found: Calibration) -> Self:
         """Called on every rank."""
         problem, similarity = found.problem, found.similarity
-        theta = problem.prior.sample(len(found.draws), generator(problem.seed, Purpose.PREDICTION, 1))
-        before, after = _predicted(found, None, theta, 0), _predicted(found, similarity, found.points, 1)
+        count = problem.settings.forecast_draws or len(found.draws)
+        theta = problem.prior.sample(count, generator(problem.seed, Purpose.PREDICTION, 1))
+        points = np.resize(found.points, (count, found.points.shape[1]))
+        before, after = _predicted(found, None, theta, 0), _predicted(found, similarity, points, 1)
         if len(found.observed) == 1 or not isinstance(similarity, SiameseLikelihood):
             return cls(found, before, after, dict.fromkeys(found.observed, (found.draws, after)))
         settings, alone = problem.settings.model_copy(update={"particles": _PARTICLES_ALONE, "max_proposals": None}), {}
@@ -52,14 +56,24 @@ class Forecast:
             alone[name] = problem.parameters(theta), _predicted(found, own, theta, number)
         return cls(found, before, after, alone)
 
+    @cached_property
+    def reality(self) -> Reality:
+        return Reality.of(self.found, self.found.problem.forecasts)
+
+    @cached_property
+    def cases(self) -> dict[str, Arrays]:
+        """The "posterior" is the forecast of reality: the simulator's value, and the discrepancy."""
+        posterior = {name: self.reality.draw(name, each) for name, each in self.simulator.items()}
+        return {"prior": self.prior, "posterior": posterior, "simulator": self.simulator}
+
     def averages(self) -> Emulated:
-        quantities, cases = self.found.problem.quantities, {"posterior": self.posterior, "prior": self.prior}
+        quantities, cases = self.found.problem.quantities, {"posterior": self.simulator, "prior": self.prior}
         return {
             name: {
                 case: quantities[name].averages(quantities[name].summarise([each[name]]))
                 for case, each in cases.items()
             }
-            for name in self.posterior
+            for name in self.simulator
         }
 
     def summary(
@@ -85,25 +99,32 @@ class Forecast:
         def last(model: SeriesEmulator, points: np.ndarray) -> np.ndarray:
             return model.last(whole.space.inputs(points))
 
-        for name, model in emulators.items():
-            before, after = (_last(each[name]) for each in (self.prior, self.posterior))
-            actual = _last(problem.runs.readers[name](model.residual_runs))
+        splits = variance.split(self.reality, emulators, points, self.simulator, rng) if emulators else ()
+        for (name, model), shares in zip(emulators.items(), splits, strict=True):
+            quantity = problem.quantities[name]
+            assert isinstance(quantity, Series)
+            cases = {case: each[name] for case, each in self.cases.items()}
+            ends = {case: _last(each) for case, each in cases.items()}
+            actual = quantity.working(_last(problem.runs.readers[name](model.residual_runs)))
             first, total = sensitivity.under_prior(partial(last, model), whole, rng)
             later = sensitivity.from_draws(self.found.draws, last(model, points), problem.prior)
-            described[name] = problem.quantities[name].describe() | {
-                "prior": figures(before),
-                "posterior": figures(after),
+            advice = variance.advice(shares, name, self.found)
+            described[name] = quantity.describe() | {case: figures(each) for case, each in ends.items()}
+            described[name] |= {
                 "truth": float(truths[name].ravel()[-1]) if name in truths else None,
-                "contraction": summary.contraction(before, after),
+                "contraction": summary.contraction(ends["prior"], ends["simulator"]),
+                "variance": shares,
+                "advice": advice,
+                "thresholds": summary.exceedances(quantity, cases),
                 "explained": summary.explained(actual, _last(model.residuals.values)),
                 "sobol": {
                     "prior": {"first_order": named(first), "total": named(total)},
                     "posterior": {"first_order": named(later)},
                 },
             }
-            warnings += summary.warnings(
-                name, actual, _last(model.residuals.values), after, "add runs near the posterior"
-            )
+            fit = actual, _last(model.residuals.values), quantity.working(ends["simulator"])
+            warnings += summary.warnings(name, *fit, advice, f"To be sure of it, {problem.keys.more_runs}.")
+            warnings += variance.warnings(name, ends, advice)
         taught = {
             name: {
                 "parameters": named(contraction(theta, problem.prior)),

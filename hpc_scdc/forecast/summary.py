@@ -1,11 +1,12 @@
 """A forecast in numbers, and the warnings that go with it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from hpc_scdc.intervals import figures
+from hpc_scdc.quantities.series.kind import Series
 
 _BINS = 50
 _LEAST_EXPLAINED = 0.5  # Below this, the fit's error outweighs the parameters.
@@ -15,7 +16,7 @@ _MOST_BEYOND = 0.1  # More than a 90 % interval leaves out.
 def describe(
     actual: np.ndarray, misses: np.ndarray, draws: dict[str, np.ndarray], truth: float | None
 ) -> dict[str, Any]:
-    """`draws` holds the outcome's "prior", "posterior" and "posterior_without_error".
+    """`draws` holds the outcome's "prior", "posterior", "simulator" and "posterior_without_error".
 
     `actual` (run,) are the runs' values, and `misses` the errors made on them when they were left out.
     """
@@ -24,7 +25,7 @@ def describe(
     shares = {name: (np.histogram(each, edges)[0] / len(each)).tolist() for name, each in draws.items()}
     return {name: figures(each) for name, each in draws.items()} | {
         "truth": truth,
-        "contraction": contraction(draws["prior"], draws["posterior"]),
+        "contraction": contraction(draws["prior"], draws["simulator"]),
         "cross_validation": {
             "rmse": float(np.sqrt(np.square(misses).mean())),
             "explained": explained(actual, misses),
@@ -43,19 +44,31 @@ def explained(actual: np.ndarray, misses: np.ndarray) -> float:
     return float(1 - np.square(misses).mean() / actual.var()) if actual.var() else 1.0
 
 
+def exceedances(quantity: Series, cases: Mapping[str, np.ndarray]) -> list[dict[str, Any]]:
+    """For each threshold, the share of each case's draws (draw, ...) that lie above it, at each time."""
+    finite = {case: each.reshape(len(each), -1) for case, each in cases.items()}
+    finite = {case: each[np.isfinite(each).all(axis=1)] for case, each in finite.items()}
+    times = [None] if quantity.time is None else quantity.time.tolist()
+    return [
+        {"value": value, "times": times} | {case: (each > value).mean(axis=0).tolist() for case, each in finite.items()}
+        for value in quantity.thresholds
+    ]
+
+
 def warnings(
-    name: str, actual: np.ndarray, misses: np.ndarray, posterior: np.ndarray, mend: str
+    name: str, actual: np.ndarray, misses: np.ndarray, simulated: np.ndarray, advice: str, more_runs: str = ""
 ) -> Iterator[dict[str, str]]:
+    """`advice` says what would narrow this forecast, and `more_runs` how to get runs, if that is something else."""
     if (share := explained(actual, misses)) < _LEAST_EXPLAINED:
         message = (
-            f"{name}: the parameters explain only {max(share, 0):.0%} of its variance among the runs, so its "
-            f"forecast is mostly the fit's error. Check that the table's ids are the runs', or {mend}."
+            f"{name}: the parameters explain only {max(share, 0):.0%} of its variance among the runs. Check that the "
+            f"table's ids are the runs'. {advice}"
         )
         yield {"code": "outcome_poorly_predicted", "message": message}
-    beyond = ((posterior < actual.min()) | (posterior > actual.max())).mean()
+    beyond = ((simulated < actual.min()) | (simulated > actual.max())).mean()
     if beyond > _MOST_BEYOND and np.ptp(actual):
         message = (
-            f"{name}: {beyond:.0%} of its posterior lies beyond the values of all runs, where the fit is "
-            f"guessing. To be sure of it, {mend}."
+            f"{name}: at {beyond:.0%} of the posterior's draws, the simulator's value lies beyond those of all runs, "
+            f"where the fit is guessing. {more_runs or advice}"
         )
         yield {"code": "outcome_beyond_runs", "message": message}

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import chain
 from typing import Any, Protocol
 
@@ -14,16 +14,15 @@ from hpc_scdc.arrays import Arrays, in_pieces
 from hpc_scdc.decisions import Decisions
 from hpc_scdc.diagnostics.history_matching import POINTS, describe_matching
 from hpc_scdc.diagnostics.posterior import describe
-from hpc_scdc.diagnostics.warnings import Findings, warnings
+from hpc_scdc.diagnostics.warnings import Findings, Keys, warnings
 from hpc_scdc.emulators.chance.model import Chance, ChancePrior
 from hpc_scdc.errors import ScdcError
 from hpc_scdc.inference.convergence import interval_errors
 from hpc_scdc.inference.published import PublishedSampler
 from hpc_scdc.inference.sampler import Sampler, posterior_draws
-from hpc_scdc.inference.self_check import SelfCheck, widened
+from hpc_scdc.inference.self_check import SelfCheck
 from hpc_scdc.inference.stages import SamplerState
 from hpc_scdc.inference.tempered import TemperedSampler
-from hpc_scdc.observations.discrepancy.carried import relative_errors
 from hpc_scdc.observations.measured import MeasuredSource, Models, OneOf, measured_runs
 from hpc_scdc.observations.model import ObservationModel
 from hpc_scdc.parallel.world import World
@@ -63,6 +62,7 @@ class Problem:
     """(row, parameter) in the unit cube: where the simulator gave no run."""
     chance: Chance | None = None
     """The source's. The likelihood's sampler infers its coordinates too, and so the state that was observed."""
+    keys: Keys = field(default_factory=Keys)
 
     @property
     def whole_prior(self) -> Prior:
@@ -82,7 +82,7 @@ class Problem:
         runs, published = self.fitted_runs(models), self.settings.discrepancy_rule == "published"
         models = {name: model.known_in(observations[name]) for name, model in models.items()}
         for number, (name, model) in enumerate(models.items()):
-            if model.infers_discrepancy:
+            if model.infers_discrepancy or model.model_error:
                 # Equation 9 streams the runs, and so can afford them all.
                 own = (measured_runs(self.runs, models) if published else runs).of(name)
                 rng = generator(self.seed, Purpose.MISFIT, number)
@@ -134,7 +134,7 @@ def calibrate(
         if settings.discrepancy is not False and settings.discrepancy_rule == "full":
             checker = SelfCheck(observed, problem.fitted_runs(allowed), problem.prior.space, problem.seed, world)
             check = checker.run(models, allowed)
-        sampler = problem.sampler(observed, widened(allowed, check), world)
+        sampler = problem.sampler(observed, allowed, world)
         state = sampler.run(keeper.restore(sampler.similarity), keeper.pause) if keeper else sampler.run()
     drawn = world.broadcast(
         {"draws": posterior_draws(state, settings.particles, problem.seed)} if world.leads else None
@@ -159,6 +159,13 @@ class Calibration:
     @property
     def draws(self) -> np.ndarray:
         return self.problem.parameters(self.points)
+
+    @property
+    def relative_sizes(self) -> np.ndarray:
+        """Draws of the discrepancy's a, for what is not observed: those of all observed maps and series together."""
+        models = {name: self.seen(name)[0] for name in self.observed if self.problem.quantities[name].shape}
+        found = [each.discrepancy.relative_sizes for each in models.values() if each.discrepancy]
+        return np.concatenate(found or [np.zeros(1)])
 
     def seen(self, name: str) -> tuple[ObservationModel, RealRuns]:
         """An observed quantity's model with its discrepancy, and the runs that were fitted."""
@@ -202,6 +209,7 @@ class Calibration:
             failed=problem.failed,
             missed=self.state.final.missed,
             check=self.check,
+            keys=problem.keys,
         )
         parameters, final = describe(self.draws, problem.prior, truth), self.state.final
         for parameter, unit in zip(problem.prior.space.parameters, problem.parameters(final.particles).T, strict=True):
@@ -218,23 +226,23 @@ class Calibration:
             "warnings": warnings(findings),
             "decisions": self.decisions,
             "self_check": self.check,
-            "relative_errors": relative_errors({name: self.seen(name)[0] for name in self.observed}).tolist(),
-            "history_matching": self._history_matching(),
+            "relative_errors": self.relative_sizes.tolist(),
+            "history_matching": self.implausibility and describe_matching(problem.prior.space, *self.implausibility),
             **copy.deepcopy(next(iter(quantities.values()))),
             "quantities": quantities,
         }
 
-    def implausibility(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """Draws (point, parameter) from the prior, and how implausible each is. The published network cannot say."""
+    @cached_property
+    def implausibility(self) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+        """Draws (point, parameter) from the prior, how implausible each is, and how implausible each of `points` is.
+
+        The published network cannot say.
+        """
         if not isinstance(self.similarity, SiameseLikelihood):
             return None
         theta = self.similarity.prior.sample(POINTS, generator(self.problem.seed, Purpose.HISTORY_MATCHING))
-        return self.problem.parameters(theta), self.similarity.implausibility(theta)
-
-    def _history_matching(self) -> dict[str, Any] | None:
-        if not ((found := self.implausibility()) and isinstance(self.similarity, SiameseLikelihood)):
-            return None
-        return describe_matching(self.problem.prior.space, *found, self.similarity.implausibility(self.points))
+        found = self.similarity.implausibility(np.vstack([theta, self.points]))
+        return self.problem.parameters(theta), found[:POINTS], found[POINTS:]
 
     def _sums(self, name: str, theta: np.ndarray, rng: np.random.Generator) -> Arrays:
         quantity, source = self.problem.quantities[name], OneOf(self.problem.source, name)

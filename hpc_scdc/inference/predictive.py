@@ -1,6 +1,6 @@
-"""The series and scalars at some parameters, with the emulator's error and the simulator's own.
+"""The series and scalars at some parameters, as the simulator would give them: with the emulator's error.
 
-Given the observations, the first is partly known: what an observation has beyond the emulator's guess tells of it.
+Given the observations, that is partly known: what an observation has beyond the emulator's guess tells of it.
 A ridge regression on the real pairs says how much, and its held-out residuals are the error that is left.
 """
 
@@ -14,8 +14,6 @@ import torch
 from hpc_scdc.arrays import Arrays, nest, unnest
 from hpc_scdc.emulators.joint import JointEmulator
 from hpc_scdc.emulators.series import SeriesEmulator
-from hpc_scdc.observations.discrepancy.carried import CarriedError, relative_errors
-from hpc_scdc.observations.measured import Models
 from hpc_scdc.quantities.runs import JointSource
 from hpc_scdc.similarity.likelihood import SiameseLikelihood
 from hpc_scdc.stats.pca import loadings, principal_scores
@@ -31,38 +29,26 @@ _TRIES_FOR_RANGES = 64  # A draw keeps the first of so many errors that puts it 
 class Predictive:
     source: JointSource
     """Of the quantities to predict."""
-    carried: CarriedError | None = None
-    models: Models = field(default_factory=dict)
     likelihood: SiameseLikelihood | None = None
     slopes: Mapping[str, np.ndarray] = field(default_factory=dict)
     """By quantity, (1 + feature, ...): from the observations' gaps to the emulator's error."""
+    parts: Mapping[str, SeriesEmulator] = field(default_factory=dict)
 
     @classmethod
     def given(cls, source: JointSource, likelihood: object) -> Self:
         """Conditioned on what `likelihood` observes, where it is one and the source an emulator."""
-        if not isinstance(likelihood, SiameseLikelihood):
+        if not (isinstance(likelihood, SiameseLikelihood) and isinstance(source, JointEmulator) and source.parts):
             return cls(source)
-        carried = CarriedError.of(source, likelihood.runs.theta, relative_errors(likelihood.models))
-        if not (isinstance(source, JointEmulator) and source.parts):
-            return cls(source, carried, likelihood.models)
         parts = {name: part for name, part in source.parts.items() if isinstance(part, SeriesEmulator)}
         fitted = likelihood.workers.once(lambda: _regressions(parts, likelihood))
         slopes = {}
         for number, (name, part) in enumerate(parts.items()):
             if own := unnest(str(number), fitted):
                 parts[name], slopes[name] = part.with_residuals(own["rows"], own["residuals"]), own["slopes"]
-        return cls(replace(source, parts=parts), carried, likelihood.models, likelihood, slopes)
+        return cls(replace(source, parts=parts), likelihood, slopes, parts)
 
     def draw(self, theta: np.ndarray, observed: Mapping[str, np.ndarray], rng: np.random.Generator) -> Arrays:
         """One draw for each row of `theta`: (row, ...) by quantity."""
-        drawn = self._simulated(theta, observed, rng)
-        shared = self.carried.draw(len(theta), rng) if self.carried else {}
-        for name, each in drawn.items():
-            errors = shared.get(name, np.zeros(each.shape))
-            each += self.models[name].forecast_errors(errors, rng) if name in self.models else errors
-        return drawn
-
-    def _simulated(self, theta: np.ndarray, observed: Mapping[str, np.ndarray], rng: np.random.Generator) -> Arrays:
         if (likelihood := self.likelihood) is None:
             return {name: each.cpu().numpy() for name, each in self.source.sample(theta, rng).items()}
         target = likelihood.encode({name: torch.as_tensor(each[None]) for name, each in observed.items()})
@@ -73,12 +59,15 @@ class Predictive:
         for name, each in self.source.sample(theta, rng, tries).items():
             drawn[name] = each.unflatten(0, (len(theta), tries)).numpy()
             if name in self.slopes:
-                drawn[name] += (self.slopes[name][0] + np.tensordot(gaps, self.slopes[name][1:], 1))[:, None]
+                known = self.slopes[name][0] + np.tensordot(gaps, self.slopes[name][1:], 1)
+                drawn[name] = self.parts[name].with_errors(drawn[name], known[:, None])
         beyond = np.zeros((len(theta), tries))
         for name, encoder in likelihood.encoders.items():
             if half_width := encoder.model.half_width:
                 prepare, values = encoder.preprocessor.prepare, torch.from_numpy(drawn[name]).reshape(-1, 1)
-                gap = prepare(values, torch_generator(rng)) - prepare(torch.as_tensor(observed[name][None]))
+                gap = prepare(encoder.model.measure(values), torch_generator(rng)) - prepare(
+                    torch.as_tensor(observed[name][None])
+                )
                 beyond += (gap.abs().numpy() / half_width - 1).clip(min=0).reshape(beyond.shape)
         return {name: each[np.arange(len(theta)), beyond.argmin(axis=1)] for name, each in drawn.items()}
 

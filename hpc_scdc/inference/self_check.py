@@ -1,4 +1,4 @@
-"""The observations check themselves. Where their parts conflict, the error model is widened until they do not."""
+"""The observations check themselves: each part is predicted from the others. It changes no result."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,7 +10,6 @@ import torch
 from hpc_scdc.arrays import Arrays, in_pieces
 from hpc_scdc.decisions import decided
 from hpc_scdc.diagnostics.conflict import LEVEL, Comparison, Estimate, Part
-from hpc_scdc.observations.discrepancy.shift import shift_errors
 from hpc_scdc.observations.measured import Models
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.quantities.runs import JointRuns
@@ -18,19 +17,9 @@ from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.tensors import torch_generator
 from hpc_scdc.workers import RUNS_AT_ONCE, Workers
 
-# In the runs' spreads. Beyond the last, a quantity says next to nothing.
-_WIDENINGS = (0.125, 0.25, 0.5, 1.0, 2.0, 4.0)
 _COPIES = 2
 _FEWEST_RUNS = 30  # With fewer, no gap could be rare enough to count.
 _MOST_VALUES = 400  # Of a part. Neighbours say much the same.
-
-
-def widened(models: Models, check: Mapping[str, Any] | None) -> Models:
-    """As `SelfCheck.run` found that they must be."""
-    names = check["widened"] if check else ()
-    return {
-        name: each.widened(check["widened_by"]) if check and name in names else each for name, each in models.items()
-    }
 
 
 @dataclass
@@ -54,33 +43,21 @@ class SelfCheck:
             return None
         self._clean = {name: self._read(name, models, 0) for name in models}
         noisy = {name: self._noisy(name, models) for name in models}
-        first = self._chances(noisy)
-
         free = [name for name, model in models.items() if model.infers_discrepancy]
-        at_odds = {name for (name, _), chance in zip(labels, first, strict=True) if chance < LEVEL}
-        # If a value with a stated error disagrees, the error must lie with the rest.
-        names = ([name for name in free if name in at_odds] or free) if at_odds else []
-        found: dict[str, Any] = {"widened": names, "widened_by": 0.0}
-        last, sizes = first, iter(_WIDENINGS)
-        while names and min(last) < LEVEL and (size := next(sizes, None)):
-            found["widened_by"] = size
-            noisy |= {name: self._noisy(name, widened(models, found)) for name in names}
-            last = self._chances(noisy)
         as_stated = noisy | {name: self._noisy(name, stated) for name in free}
-        choice = f"the error of {', '.join(names)} is widened by {found['widened_by']:g}" if names else "no widening"
-        decided("self-check", choice, f"the least chance of a part's gap from the others is {min(first):.2g}")
 
         def described() -> dict[str, Any]:
-            comparison = self._comparison
-            before = self._compare(as_stated) if free else comparison
+            comparison = self._compare(noisy)
+            chances, before = comparison.chances().tolist(), self._compare(as_stated) if free else comparison
             parts = [
-                {"quantity": name, "part": label, "chance": first[number], "conflicts": first[number] < LEVEL}
+                {"quantity": name, "part": label, "chance": chances[number], "conflicts": chances[number] < LEVEL}
                 | comparison.predicted(number)
                 | {"intervals": self._intervals(comparison.alone[number])}
                 for number, (name, label) in enumerate(labels)
             ]
             wider = self._ratios(comparison.together(), before.together())
-            return found | {"resolved": min(last) >= LEVEL, "parts": parts, "wider": wider}
+            # Nothing is widened, but the format has the names.
+            return {"resolved": min(chances) >= LEVEL, "parts": parts, "wider": wider, "widened": [], "widened_by": 0.0}
 
         return self.workers.decide(described)
 
@@ -115,7 +92,6 @@ class SelfCheck:
         pieces = in_pieces(own.indices, RUNS_AT_ONCE) * max(copies, 1)
 
         def read(piece: int) -> Arrays:
-            # The same numbers for every width, so that widths differ by nothing else.
             rng = torch_generator(generator(self.seed, Purpose.SELF_CHECK, place, piece)) if copies else None
             return self._taken(name, models[name].readings(torch.from_numpy(own.read(pieces[piece])), rng))
 
@@ -125,20 +101,8 @@ class SelfCheck:
     def _noisy(self, name: str, models: Models) -> list[np.ndarray]:
         if not (parts := self._read(name, models, _COPIES)):
             return []
-        clean, rng = self._clean[name], generator(self.seed, Purpose.SELF_CHECK, list(models).index(name))
-        errors = shift_errors(np.hstack(clean), models[name].shifts, len(parts[0]), rng)
-        shifts = np.split(errors, np.cumsum([each.shape[1] for each in clean[:-1]], dtype=int), axis=1)
         observed = self._taken(name, models[name].readings(torch.as_tensor(self.observed[name][None])))
-        return [
-            np.vstack([part + shift, last]) for part, shift, last in zip(parts, shifts, observed.values(), strict=True)
-        ]
-
-    def _chances(self, noisy: Mapping[str, list[np.ndarray]]) -> list[float]:
-        def compared() -> list[float]:
-            self._comparison = self._compare(noisy)  # Only the rank that decides needs it again.
-            return self._comparison.chances().tolist()
-
-        return self.workers.decide(compared)
+        return list(map(np.vstack, zip(parts, observed.values(), strict=True)))
 
     def _compare(self, noisy: Mapping[str, list[np.ndarray]]) -> Comparison:
         parts = [Part(*each) for name in noisy for each in zip(self._clean[name], noisy[name], strict=True)]

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 
 from hpc_scdc.observations.map import MapObservationModel
-from hpc_scdc.observations.noise.fields import in_cells
+from hpc_scdc.observations.noise.fields import ObservationError, in_cells
 from hpc_scdc.study.method import ValidationSettings
-from hpc_scdc.study.observation import StatedError
+from hpc_scdc.study.observation import DEFAULT_SHARE
 from hpc_scdc.tensors import torch_generator
 
 # The default bias: on West Antarctica, a bump of some 300 m that is 300 km wide.
@@ -28,16 +28,16 @@ class MapDisturbance:
     def of(
         cls,
         observed_as: MapObservationModel,
-        like_a_file: StatedError,
+        margin: int,
         settings: ValidationSettings,
         some_runs: np.ndarray,
     ) -> Self:
-        """An observation without any error gives way to `like_a_file`, as that is what users have."""
+        """An observation without any error gets the default share, and this `margin`, as real ones have."""
         error, bias = observed_as.error, settings.bias
         if settings.noise is not None:
             error = replace(error, sd=settings.noise, share=0)
-        elif error.exact:
-            error = replace(error, share=like_a_file.share, margin=0 if error.signed else like_a_file.margin)
+        elif error.exact and not observed_as.model_error:
+            error = replace(error, share=DEFAULT_SHARE, margin=0 if error.signed else margin)
         if bias is None:
             sizes = np.abs(some_runs)
             bias = _BIAS_SHARE * float(np.median(sizes[sizes > 0])) if (sizes > 0).any() else 0.0
@@ -49,7 +49,9 @@ class MapDisturbance:
         if len(ice := np.argwhere(np.abs(values) > 0)):
             offsets = (np.moveaxis(np.indices(values.shape), 0, -1) - rng.choice(ice)) / self.widths
             bump = rng.choice([-1, 1]) * self.bias * 0.5 ** (4 * np.square(offsets).sum(axis=-1))
-            noisy = self.stated.error.added_to(torch.from_numpy(values)[None], torch_generator(rng))[0].numpy()
+            error, noise = self.stated.error, torch_generator(rng)
+            own = ObservationError(self.stated.model_error, lengths=error.lengths, signed=error.signed)
+            noisy = own.added_to(error.added_to(torch.from_numpy(values)[None], noise), noise)[0].numpy()
             values = np.maximum(noisy + bump * (values != 0), -np.inf if self.stated.error.signed else 0).astype(
                 np.float32
             )

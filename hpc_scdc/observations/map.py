@@ -1,4 +1,4 @@
-"""How a map becomes an observation: its known cells, its error, its discrepancy weights and its misfit."""
+"""How a map becomes an observation: its known cells, its error, its weights and its discrepancy."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -11,8 +11,10 @@ from torch.nn import functional
 from hpc_scdc.arrays import Arrays
 from hpc_scdc.decisions import decided
 from hpc_scdc.errors import InputError
-from hpc_scdc.observations.discrepancy.field_sizes import infer_misfit
-from hpc_scdc.observations.discrepancy.fields import Misfit
+from hpc_scdc.observations.discrepancy import of_maps
+from hpc_scdc.observations.discrepancy.kriging import krige
+from hpc_scdc.observations.discrepancy.process import Discrepancy
+from hpc_scdc.observations.discrepancy.sizes import with_sizes
 from hpc_scdc.observations.discrepancy.weights import best_of, discrepancy_weights
 from hpc_scdc.observations.noise.fields import ObservationError
 from hpc_scdc.observations.novelty import novelty
@@ -24,11 +26,14 @@ from hpc_scdc.quantities.runs import RealRuns
 from hpc_scdc.quantities.scores import field_sums, pooled_scores
 from hpc_scdc.study.method import SiameseSettings
 from hpc_scdc.study.observation import StatedError
+from hpc_scdc.tensors import torch_generator
 from hpc_scdc.workers import Workers
 
 # So many cells give a distance between maps to about a per cent.
 _CELLS_FOR_NOVELTY = 8000
 _QUANTILES, _SURPRISING = (0.05, 0.5, 0.95), 3.0
+# Of the discrepancy's mean variance. Without it, the emulator's error in a quiet cell would be magnified in the next.
+_NUGGET = 0.01
 
 
 @dataclass(frozen=True)
@@ -40,7 +45,8 @@ class MapObservationModel:
     infers_discrepancy: bool = False
     stencil: np.ndarray | None = None
     """For scattered points, as in `Observation`."""
-    misfit: Misfit | None = None
+    model_error: float = 0.0
+    discrepancy: Discrepancy | None = None
 
     is_picture = True
     half_width = 0.0
@@ -51,7 +57,8 @@ class MapObservationModel:
     ) -> Self:
         """`known` (y, x) marks the cells that the source can give."""
         stated = ObservationError.stated(error, quantity, observation)
-        model = cls(quantity, known.astype(np.float32), stated, infers, observation.stencil if observation else None)
+        stencil = observation.stencil if observation else None
+        model = cls(quantity, known.astype(np.float32), stated, infers, stencil, error.model_error)
         if observation is None:
             return model
         readable = model.measure(torch.from_numpy(np.where(known, 1, np.nan)[None])).numpy()
@@ -75,9 +82,9 @@ class MapObservationModel:
     def with_discrepancy(
         self, observations: np.ndarray, runs: RealRuns, published: bool, rng: np.random.Generator, workers: Workers
     ) -> Self:
-        if not published:
-            misfit = workers.once(lambda: self._inferred(observations, runs, rng), Misfit | None)
-            return replace(self, misfit=misfit)
+        if self.model_error or not published:
+            found = workers.once(lambda: self._inferred(observations, runs, rng), Discrepancy | None)
+            return replace(self, discrepancy=found)
         if self.quantity.signed:  # Equation 9 is a ratio of sizes, which says nothing where the sign changes.
             return self
 
@@ -88,16 +95,49 @@ class MapObservationModel:
         weights = workers.rows(weigh, len(observations))["weights"].mean(axis=0)
         return replace(self, weights=weights * self.weights)
 
-    def _inferred(self, observations: np.ndarray, runs: RealRuns, rng: np.random.Generator) -> Misfit | None:
-        fields = torch.from_numpy(runs.whole())
+    def _inferred(self, observations: np.ndarray, runs: RealRuns, rng: np.random.Generator) -> Discrepancy | None:
+        fields, seen = torch.from_numpy(runs.whole()), torch.as_tensor(observations, dtype=torch.float32)
         scaled = self.preprocessor(fit_scaling(self.quantity.working(fields), 0, standardise=True), fields.device)
-        misfit = infer_misfit(scaled, fields, runs.folds, torch.as_tensor(observations, dtype=torch.float32), rng)
-        if misfit is None:
+        usual = np.mean([(each != 0).mean(axis=0) for each in runs.pieces()], axis=0) > 0.5
+        icy = usual | np.nan_to_num(observations).any(axis=0) | self.quantity.signed
+        if not (found := of_maps.likelihoods(scaled, fields, runs.folds, seen, icy, rng)):
             decided("model error", "none", "too few runs differ where it is observed")
             return None
-        size, evidence = np.median(np.linalg.norm(misfit.sizes, axis=1)), float(misfit.evidence)
-        decided("model error", f"{size:.2g} of the runs' sd", f"its log Bayes factor against none is {evidence:.1f}")
-        return misfit
+        weights = self._in_units(np.abs(observations).mean(axis=0))
+        sized = with_sizes(*found, self.model_error, weights, rng)
+        decided("model error", *sized.in_words(weights, self.quantity.units))
+        return sized
+
+    def _counted(self, observed: np.ndarray) -> np.ndarray:
+        """(y, x): weights for a mean over the observed ice, or over all that is observed if it has none."""
+        icy = (self.weights > 0) & ((observed != 0) | self.quantity.signed)
+        return np.asarray((cells := icy if icy.any() else self.weights > 0) / cells.sum())
+
+    def _in_units(self, observed: np.ndarray) -> np.ndarray:
+        """(y, x): the same, for a mean in the quantity's units of variances on the working scale."""
+        return np.asarray(self._counted(observed) * np.nan_to_num(self.quantity.slope(observed)) ** 2)
+
+    def reality(
+        self, simulated: np.ndarray, departures: np.ndarray, observed: np.ndarray, rng: np.random.Generator | None
+    ) -> np.ndarray:
+        quantity, noise = self.quantity, torch_generator(rng) if rng else None
+        if self.discrepancy is None or self.discrepancy.is_zero:
+            return quantity.working(simulated)
+        whole, errors = replace(self.discrepancy, departures=departures), np.zeros_like(simulated)
+        if noise:
+            errors = whole.added_to(torch.from_numpy(errors), noise).numpy()
+        read = as_observed(self.measure(torch.from_numpy(simulated)), quantity, self.error, None, noise).numpy()
+        residuals = (quantity.working(observed) - read - errors).reshape(len(read), -1)
+        wanted = np.flatnonzero(variance := whole.sd**2)
+        cells = wanted[self.weights.ravel()[wanted] > 0]
+        sd = (self.error.sd_at(observed) / quantity.slope(observed)).ravel()[cells]
+
+        def covariance(some: np.ndarray) -> np.ndarray:
+            stated = np.outer(sd[some], sd[some]) * self.error.correlations(whole.places[cells[some]])
+            return np.asarray(stated + _NUGGET * variance.ravel()[cells[some]].mean() * np.eye(len(some)))
+
+        errors.reshape(len(read), -1)[:, wanted] += krige(whole, cells, residuals[:, cells], covariance, wanted)
+        return np.asarray(quantity.working(simulated) + errors)
 
     def fit_preprocessor(self, runs: RealRuns, settings: SiameseSettings) -> Arrays:
         fields = torch.from_numpy(runs.whole())
@@ -107,29 +147,14 @@ class MapObservationModel:
         return fitted
 
     def preprocessor(self, fitted: Arrays, device: torch.device) -> MapPreprocessor:
-        return MapPreprocessor(fitted, self.quantity, self.weights, self.error, self.misfit, device)
+        return MapPreprocessor(fitted, self.quantity, self.weights, self.error, self.discrepancy, device)
 
     def readings(self, values: Tensor, rng: torch.Generator | None = None) -> Tensor:
-        maps = as_observed(values, self.quantity, self.error, self.misfit, rng)
+        maps = as_observed(values, self.quantity, self.error, self.discrepancy, rng)
         return maps.masked_fill(torch.from_numpy(self.weights == 0), torch.nan).flatten(1)
 
     def parts(self, places: np.ndarray) -> dict[str, np.ndarray]:
         return regions(places, self.quantity.grid)
-
-    def widened(self, size: float) -> Self:
-        return replace(self, misfit=self.misfit and self.misfit.widened(size))
-
-    @property
-    def relative_errors(self) -> np.ndarray:
-        patchwork = self.misfit.patchwork if self.misfit else np.zeros(1)
-        return np.asarray(np.sqrt((patchwork**2 - self.shifts**2).clip(min=0)))
-
-    @property
-    def shifts(self) -> np.ndarray:
-        return self.misfit.shifts if self.misfit else np.zeros(1)
-
-    def forecast_errors(self, shared: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return shared
 
     def novelty(self, observed: np.ndarray, runs: RealRuns, rng: torch.Generator) -> float:
         cells = np.flatnonzero(np.isfinite(observed))
@@ -150,29 +175,30 @@ class MapObservationModel:
             "error_share": self.error.share,
             "correlation_cells": self.error.lengths,
             "margin_cells": self.error.margin,
-            **self._misfit_notes(known & ((observed != 0) | self.quantity.signed)),
-            **({"model_error": self.error.model_sd} if self.error.model_sd else {}),
+            **self._discrepancy_notes(observed),
             "weight_kept": float(self.weights[icy].mean()) if icy.any() else 1.0,
         }
 
-    def _misfit_notes(self, icy: np.ndarray) -> dict[str, Any]:
-        if (misfit := self.misfit) is None or not icy.any():
+    def _discrepancy_notes(self, observed: np.ndarray) -> dict[str, Any]:
+        if (found := self.discrepancy) is None or found.surprise is None:
             return {"misfit_sd": 0.0}
-        spacing, sizes = self.quantity.grid.spacing_km, np.linalg.norm(misfit.sizes, axis=1)
-        lengths = misfit.lengths * np.mean(self.quantity.cell_size)
-        return {
-            "misfit_sd": float(np.sqrt(np.square(misfit.sd[icy]).mean())),
-            "misfit_spreads": np.quantile(sizes, _QUANTILES).tolist(),
-            f"misfit_length_{'km' if spacing else 'cells'}": np.quantile(lengths, _QUANTILES).tolist(),
-            "misfit_evidence": float(misfit.evidence),
-            "reproduced": bool(misfit.evidence <= 0),
-            "surprising_share": float((np.abs(misfit.surprise[icy]) > _SURPRISING).mean()),
+        counted, lengths = self._counted(observed), found.lengths * np.mean(self.quantity.cell_size)
+        return ({} if self.model_error else {"reproduced": not found.is_evident}) | {
+            "model_error": self.model_error or found.size(self._in_units(observed)),
+            "misfit_sd": found.size(counted),
+            "misfit_spreads": np.quantile(found.sizes(counted) / (found.envelope.max() or 1), _QUANTILES).tolist(),
+            f"misfit_length_{'km' if self.quantity.grid.spacing_km else 'cells'}": np.quantile(
+                lengths, _QUANTILES
+            ).tolist(),
+            "misfit_evidence": found.evidence,
+            "surprising_share": float((counted * (np.abs(found.surprise) > _SURPRISING)).sum()),
         }
 
     def fit_scores(self, observed: np.ndarray, averages: Arrays) -> dict[str, Any]:
         """The scores of section 5.3: on the maps as they are, and multiplied by the weights."""
         mean, ice = self.measure(torch.from_numpy(averages["working"][None]))[0].numpy(), averages["ice"] > 0.5
-        truth, delta, signed = self.quantity.working(observed), self.weights, self.quantity.signed
+        truth = np.where(np.isnan(mean), np.nan, self.quantity.working(observed))
+        delta, signed = self.weights, self.quantity.signed
         return {
             "unweighted": pooled_scores(field_sums(mean, ice, truth, signed)),
             "weighted": pooled_scores(field_sums(delta * mean, ice & (delta > 0), delta * truth, signed)),

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from hpc_scdc.arrays import Arrays
+from hpc_scdc.observations.discrepancy.process import Discrepancy
 from hpc_scdc.quantities.runs import RealRuns
 from hpc_scdc.study.method import SiameseSettings
 from hpc_scdc.workers import Workers
@@ -28,6 +29,14 @@ class ObservationModel(Protocol):
     def infers_discrepancy(self) -> bool: ...
 
     @property
+    def model_error(self) -> float:
+        """The discrepancy's stated sd, in the quantity's units; or 0."""
+
+    @property
+    def discrepancy(self) -> Discrepancy | None:
+        """What `with_discrepancy` found."""
+
+    @property
     def half_width(self) -> float:
         """For a range, the distance from its middle, which stands for the observation, to its ends; otherwise 0."""
 
@@ -42,19 +51,14 @@ class ObservationModel(Protocol):
     ) -> ObservationModel:
         """Allowing for what the simulator gets wrong of `observations` on average: by section 4.3 if `published`."""
 
-    def widened(self, size: float) -> ObservationModel:
-        """With a further error that looks like the parameters' effects in each part, of `size` times the runs' sd."""
+    def reality(
+        self, simulated: np.ndarray, departures: np.ndarray, observed: np.ndarray, rng: np.random.Generator | None
+    ) -> np.ndarray:
+        """eta + delta on the working scale, given the residuals of the `simulated` physical values (draw, ...).
 
-    @property
-    def shifts(self) -> np.ndarray:
-        """(draw,): the size of an error that is exactly another run's effect. `readings` and pairs lack it."""
-
-    @property
-    def relative_errors(self) -> np.ndarray:
-        """(draw,): the size of the inferred error that is like the parameters' effects, beyond the `shifts`."""
-
-    def forecast_errors(self, shared: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """The simulator's error in the quantity's own forecast, where one that is not observed would have `shared`."""
+        `departures` (run, ...) are some runs' from their mean, on the working scale. Neither is measured. Without
+        `rng`, delta is its conditional mean.
+        """
 
     def readings(self, values: Tensor, rng: torch.Generator | None = None) -> Tensor:
         """(row, place) on the working scale, NaN where not observed. With `rng`, all errors are added."""

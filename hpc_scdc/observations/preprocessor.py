@@ -1,4 +1,4 @@
-"""A map as the Siamese network gets it: with error and misfit added, on the working scale, and weighted."""
+"""A map as the Siamese network gets it: with error and discrepancy added, on the working scale, and weighted."""
 
 import math
 
@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from hpc_scdc.arrays import Arrays
-from hpc_scdc.observations.discrepancy.fields import Misfit
+from hpc_scdc.observations.discrepancy.process import Discrepancy
 from hpc_scdc.observations.noise.fields import ObservationError
 from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.study.method import VIEW_CELLS
@@ -27,16 +27,18 @@ class MapPreprocessor:
         quantity: Map,
         weights: np.ndarray,
         error: ObservationError,
-        misfit: Misfit | None,
+        discrepancy: Discrepancy | None,
         device: torch.device,
     ) -> None:
-        self.arrays, self._quantity, self._error, self._misfit = arrays, quantity, error, misfit
+        self.arrays, self._quantity, self._error, self._discrepancy = arrays, quantity, error, discrepancy
         self.mean, self._centre, self._gain = (
             torch.tensor(arrays[n], device=device) for n in ("mean", "centre", "gain")
         )
         self.weights = torch.tensor(weights, device=device)
         self._unknown = self.weights == 0
-        if misfit:  # Ice where no run has any says nothing of the parameters, and must not leak into its neighbours.
+        if (
+            discrepancy
+        ):  # Ice where no run has any says nothing of the parameters, and must not leak into its neighbours.
             self._unknown |= ~torch.tensor(arrays["varies"], device=device)
         self._shown, self._hidden = (~self._unknown).float(), self.mean * self._unknown
         useful = torch.tensor((weights > 0) & arrays.get("varies", True), dtype=torch.float32, device=device)
@@ -46,10 +48,10 @@ class MapPreprocessor:
 
     @property
     def exact(self) -> bool:
-        return self._error.exact and self._misfit is None
+        return self._error.exact and (self._discrepancy is None or self._discrepancy.is_zero)
 
     def prepare(self, values: Tensor, rng: torch.Generator | None = None) -> Tensor:
-        maps = as_observed(values, self._quantity, self._error, self._misfit, rng)
+        maps = as_observed(values, self._quantity, self._error, self._discrepancy, rng)
         # What is unknown in the observation, or has no weight, is hidden in every field alike.
         if not maps.sum().isfinite():
             return torch.where(self._unknown | ~maps.isfinite(), self.mean, maps)
@@ -92,13 +94,13 @@ def fit_scaling(maps: Tensor, cells: int, standardise: bool) -> Arrays:
 
 
 def as_observed(
-    fields: Tensor, quantity: Map, error: ObservationError, misfit: Misfit | None, rng: torch.Generator | None
+    fields: Tensor, quantity: Map, error: ObservationError, discrepancy: Discrepancy | None, rng: torch.Generator | None
 ) -> Tensor:
     """On the working scale; with `rng`, with both errors added."""
     if rng is None:
         return quantity.working(fields)
     maps = quantity.working(error.added_to(fields, rng))
-    return misfit.added_to(maps, rng) if misfit else maps
+    return discrepancy.added_to(maps, rng) if discrepancy else maps
 
 
 def blur(maps: Tensor, reach: int) -> Tensor:

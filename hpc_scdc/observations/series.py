@@ -5,46 +5,42 @@ from typing import Any, Self
 
 import numpy as np
 import torch
+from scipy.stats import truncnorm
 from torch import Tensor
 
 from hpc_scdc.arrays import Arrays
 from hpc_scdc.decisions import decided
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.series.records import Readings
-from hpc_scdc.observations.discrepancy.series import size_misfit
+from hpc_scdc.observations.discrepancy import of_series
+from hpc_scdc.observations.discrepancy.kriging import krige
+from hpc_scdc.observations.discrepancy.process import DEPARTURES, LADDER, Discrepancy
+from hpc_scdc.observations.discrepancy.sizes import with_sizes
 from hpc_scdc.observations.noise.series import Noise
 from hpc_scdc.observations.novelty import novelty
 from hpc_scdc.quantities.runs import RealRuns
-from hpc_scdc.quantities.series.kind import Series
+from hpc_scdc.quantities.series.kind import UNBOUNDED, Series
 from hpc_scdc.quantities.series.readings import unit_factor
 from hpc_scdc.study.method import SiameseSettings
 from hpc_scdc.study.observation import DEFAULT_SHARE, ScalarObservation, SeriesObservation
 from hpc_scdc.tensors import torch_generator
 from hpc_scdc.workers import Workers
 
-# In nats. A size and a length that are fitted to a right model gain so much about one time in fifty.
-_EVIDENCE_FOR_MISFIT = 3.0
 _FEWEST_TIMES = 3  # Of a period that is checked against the other.
-_DRIFT = 1 / 3  # Of the whole period: long enough to act within a half, and short enough to set the halves at odds.
 
 
 @dataclass(frozen=True)
 class SeriesObservationModel:
-    """Measured values are (row, time), with one time for a scalar."""
+    """Measured values are (row, time) on the working scale, with one time for a scalar."""
 
     quantity: Series
     error: Noise
-    model_error: Noise | None = None
+    model_error: float = 0.0
     start: float | None = None
     """For a cumulative series, the time that both sides count from."""
     half_width: float = 0.0
     infers_discrepancy: bool = False
-    evidence: float | None = None
-    """What an inferred `model_error` adds to the log likelihood."""
-    spread: float = 0.0
-    """The runs' largest sd."""
-    widening: float = 0.0
-    """A further drift, in `spread`s."""
+    discrepancy: Discrepancy | None = None
 
     is_picture = False
 
@@ -53,9 +49,17 @@ class SeriesObservationModel:
         cls, quantity: Series, readings: Readings, settings: SeriesObservation | ScalarObservation, infers: bool
     ) -> tuple[Self, np.ndarray]:
         """The model, and the observation as it measures it. For a range, `readings` holds its two ends."""
+        quantity = replace(quantity, bounds=UNBOUNDED)  # Noise may take a reading beyond them.
         times, values, start, half_width, length = readings.places, readings.values, None, 0.0, 0.0
+        if quantity.transform == "log" and (values <= 0).any():
+            raise InputError(
+                f"the observation has {values.min():g}, which has no logarithm. Leave that out, or remove "
+                f"quantities.{quantity.name}.transform."
+            )
         if isinstance(settings, ScalarObservation):
-            times, values, half_width = np.zeros(1), values.mean(keepdims=True), float(np.ptp(values)) / 2
+            ends = quantity.working(values)
+            times, half_width = np.zeros(1), float(np.ptp(ends)) / 2
+            values = quantity.physical(ends.mean(keepdims=True))
         else:
             length = settings.correlation or 0.0
         number, share = settings.sd_and_share
@@ -67,22 +71,25 @@ class SeriesObservationModel:
             steps = _cumulative_steps(readings.sd, share * np.abs(values), number)
         else:
             steps = factor * number + share * np.abs(values) if readings.sd is None else readings.sd
-        model = cls(quantity, Noise(times, steps, length, start is not None), None, start, half_width, infers)
-        stated = model._shape.sized(factor * settings.model_error) if settings.model_error else None
-        return replace(model, model_error=stated), values
+        noise = Noise(times, steps / quantity.slope(values), length, start is not None)
+        stated = factor * (settings.model_error or 0.0)
+        return cls(quantity, noise, stated, start, half_width, infers), quantity.working(values)
 
     def exactly(self) -> Self:
         """At the same times, without any error."""
         error = replace(self.error, steps=0 * self.error.steps)
-        return replace(self, error=error, model_error=None, half_width=0.0, infers_discrepancy=False)
+        return replace(self, error=error, model_error=0.0, half_width=0.0, infers_discrepancy=False)
 
     def measure(self, values: Tensor) -> Tensor:
+        return self._read(values if self.quantity.transform == "none" else values.log())
+
+    def _read(self, working: Tensor) -> Tensor:
         if (axis := self.quantity.time) is None:
-            return values.reshape(-1, 1)
+            return working.reshape(-1, 1)
         times = self.error.times if self.start is None else np.append(self.start, self.error.times)
-        places = torch.from_numpy(np.interp(times, axis, np.arange(len(axis)))).to(values)
+        places = torch.from_numpy(np.interp(times, axis, np.arange(len(axis)))).to(working)
         before = places.long()
-        read = torch.lerp(values[:, before], values[:, (before + 1).clamp(max=len(axis) - 1)], places - before)
+        read = torch.lerp(working[:, before], working[:, (before + 1).clamp(max=len(axis) - 1)], places - before)
         return read if self.start is None else read[:, 1:] - read[:, :1]
 
     def known_in(self, observations: np.ndarray) -> Self:
@@ -91,43 +98,67 @@ class SeriesObservationModel:
     def with_discrepancy(
         self, observations: np.ndarray, runs: RealRuns, published: bool, rng: np.random.Generator, workers: Workers
     ) -> Self:
-        def sized() -> tuple[float, ...]:
-            found, evidence = size_misfit(observations, values := runs.read(runs.indices), self._shape, self.error)
-            length, sd = (found.length, float(found.sd.max())) if found else (0.0, 0.0)
-            choice = f"an sd of {sd:.3g}, correlated over {length:.3g} years" if found else "none"
-            decided("model error", choice, f"it adds {evidence:.1f} to the log likelihood")
-            return length, sd, evidence, float(values.std(axis=0).max())
+        found = workers.once(lambda: self._inferred(observations, runs.read(runs.indices), rng), Discrepancy | None)
+        return replace(self, discrepancy=found)
 
-        length, sd, evidence, spread = workers.once(sized, tuple[float, ...])
-        own = replace(self._shape, length=length).sized(sd) if sd else None
-        return replace(self, model_error=own, evidence=evidence, spread=spread)
+    def _inferred(self, observations: np.ndarray, runs: np.ndarray, rng: np.random.Generator) -> Discrepancy | None:
+        times, weights, none = (
+            self.error.times,
+            self._in_units(observations.mean(axis=0)),
+            np.zeros((1, 2, len(LADDER))),
+        )
+        departures, stated = rng.permutation(runs)[:DEPARTURES] - runs.mean(axis=0), self.model_error
+        if self.quantity.time is None:  # One number shows no shape, so all of it is the fixed term.
+            none[0, 1, 0] = stated**2 / weights.sum()
+            return Discrepancy(none, departures, np.ones(1), 1.0, times)
+        if not (spread := np.sqrt((runs - runs[0]).var(axis=0).mean()) or stated):
+            decided("model error", "none", "the runs do not differ where it is observed")
+            return None
+        extent = times[-1] - (times[0] if self.start is None else self.start) or np.ptp(self.quantity.time) or 1.0
+        unsized = Discrepancy(none, departures, np.full(len(times), spread), float(extent), times, self.start)
+        sized = with_sizes(
+            unsized, of_series.likelihoods(unsized, observations, runs, self.error), stated, weights, rng
+        )
+        decided("model error", *sized.in_words(weights, self.quantity.units))
+        return sized
 
-    def widened(self, size: float) -> Self:
-        return replace(self, widening=size)
+    def _in_units(self, observed: np.ndarray) -> np.ndarray:
+        """(time,): weights for the mean of variances in the quantity's units; or, if they add up, for the last."""
+        if self.start is not None:
+            return np.asarray(np.arange(len(observed)) == len(observed) - 1, float)
+        return self.quantity.slope(self.quantity.physical(observed)) ** 2 / len(observed)
 
-    @property
-    def relative_errors(self) -> np.ndarray:
-        return np.array([self.widening])
+    def reality(
+        self, simulated: np.ndarray, departures: np.ndarray, observed: np.ndarray, rng: np.random.Generator | None
+    ) -> np.ndarray:
+        values, count = self.quantity.working(simulated), len(observed)
+        if self.discrepancy is None or self.discrepancy.is_zero:
+            return values
+        whole = self._also_on_the_axis(self.discrepancy, departures)
+        residuals, errors = observed - self._read(torch.from_numpy(values)).numpy(), np.zeros(whole.envelope.shape)
+        if self.half_width:  # The discrepancy and the noise together put the reading somewhere in the range.
+            sd = np.hypot(self.discrepancy.sd, self.error.sd)
+            low, high = (residuals + each for each in (-self.half_width, self.half_width))
+            residuals = sd * truncnorm.ppf(rng.random(low.shape) if rng else 0.5, low / sd, high / sd)
+        if rng:
+            errors = whole.added_to(torch.zeros(len(values), len(errors)).double(), torch_generator(rng)).numpy()
+            residuals = residuals - errors[:, :count] - self.error.draw(rng.standard_normal(residuals.shape))
+        readings, axis = np.split(np.arange(len(whole.envelope)), [count])
+        known = krige(whole, readings, residuals, lambda some: self.error.covariance(readings[:, None] == some), axis)
+        return np.asarray(values + (errors[..., count:] + known).reshape(values.shape))
 
-    @property
-    def shifts(self) -> np.ndarray:
-        return np.zeros(1)
-
-    def forecast_errors(self, shared: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """`shared` counts only after the last observed time. An inferred error goes on as it was."""
-        if (axis := self.quantity.time) is None:
-            return 0 * shared
-        last = min(int(np.searchsorted(axis, end := self.error.times[-1])), len(axis) - 1)
-        errors = np.where(np.arange(len(axis)) > last, shared - shared[:, last, None], 0)
-        later = axis > (-np.inf if self.start is None else self.start)
-        for each in self._own_errors if self.evidence is not None else ():
-            times = axis[later]
-            steps = np.ones(len(times)) if self.start is None else np.sqrt(np.diff(times, prepend=self.start))
-            on_axis = replace(each, times=times, steps=steps)
-            # The axis has other steps, so the size is matched at the period's end.
-            then = 1.0 if self.start is None else np.interp(end, np.r_[self.start, times], np.r_[0, on_axis.sd])
-            errors[:, later] += each.sd.max() / then * on_axis.draw(rng.standard_normal((len(shared), len(times))))
-        return errors
+    def _also_on_the_axis(self, discrepancy: Discrepancy, departures: np.ndarray) -> Discrepancy:
+        """At the observed times, and then at the quantity's own. A cumulative series has none before its start."""
+        axis = self.error.times if self.quantity.time is None else self.quantity.time
+        own, acts = departures.reshape(len(departures), -1), axis > (-np.inf if self.start is None else self.start)
+        if self.start is not None:
+            own = own - np.array([[np.interp(self.start, axis, each)] for each in own])
+        return replace(
+            discrepancy,
+            times=np.r_[self.error.times, axis],
+            departures=np.hstack([self._read(torch.from_numpy(departures)), own * acts]),
+            envelope=np.r_[discrepancy.envelope, discrepancy.envelope[0] * acts],
+        )
 
     def readings(self, values: Tensor, rng: torch.Generator | None = None) -> Tensor:
         if rng is None:
@@ -142,10 +173,9 @@ class SeriesObservationModel:
 
     def added_to(self, values: Tensor, rng: torch.Generator) -> Tensor:
         """Measured values as they might be observed."""
-        noise = np.zeros(values.shape)
-        for each in filter(None, (self.error, *self._own_errors)):
-            noise += each.draw(torch.randn(values.shape, generator=rng, dtype=torch.float64, device="cpu").numpy())
-        return values + torch.from_numpy(noise).to(values)
+        normals = torch.randn(values.shape, generator=rng, dtype=torch.float64, device="cpu").numpy()
+        noisy = values + torch.from_numpy(self.error.draw(normals)).to(values)
+        return self.discrepancy.added_to(noisy, rng) if self.discrepancy else noisy
 
     def fit_preprocessor(self, runs: RealRuns, settings: SiameseSettings) -> Arrays:
         # Not scaled, so that a range's reach is in the units of its feature.
@@ -161,41 +191,42 @@ class SeriesObservationModel:
         return novelty(torch.cat([self.added_to(clean, rng), within[None]]), clean, runs.blocks)
 
     def notes(self, observed: np.ndarray, prior: Arrays | None) -> dict[str, Any]:
-        notes = self.quantity.describe() | self.error_notes() | {"weight_kept": 1.0}
+        notes = self.quantity.describe() | self.error_notes(observed) | {"weight_kept": 1.0}
+        values = self.quantity.physical(observed)
         if self.half_width:
-            return notes | {"range": [float(observed[0]) - self.half_width, float(observed[0]) + self.half_width]}
+            return notes | {"range": self.quantity.physical(observed + self.half_width * np.array([-1, 1])).tolist()}
         if self.quantity.time is None:
-            return notes | {"value": float(observed[0])}
-        series = {"times": self.error.times, "values": observed, "sd": self.error.sd}
+            return notes | {"value": float(values[0])}
+        series = {"times": self.error.times, "values": values, "sd": self.sd(observed)}
         return notes | {name: each.tolist() for name, each in series.items()} | {"counted_from": self.start}
 
-    def error_notes(self) -> dict[str, Any]:
-        """Each sd is the largest over time."""
-        own, sds = self.model_error, [each.sd.max() for each in self._own_errors]
-        inferred = {} if self.evidence is None else {"reproduced": self.evidence < _EVIDENCE_FOR_MISFIT}
-        return inferred | {
-            "error_sd": float(self.error.sd.max()),
-            "misfit_sd": float(np.linalg.norm(sds)),
-            "misfit_years": own.length if own and self.quantity.time is not None else None,
+    def sd(self, observed: np.ndarray) -> np.ndarray:
+        """(time,): of the noise, in the quantity's units."""
+        return np.asarray(self.error.sd * self.quantity.slope(self.quantity.physical(observed)))
+
+    def error_notes(self, observed: np.ndarray) -> dict[str, Any]:
+        notes = {"error_sd": float(self.sd(observed).max()), "misfit_sd": self.model_error, "misfit_years": None}
+        if (found := self.discrepancy) is None or self.quantity.time is None:
+            return notes
+        notes |= {} if self.model_error else {"reproduced": not found.is_evident}
+        size, years = self.model_error or found.size(self._in_units(observed)), float(np.median(found.lengths))
+        return notes | {
+            "model_error": size,
+            "misfit_sd": size,
+            "misfit_years": years,
+            "misfit_evidence": found.evidence,
         }
 
     def fit_scores(self, observed: np.ndarray, averages: Arrays) -> dict[str, Any]:
         """How far the mean lies from the observation, or from its range."""
-        gaps = (
-            np.abs(self.measure(torch.from_numpy(averages["mean"][None]))[0].numpy() - observed) - self.half_width
-        ).clip(0)
+        mean = self.measure(torch.from_numpy(averages["mean"][None]))[0].numpy()
+        nearest = mean.clip(observed - self.half_width, observed + self.half_width)
+        gaps = np.abs(self.quantity.physical(mean) - self.quantity.physical(nearest))
         return {"unweighted": {"mae": float(gaps.mean()), "rmse": float(np.sqrt(np.square(gaps).mean()))}}
 
     @property
-    def _own_errors(self) -> list[Noise]:
-        found = [self.model_error] if self.model_error else []
-        if size := self.widening * self.spread:
-            found.append(replace(self._shape, length=_DRIFT * np.ptp(self.error.times)).sized(size))
-        return found
-
-    @property
     def _shape(self) -> Noise:
-        """A model error but for its size: alike at all times, or growing evenly with time."""
+        """An error but for its size: alike at all times, or growing evenly with time."""
         if self.start is None:
             return replace(self.error, steps=np.ones(len(self.error.times)))
         return replace(self.error, steps=np.sqrt(np.diff(self.error.times, prepend=self.start)))
@@ -239,6 +270,9 @@ class SeriesDisturbance:
 
     def apply(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         noisy = self.stated.added_to(torch.from_numpy(values[None]), torch_generator(rng))[0].numpy()
+        if size := self.stated.model_error:
+            own = self.stated._shape.sized(size).draw(rng.standard_normal((1, len(values))))[0]
+            noisy += own / self.stated.quantity.slope(self.stated.quantity.physical(values))
         return noisy + self.stated.half_width * rng.uniform(-1, 1)
 
     def notes(self) -> dict[str, Any]:

@@ -27,6 +27,9 @@ class Quantity(Protocol):
     def working(self, values: np.ndarray) -> np.ndarray:
         """On the scale that networks and scores work on."""
 
+    def physical(self, working: np.ndarray) -> np.ndarray:
+        """The inverse of that, within the values that it can take."""
+
     def summarise(self, draws: Iterable[np.ndarray]) -> Arrays:
         """Sums over draws that come in pieces. Such sums add up, and `averages` takes their total."""
 

@@ -34,7 +34,7 @@ def upgrade(
             return SamplerState(state.stages, inherited=len(state.stages)), {}, {}
     if network and "preprocessor/misfit" in fixed and isinstance(similarity, PublishedSimilarity):
         model = similarity.model
-        if isinstance(model, MapObservationModel) and model.misfit:
+        if isinstance(model, MapObservationModel) and model.discrepancy:
             similarity.model = as_released(model, similarity.observed, similarity.runs)
     return state, fixed, network
 

@@ -20,7 +20,7 @@ def as_released(model: MapObservationModel, observed: np.ndarray, runs: RealRuns
     """With equation 9's weights where the observation has ice, and elsewhere the share of the best runs without any."""
     mean, empty = best_of(model.quantity, runs, observed)
     weights = np.where(observed == 0, np.nan_to_num(empty), discrepancy_weights(observed, mean)).astype(np.float32)
-    return _Model(**vars(replace(model, weights=weights * model.weights, misfit=None)))
+    return _Model(**vars(replace(model, weights=weights * model.weights, discrepancy=None)))
 
 
 class _Model(MapObservationModel):

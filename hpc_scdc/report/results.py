@@ -13,6 +13,7 @@ from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.parameters.space import ParameterSpace
 
 Json = dict[str, Any]
+_TIMES_SHOWN = 4
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,16 @@ class Calibration:
         described = self.summary.get("forecasts", {})
         order = sorted(described, key=lambda name: (name in self.observations, described[name]["time"] is None))
         return {name: described[name] for name in order}
+
+    @cached_property
+    def exceedances(self) -> list[tuple[Any, ...]]:
+        """The quantity, threshold and time, with the prior's and the posterior's chance. A series has a few times."""
+        rows = []
+        for name, about in self.forecasts.items():
+            for each in about.get("thresholds", ()):
+                shown = np.unique(np.linspace(0, len(each["times"]) - 1, _TIMES_SHOWN + 1).round().astype(int)[1:])
+                rows += [(name, each["value"], *(each[k][n] for k in ("times", "prior", "posterior"))) for n in shown]
+        return rows
 
     def predicted(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """A forecast's draws (draw, ...) from the prior and the posterior."""

@@ -18,12 +18,11 @@ from scipy.stats import qmc
 from hpc_scdc import decisions
 from hpc_scdc.arrays import Arrays, as_arrays, from_arrays, numbered, unnest
 from hpc_scdc.errors import ScdcError
-from hpc_scdc.observations.discrepancy.shift import shift_errors
 from hpc_scdc.observations.measured import Models, OneOf, all_finite
 from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.quantities.runs import JointRuns, JointSource, Values
 from hpc_scdc.randomness import Purpose, generator
-from hpc_scdc.similarity.density import MEMBERS
+from hpc_scdc.similarity.density import MEMBERS, Density
 from hpc_scdc.similarity.encoders import Encoder, MapEncoder
 from hpc_scdc.similarity.head import Features, Head
 from hpc_scdc.similarity.pairs import PairMaker, Pairs
@@ -89,8 +88,21 @@ class SiameseLikelihood:
         return self.head.guide.log_density(self._inputs(theta), self.target, self.half_widths)
 
     def implausibility(self, theta: np.ndarray) -> np.ndarray:
-        """(row,): the largest gap of any summary from what the guide expects, in its sds."""
-        return self.head.guide.gaps(self._inputs(theta), self.target, self.half_widths).max(axis=1, initial=0)
+        """(row,): the largest gap of any summary from what is expected at `theta`, in its sds (Craig et al. 1997).
+
+        The expectation is like the guide's, but from the pairs that span the prior, with equal weights.
+        """
+        rows, steps = self.points.real & (self.points.stages <= 0), _HEAD_STEPS * self.settings.steps
+        inputs, folds, noisy = (
+            self._inputs(self.points.theta[rows]),
+            self.points.folds[rows],
+            self.summaries(rows)[:, 1:],
+        )
+        with decisions.recording(aloud=False):
+            expected = Density.fit(
+                inputs, noisy, folds, np.ones(len(folds)), steps, generator(self.seed, Purpose.SIAMESE)
+            )
+        return expected[0].gaps(self._inputs(theta), self.target, self.half_widths).max(axis=1, initial=0)
 
     def scouts(self) -> tuple[np.ndarray, np.ndarray]:
         theta = self.points.theta[first := self.points.stages == 0]
@@ -188,15 +200,8 @@ class SiameseLikelihood:
         self.target = self.encode({name: torch.as_tensor(self.observed[name][None]) for name in self.encoders})
 
     def _features(self, points: np.ndarray) -> dict[str, np.ndarray]:
-        """Each encoder's (point, draw, feature), with the discrepancy's shift in the noisy draws."""
-        features = {name: encoder.held_out(self.pairs[name][points]) for name, encoder in self.encoders.items()}
-        first = self.points.stages[points] <= 0
-        for number, (name, own) in enumerate(features.items()):
-            # Added to the values, it would teach the encoder to tell a sum of two runs from a run.
-            if first.any() and (sizes := self.encoders[name].model.shifts).any():
-                rng, noisy = generator(self.seed, Purpose.MISFIT, number, 1), own[:, 1:]
-                noisy += shift_errors(own[first, 0], sizes, len(own) * noisy.shape[1], rng).reshape(noisy.shape)
-        return features
+        """Each encoder's (point, draw, feature)."""
+        return {name: encoder.held_out(self.pairs[name][points]) for name, encoder in self.encoders.items()}
 
     def _maker(self) -> PairMaker:
         looks = {name: encoder.look for name, encoder in self.encoders.items()}

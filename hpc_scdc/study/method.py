@@ -145,6 +145,12 @@ class CalibrationSettings(Section):
         "takes one map, by default that of `[observation]`.",
     )
     particles: int = Field(1000, ge=10, le=1_000_000, description="Particles in a stage, and posterior draws (N).")
+    forecast_draws: int | None = Field(
+        None,
+        ge=10,
+        le=1_000_000,
+        description="Draws of each forecast; by default one a particle. More use each particle again, with new errors.",
+    )
     discrepancy: bool | None = Field(
         None,
         description="Infer the simulator's own error. By default true for a file, false for a run. "
@@ -195,7 +201,7 @@ class ValidationSettings(Section):
         None,
         ge=0,
         description="Sd of the disturbed targets' noise, in the field's units. By default the observation's "
-        "error, or a file's default error and margin if it has none.",
+        "error, or 5 % and a margin that is a cell off, if it has none.",
     )
     bias: float | None = Field(
         None, ge=0, description="Peak of their local bias, in the field's units; by default 20 % of a typical value."

@@ -143,8 +143,8 @@ class ObservationSettings(MapSettings, FileObserving):
         None,
         ge=0,
         le=20,
-        description="How many of the model's cells the ice margin may be off. By default 1 for a file with the "
-        "full discrepancy, unless `error` is 0; otherwise 0.",
+        description="How many of the model's cells the ice margin may be off in the observation. By default "
+        "0: a margin that the simulator misplaces is part of its model error.",
     )
     min_coverage: float = Field(
         0.5, ge=0, le=1, description="A model cell is unknown if less than this share of it is observed."
@@ -156,10 +156,8 @@ class ObservationSettings(MapSettings, FileObserving):
             raise ValueError("give both `x_column` and `y_column`, or neither")
         return self
 
-    def stated_error(self, doubts_margin: bool) -> StatedError:
-        margin = int(doubts_margin and self.file is not None and 0 not in (self.error, self.share))
-        margin = margin if self.margin is None else self.margin
-        return StatedError(*self.sd_and_share, self.correlation, margin, self.model_error or 0.0)
+    def stated_error(self) -> StatedError:
+        return StatedError(*self.sd_and_share, self.correlation, self.margin or 0, self.model_error or 0.0)
 
 
 class SeriesObservation(FileObserving):

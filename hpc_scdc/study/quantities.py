@@ -4,9 +4,9 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Discriminator, Field, Tag
+from pydantic import Discriminator, Field, Tag, field_validator, model_validator
 
 from hpc_scdc.errors import InputError
 from hpc_scdc.study.ensemble import RunMapSettings
@@ -16,6 +16,7 @@ from hpc_scdc.study.section import Section
 
 TAKEN_NAMES = ("run", "draw", "parameter", "parameters", "y", "x", "mapping", "error")
 """By other variables of the stored files."""
+_Bound = Annotated[float, Field(allow_inf_nan=True)]
 
 
 class MapQuantity(RunMapSettings):
@@ -42,11 +43,36 @@ class TabledQuantity(Section):
     sheet: Sheet = None
     fill_value: float | None = Field(None, description="A value that marks gaps but is not declared.")
     skip_bad_runs: bool = Field(False, description="Go on without the runs whose file cannot be read.")
+    transform: Literal["none", "log"] = Field(
+        "none", description="`log` emulates and compares logarithms, for positive values that span decades."
+    )
+    bounds: tuple[_Bound, _Bound] | None = Field(
+        None, description="The least and the most that it can be, such as `[0, inf]`. No draw leaves them."
+    )
+    thresholds: tuple[float, ...] = Field((), description="Values whose chance of being exceeded is reported.")
+
+    @field_validator("bounds")
+    @classmethod
+    def _check_bounds(cls, bounds: tuple[float, float] | None) -> tuple[float, float] | None:
+        if bounds and not bounds[0] < bounds[1]:
+            raise ValueError("give the lower bound first, and a larger one second")
+        return bounds
+
+    def emulator_keys(self) -> dict[str, Any]:
+        """Those that shape its emulator, where they are given. JSON has no infinity."""
+        keys = {"transform": self.transform} if self.transform != "none" else {}
+        return keys | ({"bounds": repr(self.bounds)} if self.bounds else {})
 
 
 class SeriesQuantity(TabledQuantity):
     kind: Literal["series"] = Field(description="What the quantity is.")
     observation: SeriesObservation | None = None
+
+    @model_validator(mode="after")
+    def _check_transform(self) -> Self:
+        if self.transform == "log" and self.observation and self.observation.cumulative:
+            raise ValueError("changes have no logarithm; remove `transform`, or the observation's `cumulative`")
+        return self
 
 
 class ScalarQuantity(TabledQuantity):
@@ -95,9 +121,14 @@ class Stated:
     def observation(self) -> Observing | None:
         return self.settings.observation
 
+    @property
+    def observation_key(self) -> str:
+        return "observation" if self.shorthand else f"quantities.{self.name}.observation"
+
     def reading_keys(self) -> dict[str, Any]:
         """Those that shape what is read of the runs, where they differ from their defaults."""
-        keys = self.settings.model_dump(mode="json", exclude={"observation", "transform"}, exclude_defaults=True)
+        later = {"observation", "transform", "bounds", "thresholds"}
+        keys = self.settings.model_dump(mode="json", exclude=later, exclude_defaults=True)
         return keys if self.settings.fill_value is None else keys | {"fill_value": repr(self.settings.fill_value)}
 
     def worded(self, text: str) -> str:

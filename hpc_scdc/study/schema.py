@@ -189,12 +189,10 @@ class Study(Section):
             return False
         return observation.run is None if wanted is None else wanted
 
-    def map_error(self, stated: Stated, points: bool = False) -> StatedError:
+    def map_error(self, stated: Stated) -> StatedError:
         if not isinstance(stated.observation, ObservationSettings):
             return StatedError()
-        has_margin = not (points or self.map_keys(stated).signed)
-        full = self.infers_error(stated) and self.calibration.discrepancy_rule == "full"
-        error = stated.observation.stated_error(full and has_margin)
+        error = stated.observation.stated_error()
         if self.preset == "paper" and stated.observation.error is None:  # The paper adds no noise to anything.
             error = replace(error, share=0.0)
         return replace(error, margin=0) if self.map_keys(stated).signed else error

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from hpc_scdc.diagnostics.warnings import Keys
 from hpc_scdc.emulators.trained import Emulated
 from hpc_scdc.ensemble.store import Ensemble
 from hpc_scdc.ensemble.stream import thinned
@@ -27,7 +28,7 @@ from hpc_scdc.quantities.map.thinning import Thinning
 from hpc_scdc.quantities.runs import JointRuns
 from hpc_scdc.study import Study
 from hpc_scdc.study.method import ValidationSettings
-from hpc_scdc.study.observation import ObservationSettings, ScalarObservation, SeriesObservation, StatedError
+from hpc_scdc.study.observation import ScalarObservation, SeriesObservation, StatedError
 from hpc_scdc.workers import RUNS_AT_ONCE
 from hpc_scdc.workflow.results.emulator import read_emulator
 from hpc_scdc.workflow.steps import train
@@ -60,8 +61,11 @@ class TrainedStudy:
     def problem(self) -> Problem:
         study, space = self.study, self.ensemble.space
         parts = {name: self._part(name) for name in self.emulator.parts}
+        pairs = paired(study, self.ensemble, study.stated_quantities)
+        series = {each.name: each.series() for each in pairs if not isinstance(each.stored.quantity, Map)}
+        more_runs = "raise simulator.runs" if study.simulator else "add runs near the posterior to ensemble.table"
         return Problem(
-            {name: part.quantity for name, part in parts.items()},
+            {name: part.quantity for name, part in parts.items()} | series,
             replace(self.emulator, parts=parts).joint,
             self.runs(self.split.seen, self.thinnings),
             Prior.of(space, study.parameters),
@@ -70,6 +74,7 @@ class TrainedStudy:
             study.seed,
             space.to_unit(self.ensemble.absent_parameters),
             self.emulator.chance,
+            Keys({each.name: each.stated.observation_key for each in pairs}, more_runs),
         )
 
     def runs(self, places: np.ndarray, thinnings: Mapping[str, Thinning]) -> JointRuns:
@@ -123,28 +128,26 @@ class TrainedStudy:
         assert isinstance(part.quantity, Map)
         observation = self._observation(own) if getattr(own.stated.observation, "file", None) else None
         model = replace(self._map_model(own, observation), infers_discrepancy=infers)
-        like_a_file = ObservationSettings.model_validate({"file": "any"}).stated_error(
-            infers and study.calibration.discrepancy_rule == "full"
-        )
+        margin = int(infers and study.calibration.discrepancy_rule == "full")
         # The sizes under [validation] are in the first map's units.
         settings = study.validation if own.stored is self.ensemble.first else ValidationSettings.model_validate({})
         points = observation if observation and observation.points is not None else None
         exact = MapObservationModel.of(
             part.quantity, part.known, StatedError(), False, points and replace(points, error_map=None)
         )
-        return exact, MapDisturbance.of(model, like_a_file, settings, some_runs)
+        return exact, MapDisturbance.of(model, margin, settings, some_runs)
 
     def _map_model(self, own: StudyQuantity, observation: Observation | None) -> MapObservationModel:
         part, stated = self._part(own.name), own.stated
         assert isinstance(part.quantity, Map)
-        error = self.study.map_error(stated, points=observation is not None and observation.points is not None)
+        error = self.study.map_error(stated)
         with stated.named():
             return MapObservationModel.of(
                 part.quantity, part.known, error, self.study.infers_error(stated), observation
             )
 
     def _series_model(self, own: StudyQuantity) -> tuple[SeriesObservationModel, np.ndarray]:
-        quantity, settings, readings = own.stored.quantity, own.stated.observation, own.readings()
-        assert not isinstance(quantity, Map) and isinstance(settings, SeriesObservation | ScalarObservation)
+        quantity, settings, readings = own.series(), own.stated.observation, own.readings()
+        assert isinstance(settings, SeriesObservation | ScalarObservation)
         with own.stated.named():
             return SeriesObservationModel.of(quantity, readings, settings, self.study.infers_error(own.stated))

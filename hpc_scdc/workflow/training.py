@@ -33,6 +33,7 @@ from hpc_scdc.quantities.kinds import AnyQuantity
 from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.quantities.map.thinning import Thinning, thinning_for
 from hpc_scdc.quantities.runs import JointRuns, Read
+from hpc_scdc.quantities.series.kind import Series
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.released import emulators as released
 from hpc_scdc.released.sampling import ReleasedJoint
@@ -92,6 +93,8 @@ class _Training:
             if isinstance(quantity, Map):
                 quantity = replace(quantity, transform=study.map_keys(each.stated).transform)
                 maps[each.name] = _Map(each.stated, own, thinning_for(quantity.shape, study.emulator), each.stored.read)
+            else:
+                quantity = each.series()
             quantities[each.name] = quantity
         readers = {**runs.readers, **{name: thinned(each.read_whole, each.thinning) for name, each in maps.items()}}
         given = split.seen, study.emulator, study.training, study.seed, scratch, device
@@ -133,7 +136,9 @@ class _Training:
             with decisions.about(name):
                 runs = self.runs[self.seen].only({name: self.runs.readers[name]})
                 runs = runs.at_most(most or series.MOST_RUNS, self.space, rng, "runs", "emulator.process_runs")
-                return series.SeriesEmulator.fit(runs.of(name), self.space, rng)
+                quantity = self.quantities[name]
+                assert isinstance(quantity, Series)
+                return series.SeriesEmulator.fit(runs.of(name), self.space, rng, quantity)
 
         fitted = KeptWork("train", self.scratch, world, "numbers").map(fit, len(names), series.SeriesEmulator)
         return {

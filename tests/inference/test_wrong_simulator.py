@@ -31,7 +31,7 @@ def two_values(first, second, error=0.02):
     return hpc_scdc.calibrate_function(simulate, RANGES, observed, overrides=SMALL | INFER | stated)
 
 
-def test_values_that_disagree_are_named_and_not_widened():
+def test_values_that_disagree_are_named():
     found = two_values(0.3, 0.7)
     check = found.summary["self_check"]
     assert {each["quantity"]: each["conflicts"] for each in check["parts"]} == {
@@ -39,20 +39,20 @@ def test_values_that_disagree_are_named_and_not_widened():
         "two": True,
         "other": False,
     }
-    assert not check["widened"] and ": one; two." in codes(found)["conflict_remains"]
+    assert not check["resolved"] and ": one; two." in codes(found)["conflict_remains"]
     assert check["parts"][0]["intervals"]["a"] == pytest.approx([0.3 - 1.645 * 0.02, 0.3 + 1.645 * 0.02], abs=0.015)
     assert found.summary["history_matching"]["not_ruled_out"] == 0
 
 
 def test_values_that_agree_raise_nothing_and_history_matching_keeps_three_sds():
     found = two_values(0.49, 0.51, 0.05)
-    assert not codes(found).keys() & {"conflict_remains", "observations_conflict"}
+    assert "conflict_remains" not in codes(found)
     matching = found.summary["history_matching"]
     assert matching["not_ruled_out"] == pytest.approx((0.3 - 0.02) * 0.3, rel=0.3)
     assert matching["ranges"]["b"] == pytest.approx([0.35, 0.65], abs=0.03)
 
 
-def test_a_map_that_only_a_value_shows_to_be_wrong_is_widened_until_they_agree():
+def test_a_map_that_only_a_value_shows_to_be_wrong_is_named_and_a_stated_error_settles_it():
     def simulate(p, rng):
         return {"map": field(p["a"], p["b"]), "gauge": p["a"], "future": 10 * p["b"]}
 
@@ -61,22 +61,22 @@ def test_a_map_that_only_a_value_shows_to_be_wrong_is_widened_until_they_agree()
     observed["gauge"] = 0.4
     stated = {"quantities.map.observation.error": 10, "quantities.map.observation.correlation": 0}
     stated |= {"quantities.map.observation.margin": 0, "quantities.gauge.observation.error": 0.02}
-    trusting, checked = (
-        hpc_scdc.calibrate_function(simulate, RANGES, observed, overrides=SMALL | stated | own) for own in ({}, INFER)
-    )
-    assert trusting.summary["self_check"] is None and trusting.draws["a"].quantile(0.05) > 0.6
-    check = checked.summary["self_check"]
-    assert check["widened"] == ["map"] and check["resolved"] and "gauge" in codes(checked)["observations_conflict"]
-    assert checked.draws["a"].quantile(0.01) < 0.4 < checked.draws["a"].quantile(0.99) < 0.55
-    assert check["wider"]["b"] == pytest.approx(checked.draws["b"].std() / trusting.draws["b"].std(), rel=0.5)
+    checked = hpc_scdc.calibrate_function(simulate, RANGES, observed, overrides=SMALL | stated | INFER)
+    assert "gauge" in (advice := codes(checked)["conflict_remains"]) and checked.draws["a"].quantile(0.05) > 0.6
+    assert "quantities.gauge.observation.model_error" in advice
+    stated["quantities.map.observation.model_error"] = 0.3 * np.sqrt(np.square(PATTERNS[0]).mean())
+    settled = hpc_scdc.calibrate_function(simulate, RANGES, observed, overrides=SMALL | stated | INFER)
+    assert "conflict_remains" not in codes(settled)
+    assert settled.draws["a"].quantile(0.01) < 0.4 < settled.draws["a"].quantile(0.99) < 0.55
     # The simulator gives exactly 10 b, and the runs' sd of that is 10 / sqrt(12).
-    assert trusting.predictions["future"].values == pytest.approx(10 * trusting.draws["b"].values, abs=1e-4)
+    for found in (checked, settled):
+        assert found.predictions["future_simulator"].values == pytest.approx(10 * found.draws["b"].values, abs=1e-4)
     # No observation shows the forecast's error. But the map is wrong by 0.3 of `a`, and a simulator that is as wrong
     # about `b` would put the real future 3 away from 10 b = 5. That must not be ruled out by the three-sigma rule.
-    for found, plausible in ((trusting, False), (checked, True)):
+    for found, plausible in ((checked, False), (settled, True)):
         future = found.predictions["future"].values
         assert all(abs(real - future.mean()) < 3 * future.std() for real in (2, 8)) == plausible
-    assert checked.predictions["future"].std() < 2 * 10 / 12**0.5
+    assert settled.predictions["future"].std() < 2 * 10 / 12**0.5
 
 
 def test_periods_that_disagree_are_named():
@@ -101,22 +101,26 @@ def test_a_parameter_that_makes_up_for_a_misfit_at_its_bound_is_named():
     assert "model_error" in codes(found) and codes(found)["bound_hides_model_error"].startswith("a: ")
 
 
-def test_a_series_inferred_error_goes_on_into_its_forecast():
+def test_a_series_forecast_passes_through_its_observation_and_then_errs_as_it_did():
     times, rng = np.arange(120.0), np.random.default_rng(0)
     observed = np.where(times < 80, 0.5 * times + np.cumsum(rng.normal(0, 2, 120)), np.nan)
     stated = {"quantities.s.observation.error": 0.01, "quantities.s.observation.cumulative": True}
     found = hpc_scdc.calibrate_function(
         lambda p, rng: {"s": p["a"] * times}, RANGES, {"s": observed}, overrides=SMALL | INFER | stated
     )
-    added = found.predictions["s"].values - found.draws["a"].values[:, None] * times
-    assert "model_error" in codes(found)
+    real, about = found.predictions["s"].values, found.summary["forecasts"]["s"]
+    added = real - found.predictions["s_simulator"].values
+    assert np.abs(real[:, :80] - (observed[:80] - observed[0])).max() < 0.5
     assert (added[:, -1] - added[:, 79]).std() == pytest.approx(2 * 40**0.5, rel=0.35)
+    assert "raise quantities.s.observation.error" in codes(found)["model_error"]
+    assert about["variance"]["model_error"] > 0.5 and "quantities.s.observation.model_error" in about["advice"]
 
 
 def test_a_visible_error_leaves_room_for_one_that_looks_like_a_parameter():
-    # No parameter gives the ripples. The rest of the error is exactly an effect of `a`, of 0.4 prior sds.
-    ripples = 60 * np.sin(X / 0.7) * PATTERNS[1] / 300
-    observed = field(0.5 + 0.4 / 12**0.5, 0.5) + ripples + np.random.default_rng(0).normal(0, 5, Y.shape)
+    # The real `a` differs from place to place, at three scales. Its mean is off by 0.4 prior sds, which cannot be seen.
+    local = 0.4 * (np.sin(X / 0.7 + Y) + np.sin(X / 2 - Y / 1.5) + np.cos(Y / 2.5))
+    local += 0.4 - np.average(local, weights=PATTERNS[0] ** 2)
+    observed = field(0.5 + local / 12**0.5, 0.5) + np.random.default_rng(0).normal(0, 5, Y.shape)
     stated = {"observation.error": 5, "observation.correlation": 0, "observation.margin": 0}
     found = hpc_scdc.calibrate_function(
         lambda p, rng: field(p["a"], p["b"]), RANGES, observed, overrides=SMALL | INFER | stated

@@ -76,7 +76,12 @@ def test_the_formats_page_has_every_version():
 def test_the_results_page_has_every_warning():
     source = "".join(
         (ROOT / "hpc_scdc" / name).read_text()
-        for name in ("diagnostics/warnings.py", "forecast/summary.py", "forecast/run_weights.py")
+        for name in (
+            "diagnostics/warnings.py",
+            "forecast/summary.py",
+            "forecast/variance.py",
+            "forecast/run_weights.py",
+        )
     )
     codes = re.findall(r'(?:yield (?:from \()?(?:\(\s*)?|"code": )"(\w+)"', source)
     assert set(re.findall(r"^\| `(\w+)` \|", text("results.md").partition("## Warnings")[2], re.MULTILINE)) == set(

@@ -136,7 +136,7 @@ def test_the_guide_leaves_what_it_promises(walked):
 def assert_only_model_error(gaps, spread, folder):
     """A hundred draws of a size, times a normal number, times a run's departure of sd `spread`.
 
-    Their mean is right to three standard errors. Where the posterior holds all the error, the sizes are 0.
+    Their mean is right to three standard errors.
     """
     sizes = np.array(json.loads((folder / "summary.json").read_text())["relative_errors"])
     error = spread * np.sqrt(np.mean(sizes**2) / len(gaps))

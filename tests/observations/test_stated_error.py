@@ -12,11 +12,10 @@ FILE = {"observation.file": "observed.nc"}
 @pytest.mark.parametrize(
     ("keys", "sd", "share", "margin"),
     [
-        (FILE, 0, 0.05, 1),
-        (FILE | {"observation.error": 30}, 30, 0, 1),
+        (FILE, 0, 0.05, 0),
+        (FILE | {"observation.error": 30}, 30, 0, 0),
         (FILE | {"observation.error": "10%", "observation.margin": 3}, 0, 0.1, 3),
         (FILE | {"observation.error": 0}, 0, 0, 0),
-        (FILE | {"calibration.discrepancy": False}, 0, 0.05, 0),
         (FILE | {"preset": "paper"}, 0, 0, 0),
         ({"observation.run": 7}, 0, 0, 0),
         ({"observation.run": 7, "observation.margin": 1}, 0, 0, 1),

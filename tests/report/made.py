@@ -55,7 +55,7 @@ def calibration(quantities, observed, units=""):
         "run_weights": {"runs": 80, "effective_size": 3.25, "largest": 0.5, "warnings": [{"message": "Too few runs."}]},
         "stages": [stage | {"power": 1, "distance": None, "allowed": None}],
     } | {"warnings": [], "converged": True, "proposals": 400, "particles": 201, "effective_sample_size": 150}
-    predictions = predictions_dataset(quantities, before, after)
+    predictions = predictions_dataset(quantities, {"prior": before, "posterior": after, "simulator": after})
     return Calibration(summary, Prior(SPACE), theta, [(theta, np.ones(201))], {}, predictions)
 
 

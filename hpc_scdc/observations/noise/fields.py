@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 import torch
 from scipy.optimize import nnls
+from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 from torch import Tensor
 from torch.nn import functional
@@ -104,8 +105,6 @@ class ObservationError:
     """The correlation length along y and x, in cells."""
     margin: int = 0
     """How many cells the ice margin may be off."""
-    model_sd: float = 0.0
-    """The simulator's own error, if it is stated. It has the same correlation."""
     averaging: np.ndarray | float = 1.0
     """(y, x): what is left of the error in the mean of a cell's points."""
     signed: bool = False
@@ -115,7 +114,7 @@ class ObservationError:
         sd = error.sd if observation is None or observation.error_map is None else np.nan_to_num(observation.error_map)
         lengths = in_cells(error.correlation, _DEFAULT_LENGTH, quantity)
         margin = math.ceil(error.margin / quantity.stride)
-        stated = cls(sd, error.share, lengths, margin, error.model_error, signed=quantity.signed)
+        stated = cls(sd, error.share, lengths, margin, signed=quantity.signed)
         if observation is None or observation.points is None or error.correlation:
             return stated
         return replace(stated, lengths=(0.0, 0.0), averaging=observation.points.clip(min=1) ** np.float32(-0.5))
@@ -126,7 +125,7 @@ class ObservationError:
 
     @property
     def _noisy(self) -> bool:
-        return bool(self.share or np.any(self.sd) or self.model_sd)
+        return bool(self.share or np.any(self.sd))
 
     def added_to(self, fields: Tensor, rng: torch.Generator) -> Tensor:
         """Fields (field, y, x) in physical units, as they might be observed. The noise leaves no ice as it is."""
@@ -138,11 +137,19 @@ class ObservationError:
         noise = rough_fields(len(fields), (fields.shape[1], fields.shape[2]), self.lengths, rng).to(fields)
         own, averaging = (torch.as_tensor(each).to(fields) for each in (self.sd, self.averaging))
         sd = (self.share * fields.abs() if self.share else own) * averaging
-        if self.model_sd:
-            sd = (sd.square() + self.model_sd**2).sqrt()
         if self.signed:
             return noise.mul_(sd).add_(fields)
         return noise.mul_(sd * fields.sign()).add_(fields).clamp_(min=0)
+
+    def sd_at(self, observed: np.ndarray) -> np.ndarray:
+        """(y, x): of the noise, where the field is like `observed`."""
+        sd = (self.share * np.abs(observed) if self.share else self.sd) * self.averaging
+        return np.asarray(sd * ((observed != 0) | self.signed))
+
+    def correlations(self, cells: np.ndarray) -> np.ndarray:
+        """(cell, cell): of the noise, between `cells` (cell, axis)."""
+        scaled = cells / np.maximum(self.lengths, 1e-3)
+        return np.asarray(np.exp(-cdist(scaled, scaled)))
 
 
 @cache

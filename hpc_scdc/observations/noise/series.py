@@ -35,11 +35,10 @@ class Noise:
             shared[step] = kept * (shared[step - 1] + self.steps[step - 1])
         return np.sqrt(np.cumsum(self.steps * (self.steps + 2 * shared)))
 
-    def covariance(self, kept: np.ndarray) -> np.ndarray:
-        """Between the values at the ascending places `kept`."""
-        # The transpose of `draw`, applied to those values: linear in the times for each of them.
-        places = np.arange(len(self.steps))[:, None]
-        loads = self.steps[:, None] * ((places <= kept) if self.cumulative else (places == kept))
+    def covariance(self, weights: np.ndarray) -> np.ndarray:
+        """(sum, sum): between some sums of the values, whose `weights` are (time, sum)."""
+        # The transpose of `draw`, applied to those sums: linear in the times for each of them.
+        loads = self.steps[:, None] * (weights[::-1].cumsum(axis=0)[::-1] if self.cumulative else weights)
         for step, share in reversed(list(enumerate(self._kept if self.length else (), 1))):
             loads[step - 1] += share * loads[step]
             loads[step] *= (1 - share**2) ** 0.5

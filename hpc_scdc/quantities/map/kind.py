@@ -74,6 +74,15 @@ class Map:
     def working(self, values: Fields) -> Fields:
         return to_working(values, self.transform, self.signed, self.log_unit)
 
+    def physical(self, working: np.ndarray) -> np.ndarray:
+        """The inverse of `working`. What lies below no ice is no ice."""
+        working = working if self.signed else working.clip(min=0)
+        return working if self.transform == "none" else self.log_unit * np.copysign(np.expm1(np.abs(working)), working)
+
+    def slope(self, values: np.ndarray) -> np.ndarray:
+        """The change of physical `values` for a unit on the working scale."""
+        return np.ones(values.shape) if self.transform == "none" else np.abs(values) + self.log_unit
+
     def summarise(self, draws: Iterable[np.ndarray]) -> Arrays:
         """The draws may be of some cells only."""
         sums, count = np.zeros(()), 0

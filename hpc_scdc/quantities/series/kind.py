@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from hpc_scdc.arrays import Arrays
 from hpc_scdc.quantities.scores import draw_sums
+from hpc_scdc.study.quantities import TabledQuantity
 
 if TYPE_CHECKING:
     import xarray as xr
 
 TIME_ATTRIBUTES = {"units": "years", "long_name": "time"}
+UNBOUNDED = (-np.inf, np.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +27,10 @@ class Series:
     units: str
     time: np.ndarray | None = None
     """Ascending, in years; None for a scalar."""
+    transform: Literal["none", "log"] = "none"
+    bounds: tuple[float, float] = UNBOUNDED
+    thresholds: tuple[float, ...] = ()
+    """The values whose chance of being exceeded is reported."""
 
     is_forecast = True
     dtype = np.dtype("<f8")
@@ -37,8 +43,28 @@ class Series:
     def shape(self) -> tuple[int, ...]:
         return () if self.time is None else self.time.shape
 
+    def as_stated(self, keys: TabledQuantity) -> Series:
+        """With those of the study's keys that an ensemble does not store."""
+        return replace(self, transform=keys.transform, bounds=keys.bounds or UNBOUNDED, thresholds=keys.thresholds)
+
     def working(self, values: np.ndarray) -> np.ndarray:
-        return values
+        return values if self.transform == "none" else np.log(values)
+
+    def physical(self, working: np.ndarray) -> np.ndarray:
+        """The inverse of `working`, within the bounds."""
+        return np.asarray((working if self.transform == "none" else np.exp(working)).clip(*self.bounds))
+
+    def slope(self, values: np.ndarray) -> np.ndarray:
+        """The change of physical `values` for a unit on the working scale."""
+        return np.ones(values.shape) if self.transform == "none" else values
+
+    def fault(self, values: np.ndarray) -> str:
+        """Why some of a simulator's `values` cannot be, with the mend; or nothing."""
+        if self.transform == "log" and (values <= 0).any():
+            return f"{np.nanmin(values):g}, which has no logarithm. Remove quantities.{self.name}.transform."
+        if (beyond := values[(values < self.bounds[0]) | (values > self.bounds[1])]).size:
+            return f"{beyond[0]:g}, which lies outside its bounds. Widen quantities.{self.name}.bounds."
+        return ""
 
     def summarise(self, draws: Iterable[np.ndarray]) -> Arrays:
         values = np.concatenate(list(draws))
@@ -75,21 +101,29 @@ class Series:
         return f"{span}, in {self.units}" if self.units else span
 
     def describe(self) -> dict[str, Any]:
-        return {"variable": self.name, "units": self.units, "time": None if self.time is None else float(self.time[-1])}
+        last = None if self.time is None else float(self.time[-1])
+        return {"variable": self.name, "units": self.units, "time": last}
 
     def to_json(self) -> dict[str, Any]:
         return self.describe() | {"time": None if self.time is None else self.time.tolist()}
 
 
-def predictions_dataset(quantities: Iterable[Series], prior: Arrays, posterior: Arrays) -> xr.Dataset:
-    """Draws (draw, ...) by name. All series share one axis, and are NaN at the times that are not their own."""
+_CASES = {
+    "posterior": ("", "given the observations"),
+    "simulator": ("_simulator", "as the simulator would give it, at the same draws"),
+    "prior": ("_prior", "under the prior"),
+}
+
+
+def predictions_dataset(quantities: Sequence[Series], cases: Mapping[str, Arrays]) -> xr.Dataset:
+    """Each case's draws (draw, ...) by name. All series share one axis, and are NaN at times that are not their own."""
     import xarray as xr
 
-    parts = []
-    for each in quantities:
-        parts.append(each.variable(("draw",), posterior[each.name], f"{each.name} given the observations"))
-        before = each.variable(("draw",), prior[each.name], f"{each.name} under the prior")
-        parts.append(before.rename({each.name: f"{each.name}_prior"}))
+    parts = [
+        each.variable(("draw",), cases[case][each.name], f"{each.name} {text}").rename({each.name: each.name + suffix})
+        for case, (suffix, text) in _CASES.items()  # A quantity's own name comes first, and so keeps its place.
+        for each in quantities
+    ]
     merged = xr.merge(parts, compat="override", join="outer")
     merged.attrs = {"Conventions": "CF-1.8"}
     return merged.assign_coords(draw=np.arange(merged.sizes["draw"]))

@@ -15,7 +15,7 @@ from hpc_scdc.quantities.series.readings import observed_readings
 from hpc_scdc.report.sketch import Curves
 from hpc_scdc.study import Study
 from hpc_scdc.study.observation import ScalarObservation, SeriesObservation
-from hpc_scdc.study.quantities import Stated
+from hpc_scdc.study.quantities import Stated, TabledQuantity
 from hpc_scdc.workflow.checking.findings import Findings, among_runs, amount, join_lines, model_error, show
 from hpc_scdc.workflow.costs.memory import Size
 
@@ -38,6 +38,9 @@ class SeriesCheck:
         last = runs.values.reshape(len(runs.rows), -1)[:, -1]
         gave = {row: amount(value, runs.units) + when for row, value in zip(runs.rows.tolist(), last, strict=True)}
         show("Join", join_lines(design, gave))
+        assert isinstance(self.stated.settings, TabledQuantity)
+        if fault := Series(self.stated.name, runs.units).as_stated(self.stated.settings).fault(runs.values):
+            raise InputError(f"a run has {fault}")
         if runs.time is None:
             lines = [f"{units}; {_spread(runs.values)}"]
         else:

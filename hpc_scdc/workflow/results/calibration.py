@@ -13,6 +13,7 @@ from hpc_scdc.arrays import Arrays
 from hpc_scdc.diagnostics.posterior import in_words
 from hpc_scdc.emulators.series import SeriesEmulator
 from hpc_scdc.forecast.predictions import Forecast
+from hpc_scdc.forecast.reality import Reality
 from hpc_scdc.forecast.run_weights import describe_weights
 from hpc_scdc.inference.calibration import Calibration, Emulated
 from hpc_scdc.inference.stages import SamplerState
@@ -31,6 +32,8 @@ from hpc_scdc.workflow.problem import TrainedStudy
 from hpc_scdc.workflow.results.posterior import IMPLAUSIBILITY, PREDICTIONS, RUN_WEIGHTS, write_posterior
 from hpc_scdc.workflow.steps.observe import paired
 
+_FORECASTS = {"forecast_low": 0.05, "forecast_median": 0.5, "forecast_high": 0.95}
+
 
 def write_results(
     folder: Path,
@@ -45,20 +48,18 @@ def write_results(
     write_stages(folder / "stages.h5", found.state, ensemble.space)
     write_posterior(folder, found.draws, found.problem.prior)
     write_csv(folder / RUN_WEIGHTS, pd.DataFrame({"id": ensemble.ids, "weight": weights}))
-    if matched := found.implausibility():
+    if matched := found.implausibility:
         table = pd.concat([ensemble.space.table(matched[0]), pd.Series(matched[1], name="implausibility")], axis=1)
         write_csv(folder / IMPLAUSIBILITY, table)
     series = [each.quantity for each in parts.values() if isinstance(each.quantity, Series)]
     if series:
-        write_netcdf(
-            folder / PREDICTIONS, "predictions", predictions_dataset(series, forecast.prior, forecast.posterior)
-        )
+        write_netcdf(folder / PREDICTIONS, "predictions", predictions_dataset(series, forecast.cases))
 
     truth = None if run is None else ensemble.space.to_unit(ensemble.parameters[run])
     truths = {
         n: a.read([run])[0]
         for n, a in ensemble.arrays.items()
-        if run is not None and a.present[run] and n in forecast.posterior
+        if run is not None and a.present[run] and n in forecast.simulator
     }
     emulators = {name: each.model for name, each in parts.items() if isinstance(each.model, SeriesEmulator)}
     summary = forecast.summary(found.summary(truth, emulated | forecast.averages()), emulators, truths)
@@ -95,16 +96,20 @@ def _write_fields(
         if whole.stencil is not None:
             read = replace(model, stencil=whole.stencil).measure(torch.from_numpy(posterior["mean"][None]))[0].numpy()
             extra["mean_at_points"] = (read + 0 * observed, None, "the posterior mean at each cell's points")
-        if model.misfit:
+        if (discrepancy := model.discrepancy) and discrepancy.surprise is not None:
             icy = np.where(np.isfinite(observed), (observed != 0) | quantity.signed, np.nan)
             units = None if quantity.transform == "none" else "1"
             extra["model_error"] = (
-                thinning.filled(model.misfit.sd) * icy,
+                thinning.filled(discrepancy.sd) * icy,
                 units,
                 "sd of the simulator's error, on the working scale",
             )
             text = "what no parameters explain of the observation, in sds of what they leave of an unseen run"
-            extra["unexplained"] = (thinning.filled(model.misfit.surprise) + 0 * observed, "1", text)
+            extra["unexplained"] = (thinning.filled(discrepancy.surprise) + 0 * observed, "1", text)
+            ends = Reality.of(found, [quantity.name]).map_quantiles(quantity.name, list(_FORECASTS.values()))
+            for (key, share), each in zip(_FORECASTS.items(), ends, strict=True):
+                values = quantity.physical(posterior["working"] + thinning.filled(each))
+                extra[key] = (values, None, f"the {100 * share:g} % quantile of the simulator plus its error")
     fields: dict[str, tuple[Any, str | None, str]] = {
         "observation": (observed, None, "the observation on the model grid"),
         "posterior_mean": (posterior["mean"], None, "mean of fields emulated from the posterior"),
@@ -154,6 +159,7 @@ def write_summary(path: Path, summary: dict[str, Any]) -> None:
         when = "" if each["time"] is None else f" at {each['time']:g}"
         before = "{:.4g} to {:.4g}".format(*each["prior"]["intervals"]["90"])
         log(f"  forecast of {name}{when}: {in_words(each['posterior'] | each)}; before, {before}")
+        log(f"    its variance: {', '.join(f'{part} {share:.0%}' for part, share in each['variance'].items())}")
     if matching := summary["history_matching"]:
         log(f"  history matching leaves {100 * matching['not_ruled_out']:.3g} % of the prior")
     weights = summary["run_weights"]

@@ -21,6 +21,7 @@ from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.quantities.kinds import from_json
 from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.quantities.map.thinning import Thinning
+from hpc_scdc.quantities.series.kind import UNBOUNDED
 from hpc_scdc.released import emulators as released
 from hpc_scdc.released.sampling import ReleasedJoint, ReleasedSeries
 from hpc_scdc.storage.arrays import checksum, read_arrays, write_arrays
@@ -65,6 +66,8 @@ def restored(arrays: Arrays, entry: dict[str, Any], device: torch.device, earlie
         series = (
             from_arrays(ReleasedSeries, released.series(arrays)) if earlier else from_arrays(SeriesEmulator, arrays)
         )
+        bounds = UNBOUNDED if series.bounds is None else tuple(series.bounds.tolist())
+        quantity = replace(quantity, transform="none" if series.power else "log", bounds=bounds)
         return Emulated(quantity, series, known, entry["training"])
     arrays = released.one_map(arrays, notes) if earlier else arrays
     model, thinning = MapEmulator.restore(arrays, notes, device), Thinning(quantity.shape, notes.get("stride", 1))

@@ -5,6 +5,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from hpc_scdc.parallel.world import World
 from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.parameters.space import ParameterSpace
@@ -16,6 +18,7 @@ from hpc_scdc.workflow.steps import train
 from hpc_scdc.workflow.steps.observe import ensure_observations, map_files, observation_inputs
 
 OUTPUTS = ("stages.h5", "posterior.csv", "posterior.nc", "summary.json")
+_NOT_OF_THE_METHOD = {"name", "checkpoint_seconds", "quantities", "forecast_draws"}
 
 
 def method_settings(study: Study) -> dict[str, Any]:
@@ -25,7 +28,7 @@ def method_settings(study: Study) -> dict[str, Any]:
     return {
         "the emulator": train.description(study)["digest"],
         "seed": study.seed,
-        "calibration": study.calibration.model_dump(mode="json", exclude={"name", "checkpoint_seconds", "quantities"}),
+        "calibration": study.calibration.model_dump(mode="json", exclude=_NOT_OF_THE_METHOD),
         "siamese": study.siamese.model_dump(mode="json", exclude_none=True),
         "observation": errors if study.quantities else next(iter(errors.values()), None),
     } | ({"the prior": prior} if prior else {})
@@ -33,6 +36,9 @@ def method_settings(study: Study) -> dict[str, Any]:
 
 def plan(study: Study) -> Plan:
     settings, folder = method_settings(study) | {"the observation": observation_inputs(study)}, study.calibration_folder
+    forecasts = {name: list(q.thresholds) for name, q in study.quantities.items() if q.kind != "map" and q.thresholds}
+    asked = {"the thresholds": forecasts, "the forecasts' draws": study.calibration.forecast_draws}
+    settings |= {name: each for name, each in asked.items() if each}
     needed = [*OUTPUTS, *map_files(study, "fields")]
     if study.quantities:  # Earlier releases wrote no weights, and their calibrations stay whole.
         needed += [RUN_WEIGHTS, *([PREDICTIONS] if study.stated_quantities[-1].settings.kind != "map" else [])]
@@ -69,10 +75,11 @@ def _calibrate(study: Study, scratch: Path, world: World) -> None:
     found = calibrate(trained.problem, *trained.observations(), world, keeper)
     ensemble, blocks = trained.ensemble, trained.split.blocks
     run = None if study.observed_run is None else ensemble.index(study.observed_run)
-    whole, forecast = (
-        found.emulated({name: partial(trained.emulator.sums, name) for name in trained.thinnings}),
-        Forecast.of(found),
-    )
+    whole = found.emulated({name: partial(trained.emulator.sums, name) for name in trained.thinnings})
+    forecast = Forecast.of(found)
+    for name, cases in whole.items():  # The emulator has numbers even where every run is masked.
+        known = trained.emulator.parts[name].known
+        whole[name] = {case: {k: np.where(known, v, np.nan) for k, v in each.items()} for case, each in cases.items()}
     emulated = whole | {
         name: {case: {key: cells(each) for key, each in averages.items()} for case, averages in whole[name].items()}
         for name, cells in trained.thinnings.items()

@@ -4,6 +4,8 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from hpc_scdc.arrays import concatenate
 from hpc_scdc.errors import InputError
 from hpc_scdc.parallel.world import World
@@ -55,9 +57,9 @@ def _evaluate(study: Study, scratch: Path, world: World) -> None:
         effects = world.share(len(ensemble.space), evaluation.effect)
         if world.leads:
             file = study.folder / files[place] if place < len(files) else None
-            found[name] = describe_scores(
-                ensemble, quantity, test, concatenate(scores) | concatenate(effects), draws, file
-            )
+            own = concatenate(scores) | concatenate(effects)
+            own |= {key: np.where(scored.known, own[key], np.nan) for key in ("emulated", "effect")}
+            found[name] = describe_scores(ensemble, quantity, test, own, draws, file)
     if world.leads:
         for path in set(study.folder.glob("evaluation_*.nc")) - {study.folder / name for name in files}:
             path.unlink()  # Of a map that the study no longer has.

@@ -20,7 +20,7 @@ from hpc_scdc.quantities.series.readings import observed_readings
 from hpc_scdc.storage.formats import fingerprint
 from hpc_scdc.study import Study
 from hpc_scdc.study.observation import ERROR_KEYS, ObservationSettings, ScalarObservation, SeriesObservation
-from hpc_scdc.study.quantities import Stated
+from hpc_scdc.study.quantities import Stated, TabledQuantity
 
 _TYPICAL_RUNS = 16  # Enough to tell a mirrored map.
 
@@ -106,6 +106,16 @@ class StudyQuantity:
         assert isinstance(self.stored.quantity, Map)
         write_observation(self.file, observation, self.stored.quantity)
         self.remark([f"{np.isnan(observation.values).mean():.0%} of the cells are unknown; wrote {self.file}"])
+
+    def series(self) -> Series:
+        """With the study's transform, bounds and thresholds, which every run must suit."""
+        settings, stored = self.stated.settings, self.stored
+        assert isinstance(settings, TabledQuantity) and isinstance(stored.quantity, Series)
+        quantity, runs = stored.quantity.as_stated(settings), np.flatnonzero(stored.present)
+        for run, values in zip(runs, stored.read(runs), strict=True) if settings.emulator_keys() else ():
+            if fault := quantity.fault(np.asarray(values)):
+                raise InputError(f"{self.name}: run {self.ensemble.ids[run]} has {fault}")
+        return quantity
 
     def readings(self) -> Readings:
         settings, quantity = self.stated.observation, self.stored.quantity

@@ -31,8 +31,11 @@ def plan(study: Study) -> Plan:
         "emulator": study.emulator.model_dump(mode="json", exclude_none=True),
         "training": study.training.model_dump(mode="json", exclude=_UNSEEN_IN_RESULT),
     }
-    if transforms := {name: each.transform for name, each in study.quantities.items() if each.kind == "map"}:
-        settings["quantities"] = {name: {"transform": each} for name, each in transforms.items()}
+    keys = {
+        n: {"transform": q.transform} if q.kind == "map" else q.emulator_keys() for n, q in study.quantities.items()
+    }
+    if any(keys.values()):
+        settings["quantities"] = {name: each for name, each in keys.items() if each}
     planned = Plan("train", study.folder, settings, (study.emulator_folder,), costly=True)
     unset = {key: old for key, old in _EARLIER_DEFAULTS.items() if key not in study.emulator.model_fields_set}
     planned = replace(planned, notes=stored_sides(planned.record(), settings, study.emulator_folder, ensemble.ids))

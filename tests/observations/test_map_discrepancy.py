@@ -1,4 +1,6 @@
-"""A map's misfit is found again from observations that were made with a known one."""
+"""A map's discrepancy is found again from observations that were made with a known one."""
+
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -42,9 +44,9 @@ def inferred(error, seed=0, model=MODEL):
     return found, found.notes(observed[0], None)
 
 
-def test_a_right_model_is_reproduced_and_gets_less_misfit_than_its_noise():
+def test_a_right_model_is_reproduced_and_gets_less_discrepancy_than_its_noise():
     notes = [inferred(0, seed)[1] for seed in range(8)]
-    assert all(each["reproduced"] and each["misfit_sd"] < NOISE for each in notes)
+    assert all(each["reproduced"] and each["model_error"] < NOISE for each in notes)
     assert np.mean([each["surprising_share"] for each in notes]) < 0.01
 
 
@@ -60,9 +62,7 @@ def test_the_size_and_length_of_a_misfit_are_found(size):
 def test_a_local_misfit_is_placed():
     corner = np.zeros(SHAPE, bool)
     corner[:10, :10] = True
-    misfit = inferred(150 * corner * smooth(1, np.random.default_rng(3)))[0].misfit
-    assert misfit.sd[corner].mean() > 2 * misfit.sd[~corner].mean()
-    surprising = np.abs(misfit.surprise) > 3
+    surprising = np.abs(inferred(150 * corner * smooth(1, np.random.default_rng(3)))[0].discrepancy.surprise) > 3
     assert surprising[corner].mean() > 0.8 and surprising[~corner].mean() < 0.05
 
 
@@ -70,11 +70,38 @@ def test_an_error_that_is_a_parameters_effect_cannot_be_seen():
     assert inferred(0.3 * PATTERNS[0])[1]["reproduced"]
 
 
-def test_the_errors_drawn_have_the_stated_sd_and_heavy_tails():
-    misfit = inferred(60 * smooth(3, np.random.default_rng(4)))[0].misfit
-    errors = misfit.added_to(torch.zeros(2000, *SHAPE), torch.Generator().manual_seed(0)).numpy()
-    assert errors.std(axis=0) == pytest.approx(misfit.sd, rel=0.2)
+def test_the_errors_drawn_have_the_sd_that_is_reported_and_heavy_tails():
+    found = inferred(60 * smooth(3, np.random.default_rng(4)))[0].discrepancy
+    errors = found.added_to(torch.zeros(2000, *SHAPE), torch.Generator().manual_seed(0)).numpy()
+    assert errors.std(axis=0) == pytest.approx(found.sd, rel=0.2)
     assert np.mean((errors / errors.std(axis=0)) ** 4) > 3.2
+
+
+def test_a_stated_size_is_kept_and_its_length_is_found():
+    stated = replace(MODEL, infers_discrepancy=False, model_error=60)
+    short, long = (inferred(60 * smooth(n, np.random.default_rng(2)), model=stated) for n in (0.75, 5))
+    for model, notes in (short, long):
+        errors = model.discrepancy.added_to(torch.zeros(2000, *SHAPE), torch.Generator().manual_seed(0))
+        assert float(errors.std()) == pytest.approx(60, rel=0.05) and notes["model_error"] == 60
+    assert short[1]["misfit_length_cells"][1] < long[1]["misfit_length_cells"][1] / 1.5
+
+
+def test_a_fixed_bias_of_many_times_the_runs_spread_is_not_taken_for_a_relative_one():
+    found, notes = inferred(500 + 300 * smooth(6, np.random.default_rng(2)))
+    assert 300 < notes["model_error"] < 1200 and np.median(found.discrepancy.relative_sizes) < 0.5
+
+
+def test_a_forecast_passes_through_the_observed_half_and_is_honest_in_the_other():
+    rng, places, seen = np.random.default_rng(7), np.arange(len(THETA)), np.arange(SHAPE[0]) < 24
+    truth = (simulated := simulate(np.full((1, 3), 0.5))) + 100 * smooth(4, rng)
+    observed = np.float32(np.where(seen[:, None], truth + NOISE * rng.standard_normal(SHAPE), np.nan))
+    runs = RealRuns(places, THETA, places, places % 10, simulate(THETA).__getitem__)
+    model = MODEL.known_in(observed).with_discrepancy(observed, runs, False, rng, World())
+    real = model.reality(simulated.repeat(200, axis=0), simulate(THETA) - 2000, observed[0], rng)
+    errors, sd = real.mean(axis=0) - truth[0], real.std(axis=0)
+    assert errors[seen].std() < NOISE and sd[seen].mean() < 2 * NOISE
+    assert errors[24].std() < 30 and sd[24].mean() < sd[28].mean() < sd[-1].mean()
+    assert np.mean(np.abs(errors[~seen]) < 1.645 * sd[~seen]) > 0.8 and sd[-1].mean() < 200
 
 
 def test_a_few_points_are_enough():
@@ -87,7 +114,7 @@ def test_the_published_rule_infers_no_misfit():
     places, observed = np.arange(len(THETA)), simulate(THETA[:1]) * np.float32(1.5)
     runs = RealRuns(places, THETA, places, places % 10, simulate(THETA).__getitem__)
     found = MODEL.with_discrepancy(observed, runs, True, np.random.default_rng(0), World())
-    assert found.misfit is None
+    assert found.discrepancy is None
     best = simulate(THETA)[np.abs(simulate(THETA) - observed).mean(axis=(1, 2)).argsort()[:15]].mean(axis=0)
     assert found.weights == pytest.approx(2 * best / observed[0] - 1, abs=1e-4)
 

@@ -1,47 +1,48 @@
-"""A map's misfit, inferred from what no run can make of the observation.
+"""The likelihood of the discrepancy in a map: a synthetic likelihood (Wood 2010) of what no parameters explain.
 
-The runs' leading patterns are taken out, as any parameters might explain them. What is left is measured at four
-lengths, and so is what is left of similar runs that the patterns never saw, with each misfit that there might be.
-That gives a synthetic likelihood for the misfit's sizes. The part that looks like a change of parameters cannot be
-seen, and follows from the part that can.
+The runs' leading patterns are taken out of the observation, as any parameters might explain them. The mean squares of
+the remainder, over blocks of several sizes, are the summaries. Their distribution comes from similar runs that the
+patterns never saw, with noise and discrepancy added.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
 from scipy.ndimage import gaussian_filter
-from scipy.special import logsumexp, softmax
 from torch import Tensor
 from torch.nn import functional
 
-from hpc_scdc.observations.discrepancy.fields import LENGTHS, Misfit
+from hpc_scdc.observations.discrepancy.process import DEPARTURES, LADDER, Discrepancy
+from hpc_scdc.observations.discrepancy.sizes import LogLikelihood
 from hpc_scdc.observations.preprocessor import MapPreprocessor, moments
 from hpc_scdc.stats.pca import principal_scores
 from hpc_scdc.tensors import torch_generator
 
 # Only mean squares over whole maps are taken, and these few give them to about a tenth.
-_MOST_RUNS, _SIMILAR_RUNS, _PATTERNS, _DEPARTURES = 256, 48, 48, 48
+_MOST_RUNS, _SIMILAR_RUNS, _PATTERNS = 256, 48, 48
 _HELD_OUT_FOLDS = 4  # The similar runs are the nearest in these.
-# The Dirichlet prior of each component's share. Errors of a simulator are mostly broad patchworks.
-_SHARES = (0.3, 0.5, 1.0, 1.0, 0.3, 0.3, 0.3, 0.3, 0.3)
 _BLOCKS = (0, 1 / 42, 1 / 16, 3 / 16)  # Of the longer side. Longer errors show only in what they leave of these.
-_LARGEST = 3.0  # The size is uniform, up to so many times what would explain all that is left.
-_TRIALS, _SWEEPS, _DRAWS = 3000, 8, 64
 # Cells count alike, or by how quiet they usually are, down to these shares of the mean variance.
 _QUIET = (0.3, 0.01)
-# No real misfit is quite one of ours: the log mean squares may be off by so much more, with heavy tails.
+# No real discrepancy is quite one of ours: the log mean squares may be off by so much more, with heavy tails.
 _DOUBT, _FREEDOM = 0.15, 8
 _NEARBY = 1 / 100  # Of the longer side: about the width of a margin.
-_EVEN_SHARE = 0.1  # Of the plain error's variance, which is spread evenly: a quiet place may be luck.
 
 
-def infer_misfit(
-    scaled: MapPreprocessor, fields: Tensor, folds: np.ndarray, observations: Tensor, rng: np.random.Generator
-) -> Misfit | None:
-    """From the real runs `fields` (run, y, x), in physical units. `scaled` adds the stated error alone.
+def likelihoods(
+    scaled: MapPreprocessor,
+    fields: Tensor,
+    folds: np.ndarray,
+    observations: Tensor,
+    icy: np.ndarray,
+    rng: np.random.Generator,
+) -> tuple[Discrepancy, list[LogLikelihood]] | None:
+    """The discrepancy but for its sizes, and their likelihood for each of the `observations` (observation, y, x).
 
-    Several `observations` (observation, y, x) give one misfit that might be any of theirs.
+    `fields` (run, y, x) are the real runs, in physical units, and `scaled` adds the noise alone. The fixed term acts
+    where it is `icy` (y, x). There is nothing to give if too few runs differ.
     """
     noise, observed = torch_generator(rng), scaled.prepare(observations) - scaled.mean
     held, rest = _split(scaled, fields, folds, observed, rng)
@@ -55,19 +56,14 @@ def infer_misfit(
     left = _Remainder(maps, spread > 0, (scale.square() + _nearby(left(observed), spread > 0)).sqrt())
     usual, seen = left(scaled.prepare(fields[held], noise) - scaled.mean), left(observed)
 
-    local = _nearby(seen, spread > 0) + 1e-12 * level**2
-    envelope = (_EVEN_SHARE + (1 - _EVEN_SHARE) * local / local[spread > 0].mean()).sqrt()
     # Where no run varies nothing was taken out, and all of a gap is left.
     surprise = torch.where(spread > 0, seen[0], observed[0]) / _floored(usual.square().mean(dim=0), level).sqrt()
-    departures, none = maps[rng.permutation(len(maps))[:_DEPARTURES]].numpy(), np.zeros((1, len(LENGTHS)), np.float32)
-    misfit = Misfit(departures, level.numpy(), none, envelope.numpy(), surprise.numpy(), np.zeros(()))
-
-    energies = _Energies(usual, level)
-    effects = [energies(left(misfit.component(number, len(held), noise))) for number in range(len(LENGTHS))]
-    given = (energies.usual, np.stack(effects), _DRAWS // len(observed) + 1, rng)
-    variances, evidence = zip(*(_posterior(each, *given) for each in energies(seen)), strict=True)
-    sizes = np.sqrt(np.concatenate(variances), dtype=np.float32)
-    return replace(misfit, sizes=sizes, evidence=np.array(np.median(evidence)))
+    departures, components = maps[rng.permutation(len(maps))[:DEPARTURES]].numpy(), np.eye(2 * len(LADDER))
+    given = components.reshape(-1, 2, len(LADDER)), departures, level.numpy() * icy, max(icy.shape)
+    unsized, energies = Discrepancy(*given, surprise=surprise.numpy()), _Energies(usual, level)
+    alone = (replace(unsized, variances=each[None]) for each in unsized.variances)
+    effects = np.stack([energies(left(each.added_to(torch.zeros_like(usual), noise))) for each in alone])
+    return unsized, [partial(_log_likelihood, each, energies.usual, effects) for each in energies(seen)]
 
 
 def _split(
@@ -123,41 +119,19 @@ class _Energies:
         return torch.stack([each.mean(dim=1) for each in measures], dim=1).numpy()
 
 
-def _posterior(
-    seen: np.ndarray, usual: np.ndarray, effects: np.ndarray, count: int, rng: np.random.Generator
-) -> tuple[np.ndarray, float]:
-    """Draws (count, component) of the variances, and the log Bayes factor of a misfit against none.
+def _log_likelihood(seen: np.ndarray, usual: np.ndarray, effects: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """A Student-t density of the logs of `seen` (measure,), for each row of `variances`.
 
-    `seen` (measure,) and `usual` (run, measure) are mean squares, to which each component adds its `effects`
+    `usual` (run, measure) are the similar runs' mean squares, to which each component adds its `effects`
     (component, run, measure) times its variance.
     """
-    largest = _LARGEST * np.sqrt((seen / effects.mean(axis=(0, 1))).max())
-
-    def from_prior(count: int) -> np.ndarray:
-        return np.column_stack([rng.gamma(_SHARES, size=(count, len(_SHARES))), largest * rng.random(count)])
-
-    def variances(states: np.ndarray) -> np.ndarray:
-        return np.asarray(states[:, -1:] ** 2 * states[:, :-1] / states[:, :-1].sum(axis=1, keepdims=True))
-
-    def scored(variances: np.ndarray) -> np.ndarray:
-        logs = np.log(usual + np.tensordot(variances, effects, 1))
-        gaps = np.log(seen) - logs.mean(axis=1)
-        logs -= logs.mean(axis=1, keepdims=True)
-        covariances = logs.mT @ logs / (len(usual) - 1) + _DOUBT**2 * np.eye(len(seen))
-        distances = (np.linalg.solve(covariances, gaps[..., None])[..., 0] * gaps).sum(axis=1)
-        tails = (_FREEDOM + len(seen)) * np.log1p(distances / _FREEDOM)
-        return np.asarray(-(tails + np.linalg.slogdet(covariances)[1]) / 2)
-
-    scores = scored(variances(states := from_prior(_TRIALS)))
-    evidence = logsumexp(scores) - np.log(_TRIALS) - scored(np.zeros((1, len(effects))))[0]
-    drawn = rng.choice(_TRIALS, count, p=softmax(scores))
-    states, scores = states[drawn], scores[drawn]
-    # A large misfit leaves few of the trials, so Metropolis moves redraw one number at a time from its prior.
-    for column in np.tile(np.arange(states.shape[1]), _SWEEPS):
-        proposed = np.where(np.arange(states.shape[1]) == column, from_prior(count), states)
-        taken = (new := scored(variances(proposed))) - scores > -rng.exponential(size=count)
-        states[taken], scores[taken] = proposed[taken], new[taken]
-    return variances(states), float(evidence)
+    logs = np.log(usual + np.tensordot(variances.reshape(len(variances), -1), effects, 1))
+    gaps = np.log(seen) - logs.mean(axis=1)
+    logs -= logs.mean(axis=1, keepdims=True)
+    covariances = logs.mT @ logs / (len(usual) - 1) + _DOUBT**2 * np.eye(len(seen))
+    distances = (np.linalg.solve(covariances, gaps[..., None])[..., 0] * gaps).sum(axis=1)
+    tails = (_FREEDOM + len(seen)) * np.log1p(distances / _FREEDOM)
+    return np.asarray(-(tails + np.linalg.slogdet(covariances)[1]) / 2)
 
 
 def _floored(variance: Tensor, level: Tensor) -> Tensor:

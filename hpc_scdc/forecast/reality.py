@@ -1,0 +1,65 @@
+"""From the simulator's values to a forecast of reality, eta + delta.
+
+An observed quantity's delta is conditioned on what the simulator misses of its observation. Any other quantity gets the
+relative term alone, since a fixed error of one quantity says nothing of another.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from hpc_scdc.arrays import Arrays, concatenate, in_pieces
+from hpc_scdc.inference.calibration import Calibration
+from hpc_scdc.observations.discrepancy.process import relative_error
+from hpc_scdc.observations.measured import all_finite
+from hpc_scdc.randomness import Purpose, generator
+from hpc_scdc.workers import DRAWS_AT_ONCE
+
+_RUNS, _MAPS = 128, 128  # They give the runs' sd to a few per cent, and the ends of a 90 % interval to a tenth.
+
+
+@dataclass(frozen=True)
+class Reality:
+    found: Calibration
+    departures: Arrays
+    """By quantity, (run, ...): of the same runs from their mean, on the working scale."""
+
+    @classmethod
+    def of(cls, found: Calibration, names: Sequence[str]) -> Self:
+        problem, design, rng = found.problem, found.problem.runs.theta, generator(0, Purpose.REFERENCE)
+        source, parts = problem.source.only(names), []
+        for theta in in_pieces(rng.permutation(design[np.lexsort(design.T)])[:_RUNS], DRAWS_AT_ONCE):
+            values = source.predict(theta, rng)
+            parts.append(
+                {name: each.cpu().numpy()[all_finite(values.values(), len(theta))] for name, each in values.items()}
+            )
+        working = {name: problem.quantities[name].working(each) for name, each in concatenate(parts).items()}
+        return cls(found, {name: each - each.mean(axis=0) for name, each in working.items()})
+
+    def working(self, name: str, simulated: np.ndarray, expected: bool = False) -> np.ndarray:
+        """(draw, ...) on the working scale, from the simulator's physical values; with delta's mean if `expected`."""
+        found, departures, seed = self.found, self.departures[name], self.found.problem.seed
+        if name in found.observed:
+            rng = None if expected else generator(seed, Purpose.MISFIT, list(found.observed).index(name), 1)
+            return found.seen(name)[0].reality(simulated, departures, found.observed[name], rng)
+        errors = relative_error(
+            departures, found.relative_sizes, len(simulated), generator(seed, Purpose.PREDICTION, 4)
+        )
+        return np.asarray(found.problem.quantities[name].working(simulated) + (0 if expected else errors))
+
+    def draw(self, name: str, simulated: np.ndarray) -> np.ndarray:
+        """The same in physical units."""
+        return self.found.problem.quantities[name].physical(self.working(name, simulated))
+
+    def maps(self, name: str) -> np.ndarray:
+        """(draw, y, x): the simulator's, at some of the posterior's draws."""
+        source, rng = self.found.problem.source.only([name]), generator(self.found.problem.seed, Purpose.PREDICTION, 5)
+        pieces = in_pieces(self.found.points[:_MAPS], DRAWS_AT_ONCE)
+        return np.concatenate([source.sample(theta, rng)[name].cpu().numpy() for theta in pieces])
+
+    def map_quantiles(self, name: str, shares: Sequence[float]) -> np.ndarray:
+        """(share, y, x): of reality, on the working scale, and counted from the simulator's mean."""
+        mean = self.found.problem.quantities[name].working(simulated := self.maps(name)).mean(axis=0)
+        return np.asarray(np.quantile(self.working(name, simulated), shares, axis=0) - mean)
