@@ -25,9 +25,9 @@ _GUIDED_AT_ONCE = 512  # A guide's time is nearly all overhead for fewer.
 _GUIDED, _EMULATED = 0, 1
 # Of the effective size, at each rise of the power: the usual half, and less where every move costs an emulation.
 _KEPT_SHARES = (0.5, 0.25)
-# Moves go on until the particles' correlation with where they were resampled is below the first. That leaves a
-# posterior pressed on a bound a fifth too wide. So the guide's last moves, which are cheap, go on to the second.
-_CORRELATION, _LAST_CORRELATION = 0.4, 0.08
+# Moves go on until the particles' correlation with where they were resampled is below this. The guide's are cheap, and
+# have far to go: with fewer, the particles lag behind a posterior that is pressed on a bound.
+_CORRELATIONS = (0.2, 0.4)
 # With so many effective draws, 90 % intervals lose under two points of their coverage.
 _ENOUGH_FOR_COVERAGE = 50
 
@@ -137,8 +137,7 @@ class TemperedSampler(Sampler[Likelihood]):
         batches = in_pieces(np.arange(len(population.points)), batch)
         moves = world.joined(len(batches), lambda number: population.move(batches[number], likelihoods, rngs(number)))
         gathered = world.broadcast(moves)
-        correlation = _LAST_CORRELATION if key[1] == _GUIDED and population.power == 1 else _CORRELATION
-        moved = population.moved(gathered, self.settings.acceptance, correlation)
+        moved = population.moved(gathered, self.settings.acceptance, _CORRELATIONS[key[1]])
         return moved, int(np.isinf(gathered["logs"][:, 1]).sum())
 
     def _finish(self, population: Population, lost: int, number: int) -> Stage:

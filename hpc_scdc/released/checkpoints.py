@@ -10,8 +10,9 @@ from hpc_scdc.inference.published import accepts
 from hpc_scdc.inference.stages import SamplerState, Stage
 from hpc_scdc.inference.weights import effective_size
 from hpc_scdc.observations.map import MapObservationModel
-from hpc_scdc.released.discrepancy import as_released
+from hpc_scdc.released.discrepancy import as_released, with_released_margin
 from hpc_scdc.similarity.published.similarity import PublishedSimilarity
+from hpc_scdc.study import Study
 
 FIXED_NAMES = {1: "grounding", 2: "encoder"}
 """Of the file that holds what is fitted once, by version."""
@@ -19,7 +20,7 @@ _KEPT = ("particles", "log_similarity", "indices")
 
 
 def upgrade(
-    fixed: Arrays, arrays: Arrays, notes: dict[str, Any], similarity: Siamese, batch: int
+    fixed: Arrays, arrays: Arrays, notes: dict[str, Any], similarity: Siamese, study: Study
 ) -> tuple[SamplerState, Arrays, Arrays]:
     """The sampler's state, and the network's fixed and changing arrays; both empty if it must be trained anew.
 
@@ -27,15 +28,15 @@ def upgrade(
     """
     published = isinstance(similarity, PublishedSimilarity)
     if notes["format_version"] == 1:
-        state, fixed, network = _first_version(fixed, arrays, notes, published, batch)
+        state, fixed, network = _first_version(fixed, arrays, notes, published, study.calibration.batch)
     else:
         state, network = SamplerState.restore(unnest("sampler", arrays), notes), unnest("network", arrays)
         if not published:
             return SamplerState(state.stages, inherited=len(state.stages)), {}, {}
-    if network and "preprocessor/misfit" in fixed and isinstance(similarity, PublishedSimilarity):
-        model = similarity.model
-        if isinstance(model, MapObservationModel) and model.discrepancy:
-            similarity.model = as_released(model, similarity.observed, similarity.runs)
+    if network and isinstance(similarity, PublishedSimilarity) and isinstance(similarity.model, MapObservationModel):
+        model = with_released_margin(similarity.model, study)
+        stored = "preprocessor/misfit" in fixed and model.discrepancy
+        similarity.model = as_released(model, similarity.observed, similarity.runs) if stored else model
     return state, fixed, network
 
 

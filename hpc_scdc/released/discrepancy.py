@@ -12,8 +12,20 @@ from hpc_scdc.observations.map import MapObservationModel
 from hpc_scdc.observations.noise.fields import smooth_fields
 from hpc_scdc.observations.preprocessor import MapPreprocessor
 from hpc_scdc.quantities.runs import RealRuns
+from hpc_scdc.study import Study
+from hpc_scdc.study.observation import ObservationSettings
 
 _LENGTHS = (0.0, 1 / 64, 1 / 24, 1 / 8)  # Of the stored `misfit` (length, y, x), an sd on the working scale.
+
+
+def with_released_margin(model: MapObservationModel, study: Study) -> MapObservationModel:
+    """A whole map with a margin, from a file with an error, had a margin of one cell under the full discrepancy."""
+    given = study.observed[0].observation
+    if not isinstance(given, ObservationSettings) or given.margin is not None or given.file is None:
+        return model
+    full = model.infers_discrepancy and study.calibration.discrepancy_rule == "full"
+    doubted = full and model.stencil is None and not model.quantity.signed and 0 not in (given.error, given.share)
+    return replace(model, error=replace(model.error, margin=int(doubted)))
 
 
 def as_released(model: MapObservationModel, observed: np.ndarray, runs: RealRuns) -> MapObservationModel:

@@ -12,7 +12,7 @@ from hpc_scdc.progress import log
 from hpc_scdc.released.checkpoints import FIXED_NAMES, upgrade
 from hpc_scdc.storage.arrays import Checkpoints, read_arrays, write_arrays
 from hpc_scdc.storage.formats import VERSIONS
-from hpc_scdc.study.method import CalibrationSettings
+from hpc_scdc.study import Study
 from hpc_scdc.workflow.pausing import Pauses, shared_state
 
 _KIND = "calibration-checkpoint"
@@ -21,9 +21,9 @@ _KIND = "calibration-checkpoint"
 class CalibrationCheckpoints:
     """Implements the calibration's `Keeper`."""
 
-    def __init__(self, scratch: Path, settings: CalibrationSettings, world: World) -> None:
-        self._states, self._scratch, self._settings, self._world = Checkpoints(scratch, _KIND), scratch, settings, world
-        self._pause = Pauses("calibrate", settings.checkpoint_seconds, world)
+    def __init__(self, scratch: Path, study: Study, world: World) -> None:
+        self._states, self._scratch, self._study, self._world = Checkpoints(scratch, _KIND), scratch, study, world
+        self._pause = Pauses("calibrate", study.calibration.checkpoint_seconds, world)
 
     def restore(self, similarity: Siamese) -> SamplerState | None:
         self._similarity, self._fixed_saved, world = similarity, False, self._world
@@ -32,7 +32,7 @@ class CalibrationCheckpoints:
         (arrays, notes), version = saved, saved[1]["format_version"]
         fixed = world.broadcast(read_arrays(self._fixed_file(version), _KIND)[0] if world.leads else None)
         if version < VERSIONS[_KIND]:
-            state, fixed, network = upgrade(fixed, arrays, notes, similarity, self._settings.batch)
+            state, fixed, network = upgrade(fixed, arrays, notes, similarity, self._study)
         else:
             state, network = SamplerState.restore(unnest("sampler", arrays), notes), unnest("network", arrays)
             self._fixed_saved = True

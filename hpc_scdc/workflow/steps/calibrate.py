@@ -68,7 +68,7 @@ def _calibrate(study: Study, scratch: Path, world: World) -> None:
     from hpc_scdc.workflow.results.checkpoints import CalibrationCheckpoints
 
     start, waited, talked = time.perf_counter(), world.seconds_waiting, world.seconds_communicating
-    trained, keeper = TrainedStudy(study, world), CalibrationCheckpoints(scratch, study.calibration, world)
+    trained, keeper = TrainedStudy(study, world), CalibrationCheckpoints(scratch, study, world)
     log(f"calibrate: {describe(world, trained.problem.source.device)}")
     if study.quantities:
         log(f"calibrate: on {', '.join(each.name for each in study.observed)}")
