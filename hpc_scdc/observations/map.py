@@ -128,15 +128,17 @@ class MapObservationModel:
             errors = whole.added_to(torch.from_numpy(errors), noise).numpy()
         read = as_observed(self.measure(torch.from_numpy(simulated)), quantity, self.error, None, noise).numpy()
         residuals = (quantity.working(observed) - read - errors).reshape(len(read), -1)
-        wanted = np.flatnonzero(variance := whole.sd**2)
-        cells = wanted[self.weights.ravel()[wanted] > 0]
-        sd = (self.error.sd_at(observed) / quantity.slope(observed)).ravel()[cells]
+        sd, variance = (self.error.sd_at(observed) / quantity.slope(observed)).ravel(), whole.sd.ravel() ** 2
 
-        def covariance(some: np.ndarray) -> np.ndarray:
-            stated = np.outer(sd[some], sd[some]) * self.error.correlations(whole.places[cells[some]])
-            return np.asarray(stated + _NUGGET * variance.ravel()[cells[some]].mean() * np.eye(len(some)))
+        def covariance(cells: np.ndarray) -> np.ndarray:
+            stated = np.outer(sd[cells], sd[cells]) * self.error.correlations(whole.places[cells])
+            return np.asarray(stated + _NUGGET * variance[cells].mean() * np.eye(len(cells)))
 
-        errors.reshape(len(read), -1)[:, wanted] += krige(whole, cells, residuals[:, cells], covariance, wanted)
+        # Ice that no run has is missed whole, which says nothing of the error in the ice beside it.
+        reached = simulated.any(axis=0).ravel() | departures.any(axis=0).ravel() | quantity.signed
+        for wanted in (np.flatnonzero((variance > 0) & each) for each in (reached, ~reached)):
+            if len(cells := wanted[self.weights.ravel()[wanted] > 0]):
+                errors.reshape(len(read), -1)[:, wanted] += krige(whole, cells, residuals[:, cells], covariance, wanted)
         return np.asarray(quantity.working(simulated) + errors)
 
     def fit_preprocessor(self, runs: RealRuns, settings: SiameseSettings) -> Arrays:

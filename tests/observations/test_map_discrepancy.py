@@ -104,6 +104,17 @@ def test_a_forecast_passes_through_the_observed_half_and_is_honest_in_the_other(
     assert np.mean(np.abs(errors[~seen]) < 1.645 * sd[~seen]) > 0.8 and sd[-1].mean() < 200
 
 
+def test_ice_that_no_run_has_is_forecast_where_it_was_seen_and_does_not_spread():
+    rng, places, beyond = np.random.default_rng(8), np.arange(len(THETA)), np.indices(SHAPE)[1] >= 34
+    fields, hidden = simulate(THETA) * ~beyond, (np.indices(SHAPE)[0] >= 24) & ~beyond
+    truth = fields[:1] + 30 * smooth(4, rng) + 1000 * beyond
+    observed = np.float32(np.where(hidden, np.nan, truth))
+    runs = RealRuns(places, THETA, places, places % 10, fields.__getitem__)
+    model = MODEL.known_in(observed).with_discrepancy(observed, runs, False, rng, World())
+    errors = model.reality(fields[:1], fields - fields.mean(axis=0), observed[0], None)[0] - truth[0]
+    assert np.abs(errors[beyond]).mean() < 10 and np.abs(errors[hidden]).mean() < 50
+
+
 def test_a_few_points_are_enough():
     unknown = np.where(np.random.default_rng(5).random(SHAPE) < 0.01, 0, np.nan)
     assert inferred(unknown)[1]["reproduced"]

@@ -24,7 +24,7 @@ def krige(
     noise: Callable[[np.ndarray], np.ndarray],
     wanted: np.ndarray,
 ) -> np.ndarray:
-    """(row, wanted site), from `residuals` (row, observed site). `noise` gives R for some of those columns."""
+    """(row, wanted site), from `residuals` (row, observed site). `noise` gives R among some observed sites."""
     known, places = discrepancy.places[observed], discrepancy.places[wanted]
     found, luck = np.zeros((len(residuals), len(wanted))), np.random.default_rng(0).random(len(observed))
     for tile in _tiles(places, np.arange(len(wanted))):
@@ -32,7 +32,7 @@ def krige(
         # All that lie in the tile, and fewer the further away, so that every length has its say.
         remoteness = (gaps - gaps.min() + 1e-6 * discrepancy.extent) ** places.shape[1] * luck
         near = np.sort(np.argsort(remoteness)[:_NEIGHBOURS])
-        among = discrepancy.covariance(observed[near], observed[near]) + noise(near)
+        among = discrepancy.covariance(observed[near], observed[near]) + noise(observed[near])
         among += _JITTER * among.diagonal().mean() * np.eye(len(near))
         weights = solve(among, discrepancy.covariance(observed[near], wanted[tile]), assume_a="pos")
         found[:, tile] = residuals[:, near] @ weights

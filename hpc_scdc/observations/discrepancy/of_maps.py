@@ -24,8 +24,9 @@ from hpc_scdc.tensors import torch_generator
 _MOST_RUNS, _SIMILAR_RUNS, _PATTERNS = 256, 48, 48
 _HELD_OUT_FOLDS = 4  # The similar runs are the nearest in these.
 _BLOCKS = (0, 1 / 42, 1 / 16, 3 / 16)  # Of the longer side. Longer errors show only in what they leave of these.
-# Cells count alike, or by how quiet they usually are, down to these shares of the mean variance.
-_QUIET = (0.3, 0.01)
+# Cells count alike, and again by how quiet they usually are, which tells the two terms apart. None is taken to have
+# less than this share of the mean variance: a few cells at a real margin would otherwise set the sizes.
+_QUIET = 0.3
 # No real discrepancy is quite one of ours: the log mean squares may be off by so much more, with heavy tails.
 _DOUBT, _FREEDOM = 0.15, 8
 _NEARBY = 1 / 100  # Of the longer side: about the width of a margin.
@@ -115,7 +116,7 @@ class _Energies:
     def _measured(self, squares: list[Tensor], variances: list[Tensor]) -> np.ndarray:
         measures = []
         for each, variance, typical in zip(squares, variances, map(torch.mean, self._variances), strict=True):
-            measures += [each / typical, *(each / (variance + share * typical) for share in _QUIET)]
+            measures += [each / typical, each / (variance + _QUIET * typical)]
         return torch.stack([each.mean(dim=1) for each in measures], dim=1).numpy()
 
 

@@ -15,7 +15,7 @@ from hpc_scdc.observations.discrepancy.process import LADDER, Discrepancy
 LogLikelihood = Callable[[np.ndarray], np.ndarray]
 """From variances (row, term, rung) to an observation's log likelihood (row,)."""
 
-_RELATIVE_POWER = 3  # a is a uniform number to this power. So it is mostly small, and never beyond the runs' sd.
+_RELATIVE_POWER = 2  # a is a uniform number to this power. So it is mostly small, and never beyond the runs' sd.
 _FIXED_MEDIAN, _FIXED_LOG_SD = 0.1, 2.0  # b is log-normal: a fixed error may be of any size.
 # Of u and of v, both log-uniform. u has a share at every length, as a fault of the physics has.
 _LENGTHS, _SMOOTHNESS = np.log([[1 / 2, 2.0], [1 / 300, 2.0]]), np.log([[0.1, 1.0], [0.25, 1.5]])
