@@ -69,7 +69,6 @@ PARTS = {
     "side and place": Part(
         ["tipping"], setting(chance, _side_and_place=lambda c: chance.torch.tensor(c)[None, :, None])
     ),
-    "square roots": Part(["epidemic"], setting(series, _GROWTH_FOR_ROOTS=np.inf)),
     "smooth kernel": Part(["scalars"], setting(series, _SMOOTH_ERROR=0.0)),
     "refitted kernels": of_the_emulator(["scalars", "Greenland series"], setting(series, members_of=lambda _: [])),
     "local scale": Part(

@@ -1,9 +1,8 @@
 """The emulator of a series or a scalar: Gaussian processes on principal components (Higdon et al. 2008).
 
-    m(x) = (mean + sum_k z_k(x) b_k)^p,        z_k ~ Gaussian process
+    m(x) = mean + sum_k z_k(x) b_k,        z_k ~ Gaussian process
 
-The power p is 1; or 2, for values whose errors grow with them and whose roots are predicted better (Box and Cox 1964).
-The power 0 stands for the logarithm, which the user asks for. Then the residuals are of logarithms too.
+If the user asks for it, all of this is done on logarithms.
 A draw adds a run's held-out residual, studentised: divided by its scale at that run, and multiplied by the scale at x.
 """
 
@@ -33,7 +32,6 @@ _SPREAD_FLOOR = 1e-3
 # A smooth kernel errs a tenth as much where it clearly suits, and more where it only seems to. So it must leave at most
 # this share of Matern's held-out squared error.
 _SMOOTH_ERROR = 0.7
-_GROWTH_FOR_ROOTS = 0.3  # The correlation of the errors' size with the values, from which roots are worth a try.
 _KERNEL_FOLDS = 5
 _POINTS_AT_ONCE = 2048  # At most 33 MB of kernel.
 _PLAIN = Series("", "")
@@ -68,7 +66,7 @@ class SeriesEmulator:
     processes: tuple[GaussianProcess, ...]
     """Their columns, end to end, are z."""
     residuals: Residuals
-    power: int = 1
+    logarithmic: bool = False
     bounds: np.ndarray | None = None
     """The least and the most that it gives."""
 
@@ -79,28 +77,20 @@ class SeriesEmulator:
         continuous = np.array([not space.parameters[owner].choices for owner in space.owners])
         shortest = np.diff(np.sort(inputs, axis=0), axis=0).max(axis=0) * continuous
         design = _Design(torch.from_numpy(inputs), runs.indices, runs.blocks, kernel_sample(inputs, rng), shortest)
-        fits = [cls._fit(design, values, power=1)]
-        if (
-            quantity.transform == "none"
-            and (values >= 0).all()
-            and _growth(values, fits[0].residuals.values) > _GROWTH_FOR_ROOTS
-        ):
-            fits.append(cls._fit(design, values, power=2))
-        errors = [np.abs(each.residuals.values).mean() / (values.std(axis=0).mean() + 1e-300) for each in fits]
-        best = fits[int(np.argmin(errors))]
-        best = replace(best, power=0 if quantity.transform == "log" else best.power)
-        smooth = sum(each.kernel.squared_exponential for each in best.processes)
+        fit, logarithmic = cls._fit(design, values), quantity.transform == "log"
+        error = np.abs(fit.residuals.values).mean() / (values.std(axis=0).mean() + 1e-300)
+        smooth = sum(each.kernel.squared_exponential for each in fit.processes)
         decided(
             "Gaussian processes",
-            f"{len(best.basis)} principal components of the {('logarithms', 'values', 'square roots')[best.power]}; "
-            f"{smooth} of {len(best.processes)} kernels are squared exponential",
-            f"the held-out error is {', or with roots '.join(f'{each:.3g}' for each in errors)} of the runs' sd",
+            f"{len(fit.basis)} principal components of the {'logarithms' if logarithmic else 'values'}; "
+            f"{smooth} of {len(fit.processes)} kernels are squared exponential",
+            f"the held-out error is {error:.3g} of the runs' sd",
         )
-        return replace(best, bounds=None if quantity.bounds == UNBOUNDED else np.array(quantity.bounds))
+        bounds = None if quantity.bounds == UNBOUNDED else np.array(quantity.bounds)
+        return replace(fit, logarithmic=logarithmic, bounds=bounds)
 
     @classmethod
-    def _fit(cls, design: "_Design", physical: np.ndarray, power: int) -> Self:
-        values = physical ** (1 / power)
+    def _fit(cls, design: "_Design", values: np.ndarray) -> Self:
         mean = np.asarray(values.mean(axis=0))
         # Without the first run a constant is exactly 0, which a mean's rounding would spoil.
         anomalies = (values - values[0]).reshape(len(values), -1)
@@ -117,15 +107,10 @@ class SeriesEmulator:
             process, held_out[:, group], own = design.fit(scores[:, group], processes[-1].kernel if processes else None)
             processes.append(process)
             variances.append(own.numpy())
-        errors = physical - _raised(mean + np.tensordot(held_out, basis, 1), power)
+        errors = values - (mean + np.tensordot(held_out, basis, 1))
         first = variances[0] if processes else np.ones(len(values))
-        return cls(
-            mean,
-            basis,
-            tuple(processes),
-            Residuals(design.runs, design.inputs.numpy(), held_out.numpy(), errors, first),
-            power,
-        )
+        residuals = Residuals(design.runs, design.inputs.numpy(), held_out.numpy(), errors, first)
+        return cls(mean, basis, tuple(processes), residuals)
 
     @property
     def residual_runs(self) -> np.ndarray:
@@ -146,11 +131,11 @@ class SeriesEmulator:
     def last(self, inputs: np.ndarray) -> np.ndarray:
         """(row,): the prediction at the last time."""
         basis = self.basis.reshape(len(self.basis), self.mean.size)
-        return self._bounded(_raised(self.mean.ravel()[-1] + self.scores(inputs, None) @ basis[:, -1], self.power))
+        return self._physical(self.mean.ravel()[-1] + self.scores(inputs, None) @ basis[:, -1])
 
     def with_errors(self, values: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """Physical `values`, off by `errors` on the scale of the residuals."""
-        return self._bounded(values + errors if self.power else values * np.exp(errors))
+        return self._bounded(values * np.exp(errors) if self.logarithmic else values + errors)
 
     def nugget_share(self, inputs: np.ndarray) -> float:
         """The share of its error's variance at `inputs` that no further run would remove."""
@@ -161,7 +146,10 @@ class SeriesEmulator:
         return replace(self, residuals=replace(self.residuals[rows], values=values))
 
     def _values(self, scores: np.ndarray) -> np.ndarray:
-        return self._bounded(_raised(self.mean + np.tensordot(scores, self.basis, 1), self.power))
+        return self._physical(self.mean + np.tensordot(scores, self.basis, 1))
+
+    def _physical(self, working: np.ndarray) -> np.ndarray:
+        return self._bounded(np.asarray(np.exp(working) if self.logarithmic else working))
 
     def _bounded(self, values: np.ndarray) -> np.ndarray:
         return values if self.bounds is None else np.asarray(values.clip(*self.bounds))
@@ -234,13 +222,3 @@ class _Design:
             for rows in members_of(assign_folds(self.blocks, _KERNEL_FOLDS)):
                 held_out[rows] = fitted(np.setdiff1d(self.sample, rows), process.kernel)[1][rows]
         return process, held_out, variances
-
-
-def _raised(values: np.ndarray, power: int) -> np.ndarray:
-    return np.asarray(np.exp(values) if not power else values if power == 1 else values.clip(min=0) ** power)
-
-
-def _growth(values: np.ndarray, errors: np.ndarray) -> float:
-    """The correlation, over the runs, of an error's size with the prediction. All times count together."""
-    first, second = ((each - each.mean(axis=0)).ravel() for each in (values - errors, np.abs(errors)))
-    return float(first @ second / (np.linalg.norm(first) * np.linalg.norm(second) + 1e-300))

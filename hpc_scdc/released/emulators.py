@@ -38,7 +38,13 @@ def series(arrays: Arrays) -> Arrays:
     names = {"runs": "missed_runs", "inputs": "missed_inputs", "scores": "held_out", "values": "misses"}
     residuals = {new: arrays[old] for new, old in (names | {"variances": "doubts"}).items()}
     return as_arrays(
-        {"mean": arrays["centre"], "basis": arrays["basis"], "processes": processes, "residuals": residuals, "power": 1}
+        {
+            "mean": arrays["centre"],
+            "basis": arrays["basis"],
+            "processes": processes,
+            "residuals": residuals,
+            "logarithmic": False,
+        }
     )
 
 

@@ -67,7 +67,7 @@ def restored(arrays: Arrays, entry: dict[str, Any], device: torch.device, earlie
             from_arrays(ReleasedSeries, released.series(arrays)) if earlier else from_arrays(SeriesEmulator, arrays)
         )
         bounds = UNBOUNDED if series.bounds is None else tuple(series.bounds.tolist())
-        quantity = replace(quantity, transform="none" if series.power else "log", bounds=bounds)
+        quantity = replace(quantity, transform="log" if series.logarithmic else "none", bounds=bounds)
         return Emulated(quantity, series, known, entry["training"])
     arrays = released.one_map(arrays, notes) if earlier else arrays
     model, thinning = MapEmulator.restore(arrays, notes, device), Thinning(quantity.shape, notes.get("stride", 1))
