@@ -51,9 +51,6 @@ class Residuals:
     variances: np.ndarray
     """(run,): what the first component's process expected of them."""
 
-    def __getitem__(self, rows: np.ndarray) -> Self:
-        return type(self)(**{name: each[rows] for name, each in vars(self).items()})
-
 
 @dataclass(frozen=True, eq=False)
 class SeriesEmulator:
@@ -141,9 +138,9 @@ class SeriesEmulator:
         """The share of its error's variance at `inputs` that no further run would remove."""
         return self.processes[0].kernel.nugget / float(self.variances(inputs, None).mean()) if self.processes else 0.0
 
-    def with_residuals(self, rows: np.ndarray, values: np.ndarray) -> Self:
-        """With other residuals, of some of its runs."""
-        return replace(self, residuals=replace(self.residuals[rows], values=values))
+    def shrunk(self, shares: np.ndarray) -> Self:
+        """With only these `shares` (time,) of its residuals."""
+        return replace(self, residuals=replace(self.residuals, values=self.residuals.values * shares))
 
     def _values(self, scores: np.ndarray) -> np.ndarray:
         return self._physical(self.mean + np.tensordot(scores, self.basis, 1))

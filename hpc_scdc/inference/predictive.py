@@ -1,7 +1,8 @@
 """The series and scalars at some parameters, as the simulator would give them: with the emulator's error.
 
 Given the observations, that is partly known: what an observation has beyond the emulator's guess tells of it.
-A ridge regression on the real pairs says how much, and its held-out residuals are the error that is left.
+A ridge regression on the real pairs says how much. The residuals shrink to the size of its held-out ones.
+Those cannot take their place: a run that was predicted exactly would get an error, which studentising would magnify.
 """
 
 from collections.abc import Mapping
@@ -44,7 +45,7 @@ class Predictive:
         slopes = {}
         for number, (name, part) in enumerate(parts.items()):
             if own := unnest(str(number), fitted):
-                parts[name], slopes[name] = part.with_residuals(own["rows"], own["residuals"]), own["slopes"]
+                parts[name], slopes[name] = part.shrunk(own["shares"]), own["slopes"]
         return cls(replace(source, parts=parts), likelihood, slopes, parts)
 
     def draw(self, theta: np.ndarray, observed: Mapping[str, np.ndarray], rng: np.random.Generator) -> Arrays:
@@ -94,5 +95,6 @@ def _regressions(parts: Mapping[str, SeriesEmulator], likelihood: SiameseLikelih
         ridge = Ridge.fit(design, scores.repeat(draws, axis=0), own_folds)
         explained = np.tensordot(ridge.held_out(design, own_folds)[::draws], basis, 1)
         slopes = np.tensordot(np.vstack([ridge.intercepts[-1], ridge.slopes[-1]]), basis, 1)
-        fitted |= nest(str(number), {"rows": rows, "slopes": slopes, "residuals": residuals - explained})
+        shares = np.linalg.norm(residuals - explained, axis=0) / (np.linalg.norm(residuals, axis=0) + 1e-300)
+        fitted |= nest(str(number), {"slopes": slopes, "shares": np.asarray(shares)})
     return fitted

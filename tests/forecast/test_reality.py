@@ -110,3 +110,16 @@ def test_a_signed_maps_masked_cells_hold_no_numbers_and_its_forecast_is_the_obse
     assert all((each.isnull() == masked).all() for each in (*maps, scores.emulated, scores.effect))
     assert hpc_scdc.load_posterior(out).summary["fit"]["posterior"]["unweighted"]["mae"] < 4
     assert np.nanmean(np.abs(fields.forecast_median - observed)) < 0.3 < np.nanmean(np.abs(maps[0] - observed)) / 5
+
+
+def test_a_forecast_from_a_factorial_design_stays_among_the_simulators_values(tmp_path):
+    # `c` does nothing, so nearly every run has a twin that predicts it exactly. Between the levels, none has.
+    levels = np.linspace(0, 1, 4)
+    table = pd.MultiIndex.from_product([levels] * 3, names=list("abc")).to_frame(index=False)
+    table = table[(table.a + table.b > 0) | (table.c == 0)].reset_index(drop=True)
+    keys = {"parameters": {name: {"min": 0, "max": 1} for name in "abc"}, "quantities.v.observation.error": 2}
+    outputs, keys["holdout.test"] = {"v": (np.sqrt(table.a) + np.sqrt(table.b)).to_numpy()}, 0
+    file = hpc_scdc.create_study(tmp_path, outputs, table, {"v": 1.2}, QUICK | keys)
+    found = hpc_scdc.load_posterior(calibrated(file))
+    errors = found.predictions.v_simulator.values - np.sqrt(found.draws.a) - np.sqrt(found.draws.b)
+    assert errors.std() < 0.2
