@@ -73,7 +73,7 @@ def antarctica(rng, count=100_000):
     draws |= {"OCFAC": 10 ** (2 * prior[:, 0] - 1), "CREVLIQ": 150 * prior[:, 1], "VCLIF": 5 * prior[:, 2]}
     found, rows = hpc_scdc.load_posterior(study.folder), {}
     for name, theirs in draws.items():
-        ours = found.draws[name] if name in found.draws else found.predictions[name].values
+        ours = found.draws[name] if name in found.draws else found.predictions[f"{name}_simulator"].values
         rows |= {
             f"{name}, {label}": np.quantile(each, SHARES)
             for label, each in (("peer's prior", theirs), ("peer", theirs[kept]), ("ours", ours))
