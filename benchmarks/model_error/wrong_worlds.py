@@ -183,10 +183,12 @@ def main():
     bench.show("The prior", bench.by_prior(wrong + right))
     bench.show("This checkout", ours := bench.by_us(ROOT, wrong + right))
     bench.show("With discrepancy off", bench.by_us(ROOT, right, " off", lambda _: {"calibration.discrepancy": False}))
-    bench.show_stated({each: ours[each] for each in wrong[: len(cases)]})
+    bench.show_stated(first := {each: ours[each] for each in wrong[: len(cases)]})
     for checkout in arguments.beside:
         bench.show(checkout, bench.by_us(checkout.resolve(), wrong))
-    bench.show("A Gaussian process with a discrepancy term", bench.by_gp(wrong))
+    # The peer's chains take minutes a target, so it gets the first of each kind and severity.
+    bench.show("This checkout, on the peer's targets", first)
+    bench.show("A Gaussian process with a discrepancy term", bench.by_gp(first))
 
 
 if __name__ == "__main__":
