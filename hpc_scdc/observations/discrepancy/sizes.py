@@ -15,7 +15,9 @@ from hpc_scdc.observations.discrepancy.process import LADDER, Discrepancy
 LogLikelihood = Callable[[np.ndarray], np.ndarray]
 """From variances (row, term, rung) to an observation's log likelihood (row,)."""
 
-_RELATIVE_POWER = 2  # a is a uniform number to this power. So it is mostly small, and never beyond the runs' sd.
+# a is a uniform number to this power. So it is mostly small, and never beyond the runs' sd. A series hardly
+# bounds it, and with the maps' power its error came out a fifth too large.
+_POWER_FOR_MAPS, _POWER_FOR_SERIES = 2, 3
 _FIXED_MEDIAN, _FIXED_LOG_SD = 0.1, 2.0  # b is log-normal: a fixed error may be of any size.
 # Of u and of v, both log-uniform. u has a share at every length, as a fault of the physics has.
 _LENGTHS, _SMOOTHNESS = np.log([[1 / 2, 2.0], [1 / 300, 2.0]]), np.log([[0.1, 1.0], [0.25, 1.5]])
@@ -36,8 +38,9 @@ def with_sizes(
     the `size` under these `weights` is held at that.
     """
     units, found, evidences = unsized.unit_variances @ weights.ravel(), [], []
+    power = _POWER_FOR_MAPS if unsized.times is None else _POWER_FOR_SERIES
     for likelihood in likelihoods:
-        variances, evidence = _posterior(likelihood, stated, units, -(-_DRAWS // len(likelihoods)), rng)
+        variances, evidence = _posterior(likelihood, power, stated, units, -(-_DRAWS // len(likelihoods)), rng)
         variances[round(len(variances) * (1 if stated else expit(evidence))) :] = 0
         found.append(variances)
         evidences.append(evidence)
@@ -54,10 +57,10 @@ def matern_shares(lengths: np.ndarray, smoothness: np.ndarray) -> np.ndarray:
     return np.diff(gammainc(order, order * (edges / lengths[..., None]) ** 2), prepend=0, append=1).clip(min=0)
 
 
-def _variances(normals: np.ndarray) -> np.ndarray:
+def _variances(normals: np.ndarray, power: int) -> np.ndarray:
     """(row, term, rung), from standard normal numbers (row, term, 3) for its size, length and smoothness."""
     quantiles = ndtr(normals)
-    sizes = [quantiles[:, 0, 0] ** _RELATIVE_POWER, _FIXED_MEDIAN * np.exp(_FIXED_LOG_SD * normals[:, 1, 0])]
+    sizes = [quantiles[:, 0, 0] ** power, _FIXED_MEDIAN * np.exp(_FIXED_LOG_SD * normals[:, 1, 0])]
     lengths, smoothness = (
         np.exp(ends[:, 0] + np.ptp(ends, axis=1) * quantiles[..., column])
         for column, ends in enumerate((_LENGTHS, _SMOOTHNESS), 1)
@@ -66,12 +69,12 @@ def _variances(normals: np.ndarray) -> np.ndarray:
 
 
 def _posterior(
-    likelihood: LogLikelihood, stated: float, units: np.ndarray, count: int, rng: np.random.Generator
+    likelihood: LogLikelihood, power: int, stated: float, units: np.ndarray, count: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, float]:
     """Draws (count, term, rung), and the log Bayes factor against none. Resampled trials start Metropolis chains."""
 
     def scored(normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        variances, prior = _variances(normals), np.zeros(len(normals))
+        variances, prior = _variances(normals, power), np.zeros(len(normals))
         if stated:
             excess = np.tensordot(variances, units) / stated**2
             variances, prior = variances / excess[:, None, None], -np.log1p((np.log(excess) / 2 / _STATED_LOG_SD) ** 2)
