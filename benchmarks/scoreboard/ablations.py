@@ -1,7 +1,7 @@
 """Each part of the method, how to leave it out, and the cases on which it should matter."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from hpc_scdc.emulators import series
 from hpc_scdc.emulators.chance import coordinates
 from hpc_scdc.emulators.chance import fitting as chance
 from hpc_scdc.emulators.lowrank import fitting, stacking
+from hpc_scdc.inference import mixture, tempering
 from hpc_scdc.similarity import convolutions, density, encoders, estimates, head, likelihood
 from hpc_scdc.stats import student
 
@@ -56,6 +57,16 @@ def _no_networks():
     density.Density.fit = lambda *given: fit(*given[:4], 0, *given[5:])
 
 
+def _no_joint_projection():
+    fit = head.Compression.fit
+
+    def without(features, weights):
+        found = fit(features, weights)
+        return replace(found, joint=head.Projections.identity(len(found.joint.centre)))
+
+    head.Compression.fit = without
+
+
 MAPS = ["ice sheet", "Greenland"]
 PARTS = {
     "committee": of_the_emulator(MAPS, setting(stacking, _SHARES=[0.0])),
@@ -77,11 +88,15 @@ PARTS = {
     "projections": Part(["two bounds", "thirty, tight"], setting(encoders, _suffice=lambda *_: False)),
     "estimates": Part(["ice sheet"], setting(encoders, _suffice=lambda *_: True)),
     "views": Part(["ice sheet"], setting(estimates, KERNELS=estimates.KERNELS[:1])),
-    "squares": Part(["mirror"], _no_squares),
+    "squares": Part(["mirror, emulated"], _no_squares),
     "convolutions": Part(["front, emulated"], setting(convolutions, _LEAST_GAIN=np.inf)),
-    "compression": Part(["growth"], setting(head, most_summaries=lambda _: np.inf)),
-    "head's networks": Part(["growth"], _no_networks),
-    "heavy tails": Part(["epidemic"], setting(student, _EVIDENCE_FOR_TAILS=np.inf)),
+    "series' projections": Part(["five quantities", "short series"], setting(head, most_summaries=lambda _: np.inf)),
+    "joint projection": Part(["five quantities", "ice sheet, together"], _no_joint_projection),
+    "head's networks": Part(["epidemic", "front", "Greenland series"], _no_networks),
+    "heavy tails": Part(["epidemic", *MAPS, "Greenland series"], setting(student, _EVIDENCE_FOR_TAILS=np.inf)),
     "retraining": Part(["epidemic", "front"], keys(calibration__max_stages=1)),
+    "local weights": Part(["front"], setting(likelihood, _FEWEST_NEAR=10**9)),
+    "mixture": Part(["two modes", "curved ridge"], setting(mixture, _MOST_COMPONENTS=1)),
+    "leaps": Part(["two modes", "curved ridge"], setting(tempering, _LEAP_SHARE=0.0)),
     "guide": Part(["inside"], _no_guide),
 }

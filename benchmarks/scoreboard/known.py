@@ -29,8 +29,11 @@ def function(name, seed):
     return against_exact(found.draws.to_numpy(), case.exact(observed, rng))
 
 
-def mirror(seed):
-    """A dome whose radius is the same on either side of a parameter's middle. Its margin gives it many patterns."""
+def mirror(runs, seed):
+    """A dome whose radius is the same on either side of a parameter's middle. Its margin gives it many patterns.
+
+    It is calibrated from so many `runs`, or without any from the function.
+    """
     y, x = np.mgrid[-1:1:20j, -1:1:16j]
 
     def dome(theta):
@@ -40,7 +43,11 @@ def mirror(seed):
 
     rng, error = np.random.default_rng(seed), 250
     observed = dome(np.array([0.2, 0.5])) + error * rng.standard_normal(x.shape)
-    found = by_function(lambda theta, _: dome(theta), 2, observed.clip(0), seed, WHITE | {"observation.error": error})
+    keys = WHITE | {"observation.error": error}
+    if runs:
+        found = Study(theta := design(runs, 2, rng), dome(theta), seed, RIGHT).observe(observed, keys).posterior()
+    else:
+        found = by_function(lambda theta, _: dome(theta), 2, observed.clip(0), seed, keys)
     exact = noisy.exact(lambda theta: -np.square((dome(theta) - observed) / error).sum(axis=(1, 2)) / 2, 2, rng)
     # Each mode by itself, and then their shares.
     draws, exact = (np.column_stack([abs(t[:, 0] - 0.5), t[:, 1], t[:, 0] < 0.5]) for t in (found.draws.values, exact))
@@ -178,7 +185,8 @@ CASES = {
     name: partial(function, name) for name in ("inside", "two bounds", "curved ridge", "two modes", "thirty, tight")
 }
 CASES |= {
-    "mirror": mirror,
+    "mirror": partial(mirror, 0),
+    "mirror, emulated": partial(mirror, 200),
     "hidden noise": hidden_noise,
     "priors": priors,
     "five quantities": five,

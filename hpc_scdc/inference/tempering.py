@@ -20,6 +20,7 @@ Likelihoods = Callable[[np.ndarray, np.random.Generator], np.ndarray]
 
 # Moves after a rise, for each parameter: small steps need about as many to cross a posterior.
 _MOST_MOVES = 5
+_LEAP_SHARE = 0.5  # Of the proposals, at most. The others are steps.
 
 
 def islands(count: int) -> np.ndarray:
@@ -84,7 +85,7 @@ class Population:
         """One Metropolis move of some particles: propose, score, accept. Any rank can do it."""
         points, mixture = self.points[rows], self.mixture
         # Leaps carry mass between modes. Where few succeed, steps are short, and leaps get fewer of the proposals.
-        leaps = rng.random(len(rows)) < max(self.step, 0.2) / 2
+        leaps = rng.random(len(rows)) < _LEAP_SHARE * max(self.step, 0.2)
         proposed = np.where(leaps[:, None], mixture.draw(len(rows), rng), mixture.step(points, self.step, rng))
         threshold, logs = np.log1p(-rng.random(len(rows))), likelihoods(proposed, rng)
         gains = (logs - self.logs[rows]) @ [1 - self.power, self.power]
