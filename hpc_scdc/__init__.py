@@ -18,7 +18,7 @@ let_threads_sleep()
 if TYPE_CHECKING:
     from hpc_scdc.api.arrays import create_study
     from hpc_scdc.api.function import calibrate_function
-    from hpc_scdc.api.studies import Posterior, load_emulator, load_posterior, run
+    from hpc_scdc.api.studies import Posterior, load_emulator, load_posterior, run, suggest
     from hpc_scdc.emulators.trained import Emulator
 else:
     _HOMES = {
@@ -29,6 +29,7 @@ else:
         "load_emulator": "api.studies",
         "load_posterior": "api.studies",
         "run": "api.studies",
+        "suggest": "api.studies",
     }
 
     def __getattr__(name: str) -> object:
@@ -51,4 +52,5 @@ __all__ = [
     "load_emulator",
     "load_posterior",
     "run",
+    "suggest",
 ]

@@ -137,8 +137,21 @@ _add_step("ingest", "Join the run files to their table, and put the observation 
 _add_step("train", "Train the emulator: alone, or under torchrun, srun or mpirun.")
 _add_step("evaluate", "Score the emulator on the test runs.")
 _add_step("calibrate", "Find the parameters that fit the observation: alone, or under mpirun or srun.")
+_add_step("wave", "With [waves]: judge the runs so far, and choose the next wave unless it is time to stop.")
 _add_step("validate", "Calibrate against test runs, whose truth is known, and report error and coverage.")
 _add_step("report", "Write one self-contained HTML page, and figures for print, from the results so far.")
+
+
+@app.command()
+def suggest(
+    study: StudyFile,
+    runs: Annotated[int, typer.Option(help="How many runs to suggest.")] = 30,
+    overrides: Overrides = None,
+) -> None:
+    """Choose the next runs for a finished calibration, and say how much they should narrow it."""
+    from hpc_scdc.workflow.commands.suggest import run
+
+    run(_load(study, overrides), runs)
 
 
 @app.command()

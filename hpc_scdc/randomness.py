@@ -37,6 +37,7 @@ class Purpose(IntEnum):
     HISTORY_MATCHING = 28
     OCEAN = 29
     CHANCE = 30
+    WAVES = 31
 
 
 def generator(seed: int, stream: Purpose, *index: int) -> np.random.Generator:

@@ -39,6 +39,11 @@ def print_forecasts(folder, calibration="main"):
     _print({f"Forecasts, given {' and '.join(summary['quantities'])}": rows}, summary, folder)
 
 
+def print_waves(folder):
+    waves = hpc_scdc.load_posterior(folder).waves
+    print(f"\n{waves[['total_runs', 'failed', 'cover', 'moved', 'gain', 'verdict']].round(2)}\n{waves.reason.iloc[-1]}")
+
+
 def _print(tables, summary, folder):
     for title, rows in tables.items():
         print(f"\n{title}\n{pd.DataFrame(rows).T.to_string(float_format='{:.5g}'.format, na_rep='')}")

@@ -3,6 +3,7 @@
 #
 #   slurm/submit.sh [--doctor] STUDY [--set section.key=value]...
 #
+# With [waves] a chain ends with a job that submits the next one, so nothing is held between them.
 # If a job fails or is cancelled, Slurm cancels the rest. Submit again to go on from where it ended.
 # --doctor submits only `scdc doctor`, for a few minutes, with the resources of train and of calibrate.
 set -eo pipefail
@@ -48,6 +49,7 @@ set_options() {
     options=()
     case $step in
     simulate | ingest) ask --cpus-per-task= CPUS_PER_RANK "$DASK_CPUS" ;;
+    wave) ask --cpus-per-task= CPUS_PER_RANK ;;
     report) group=REPORT ask --cpus-per-task= CPUS_PER_RANK ;;
     *)
         ask --nodes= NODES "$NODES"

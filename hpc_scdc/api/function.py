@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from hpc_scdc.api.calls import LONE_MAP, Function, FunctionSource, rows
+from hpc_scdc.api.calls import FEWEST_RUNS, LONE_MAP, Function, FunctionSource, rows
 from hpc_scdc.api.inputs import as_numbers, scalar_keys, times_of
 from hpc_scdc.api.studies import Posterior
+from hpc_scdc.diagnostics.failures import Failures
 from hpc_scdc.diagnostics.warnings import Keys
 from hpc_scdc.emulators.series import SeriesEmulator
 from hpc_scdc.errors import InputError
@@ -58,7 +59,12 @@ def calibrate_function(
     Or the function gives a dict of maps, series and numbers, and `observation` is a dict of some of them, in which
     a number may be a range `(low, high)`. Their keys are then such as `"quantities.NAME.observation.error"`, and
     the posterior has `predictions`. A pandas Series has its times in its index; an array's are 0, 1, 2 and so on.
+
+    With `"waves.max_runs"` among the `overrides`, the function is taken to be expensive. It is called `runs` times,
+    and then in waves of `"waves.runs"`, and an emulator stands in for it. An `"output"` folder keeps the calls.
     """
+    if any(key.partition(".")[0] == "waves" for key in overrides or ()):
+        return _in_waves(function, parameters, observation, runs, overrides or {})
     samples: Mapping[str, Any] = {LONE_MAP: observation}
     settings: dict[str, Any] = {"observation": dict(_IN_MEMORY)}
     if isinstance(observation, Mapping):
@@ -82,7 +88,10 @@ def calibrate_function(
     real, failed = source.first_runs(runs)
     prior = Prior.of(space, study.parameters)
     keys = Keys({LONE_MAP if q.shorthand else q.name: q.observation_key for q in study.observed}, "raise `runs`")
-    problem = Problem(quantities, source, real, prior, study.siamese, study.calibration, study.seed, failed, keys=keys)
+    failures = Failures.fit(real.theta, failed, space)
+    problem = Problem(
+        quantities, source, real, prior, study.siamese, study.calibration, study.seed, failures, keys=keys
+    )
     found = calibrate(problem, observed, models, world)
     forecast, series = Forecast.of(found), [each for each in quantities.values() if isinstance(each, Series)]
     with silenced():  # They serve the Sobol indices alone.
@@ -95,6 +104,18 @@ def calibrate_function(
         forecast.summary(found.summary(None, forecast.averages()), emulators, {}),
         predictions_dataset(series, forecast.cases) if series else None,
     )
+
+
+def _in_waves(
+    function: Function, parameters: Ranges, observation: Any, runs: int, keys: Mapping[str, Any]
+) -> Posterior:
+    from hpc_scdc.api.expensive import calibrate_in_waves
+
+    if runs < FEWEST_RUNS:
+        raise InputError(f"runs = {runs} is too few to learn from. Give at least {FEWEST_RUNS}.")
+    own = {key: each for key, each in keys.items() if key.partition(".")[0] in ("waves", "seed", "parameters")}
+    plain = _study(parameters, {"simulator": {"runs": runs}, "observation": dict(_IN_MEMORY)}, own)
+    return calibrate_in_waves(function, plain, observation, keys)
 
 
 def _study(parameters: Ranges, settings: dict[str, Any], overrides: Mapping[str, Any] | None) -> Study:

@@ -15,6 +15,7 @@ from hpc_scdc.storage.formats import read_json
 from hpc_scdc.study import load_study
 from hpc_scdc.workflow.pipeline import run_step, run_study
 from hpc_scdc.workflow.results.posterior import read_posterior, read_predictions, read_run_weights
+from hpc_scdc.workflow.results.waves import read_table
 from hpc_scdc.workflow.standing import why_stale
 from hpc_scdc.workflow.steps import project
 
@@ -33,7 +34,9 @@ class Posterior:
     predictions: xr.Dataset | None = None
     """As in `predictions.nc`: every series and scalar, row for row with `draws`. None if there are none."""
     run_weights: "pd.Series[float] | None" = None
-    """By id, as in `run_weights.csv`. None for a function, and for a calibration made before there were any."""
+    """By id, as in `run_weights.csv`. None for a function without waves, and for the first release's results."""
+    waves: pd.DataFrame | None = None
+    """As in `waves.csv`, with a row for each wave; None without waves."""
 
 
 def run(study: Path | str, step: str | None = None, overrides: Mapping[str, Any] | None = None) -> Path:
@@ -54,6 +57,16 @@ def run(study: Path | str, step: str | None = None, overrides: Mapping[str, Any]
     return loaded.folder.resolve()
 
 
+def suggest(study: Path | str, runs: int = 30, overrides: Mapping[str, Any] | None = None) -> pd.DataFrame:
+    """Do what `scdc suggest STUDY` does, and return the suggested rows, indexed by id.
+
+    Their `attrs` hold the `narrowing` that is expected of each parameter and forecast, and the `advice` in words.
+    """
+    from hpc_scdc.workflow.commands import suggest as command
+
+    return command.run(load_study(study, overrides), runs)
+
+
 def load_emulator(folder: Path | str) -> "Emulator":
     """The emulator in an output folder, or in its `emulator/` folder, which may be copied anywhere."""
     from hpc_scdc.parallel.devices import claim
@@ -72,7 +85,9 @@ def load_posterior(folder: Path | str) -> Posterior:
     if reason := why_stale(folder):
         warnings.warn(f"{folder}: this posterior is out of date, as {reason}. Run the study again.", stacklevel=2)
     summary = read_json(folder / "summary.json", "summary")
-    return Posterior(space.labelled(draws), summary, read_predictions(folder), read_run_weights(folder))
+    return Posterior(
+        space.labelled(draws), summary, read_predictions(folder), read_run_weights(folder), read_table(folder)
+    )
 
 
 def _inner(folder: Path, name: str) -> Path:

@@ -1,6 +1,15 @@
-"""How the runs lie along one continuous parameter, in the unit interval."""
+"""How the runs lie along each parameter, and each pair of them, in the unit cube."""
+
+from itertools import combinations
 
 import numpy as np
+
+from hpc_scdc.parameters.marginals import Marginal
+from hpc_scdc.parameters.prior import Prior
+
+_BY_CHANCE = 1.63  # Over the root of their number, the `departure` that uniform values pass once in a hundred times.
+_STEP = 1e-4  # For the prior's density: far less than the gap between two targets.
+_LEVERAGE = 3.0  # A fit's variance over that of one run. Within a design it is under 1.
 
 
 def factorial_levels(values: np.ndarray) -> np.ndarray:
@@ -20,3 +29,60 @@ def cell_edges(levels: np.ndarray) -> np.ndarray:
 def departure(quantiles: np.ndarray) -> float:
     """The Kolmogorov-Smirnov distance from uniform."""
     return float(np.abs(np.sort(quantiles) - (np.arange(len(quantiles)) + 0.5) / len(quantiles)).max())
+
+
+def marginal_ratios(truths: np.ndarray, design: np.ndarray, prior: Prior) -> np.ndarray:
+    """(target, parameter): each marginal density of the prior over the design's; exactly 1 where they agree."""
+    ratios = np.ones(truths.shape)
+    for place, (parameter, marginal) in enumerate(zip(prior.space.parameters, prior.marginals, strict=True)):
+        values, runs = truths[:, place], design[:, place]
+        if parameter.choices:
+            chances, shares, labels = prior.chances(place), parameter.shares(runs), parameter.indices(values)
+            # Equal chances and shares that differ only by luck are not worth the noise of weights.
+            if parameter.name in prior.stated or np.abs(chances - shares).max() > _allowed(len(runs)) / 2:
+                ratios[:, place] = chances[labels] / np.maximum(shares[labels], 1 / len(runs))
+        elif len(levels := factorial_levels(runs)):
+            edges = cell_edges(levels)
+            cells, shares = np.digitize(values, edges[1:-1]), np.unique(runs, return_counts=True)[1] / len(runs)
+            ratios[:, place] = (np.diff(marginal.to_quantiles(edges)) / shares)[cells]
+        else:
+            ratios[:, place] = _density_ratio(values, np.unique(runs), marginal)
+    return ratios
+
+
+def _allowed(runs: int) -> float:
+    return _BY_CHANCE / runs**0.5
+
+
+def _density_ratio(values: np.ndarray, runs: np.ndarray, marginal: Marginal) -> np.ndarray | float:
+    from_prior, from_uniform = departure(marginal.to_quantiles(runs)), departure(runs)
+    if from_prior <= min(from_uniform, _allowed(len(runs))):
+        return 1.0
+    density = prior_density(values, marginal)
+    if from_uniform <= _allowed(len(runs)):
+        return density
+    # The design's density is the inverse of the stretch that holds a fixed number of the nearest runs.
+    places, reach = np.searchsorted(runs, values), int(len(runs) ** 0.5)
+    first, last = (places - reach).clip(0, len(runs) - 1), (places + reach).clip(0, len(runs) - 1)
+    return density * (runs[last] - runs[first]) / (last - first) * len(runs)
+
+
+def prior_density(values: np.ndarray, marginal: Marginal) -> np.ndarray:
+    low, high = (values - _STEP).clip(0, 1), (values + _STEP).clip(0, 1)
+    return np.asarray((marginal.to_quantiles(high) - marginal.to_quantiles(low)) / (high - low))
+
+
+def unsupported_pairs(design: np.ndarray, draws: np.ndarray, places: list[int]) -> dict[tuple[int, int], float]:
+    """For each pair of `places`, the share of the `draws` at which the `design` cannot show how the two interact.
+
+    That is where a regression on a, b and a b has a high leverage, f' (F' F)^-1 f (Hoaglin and Welsch 1978).
+    """
+    shares = {}
+    for pair in combinations(places, 2):
+        known, wanted = (
+            np.column_stack([np.ones(len(each)), each, each.prod(axis=1)])
+            for each in (design[:, pair] - 0.5, draws[:, pair] - 0.5)
+        )
+        leverages = (np.linalg.solve(known.T @ known + 1e-9 * np.eye(4), wanted.T).T * wanted).sum(axis=1)
+        shares[pair] = float(np.mean(leverages > _LEVERAGE))
+    return shares

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from hpc_scdc.diagnostics.design import departure, factorial_levels
+from hpc_scdc.diagnostics.design import departure, factorial_levels, unsupported_pairs
+from hpc_scdc.diagnostics.failures import Failures
 from hpc_scdc.diagnostics.posterior import contraction
 from hpc_scdc.parameters.labels import listed
 from hpc_scdc.parameters.marginals import Marginal
@@ -30,6 +30,8 @@ MOST_MISSED = 0.05
 _FEWEST_RUNS = 3
 # An unseen run is seldom half as far again from the others as the furthest of them is.
 _UNLIKE = 1.5
+# Of the posterior. So much would move the end of a 90 % interval well beyond its noise.
+_UNSUPPORTED, _DRAWS_FOR_PAIRS = 0.25, 200
 
 
 @dataclass(frozen=True)
@@ -60,8 +62,8 @@ class Findings:
     `weight_kept` is the mean weight of the known cells that have ice."""
     design: np.ndarray
     """(run, parameter): the runs that were learned from."""
-    failed: np.ndarray
-    """(row, parameter): the rows of the table that have no run."""
+    failures: Failures | None
+    """Where the rows of the table have no run, or one that lacks a quantity."""
     missed: float = 0.0
     """The posterior's share that seems to lie where no particle is."""
     check: Mapping[str, Any] | None = None
@@ -71,7 +73,7 @@ class Findings:
 
 def warnings(found: Findings) -> list[dict[str, str]]:
     """Each has a fixed `code`, and a `message` that names the mend."""
-    checks = (_observations, _model_error, _conflicts, _sampling, _bounds, _design, _information)
+    checks = (_observations, _model_error, _conflicts, _sampling, _bounds, _design, _failures, _information)
     return [{"code": code, "message": message} for check in checks for code, message in check(found)]
 
 
@@ -203,7 +205,7 @@ def _piles(marginal: Marginal, draws: np.ndarray) -> Iterator[str]:
 
 
 def _design(found: Findings) -> Found:
-    prior = found.prior
+    prior, covered = found.prior, []
     for place, (parameter, values) in enumerate(zip(prior.space.parameters, found.design.T, strict=True)):
         if parameter.choices:
             message = _untried_labels(parameter, prior.chances(place), values)
@@ -211,18 +213,30 @@ def _design(found: Findings) -> Found:
             message = _uncovered(prior.marginals[place], values)
         if message:
             yield "prior_wider_than_ensemble", f"{parameter.name}: {message}"
-    if len(found.failed):
-        rows = prior.space.inputs(np.concatenate([found.failed, found.design]))
-        near = KDTree(rows).query(prior.space.inputs(found.draws), k=[1, 2, 3])[1] < len(found.failed)
-        usual = len(found.failed) / len(rows)
-        if near.mean() > min(2 * usual + 0.1, (1 + usual) / 2):
-            yield (
-                "mass_where_runs_failed",
-                f"Near the posterior, {near.mean():.0%} of the rows have no run, against {usual:.0%} overall. A "
-                "failed run counts as missing, not as evidence: the emulator fills in there, and the posterior is "
-                "not lowered. (Only in calibrate_function does NaN count as zero likelihood.) Repeat those runs, "
-                "or narrow the prior if they must fail.",
-            )
+        elif not parameter.choices:
+            covered.append(place)
+    shares, names = unsupported_pairs(found.design, found.draws[:_DRAWS_FOR_PAIRS], covered), prior.space.names
+    if pairs := [f"{names[a]} with {names[b]}" for (a, b), share in shares.items() if share > _UNSUPPORTED]:
+        yield (
+            "design_misses_interactions",
+            f"The design does not vary {', '.join(pairs[:3])}{' and others' * (len(pairs) > 3)} as the posterior "
+            "does, so the emulator only guesses how they act together. Add runs that change all parameters at "
+            "once: `scdc suggest` gives some.",
+        )
+
+
+def _failures(found: Findings) -> Found:
+    if (failures := found.failures) is None:
+        return
+    near, usual = 1 - failures.success(found.draws).mean(), 1 - failures.share
+    if not found.prior.allows and (near > 2 * usual + 0.1 or (~failures.works(found.draws)).mean() > _UNSUPPORTED):
+        yield (
+            "mass_where_runs_failed",
+            f"Near the posterior, {near:.0%} of the runs failed or lack a quantity, against {usual:.0%} overall. A "
+            "failed run counts as missing, not as evidence: the emulator fills in there, and the posterior is "
+            "not lowered. (Only in calibrate_function without waves does NaN count as zero likelihood.) Repeat those "
+            'runs; or, if reality cannot be where they fail, set ensemble.failed = "impossible".',
+        )
 
 
 def _untried_labels(parameter: Parameter, chances: np.ndarray, values: np.ndarray) -> str:

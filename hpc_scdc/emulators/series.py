@@ -25,7 +25,7 @@ from hpc_scdc.stats.neighbours import local_rms, squared_distances
 from hpc_scdc.stats.pca import loadings, principal_scores
 
 MOST_RUNS = 2000  # A Gaussian process costs the cube of its runs.
-_COMPONENTS, _LEAST_VARIANCE = 16, 1e-6  # The second is a share of the first component's. The rest is left to r.
+_COMPONENTS, _LEAST_VARIANCE = 32, 1e-6  # The second is a share of the first component's. The rest is left to r.
 # Each time is scaled by its spread, so that the observed past is not drowned by the future; but by no less than this
 # share of the largest, as a series that starts from 0 has only rounding there.
 _SPREAD_FLOOR = 1e-3
@@ -161,10 +161,13 @@ class SeriesEmulator:
         return np.asarray(np.sqrt(variances)[:, None] * local_rms(self.unlikeness(inputs, scores), sizes))
 
     @cached_property
+    def residual_scales(self) -> np.ndarray:
+        """(run, time): the expected size of each residual."""
+        return self._scale(self.residuals.inputs, self.residuals.scores, self.residuals.variances)
+
+    @cached_property
     def _studentised(self) -> np.ndarray:
-        known = self.residuals
-        scale = self._scale(known.inputs, known.scores, known.variances)
-        return np.asarray(known.values.reshape(scale.shape) / (scale + 1e-300))
+        return np.asarray(self.residuals.values.reshape(self.residual_scales.shape) / (self.residual_scales + 1e-300))
 
     def unlikeness(self, inputs: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """(row, run): both in the predictions and in the inputs that matter. Either alone gave worse draws."""

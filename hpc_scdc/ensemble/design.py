@@ -1,6 +1,6 @@
 """The ensemble's design: the study's table of runs, and the space that its columns span."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -13,7 +13,7 @@ from hpc_scdc.io.flags import is_customary, outermost, spelt
 from hpc_scdc.io.ids import listing
 from hpc_scdc.io.tables.identity import Runs
 from hpc_scdc.io.tables.table import Table, read_table
-from hpc_scdc.parameters.labels import listed
+from hpc_scdc.parameters.labels import Label, listed
 from hpc_scdc.parameters.space import Parameter, ParameterSpace
 from hpc_scdc.study.ensemble import EnsembleSettings
 from hpc_scdc.study.parameters import ParameterRange
@@ -31,7 +31,7 @@ class Design:
 
 
 def read_design(
-    path: Path,
+    paths: Path | Sequence[Path],
     settings: EnsembleSettings,
     stated: Mapping[str, ParameterRange],
     propose: bool = False,
@@ -42,20 +42,10 @@ def read_design(
 
     With `propose`, the columns that look like choices become choices too. `outputs` are columns that the runs gave.
     """
-    read = partial(
-        read_table,
-        path,
-        list(stated) or None,
-        id_column=settings.id_column,
-        first_id=settings.first_id,
-        decimal=settings.decimal,
-        sheet=settings.sheet,
-        runs=runs,
-    )
-    space = ParameterSpace.of(stated)
-    choices = proposed_choices(read()) if propose else space.choices
-    table = read(choices=choices)
-    table = _without(table, outputs, bool(stated))
+    paths, names = [paths] if isinstance(paths, Path) else paths, list(stated) or None
+    space, path = ParameterSpace.of(stated), paths[0]
+    choices = proposed_choices(read_tables(paths, settings, names, {}, runs)) if propose else space.choices
+    table = _without(read_tables(paths, settings, names, choices, runs), outputs, bool(stated))
     aside = listing([f"{name} ({reason})" for name, reason in table.set_aside.items()], 40)
     if not table.names:
         raise InputError(
@@ -81,6 +71,27 @@ def read_design(
         else:
             remarks += _scale_remarks(parameter, column, bool(stated)) + _flag_remarks(table, parameter.name, column)
     return Design(table, space, remarks)
+
+
+def read_tables(
+    paths: Sequence[Path],
+    settings: EnsembleSettings,
+    names: Sequence[str] | None,
+    choices: Mapping[str, Sequence[Label]],
+    runs: Runs,
+) -> Table:
+    """The study's tables, end to end. The first one names the columns. Rows without ids are numbered on."""
+    parts: list[Table] = []
+    for path in paths:
+        read = partial(read_table, path, choices=choices, decimal=settings.decimal, sheet=settings.sheet, runs=runs)
+        if not parts:
+            part = read(names, id_column=settings.id_column, first_id=settings.first_id)
+        elif (part := read(parts[0].names, id_column=settings.id_column)).id_column is None:
+            if not (last := parts[-1].ids[-1]).isdecimal() or parts[-1].id_column is not None:
+                raise InputError(f"{path} has no ids, and {parts[-1].path} has. Give it a column `id`.")
+            part = read(parts[0].names, first_id=int(last) + 1)
+        parts.append(part)
+    return Table.end_to_end(parts)
 
 
 def _without(table: Table, outputs: Collection[str], stated: bool) -> Table:

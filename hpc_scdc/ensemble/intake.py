@@ -10,6 +10,7 @@ import numpy as np
 from hpc_scdc.ensemble.join import Run
 from hpc_scdc.ensemble.layout import Layout
 from hpc_scdc.errors import InputError
+from hpc_scdc.io.breakdowns import MEND, breakdowns
 from hpc_scdc.io.gridded.cover import Outline
 from hpc_scdc.io.gridded.decoding import ROUND_OFF
 from hpc_scdc.io.gridded.maps import StoredMap
@@ -133,6 +134,10 @@ def judge(outcomes: dict[Run, Reading], settings: EnsembleSettings) -> Verdict:
     if settings.missing == "zero" and settings.fill_value is None:
         left_out |= _partly_written({run: each.outline for run, each in read.items() if run.id not in left_out})
     usable = [run for run in read if run.id not in left_out]
+    if not settings.keep_odd_runs:
+        broken = breakdowns(np.array([[max(read[run].highest, -read[run].lowest)] for run in usable]))
+        left_out |= {usable[place].id: f"its map {fault}. {MEND}" for place, fault in broken.items()}
+        usable = [run for run in usable if run.id not in left_out]
     remarks = [f"{len(left_out)} runs are left out:{_itemised(left_out)}"] if left_out else []
     if (negative := sum(read[run].negative_cells for run in usable)) and not settings.signed:
         remarks.append(f"{negative:,} cells below zero are read as 0, no ice")

@@ -5,13 +5,14 @@ from pathlib import Path
 
 from hpc_scdc.ensemble.snapshots import choose_snapshot
 from hpc_scdc.errors import InputError
-from hpc_scdc.io.files import find_files, has_id, nothing_matches
+from hpc_scdc.io.files import all_have_ids, find_all
 from hpc_scdc.io.gridded.maps import StoredMap
 from hpc_scdc.io.gridded.opening import open_container
 from hpc_scdc.io.ids import id_key, listing, natural_order
-from hpc_scdc.io.tables.joining import match_runs
+from hpc_scdc.io.tables.joining import match_runs, of_several_files
 from hpc_scdc.io.tables.table import Table
 from hpc_scdc.study.ensemble import EnsembleSettings
+from hpc_scdc.study.section import listed_paths
 
 
 @dataclass(frozen=True)
@@ -40,16 +41,18 @@ class Join:
         return self.doubts + [f"{len(ids)} {case}, and are left out: {listing(ids, 60)}" for case, ids in cases if ids]
 
 
-def join_runs(folder: Path, pattern: str, table: Table, settings: EnsembleSettings) -> Join:
-    """`pattern` is `ensemble.files`, relative to `folder`."""
-    stacked_runs = None if has_id(pattern) else len(table.ids)
+def join_runs(folder: Path, paths: str | tuple[str, ...], table: Table, settings: EnsembleSettings) -> Join:
+    """`paths` are `ensemble.files`, relative to `folder`."""
+    pattern, *_ = patterns = listed_paths(paths)
+    stacked_runs = None if all_have_ids(patterns) else len(table.part(0, len(patterns)).ids)
     stated = settings.first_id is not None or settings.id_column is not None
     if stacked_runs is None:
-        if not (files := find_files(folder, pattern)):
-            raise nothing_matches(folder, pattern)
+        files = find_all(folder, patterns)
         found = {key: (paths[0], 0) for key, paths in files.items()}
     else:
-        files, found = {}, _stacked(folder, pattern, table, settings)
+        files, count = {}, len(patterns)
+        stacks = [_stacked(folder, each, table.part(n, count), settings) for n, each in enumerate(patterns)]
+        found = of_several_files(patterns, stacks)
     match = match_runs(folder / pattern, found, table, stated, [paths[0] for paths in files.values()])
     for key in (key for key in match.rows if len(files.get(key, ())) > 1):
         if (chosen := choose_snapshot(files[key], settings)) is None:

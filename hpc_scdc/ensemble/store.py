@@ -134,6 +134,16 @@ class Ensemble:
         """The quantity whose files have the plain names. Its notes hold those of the table too."""
         return next(iter(self.arrays.values()))
 
+    @property
+    def complete(self) -> np.ndarray:
+        """(run,): which runs have every quantity."""
+        return np.logical_and.reduce([each.present for each in self.arrays.values()])
+
+    @property
+    def failed(self) -> np.ndarray:
+        """(row, parameter) in the unit cube: the rows of the table that have no run, or one that lacks a quantity."""
+        return self.space.to_unit(np.vstack([self.absent_parameters, self.parameters[~self.complete]]))
+
     def index(self, run_id: int | str) -> int:
         """The place of a run, whatever the zero padding of its id."""
         if (place := self._places.get(id_key(run_id))) is None:

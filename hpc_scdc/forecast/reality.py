@@ -28,7 +28,7 @@ class Reality:
 
     @classmethod
     def of(cls, found: Calibration, names: Sequence[str]) -> Self:
-        problem, design, rng = found.problem, found.problem.runs.theta, generator(0, Purpose.REFERENCE)
+        problem, design, rng = found.problem, found.problem.spread_runs.theta, generator(0, Purpose.REFERENCE)
         source, parts = problem.source.only(names), []
         for theta in in_pieces(rng.permutation(design[np.lexsort(design.T)])[:_RUNS], DRAWS_AT_ONCE):
             values = source.predict(theta, rng)

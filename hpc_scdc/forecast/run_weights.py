@@ -1,5 +1,6 @@
 """Weights that make the real runs stand for the posterior: the likelihood, times the prior over the design."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,13 @@ from hpc_scdc.arrays import in_pieces
 from hpc_scdc.diagnostics.targets import target_weights
 from hpc_scdc.emulators.chance.coordinates import working_values
 from hpc_scdc.inference.calibration import Calibration
+from hpc_scdc.inference.convergence import kolmogorov
 from hpc_scdc.inference.weights import effective_size
 from hpc_scdc.quantities.runs import JointRuns
 from hpc_scdc.randomness import Purpose, generator
 
 _FEWEST_EFFECTIVE = 20  # With fewer, each end of a 90 % interval rests on less than one run.
+_SLACK = 0.03  # For the error of the design's density.
 
 
 def run_weights(found: Calibration, design: np.ndarray, excluded: np.ndarray, runs: JointRuns) -> np.ndarray:
@@ -39,11 +42,28 @@ def run_weights(found: Calibration, design: np.ndarray, excluded: np.ndarray, ru
     return weights
 
 
+def disagreement(weights: np.ndarray, design: np.ndarray, found: Calibration) -> Iterator[dict[str, str]]:
+    """A warning if the weighted runs are further from the posterior than their noise explains.
+
+    No weights can mend a design that has no runs in a part of the posterior.
+    """
+    if (size := effective_size(np.log(weights[weights > 0]))) < _FEWEST_EFFECTIVE:
+        return
+    drawn = found.draws, np.ones(len(found.draws)), found.state.final.effective_size
+    distance, noise = kolmogorov((design, weights, size), drawn)
+    if distance > noise + _SLACK:
+        message = (
+            f"The runs, weighted by run_weights.csv, do not follow the posterior (Kolmogorov distance {distance:.2f}), "
+            "as the design leaves parts of it empty. Do not use those weights until you add runs by `scdc suggest`."
+        )
+        yield {"code": "run_weights_miss_posterior", "message": message}
+
+
 def describe_weights(weights: np.ndarray) -> dict[str, Any]:
     size = effective_size(np.log(weights[weights > 0]))
     message = (
         f"run_weights.csv is worth only {size:.1f} of its {len(weights)} runs, too few for intervals. The posterior "
-        "and its forecasts do not rest on it. For more real runs near the posterior, see `scdc project`."
+        "and its forecasts do not rest on it. For more real runs near the posterior, see `scdc suggest`."
     )
     warnings = [{"code": "few_effective_runs", "message": message}] if size < _FEWEST_EFFECTIVE else []
     return {"runs": len(weights), "effective_size": size, "largest": float(weights.max()), "warnings": warnings}

@@ -12,6 +12,8 @@ import numpy as np
 from hpc_scdc import decisions
 from hpc_scdc.arrays import Arrays, in_pieces
 from hpc_scdc.decisions import Decisions
+from hpc_scdc.diagnostics.clusters import Clusters
+from hpc_scdc.diagnostics.failures import Failures
 from hpc_scdc.diagnostics.history_matching import POINTS, describe_matching
 from hpc_scdc.diagnostics.posterior import describe
 from hpc_scdc.diagnostics.warnings import Findings, Keys, warnings
@@ -37,6 +39,7 @@ from hpc_scdc.tensors import torch_generator
 from hpc_scdc.workers import Workers, at_once
 
 _DRAWS_IN_A_SUM = 128
+_FEWEST_SPREAD = 20  # With fewer runs, their covariance would be worse than that of all.
 
 
 Observed = Mapping[str, np.ndarray]
@@ -58,8 +61,8 @@ class Problem:
     siamese: SiameseSettings
     settings: CalibrationSettings
     seed: int
-    failed: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
-    """(row, parameter) in the unit cube: where the simulator gave no run."""
+    failures: Failures | None = None
+    """Where the simulator gave no run, or one that lacks a quantity."""
     chance: Chance | None = None
     """The source's. The likelihood's sampler infers its coordinates too, and so the state that was observed."""
     keys: Keys = field(default_factory=Keys)
@@ -77,9 +80,27 @@ class Problem:
     def forecasts(self) -> list[str]:
         return [name for name, quantity in self.quantities.items() if quantity.is_forecast]
 
+    @cached_property
+    def spread_runs(self) -> JointRuns:
+        """The runs that show what the simulator gives under the prior: not those that later waves crowd together."""
+        if clusters := Clusters.find(self.runs.theta, self.prior):
+            spread = self.runs[clusters.in_background(self.runs.theta)]
+            if spread.complete.sum() >= _FEWEST_SPREAD:
+                return spread
+        return self.runs
+
     def allowing(self, observations: Observed, models: Models, workers: Workers) -> Models:
         """With the simulator's own error, as the stacked `observations` show it."""
-        runs, published = self.fitted_runs(models), self.settings.discrepancy_rule == "published"
+        if (count := len(self.spread_runs)) < len(self.runs):
+            evidence = f"the other {len(self.runs) - count} lie in clusters"
+            decisions.decided(
+                "runs that stand for the prior", f"{count}, for model error and history matching", evidence
+            )
+        if self.prior.allows and self.failures:
+            left = self.prior.allows(replace(self.prior, allows=None).sample(POINTS, np.random.default_rng(0))).mean()
+            evidence = f"{1 - self.failures.share:.0%} of the runs failed"
+            decisions.decided("the prior", f"{1 - left:.0%} of it is cut away, where runs fail", evidence)
+        runs, published = self.fitted_runs(models, self.spread_runs), self.settings.discrepancy_rule == "published"
         models = {name: model.known_in(observations[name]) for name, model in models.items()}
         for number, (name, model) in enumerate(models.items()):
             if model.infers_discrepancy or model.model_error:
@@ -90,10 +111,10 @@ class Problem:
                     models[name] = model.with_discrepancy(observations[name], own, published, rng, workers)
         return models
 
-    def fitted_runs(self, models: Models) -> JointRuns:
+    def fitted_runs(self, models: Models, among: JointRuns | None = None) -> JointRuns:
         """Measured, and as many as the kernel regressions can afford. All runs make pairs."""
         rng, subject = generator(self.seed, Purpose.LINEAR_PATH), "encoders and model error"
-        return measured_runs(self.runs, models).at_most(
+        return measured_runs(among or self.runs, models).at_most(
             self.siamese.most_runs, self.prior.space, rng, subject, "siamese.kernel_runs"
         )
 
@@ -109,7 +130,8 @@ class Problem:
         if self.chance:
             runs, every = (replace(each, theta=self.chance.of_runs(each.theta, each.indices)) for each in (runs, every))
         others = every[~np.isin(every.indices, runs.indices)]
-        likelihood = SiameseLikelihood(source, runs, self.whole_prior, models, *given, observed, others)
+        crowded = np.setdiff1d(self.runs.indices, self.spread_runs.indices)
+        likelihood = SiameseLikelihood(source, runs, self.whole_prior, models, *given, observed, others, crowded)
         return TemperedSampler(likelihood, likelihood.prior, settings, self.seed, world, likelihood.stopwatch)
 
 
@@ -132,8 +154,8 @@ def calibrate(
     with decisions.recording() as decided:
         allowed = problem.allowing({name: each[None] for name, each in observed.items()}, models, world)
         if settings.discrepancy is not False and settings.discrepancy_rule == "full":
-            checker = SelfCheck(observed, problem.fitted_runs(allowed), problem.prior.space, problem.seed, world)
-            check = checker.run(models, allowed)
+            runs = problem.fitted_runs(allowed, problem.spread_runs)
+            check = SelfCheck(observed, runs, problem.prior.space, problem.seed, world).run(models, allowed)
         sampler = problem.sampler(observed, allowed, world)
         state = sampler.run(keeper.restore(sampler.similarity), keeper.pause) if keeper else sampler.run()
     drawn = world.broadcast(
@@ -206,7 +228,7 @@ class Calibration:
             non_finite=sum(stage.rejected_non_finite for stage in stages),
             observations={name: each["observation"] for name, each in quantities.items()},
             design=problem.runs.theta,
-            failed=problem.failed,
+            failures=problem.failures,
             missed=self.state.final.missed,
             check=self.check,
             keys=problem.keys,

@@ -20,21 +20,26 @@ _MOST_NOISE = 0.2
 _BEYOND = 1.25
 
 
-def compare(first: Stage, second: Stage, tolerance: float) -> tuple[float, float]:
-    """The largest Kolmogorov-Smirnov distance over the parameters, and the most that is allowed.
+Sample = tuple[np.ndarray, np.ndarray, float]
+"""Values (draw, column), their weights, and their effective size."""
 
-    That is the tolerance, plus what noise alone exceeds one time in twenty.
-    """
-    signed = np.concatenate([softmax(first.log_weights), -softmax(second.log_weights)])
-    values = np.concatenate([first.particles, second.particles])
+
+def kolmogorov(first: Sample, second: Sample) -> tuple[float, float]:
+    """The largest Kolmogorov-Smirnov distance over the columns, and what noise alone exceeds one time in twenty."""
+    signed = np.concatenate([first[1] / first[1].sum(), -second[1] / second[1].sum()])
+    values = np.concatenate([first[0], second[0]])
     order = np.argsort(values, axis=0)
     gaps = np.abs(np.cumsum(signed[order], axis=0))
     # Within a run of equal values the two distribution functions are only part way through a step.
     last_of_ties = np.diff(np.take_along_axis(values, order, axis=0), axis=0, append=np.inf) > 0
-    noise = kstwobign.isf(_FALSE_ALARM / values.shape[1]) * np.sqrt(
-        1 / first.effective_size + 1 / second.effective_size
-    )
-    return float(gaps[last_of_ties].max()), float(tolerance + min(noise, _MOST_NOISE))
+    noise = kstwobign.isf(_FALSE_ALARM / values.shape[1]) * np.sqrt(1 / first[2] + 1 / second[2])
+    return float(gaps[last_of_ties].max()), float(min(noise, _MOST_NOISE))
+
+
+def compare(first: Stage, second: Stage, tolerance: float) -> tuple[float, float]:
+    """The `kolmogorov` distance of two stages, and the most that is allowed: the tolerance, plus the noise."""
+    distance, noise = kolmogorov(*((s.particles, softmax(s.log_weights), s.effective_size) for s in (first, second)))
+    return distance, tolerance + noise
 
 
 def agrees(before: Stage, last: Stage) -> bool:

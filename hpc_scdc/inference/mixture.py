@@ -3,11 +3,12 @@
 Points are normal scores: each parameter's prior quantile through the probit. There every prior is N(0, I).
 """
 
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 from scipy.special import softmax
+
+from hpc_scdc.stats.mixture import GaussianMixture, component_cost, first_groups
 
 # So many proposals come from the prior itself, and no mode is ever out of reach.
 _PRIOR_SHARE = 0.05
@@ -15,17 +16,9 @@ _MOST_COMPONENTS = 4  # Two modes and a bend; the small steps do the rest.
 # A proposal that is too narrow strands the particles in its tails.
 _WIDENING = 1.1
 _MOST_POINTS = 4000  # More would hardly improve a proposal, and every other rank waits for it.
-_ROUNDS, _SETTLED, _JITTER = 100, 1e-2, 1e-6  # Of expectation and maximisation; the second in nats a point.
 
 
-@dataclass(frozen=True)
-class Mixture:
-    shares: np.ndarray
-    means: np.ndarray
-    """(component, parameter)."""
-    factors: np.ndarray
-    """The covariances' Cholesky factors."""
-
+class Mixture(GaussianMixture):
     @classmethod
     def prior(cls, parameters: int) -> Self:
         return cls(np.ones(1), np.zeros((1, parameters)), np.eye(parameters)[None])
@@ -36,12 +29,12 @@ class Mixture:
         points = rng.permutation(points)[:_MOST_POINTS] if len(points) > _MOST_POINTS else points
         distinct, parameters = len(np.unique(points.sum(axis=1))), points.shape[1]
         centre, scale = points.mean(axis=0), points.std(axis=0) + 1e-9
-        scaled, size = (points - centre) / scale, (parameters + 1) * (parameters + 2) / 2 * np.log(distinct)
-        best, fit = cls._of_groups(scaled, np.ones((len(scaled), 1)))
+        scaled = (points - centre) / scale
+        best, fit = cls.of_groups(scaled, np.ones((len(scaled), 1)))
         # A component needs some ten particles a parameter.
         for count in range(2, min(distinct // (10 * parameters + 20), _MOST_COMPONENTS) + 1):
-            trial, better = cls._of_groups(scaled, _first_groups(scaled, count, rng))
-            if 2 * distinct * (better - fit) <= size:
+            trial, better = cls.of_groups(scaled, first_groups(scaled, count, rng))
+            if better - fit <= component_cost(distinct, parameters):
                 break
             best, fit = trial, better
         shares, means, covariances = best.shares, best.means, best.factors @ best.factors.mT
@@ -55,59 +48,21 @@ class Mixture:
             np.concatenate([factors, prior.factors]),
         )
 
-    @classmethod
-    def _of_groups(cls, points: np.ndarray, chances: np.ndarray) -> tuple[Self, float]:
-        """From each point's `chances` (point, component), by expectation and maximisation; and its mean log density."""
-        last = -np.inf
-        for _ in range(_ROUNDS):
-            sizes = chances.sum(axis=0) + 1e-12
-            means = chances.T @ points / sizes[:, None]
-            gaps = points - means[:, None]
-            covariances = (gaps * chances.T[..., None]).mT @ gaps / sizes[:, None, None]
-            mixture = cls(
-                sizes / len(points), means, np.linalg.cholesky(covariances + _JITTER * np.eye(points.shape[1]))
-            )
-            logs = mixture._log_components(points)
-            totals = np.logaddexp.reduce(logs, axis=1)
-            chances, gain, last = np.exp(logs - totals[:, None]), totals.mean() - last, totals.mean()
-            if gain < _SETTLED:
-                break
-        return mixture, float(last)
-
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         chosen = rng.choice(len(self.shares), count, p=self.shares)
         return self.means[chosen] + self._noise(chosen, rng)
 
     def step(self, points: np.ndarray, size: float, rng: np.random.Generator) -> np.ndarray:
         """A preconditioned Crank-Nicolson step of `size` up to 1, within a component that each point may be from."""
-        chances = softmax(self._log_components(points), axis=1).cumsum(axis=1)
+        chances = softmax(self.log_components(points), axis=1).cumsum(axis=1)
         chosen = (chances[:, :-1] < rng.random((len(points), 1))).sum(axis=1)
         centres = self.means[chosen]
         return centres + np.sqrt(1 - size**2) * (points - centres) + size * self._noise(chosen, rng)
 
     def log_prior_ratio(self, points: np.ndarray) -> np.ndarray:
         """log p - log q. Both kinds of proposal are reversible for q, so this is their whole Hastings term."""
-        return -0.5 * np.square(points).sum(axis=1) - np.logaddexp.reduce(self._log_components(points), axis=1)
-
-    def distances(self, points: np.ndarray) -> np.ndarray:
-        """(point, component): squared, in each component's standard deviations."""
-        gaps = points - self.means[:, None]
-        return np.square(gaps @ np.linalg.inv(self.factors).mT).sum(axis=2).T
+        return -0.5 * np.square(points).sum(axis=1) - self.log_density(points)
 
     def _noise(self, chosen: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         noise = rng.standard_normal((len(chosen), self.means.shape[1]))
         return (noise @ self.factors.mT)[chosen, np.arange(len(chosen))]
-
-    def _log_components(self, points: np.ndarray) -> np.ndarray:
-        volumes = np.log(np.diagonal(self.factors, axis1=1, axis2=2)).sum(axis=1)
-        return np.log(self.shares) - volumes - 0.5 * self.distances(points)
-
-
-def _first_groups(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """(point, group), 1 for a point's own. Each is round a point that is likely to be far from those before."""
-    squares = [np.square(points - rng.choice(points)).sum(axis=1)]
-    for _ in range(count - 1):
-        nearest = np.min(squares, axis=0) + 1e-300
-        trials = np.square(points - rng.choice(points, 3, p=nearest / nearest.sum())[:, None]).sum(axis=2)
-        squares.append(trials[np.minimum(trials, nearest).sum(axis=1).argmin()])
-    return np.eye(count)[np.argmin(squares, axis=0)]

@@ -1,7 +1,8 @@
 """The series and scalars at some parameters, as the simulator would give them: with the emulator's error.
 
 Given the observations, that is partly known: what an observation has beyond the emulator's guess tells of it.
-A ridge regression on the real pairs says how much. The residuals shrink to the size of its held-out ones.
+A ridge regression on the real pairs says how much, each weighted by the inverse variance of the emulator's error there.
+The residuals shrink to the size of its held-out ones.
 Those cannot take their place: a run that was predicted exactly would get an error, which studentising would magnify.
 """
 
@@ -86,15 +87,17 @@ def _regressions(parts: Mapping[str, SeriesEmulator], likelihood: SiameseLikelih
             continue
         rows, draws = np.searchsorted(part.residual_runs, runs[paired]), gaps.shape[1]
         residuals = part.residuals.values[rows]
-        flat = residuals.reshape(len(rows), -1)
-        scaled = torch.from_numpy(flat / (np.sqrt(np.square(flat).mean(axis=0)) + 1e-300))
-        scores = principal_scores([scaled], _ERROR_PATTERNS).numpy()
-        basis = loadings(torch.from_numpy(scores), torch.from_numpy(flat)).numpy().reshape(-1, *residuals.shape[1:])
+        sizes = np.linalg.norm(part.residual_scales[rows], axis=1, keepdims=True)
+        sizes = sizes / (sizes.max() + 1e-300) + 1e-12
+        flat = residuals.reshape(len(rows), -1) / sizes
+        scores = principal_scores([torch.from_numpy(flat / (np.linalg.norm(flat, axis=0) + 1e-300))], _ERROR_PATTERNS)
+        basis = loadings(scores, torch.from_numpy(flat)).numpy().reshape(-1, *residuals.shape[1:])
         design = gaps[paired].reshape(len(rows) * draws, -1)
         own_folds = folds[paired].repeat(draws)
-        ridge = Ridge.fit(design, scores.repeat(draws, axis=0), own_folds)
+        ridge = Ridge.fit(design, (scores.numpy() * sizes).repeat(draws, axis=0), own_folds, sizes.repeat(draws) ** -2)
         explained = np.tensordot(ridge.held_out(design, own_folds)[::draws], basis, 1)
         slopes = np.tensordot(np.vstack([ridge.intercepts[-1], ridge.slopes[-1]]), basis, 1)
-        shares = np.linalg.norm(residuals - explained, axis=0) / (np.linalg.norm(residuals, axis=0) + 1e-300)
+        left = flat - explained.reshape(flat.shape) / sizes
+        shares = (np.linalg.norm(left, axis=0) / (np.linalg.norm(flat, axis=0) + 1e-300)).reshape(residuals.shape[1:])
         fitted |= nest(str(number), {"slopes": slopes, "shares": np.asarray(shares)})
     return fitted

@@ -82,6 +82,10 @@ class Sampler(ABC, Generic[S]):
     def least_proposals(self) -> int:
         """With fewer left, another stage is not begun."""
 
+    def to_learn_at(self, particles: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """On the leader: the points that the network is retrained at, given the last stage's particles."""
+        return particles
+
     def budget(self, state: SamplerState) -> int:
         """The proposals that the stage under way may use."""
         return self.settings.proposal_limit - sum(stage.proposals for stage in state.own_stages)
@@ -90,8 +94,8 @@ class Sampler(ABC, Generic[S]):
         if not number:
             return None
         rng, last = generator(self.seed, Purpose.PROPOSAL_FIT, number), state.stages[-1] if self.world.leads else None
-        drawn = {"theta": last.particles[resample(last.log_weights, len(last.particles), rng)]} if last else None
-        return self.world.broadcast(drawn)["theta"]
+        theta = last.particles[resample(last.log_weights, len(last.particles), rng)] if last else None
+        return self.world.broadcast(None if theta is None else {"theta": self.to_learn_at(theta, rng)})["theta"]
 
     def _conclude(self, state: SamplerState, stage: Stage) -> None:
         moved = ""

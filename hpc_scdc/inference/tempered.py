@@ -17,6 +17,7 @@ from hpc_scdc.inference.convergence import island_size, missed_mass
 from hpc_scdc.inference.sampler import NOTHING_FINITE, Sampler, Similarity
 from hpc_scdc.inference.stages import SamplerState, Stage
 from hpc_scdc.inference.tempering import Likelihoods, Population
+from hpc_scdc.inference.unguided import with_other_modes
 from hpc_scdc.inference.weights import effective_size, resample
 from hpc_scdc.progress import track
 from hpc_scdc.randomness import Purpose, generator
@@ -38,6 +39,10 @@ class Likelihood(Similarity, Protocol):
     def guide(self, theta: np.ndarray) -> np.ndarray:
         """A finite stand-in for `score` that emulates nothing."""
 
+    @property
+    def is_cheap(self) -> bool:
+        """Whether a `score` costs little more than the `guide`."""
+
     def scouts(self) -> tuple[np.ndarray, np.ndarray]:
         """On the leader: draws from the prior that were emulated before, and their `score`."""
 
@@ -56,6 +61,10 @@ class TemperedSampler(Sampler[Likelihood]):
     def begin(self, state: SamplerState, number: int, particles: np.ndarray | None) -> None:
         with self.stopwatch.timing("guiding"):
             state.current = {f"guided/{name}": each for name, each in self.guided(number).items()}
+
+    def to_learn_at(self, particles: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        own = self.similarity
+        return with_other_modes(particles, own.score, self.prior, rng) if own.is_cheap else particles
 
     def first_draws(self, rng: np.random.Generator, size: float = _ENOUGH_FOR_COVERAGE) -> np.ndarray:
         """On every rank: draws from one stage with a trained network. It ends once weights leave `size` of them."""

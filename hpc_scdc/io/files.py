@@ -4,6 +4,7 @@ import glob
 import hashlib
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 from hpc_scdc.errors import InputError
@@ -16,6 +17,16 @@ _LARGEST_HASHED = 512 * 2**20  # A second or two of hashing.
 
 def has_id(pattern: str) -> bool:
     return bool(_ID.search(pattern))
+
+
+def all_have_ids(patterns: Sequence[str]) -> bool:
+    """Whether they name a file for each run, and not files that hold several."""
+    if len({has_id(each) for each in patterns}) > 1:
+        raise InputError(
+            f"ensemble.files lists patterns with {{id}}, and {next(p for p in patterns if not has_id(p))} without. "
+            "List only files of one run each, or only files of several."
+        )
+    return has_id(patterns[0])
 
 
 def _pieces(pattern: str) -> list[str]:
@@ -47,6 +58,17 @@ def find_files(folder: Path, pattern: str) -> dict[str, list[Path]]:
         if match := expression.fullmatch(name):
             found.setdefault(id_key(match["id"]), []).append(folder / name)
     return {key: sorted(found[key]) for key in sorted(found, key=natural_order)}
+
+
+def find_all(folder: Path, patterns: Sequence[str]) -> dict[str, list[Path]]:
+    """`find_files` for each of the `patterns`, of which each must match something."""
+    found: dict[str, list[Path]] = {}
+    for pattern in patterns:
+        if not (own := find_files(folder, pattern)):
+            raise nothing_matches(folder, pattern)
+        for key, paths in own.items():
+            found[key] = sorted({*found.get(key, ()), *paths})
+    return found
 
 
 def nothing_matches(folder: Path, pattern: str) -> InputError:

@@ -29,19 +29,19 @@ class MeasuredSource:
     """A `JointSource` of the observed quantities alone."""
 
     def __init__(self, source: JointSource, models: Models) -> None:
-        self._source, self._models = source.only(models), models
+        self.whole, self._models = source.only(models), models
         self.device, self.is_simulator = source.device, source.is_simulator
 
     def only(self, names: Iterable[str]) -> "MeasuredSource":
-        return MeasuredSource(self._source, {name: self._models[name] for name in names})
+        return MeasuredSource(self.whole, {name: self._models[name] for name in names})
 
     def predict(self, theta: np.ndarray, rng: np.random.Generator, runs: np.ndarray | None = None) -> Values:
-        return self._measured(self._source.predict(theta, rng, runs))
+        return self._measured(self.whole.predict(theta, rng, runs))
 
     def sample(
         self, theta: np.ndarray, rng: np.random.Generator, repeats: int = 1, runs: np.ndarray | None = None
     ) -> Values:
-        return self._measured(self._source.sample(theta, rng, repeats, runs))
+        return self._measured(self.whole.sample(theta, rng, repeats, runs))
 
     def _measured(self, values: Values) -> Values:
         return {name: model.measure(values[name]) for name, model in self._models.items()}

@@ -1,16 +1,20 @@
 """What is believed of the parameters before the observation. Only a calibration depends on it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
+from hpc_scdc.errors import InputError
 from hpc_scdc.parameters.marginals import UNIFORM_SD, Categorical, Marginal, Uniform
 from hpc_scdc.parameters.space import Parameter, ParameterSpace
 
 __all__ = ["UNIFORM_SD", "Prior", "as_call"]
+
+_RULED_OUT = -1e6  # A log density that no likelihood makes up for. It is finite, so that differences of it are too.
+_MOST_REJECTIONS = 1000
 
 
 @dataclass(frozen=True)
@@ -20,6 +24,8 @@ class Prior:
     space: ParameterSpace
     stated: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     """By name: a `distribution` with its keywords, or `weights` that sum to 1."""
+    allows: Callable[[np.ndarray], np.ndarray] | None = field(default=None, compare=False)
+    """If the prior is cut to a region: which rows of theta lie in it. The marginals and quantiles do not know it."""
     marginals: tuple[Marginal, ...] = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
@@ -66,7 +72,19 @@ class Prior:
 
     def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """(draw, parameter) in the unit cube."""
-        return self.from_quantiles(rng.random((count, len(self.space))))
+        theta = self.from_quantiles(rng.random((count, len(self.space))))
+        for _ in range(_MOST_REJECTIONS):
+            if not (outside := self.log_cut(theta) < 0).any():
+                return theta
+            theta[outside] = self.from_quantiles(rng.random((outside.sum(), len(self.space))))
+        raise InputError(
+            'runs fail nearly everywhere in the prior, so ensemble.failed = "impossible" leaves nothing of it. '
+            "Narrow the ranges under [parameters] to where they work."
+        )
+
+    def log_cut(self, theta: np.ndarray) -> np.ndarray:
+        """(row,): what a sampler of the quantiles adds to its log likelihood, to keep to the region."""
+        return np.where(self.allows(theta), 0, _RULED_OUT) if self.allows else np.zeros(len(theta))
 
 
 def as_call(stated: Mapping[str, Any]) -> str:

@@ -8,7 +8,7 @@ from functools import partial
 
 from matplotlib.figure import Figure
 
-from hpc_scdc.report import curves, distributions, forecasts, influence, maps
+from hpc_scdc.report import curves, distributions, forecasts, influence, maps, waves
 from hpc_scdc.report.results import Calibration, Evaluation, Results
 
 _PANELS_A_FIGURE = 9  # Three rows fit a screen.
@@ -18,7 +18,7 @@ _PANELS_A_FIGURE = 9  # Three rows fit a screen.
 class Entry:
     kind: str
     step: str
-    """The one whose results it shows."""
+    """The one whose results it shows, as the report's plan names them."""
     draw: Callable[[], Figure]
     quantities: tuple[str, ...] = ()
     suffix: str = ""
@@ -32,6 +32,8 @@ def figures(results: Results) -> Iterator[Entry]:
     if calibration := results.calibration:
         yield from _forecasts(calibration)
         yield from _posterior(calibration)
+        if results.waves:
+            yield Entry("waves", "the waves", partial(waves.by_wave, results.waves, calibration))
     if results.projection:
         yield Entry("projection", "project", partial(distributions.outcomes, results.projection))
     if results.evaluation:

@@ -1,8 +1,10 @@
 """Figures of distributions: the parameters alone and in pairs, and the projected outcomes."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -20,6 +22,7 @@ MOST_PAIRED = 10
 _BINS = 64
 _CONTOURS = {0.9: "#b3d5e8", 0.5: BLUE}
 _GAP = 0.08
+_FAILED: dict[str, Any] = {"marker": "x", "linestyle": "", "color": "black", "markersize": 3, "markeredgewidth": 0.5}
 
 
 def density(draws: np.ndarray) -> np.ndarray:
@@ -74,7 +77,7 @@ def pairs(calibration: Calibration) -> Figure:
     """The lower triangle, as cells of one pair of axes: forty-five axes would take ten times as long."""
     shown = calibration.most_informed(MOST_PAIRED)
     side = len(shown) - 1
-    zoomed, draws, truth = _zoomed(calibration)
+    zoomed, draws, truth, failed = _zoomed(calibration)
     pad = 48 if calibration.space.has_choices else 34  # Labels are longer than numbers.
     size = min(WIDTH, 2.0 + 1.1 * side)
     figure = Figure(figsize=(size, size), layout="constrained")
@@ -84,6 +87,8 @@ def pairs(calibration: Calibration) -> Figure:
             both = [shown[column], shown[row]]
             corner, true = np.array([column, side - row]), None if truth is None else truth[both]
             _pair(panel, [zoomed[place] for place in both], draws[:, both], true, corner)
+            if len(failed):
+                panel.plot(*(corner + (1 - _GAP) * failed[:, both]).T, **_FAILED)
     for axis, places in ((panel.xaxis, shown[:-1]), (panel.yaxis, shown[:0:-1])):
         parameters = [zoomed[place] for place in places]
         marks = [ticks(parameter, 4) for parameter in parameters]
@@ -101,10 +106,11 @@ def pairs(calibration: Calibration) -> Figure:
     panel.tick_params(axis="x", which="major", labelrotation=90)
     for text in panel.get_yticklabels(minor=True):
         text.set(verticalalignment="center", multialignment="center")
-    handles = [
+    handles: list[Artist] = [
         Patch(color=colour, label=f"{100 * share:.0f} % of the posterior") for share, colour in _CONTOURS.items()
     ]
     cross = [Line2D([], [], color=RED, marker="X", markeredgecolor="white", linestyle="", label="truth")]
+    handles += [Line2D([], [], label="failed run", **_FAILED)] if len(failed) else []
     figure.legend(
         handles=[*handles, *(cross if truth is not None else ())],
         loc="upper right" if side > 2 else "outside upper right",
@@ -112,17 +118,24 @@ def pairs(calibration: Calibration) -> Figure:
     return figure
 
 
-def _zoomed(calibration: Calibration) -> tuple[list[Parameter], np.ndarray, np.ndarray | None]:
-    """The parameters with their ranges cut to the draws and the truth, and both of those rescaled."""
+def _zoomed(calibration: Calibration) -> tuple[list[Parameter], np.ndarray, np.ndarray | None, np.ndarray]:
+    """The parameters with their ranges cut to the draws, the truth and the failed runs; and those rescaled."""
     draws, truth = calibration.draws, calibration.truth
     points = draws if truth is None else np.vstack([draws, truth])
+    failed = draws[:0] if calibration.failed is None else calibration.failed
+    points = np.vstack([points, failed])
     margin = 0.12 * np.ptp(points, axis=0) + 1e-4
     low, high = (points.min(axis=0) - margin).clip(0, 1), (points.max(axis=0) + margin).clip(0, 1)
     whole = [bool(parameter.choices) for parameter in calibration.space.parameters]
     low[whole], high[whole] = 0, 1
     ends = zip(calibration.space.parameters, *calibration.space.from_unit(np.stack([low, high])), strict=True)
     parameters = [replace(parameter, min=start, max=end) for parameter, start, end in ends]
-    return parameters, (draws - low) / (high - low), None if truth is None else (truth - low) / (high - low)
+    return (
+        parameters,
+        (draws - low) / (high - low),
+        None if truth is None else (truth - low) / (high - low),
+        (failed - low) / (high - low),
+    )
 
 
 def _pair(panel: Axes, both: list[Parameter], draws: np.ndarray, truth: np.ndarray | None, corner: np.ndarray) -> None:

@@ -66,6 +66,8 @@ class Calibration:
     """Each stage's particles in the unit cube, and their weights."""
     maps: dict[str, MapFile]
     predictions: xr.Dataset | None = None
+    failed: np.ndarray | None = None
+    """(row, parameter) in the unit cube: the rows that have no run, or one that lacks a quantity."""
 
     @cached_property
     def quantities(self) -> Json:
@@ -123,6 +125,24 @@ class Calibration:
 
 
 @dataclass(frozen=True)
+class Waves:
+    """Each list has an entry for each wave. Parameters are in the unit cube."""
+
+    notes: list[Json]
+    draws: list[np.ndarray]
+    forecasts: list[dict[str, np.ndarray]]
+    theta: np.ndarray
+    """(row, parameter): the rows of the table, up to the end of the last wave."""
+    failed: np.ndarray
+    """(row,)."""
+
+    @property
+    def of_runs(self) -> np.ndarray:
+        """(row,): each one's wave, from 1."""
+        return 1 + np.searchsorted([each["rows"] for each in self.notes], np.arange(len(self.theta)), "right")
+
+
+@dataclass(frozen=True)
 class Evaluation:
     scores: Json
     maps: dict[str, MapFile]
@@ -142,6 +162,7 @@ class Results:
     calibration: Calibration | None = None
     validation: Json | None = None
     projection: Json | None = None
+    waves: Waves | None = None
 
     @cached_property
     def histories(self) -> dict[str, list[Json]]:

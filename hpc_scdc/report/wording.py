@@ -20,6 +20,7 @@ _GRAVE = {
     "weights_discard_map": "most of the observed map was discounted",
     "conflict_remains": "the observations contradict each other",
     "mass_where_runs_failed": "the posterior lies where runs failed",
+    "design_misses_interactions": "the runs do not show how the parameters act together",
 }
 
 
@@ -193,8 +194,12 @@ def _judgement(results: Results, summary: Json) -> tuple[Literal["good", "cautio
     faults = {fault for case in ("clean", "disturbed") for fault in validation[case]["faults"]} if validation else set()
     grave += ["they fail the check on test runs"] if faults - {"too wide"} else []
     grave += ["some results are out of date"] if any(step.state == "stale" for step in results.steps) else []
+    verdict = results.waves.notes[-1]["verdict"] if results.waves else None
+    grave += ["no parameters fit the observations"] if verdict == "no parameters fit" else []
     if grave:
         return "bad", f"Do not rely on these intervals yet: {listed(grave)}."
+    if verdict == "budget spent":
+        return "caution", "The sampler converged, but the runs were spent before the answer had settled."
     if validation is None:
         return "caution", "The sampler converged."
     doubts = [warning for warning in summary["warnings"] if warning["code"] != "uninformed_parameter"]

@@ -24,7 +24,7 @@ MEMBERS = 5
 # Small and strongly decayed, as they may have only a hundred runs to learn from.
 _WIDTH, _BATCH, _LEARNING_RATE, _WEIGHT_DECAY, _STEPS_BETWEEN_REVIEWS = 48, 128, 1e-2, 0.3, 25
 _MOST_LOG_SCALE = 3.0  # Twenty times either way, so that no far point can look certain.
-_LEAST_ERROR = 1e-4  # Of a summary's sd. Single precision cannot vouch for less, even of an exact observation.
+LEAST_ERROR = 1e-4  # Of a summary's sd. Single precision cannot vouch for less, even of an exact observation.
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Density:
         summaries, weights, members = summaries.reshape(points * draws, size), weights / weights.sum(), folds % MEMBERS
         ridge = Ridge.fit(conditions, summaries, folds, weights, least_penalty)
         residuals = summaries - ridge.held_out(conditions, folds)
-        unit = np.sqrt(weights @ residuals**2) + _LEAST_ERROR * (summaries.std(axis=0) if sd is None else sd) + 1e-30
+        unit = np.sqrt(weights @ residuals**2) + LEAST_ERROR * (summaries.std(axis=0) if sd is None else sd) + 1e-30
         (errors, scores), spread = StudentT.fit(residuals := residuals / unit, members, weights), conditions.std(axis=0)
         density = cls(ridge, unit, errors, conditions.mean(axis=0), np.where(spread > 0, spread, 1))
         evidence = "no network was trained"

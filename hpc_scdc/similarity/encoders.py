@@ -1,6 +1,8 @@
 """The Siamese network's encoders, one for each observed quantity. Both of its branches pass through the same one."""
 
-from dataclasses import dataclass, field
+import copy
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 import torch
@@ -35,6 +37,8 @@ class Encoder:
     model: ObservationModel
     settings: SiameseSettings
     seed: int
+    crowded: np.ndarray
+    """The places of the runs that lie in clusters."""
     preprocessor: Preprocessor = field(init=False)
 
     @property
@@ -49,9 +53,9 @@ class Encoder:
     def learn(self, pairs: Pairs, weights: np.ndarray, stage: int, workers: Workers) -> None:
         """Go on from the present weights. The pairs count by their `weights` (point,)."""
 
-    def __call__(self, values: Tensor) -> np.ndarray:
-        """Features (row, feature) of measured values."""
-        return self.preprocessor.prepare(values).cpu().numpy()
+    def __call__(self, values: Tensor, errors: torch.Generator | None = None) -> np.ndarray:
+        """Features (row, feature) of measured values; with `errors`, as they might be observed."""
+        return self.preprocessor.prepare(values, errors).cpu().numpy()
 
     def look(self, prediction: Tensor, draws: list[Tensor], errors: torch.Generator, fold: int | None) -> Arrays:
         """As the pair maker's `Look`."""
@@ -63,6 +67,12 @@ class Encoder:
     def held_out(self, pairs: Pairs) -> np.ndarray:
         """The pairs' features (point, draw, feature), from parts that did not learn from the point."""
         return pairs.features.astype(np.float64)
+
+    def without_discrepancy(self) -> Self:
+        """The same, but adding only the stated errors."""
+        other, model = copy.copy(self), replace(self.model, discrepancy=None)  # type: ignore[type-var]
+        other.preprocessor = model.preprocessor(self.preprocessor.arrays, self.source.device)
+        return other
 
     def fixed(self) -> Arrays:
         """What `start` fitted."""
@@ -90,7 +100,8 @@ class Regressions:
 class MapEncoder(Encoder):
     """Projections, if the parameters move only a few patterns; or else estimates of the parameters.
 
-    A function gives pairs enough for a density of both. Convolutions add whatever they can tell beyond those.
+    A function gives pairs enough for a density of both. Where waves crowd the runs together, the projections are of the
+    patterns there, and are always kept. Convolutions add whatever they can tell beyond those.
     """
 
     preprocessor: PicturePreprocessor
@@ -110,21 +121,22 @@ class MapEncoder(Encoder):
         views = workers.once(self._views, Views, device)
         seen = workers.rows(lambda piece: self._observe(pieces[piece], piece, views), len(pieces))
         products, most = seen.pop("products"), most_summaries(inputs.shape[1])
+        crowded = np.isin(self.runs.indices, self.crowded)
 
         def project() -> Projections:
             finite = seen["finite"] if seen["finite"].sum() > 2 else slice(None)
             signal, noisy = (torch.from_numpy(seen[name][finite]).nan_to_num() for name in ("signal", "noisy"))
-            return Projections.fit(
-                signal, noisy - signal[:, None], self.runs.folds[finite], most, trust=own.trust.cpu()
-            )
+            weights = _nearness(signal, crowded[finite]) if crowded[finite].any() else None
+            errors, folds = noisy - signal[:, None], self.runs.folds[finite]
+            return Projections.fit(signal, errors, folds, most, weights, own.trust.cpu())
 
         projections = workers.once(project, Projections, device)
         evidence = f"{len(projections)} patterns, of at most {most}, hold {projections.captured:.1%} of the signal"
-        if _suffice(projections, most):
+        if _suffice(projections, most + int(crowded.any())):
             decided("summaries", "projections", evidence)
             self.regressions = Regressions(projections=projections)
         else:
-            both = self.source.is_simulator
+            both = self.source.is_simulator or bool(crowded.any())
             decided("summaries", f"{'projections and ' * both}estimates of the parameters", evidence)
             estimates = Estimates.fit(views, products, inputs, self.runs.folds, workers)
             self.regressions = Regressions(projections if both else None, estimates if len(estimates) else None)
@@ -139,8 +151,8 @@ class MapEncoder(Encoder):
         self.convolutions.learn(pairs, self.space.inputs(pairs.theta), weights, steps, stage, workers)
 
     @torch.no_grad()
-    def __call__(self, values: Tensor) -> np.ndarray:
-        prepared = self.preprocessor.prepare(values.to(self.source.device))
+    def __call__(self, values: Tensor, errors: torch.Generator | None = None) -> np.ndarray:
+        prepared = self.preprocessor.prepare(values.to(self.source.device), errors)
         features = self._regressed(prepared, None)
         if self.convolutions and self.convolutions.outputs:
             learned = self.convolutions(self.preprocessor.image(prepared, detail=True))[:, self.convolutions.outputs]
@@ -201,6 +213,12 @@ class MapEncoder(Encoder):
             "finite": prediction.flatten(1).sum(dim=1).isfinite(),
         }
         return {name: each.cpu().numpy() for name, each in seen.items()}
+
+
+def _nearness(signal: Tensor, crowded: np.ndarray) -> np.ndarray:
+    """Weights (run,) under which a run far from the `crowded` ones adds no more to the patterns than they do."""
+    distances = (signal - signal[crowded].mean(dim=0)).norm(dim=1).double().numpy()
+    return np.asarray(1 / (distances + np.median(distances[crowded]) + 1e-30) ** 2)
 
 
 def _suffice(projections: Projections, most: int) -> bool:

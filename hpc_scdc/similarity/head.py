@@ -6,7 +6,7 @@ One density holds all quantities, so that errors which they share count once. Be
 which is wider but needs no emulator.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -40,6 +40,10 @@ class Features:
     inputs: np.ndarray
     """(point, input)."""
     folds: np.ndarray
+    most_values: int
+    """Up to so many values need no projection."""
+    factors: Callable[["Compression"], np.ndarray | None]
+    """Gives the Cholesky factors (point, d, d) of the covariance that is expected of the first d summaries, if any."""
 
 
 @dataclass(frozen=True)
@@ -55,7 +59,7 @@ class Compression:
         folds, (_, width) = features.folds, features.inputs.shape
 
         def projections(name: str, signal: Tensor, noisy: Tensor, most: int) -> Projections:
-            if signal.shape[-1] <= most:
+            if signal.shape[-1] <= max(most, features.most_values):
                 return Projections.identity(signal.shape[-1])
             # In units of their spread, since the quantities' own units differ.
             centre, sd = signal.mean(dim=0), (sd := noisy.std(dim=(0, 1))).where(sd > 0, torch.inf)
@@ -88,6 +92,12 @@ class Compression:
         count = len(self.joint.centre)
         return torch.cat([applied(self.joint, joined[..., :count]), joined[..., count:]], dim=-1).numpy()
 
+    def of_changes(self, changes: Sequence[np.ndarray]) -> np.ndarray:
+        """(..., summary): how much all summaries but the ranges change, when the features change by so much."""
+        pairs = zip(self.each, map(torch.from_numpy, changes), strict=True)
+        joined = torch.cat([change @ part.filters[-1] for part, change in pairs], dim=-1)
+        return (joined[..., : len(self.joint.centre)] @ self.joint.filters[-1]).numpy()
+
 
 @dataclass(frozen=True)
 class Head:
@@ -100,22 +110,24 @@ class Head:
         """The pairs may count by their `weights` (point,). The networks get at most so many `steps`."""
         inputs, folds, values = features.inputs, features.folds, list(features.values.values())
 
-        def density(summaries: np.ndarray, weights: np.ndarray, steps: int, guide: bool) -> tuple[Density, np.ndarray]:
-            # The same random numbers at every stage, so that stages differ by what was learned, and not by chance.
-            given, (predicted, noisy) = (
-                (folds, weights, steps, generator(seed, Purpose.SIAMESE)),
-                np.split(summaries, [1], 1),
-            )
-            if guide:
-                return Density.fit(inputs, noisy, *given)
-            conditions = np.hstack([inputs, predicted[:, 0]])
-            return Density.fit(conditions, noisy - predicted, *given, _LEAST_PENALTY, noisy.std(axis=(0, 1)))
+        def differences(compression: Compression) -> Callable[[np.ndarray, int], tuple[Density, np.ndarray]]:
+            """Fits the likelihood's density, with some weights and steps."""
+            predicted, noisy = np.split(compression(values, folds), [1], 1)
+            conditions, sd = np.hstack([inputs, predicted[:, 0]]), noisy.std(axis=(0, 1))
+            if (factors := features.factors(compression)) is not None:
+                sd[: factors.shape[1]] /= np.median(factors.diagonal(axis1=1, axis2=2), axis=0)
+            errors = standardised(noisy - predicted, factors)
+            return lambda own, steps: Density.fit(conditions, errors, folds, own, steps, rng(), _LEAST_PENALTY, sd)
+
+        def rng() -> np.random.Generator:
+            """The same at every stage, so that stages differ by what was learned, and not by chance."""
+            return generator(seed, Purpose.SIAMESE)
 
         def local_is_better() -> bool:
             """The weights leave fewer pairs in effect, so they must pay for themselves on the pairs left out."""
             with decisions.recording(aloud=False):
-                summaries = Compression.fit(features, weights)(values, folds)
-                gains = density(summaries, weights, 0, False)[1] - density(summaries, even, 0, False)[1]
+                fit = differences(Compression.fit(features, weights))
+                gains = fit(weights, 0)[1] - fit(even, 0)[1]
             better, gain = bool(beyond_chance(gains, weights)), weights @ gains / weights.sum()
             choice = "most weight on the pairs near the particles" if better else "equal weight on all pairs"
             decisions.decided("retraining", choice, f"local weights gain {gain:.2f} nats a pair left out")
@@ -124,16 +136,33 @@ class Head:
         even = np.ones(len(inputs))
         chosen = weights if np.ptp(weights) and workers.once(local_is_better, bool) else even
         compression = workers.once(lambda: Compression.fit(features, chosen), Compression)
-        summaries = compression(values, folds)
 
         def fit(guide: int) -> Density:
             with decisions.about("guide" if guide else "likelihood"):
-                return density(summaries, weights if guide else chosen, steps, bool(guide))[0]
+                if guide:
+                    return Density.fit(inputs, compression(values, folds)[:, 1:], folds, weights, steps, rng())[0]
+                return differences(compression)(chosen, steps)[0]
 
         return cls(compression, *workers.map(fit, 2, Density))
 
     def log_likelihood(
-        self, inputs: np.ndarray, predicted: np.ndarray, observed: np.ndarray, half_widths: np.ndarray
+        self,
+        inputs: np.ndarray,
+        predicted: np.ndarray,
+        observed: np.ndarray,
+        half_widths: np.ndarray,
+        factors: np.ndarray | None,
     ) -> np.ndarray:
         """(row,), for summaries `predicted` (row, summary) at `inputs` (row, input), and `observed` (1, summary)."""
-        return self.density.log_density(np.hstack([inputs, predicted]), observed - predicted, half_widths)
+        errors = standardised((observed - predicted)[:, None], factors)[:, 0]
+        volumes = 0 if factors is None else np.log(factors.diagonal(axis1=1, axis2=2)).sum(axis=1)
+        return self.density.log_density(np.hstack([inputs, predicted]), errors, half_widths) - volumes
+
+
+def standardised(differences: np.ndarray, factors: np.ndarray | None) -> np.ndarray:
+    """(row, draw, summary), with the first d summaries divided by each row's lower triangular factor (row, d, d)."""
+    if factors is None:
+        return differences
+    first, rest = np.split(differences, [factors.shape[1]], axis=-1)
+    solved = torch.linalg.solve_triangular(torch.from_numpy(factors), torch.from_numpy(first).mT, upper=False)
+    return np.dstack([solved.mT.numpy(), rest])

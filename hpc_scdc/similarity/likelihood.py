@@ -12,19 +12,22 @@ from typing import Self
 
 import numpy as np
 import torch
-from scipy.special import softmax
+from scipy.special import ndtri, softmax
 from scipy.stats import qmc
 
 from hpc_scdc import decisions
 from hpc_scdc.arrays import Arrays, as_arrays, from_arrays, numbered, unnest
+from hpc_scdc.emulators.joint import JointEmulator
+from hpc_scdc.emulators.series import SeriesEmulator
 from hpc_scdc.errors import ScdcError
 from hpc_scdc.observations.measured import Models, OneOf, all_finite
 from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.quantities.runs import JointRuns, JointSource, Values
 from hpc_scdc.randomness import Purpose, generator
+from hpc_scdc.similarity.covariance import ExpectedErrors, Factors
 from hpc_scdc.similarity.density import MEMBERS, Density
 from hpc_scdc.similarity.encoders import Encoder, MapEncoder
-from hpc_scdc.similarity.head import Features, Head
+from hpc_scdc.similarity.head import Compression, Features, Head, standardised
 from hpc_scdc.similarity.pairs import PairMaker, Pairs
 from hpc_scdc.stats.folds import members_of
 from hpc_scdc.stopwatch import Stopwatch
@@ -34,6 +37,7 @@ from hpc_scdc.workers import Workers
 # Retraining gives most of the weight to this share of the pairs, those nearest the particles; but to no fewer than a
 # density needs. The even share stays on all pairs alike, so that the likelihood remains right far away.
 _NEAR_SHARE, _FEWEST_NEAR, _EVEN_SHARE = 0.25, 250, 0.2
+_RARELY, _PRIOR_DRAWS = 1e-3, 256
 _HEAD_STEPS = 5  # For each update of the convolutions' first training: the head's are so much cheaper.
 
 
@@ -51,8 +55,11 @@ class SiameseLikelihood:
     observed: Mapping[str, np.ndarray]
     others: JointRuns | None = None
     """Runs beyond those that the encoders are fitted to. They make pairs too."""
+    crowded: np.ndarray = field(default_factory=lambda: np.arange(0))
+    """The places of the runs that lie in clusters, as waves leave them."""
     stopwatch: Stopwatch = field(default_factory=Stopwatch)
     pairs: dict[str, Pairs] = field(init=False, default_factory=dict)
+    expected: ExpectedErrors | None = field(init=False, default=None)
     head: Head = field(init=False)
     target: np.ndarray = field(init=False)
     """The observations' summaries, (1, summary)."""
@@ -62,7 +69,9 @@ class SiameseLikelihood:
         # The head wants the ranges last.
         for number, (name, model) in enumerate(sorted(self.models.items(), key=lambda each: each[1].half_width > 0)):
             given = (OneOf(self.source, name), self.runs.of(name), self.prior.space, model, self.settings)
-            self.encoders[name] = (MapEncoder if model.is_picture else Encoder)(*given, self.seed + number)
+            self.encoders[name] = (MapEncoder if model.is_picture else Encoder)(
+                *given, self.seed + number, self.crowded
+            )
 
     def train(self, stage: int, particles: np.ndarray | None) -> None:
         """The paper's steps 1 and 7."""
@@ -81,18 +90,22 @@ class SiameseLikelihood:
         with self.stopwatch.timing("emulating"):
             values = self.source.predict(theta, rng)
         with self.stopwatch.timing("scoring"):
-            scores = self.head.log_likelihood(self._inputs(theta), self.encode(values), self.target, self.half_widths)
+            scores = self._log_likelihood(theta, self.encode(values))
             return np.where(all_finite(values.values(), len(theta)), scores, np.nan)
 
     def guide(self, theta: np.ndarray) -> np.ndarray:
-        return self.head.guide.log_density(self._inputs(theta), self.target, self.half_widths)
+        return self.head.guide.log_density(self._inputs(theta), self.target, self.half_widths) + self.prior.log_cut(
+            theta
+        )
 
     def implausibility(self, theta: np.ndarray) -> np.ndarray:
         """(row,): the largest gap of any summary from what is expected at `theta`, in its sds (Craig et al. 1997).
 
-        The expectation is like the guide's, but from the pairs that span the prior, with equal weights.
+        The expectation is like the guide's, but from the pairs that span the prior, with equal weights. So the
+        `crowded` runs are left out.
         """
-        rows, steps = self.points.real & (self.points.stages <= 0), _HEAD_STEPS * self.settings.steps
+        rows = self.points.real & (self.points.stages <= 0) & ~np.isin(self.points.runs, self.crowded)
+        steps = _HEAD_STEPS * self.settings.steps
         inputs, folds, noisy = (
             self._inputs(self.points.theta[rows]),
             self.points.folds[rows],
@@ -104,16 +117,22 @@ class SiameseLikelihood:
             )
         return expected[0].gaps(self._inputs(theta), self.target, self.half_widths).max(axis=1, initial=0)
 
+    def misfits(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """(row,): the largest gap of a summary from its prediction, over what errors pass once in a thousand times."""
+        predicted = self.encode(self.source.predict(theta, rng))
+        errors = standardised((self.target - predicted)[:, None], self._factors(self._inputs(theta), None))[:, 0]
+        gaps = self.head.density.gaps(np.hstack([self._inputs(theta), predicted]), errors, self.half_widths)
+        return np.asarray(gaps.max(axis=1, initial=0) / -ndtri(_RARELY / 2 / max(gaps.shape[1], 1)))
+
     def scouts(self) -> tuple[np.ndarray, np.ndarray]:
         theta = self.points.theta[first := self.points.stages == 0]
         if not len(theta):
             return theta, np.empty(0)
-        predicted = self.summaries(first)[:, 0]
-        return theta, self.head.log_likelihood(self._inputs(theta), predicted, self.target, self.half_widths)
+        return theta, self._log_likelihood(theta, self.summaries(first)[:, 0])
 
-    def encode(self, values: Values) -> np.ndarray:
-        """Either branch: the summaries (row, summary) of measured values."""
-        return self.head.compression([encoder(values[name]) for name, encoder in self.encoders.items()])
+    def encode(self, values: Values, errors: torch.Generator | None = None) -> np.ndarray:
+        """Either branch: the summaries (row, summary) of measured values; with `errors`, as they might be observed."""
+        return self.head.compression([encoder(values[name], errors) for name, encoder in self.encoders.items()])
 
     def summaries(self, points: np.ndarray) -> np.ndarray:
         """(point, draw, summary) of some of the pairs, from parts of the network that did not learn from the point."""
@@ -125,6 +144,10 @@ class SiameseLikelihood:
         return next(iter(self.pairs.values()))
 
     @property
+    def is_cheap(self) -> bool:
+        return self.expected is not None
+
+    @property
     def half_widths(self) -> np.ndarray:
         """Of the last summaries, which are those of ranges."""
         return np.array([each.model.half_width for each in self.encoders.values() if each.model.half_width])
@@ -133,7 +156,13 @@ class SiameseLikelihood:
         """The same network for other observations."""
         other = copy.copy(self)
         other.observed = observed
-        other._use(self.head)
+        other.target = other.encode({name: torch.as_tensor(observed[name][None]) for name in self.encoders})
+        return other
+
+    def without_discrepancy(self) -> Self:
+        """The same, but `encode` adds only the stated errors."""
+        other = copy.copy(self)
+        other.encoders = {name: each.without_discrepancy() for name, each in self.encoders.items()}
         return other
 
     def only(self, names: Iterable[str]) -> Self:
@@ -143,6 +172,7 @@ class SiameseLikelihood:
         other.models = {name: each.model for name, each in other.encoders.items()}
         other.source, other.pairs = self.source.only(other.models), {n: p for n, p in self.pairs.items() if n in names}
         with self.stopwatch.timing("retraining"):
+            other._expect()
             other._fit_head(np.ones(len(self.points)))
         return other
 
@@ -158,6 +188,7 @@ class SiameseLikelihood:
         for number, (name, encoder) in enumerate(self.encoders.items()):
             encoder.restore(unnest(str(number), fixed), unnest(f"encoders/{number}", saved))
             self.pairs[name] = Pairs(**unnest(f"pairs/{number}", saved))
+        self._expect()
         self._use(from_arrays(Head, unnest("head", saved)))
 
     def _start(self) -> None:
@@ -172,7 +203,18 @@ class SiameseLikelihood:
             self.pairs |= {name: self.pairs[name] + each for name, each in more.items()}
         if len(np.unique(self.points.folds[self.points.real])) < min(MEMBERS, len(np.unique(self.runs.folds))):
             raise ScdcError("hardly any emulated field is finite. Check the emulator with `scdc evaluate`.")
+        self._expect()
         self._learn(0, None)
+
+    def _expect(self) -> None:
+        """Only an emulator of series and scalars knows the size of its errors."""
+        whole = getattr(self.source, "whole", None)
+        parts = whole.parts if isinstance(whole, JointEmulator) else {}
+        series = {name: each for name, each in parts.items() if isinstance(each, SeriesEmulator)}
+        rng, self.expected = generator(self.seed, Purpose.REFERENCE), None
+        if series.keys() >= self.encoders.keys():
+            inputs = self._inputs(self.prior.sample(_PRIOR_DRAWS, rng))
+            self.expected = ExpectedErrors.of(series, self.encoders, inputs, rng)
 
     def _learn(self, stage: int, particles: np.ndarray | None) -> None:
         points, weights = self.points, np.ones(len(self.points))
@@ -192,12 +234,25 @@ class SiameseLikelihood:
             [name for name, each in self.models.items() if not each.is_picture],
             self._inputs(points.theta[real]),
         )
-        features = Features(self._features(real), raw, len(self.half_widths), inputs, points.folds[real])
+
+        def factors(compression: Compression) -> np.ndarray | None:
+            return self._factors_for(compression)(inputs, points.runs[real])
+
+        most = self.expected.most_values if self.expected else 0
+        features = Features(self._features(real), raw, len(self.half_widths), inputs, points.folds[real], most, factors)
         self._use(Head.fit(features, weights[real], steps, self.seed, self.workers))
 
     def _use(self, head: Head) -> None:
-        self.head = head
-        self.target = self.encode({name: torch.as_tensor(self.observed[name][None]) for name in self.encoders})
+        self.head, self._factors = head, self._factors_for(head.compression)
+        self.target = self.observing(self.observed).target
+
+    def _factors_for(self, compression: Compression) -> Factors:
+        return self.expected.factors(compression.of_changes) if self.expected else lambda *_: None
+
+    def _log_likelihood(self, theta: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+        factors = self._factors(self._inputs(theta), None)
+        logs = self.head.log_likelihood(self._inputs(theta), predicted, self.target, self.half_widths, factors)
+        return logs + self.prior.log_cut(theta)
 
     def _features(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """Each encoder's (point, draw, feature)."""

@@ -26,6 +26,7 @@ from hpc_scdc.study.simulator import SimulatorSettings
 PLACEHOLDERS = ("id", "output", "folder", "parameters", "study")
 _PLACEHOLDER = re.compile(r"\{\{|\}\}|\{([^{}]*)\}")
 _GRACE_SECONDS = 5.0  # Well within the 30 s that Slurm leaves after SIGTERM.
+_LOG_BYTES = 4096
 # Leads a run's process group, and kills the group when its input ends: so also if the worker is killed.
 _GUARD = """
 import os, signal
@@ -89,7 +90,7 @@ class Command:
                 fault = f"ended without writing {self.result}"
             if fault is not None:
                 require_room(folder)  # Otherwise a full disk would leave this run out for good.
-                raise RunFailed(f"the command {fault}; see {log}")
+                raise RunFailed(f"the command {fault}{_last_words(log)}; see {log}")
             self.outcomes(run_id, target)  # Unreadable ones fail the run now, not the table later.
             _collect(result, target)
 
@@ -101,6 +102,14 @@ class Command:
             return {name: float(value) for name, value in json.loads(path.read_bytes()).items()}
         except (AttributeError, TypeError, ValueError):
             raise RunFailed(f'{path} must hold named numbers, such as {{"rise": 0.3}}') from None
+
+
+def _last_words(log: Path) -> str:
+    """The last line that the command wrote, if any."""
+    with log.open("rb") as file:
+        file.seek(max(log.stat().st_size - _LOG_BYTES, 0))
+        lines = file.read().decode(errors="replace").strip().splitlines()
+    return f" after writing {lines[-1].strip()[:200]!r}" if lines else ""
 
 
 def _collect(result: Path, target: Path) -> None:

@@ -33,6 +33,13 @@ def extend_design(path: Path, space: ParameterSpace, runs: int, seed: int) -> pd
     return pd.concat(blocks).iloc[:runs]
 
 
+def append_design(path: Path, space: ParameterSpace, theta: np.ndarray) -> None:
+    """Add rows (row, parameter) of the unit cube to the design kept at `path`."""
+    design = _read_design(path, space)
+    ids = pd.RangeIndex(len(design), len(design) + len(theta), name="id")
+    write_table(path, pd.concat([design, space.table(theta).set_index(ids)]))
+
+
 def write_table(path: Path, table: pd.DataFrame) -> None:
     """Write rows indexed by id, with every digit."""
     if all(map(pd.api.types.is_numeric_dtype, table.dtypes)):

@@ -1,6 +1,7 @@
 """The folder of simulations: its tables, its finished and failed runs, and what fills it."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
@@ -10,6 +11,8 @@ from hpc_scdc.storage.atomic import write_bytes
 
 Values = Mapping[str, Label]
 """A number in physical units, or a label, for each parameter."""
+FEWEST_TO_BLAME = 3
+"""If a wave of so many runs all fail, the set-up is at fault. Fewer may do so for their parameters' sake."""
 
 
 class RunFailed(Exception):
@@ -53,6 +56,11 @@ class Simulations:
     def failure_file(self, run_id: int) -> Path:
         return self.failures / f"run_{run_id}.txt"
 
+    @property
+    def drawn(self) -> int:
+        """The rows of the `design`."""
+        return len(self.design.read_bytes().splitlines()) - 1 if self.design.exists() else 0
+
     def finished(self, runs: int) -> list[int]:
         return [run_id for run_id in range(runs) if self.run_file(run_id).exists()]
 
@@ -67,10 +75,16 @@ class Simulations:
         return len(self.table.read_bytes().splitlines()) == runs + 1 and not self.pending(runs)
 
     def attempt(self, simulator: Simulator, row: tuple[int, Values]) -> str | None:
-        """Make one run, on a worker. Returns why it failed, if it did."""
+        """Make one run, on a worker. Returns why it failed, if it did.
+
+        A second try tells a fault of the machine from one of the parameters.
+        """
         run_id, values = row
         # A worker can be lost between writing a run and saying so.
         if self.run_file(run_id).exists():
+            return None
+        with suppress(RunFailed):
+            simulator.run(run_id, values, self.run_file(run_id))
             return None
         try:
             simulator.run(run_id, values, self.run_file(run_id))

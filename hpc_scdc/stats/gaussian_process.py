@@ -103,8 +103,11 @@ class GaussianProcess:
 
     def variance(self, points: Tensor) -> Tensor:
         """(row,): of a new run at each point, in units of s^2. It is 1 + g - k' (K + g I)^-1 k."""
-        known = torch.linalg.solve_triangular(self._factor, self.kernel(self.inputs, points), upper=False)
-        return (1 - known.square().sum(dim=0)).clamp(min=0) + self.kernel.nugget
+        return (1 - self._known(points).square().sum(dim=0)).clamp(min=0) + self.kernel.nugget
+
+    def covariance(self, first: Tensor, second: Tensor) -> Tensor:
+        """(row, other row): the same between two sets of points, without the nugget."""
+        return self.kernel(first, second) - self._known(first).T @ self._known(second)
 
     def leave_out(self, blocks: np.ndarray, points: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The mean (run, column) and the variance (run,) of each run, given the runs of all other blocks.
@@ -130,6 +133,9 @@ class GaussianProcess:
             )
             variances[rows] = covariances.diagonal(dim1=1, dim2=2)
         return means, variances
+
+    def _known(self, points: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self._factor, self.kernel(self.inputs, points), upper=False)
 
     @cached_property
     def _factor(self) -> Tensor:

@@ -26,6 +26,7 @@ VERSIONS = {
     "summary": 1,
     "training-checkpoint": 1,
     "validation": 1,
+    "wave": 1,
 }
 # With one unsigned map, and no choices or stated prior, these keep their first version for earlier releases.
 _PLAIN_VERSIONS = {"ensemble": 1, "posterior": 1}

@@ -5,7 +5,7 @@ from typing import Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from hpc_scdc.study.maps import MapSettings
-from hpc_scdc.study.section import Section
+from hpc_scdc.study.section import Paths, Section
 
 
 class Window(Section):
@@ -27,10 +27,10 @@ def rising(bounds: tuple[float, float] | None) -> tuple[float, float] | None:
 class RunMapSettings(MapSettings):
     """How one map is read from the runs."""
 
-    files: str | None = Field(
+    files: Paths | None = Field(
         None,
         description="The run files. `{id}` joins a file to its table row, and `*` matches any text. "
-        "Without `{id}`, one file that holds all runs.",
+        "Without `{id}`, one file that holds all runs. Or a list of either.",
     )
     signed: bool = Field(
         False, description='Negative values are real, and 0 is not "no ice". Masked cells are then unknown by default.'
@@ -51,13 +51,18 @@ class RunMapSettings(MapSettings):
 
 
 class EnsembleSettings(RunMapSettings):
-    table: str | None = Field(None, description="The parameter table, one row a run.")
+    table: Paths | None = Field(None, description="The parameter table, one row a run; or a list of tables.")
     id_column: str | None = Field(None, description='The table\'s column of run ids; by default "id".')
     first_id: int | None = Field(
         None, ge=0, description="Number the table's rows from this id, instead of reading ids."
     )
     decimal: Literal[".", ","] | None = Field(None, description="The table's decimal mark, if in doubt.")
     sheet: str | None = Field(None, description="The sheet of an Excel table, if it has several.")
+    keep_odd_runs: bool = Field(False, description="Keep the runs that seem to have blown up, or dropped to zeros.")
+    failed: Literal["unknown", "impossible"] = Field(
+        "unknown",
+        description="`impossible` cuts the region where runs fail from the prior. `unknown` only warns of it.",
+    )
 
     @model_validator(mode="after")
     def _check_ids(self) -> Self:

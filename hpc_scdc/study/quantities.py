@@ -12,7 +12,7 @@ from hpc_scdc.errors import InputError
 from hpc_scdc.study.ensemble import RunMapSettings
 from hpc_scdc.study.observation import ObservationSettings, Observing, ScalarObservation, SeriesObservation
 from hpc_scdc.study.reading import Calendar, Sheet, TimeUnits
-from hpc_scdc.study.section import Section
+from hpc_scdc.study.section import Paths, Section
 
 TAKEN_NAMES = ("run", "draw", "parameter", "parameters", "y", "x", "mapping", "error")
 """By other variables of the stored files."""
@@ -27,10 +27,10 @@ class MapQuantity(RunMapSettings):
 class TabledQuantity(Section):
     """The keys that series and scalars share."""
 
-    files: str | None = Field(
+    files: Paths | None = Field(
         None,
-        description="A table or netCDF file of all runs; or with `{id}`, a file a run. A scalar is by default a "
-        "column of the parameter table.",
+        description="A table or netCDF file of all runs; or with `{id}`, a file a run; or a list of either. "
+        "A scalar is by default a column of the parameter table.",
     )
     variable: str | None = Field(
         None, description="The column or variable. By default the only one that it could be, or the quantity's name."

@@ -23,7 +23,7 @@ from hpc_scdc.study.presets import PRESETS
 from hpc_scdc.study.projection import ProjectionSettings
 from hpc_scdc.study.quantities import MapQuantity, QuantitySettings, Stated, check_names
 from hpc_scdc.study.section import Section
-from hpc_scdc.study.simulator import SimulatorSettings
+from hpc_scdc.study.simulator import SimulatorSettings, WavesSettings
 
 _OF_ONE_MAP = RunMapSettings.model_fields.keys() - {"skip_bad_runs"}
 
@@ -39,6 +39,7 @@ class Study(Section):
     parameters: dict[str, ParameterRange] = Field(default_factory=dict)
     quantities: dict[str, QuantitySettings] = Field(default_factory=dict)
     simulator: SimulatorSettings | None = None
+    waves: WavesSettings | None = None
     dask: DaskSettings = DaskSettings.model_validate({})
     holdout: HoldoutSettings = HoldoutSettings.model_validate({})
     emulator: EmulatorSettings = EmulatorSettings.model_validate({})
@@ -106,6 +107,24 @@ class Study(Section):
         runs = {str(each.observation.run) for each in self.observed if each.observation}
         if len(runs - {"None"}) > 1:
             raise ValueError(f"the quantities observe different runs ({', '.join(sorted(runs - {'None'}))}); give one")
+        return self
+
+    @model_validator(mode="after")
+    def _check_waves(self) -> Self:
+        if self.waves is None:
+            return self
+        if self.simulator is None or self.ensemble.files or self.ensemble.table:
+            raise ValueError(
+                "[waves] needs a [simulator] that makes all of the runs; if you run the model yourself, remove "
+                "[waves] and use `scdc suggest`"
+            )
+        if not self.observed:
+            raise ValueError("[waves] follow the posterior, so give an observation, or remove [waves]")
+        if self.waves.max_runs < self.simulator.runs:
+            raise ValueError(
+                f"waves.max_runs = {self.waves.max_runs} is less than the first wave, simulator.runs = "
+                f"{self.simulator.runs}; raise the one, or lower the other"
+            )
         return self
 
     @classmethod
@@ -207,7 +226,9 @@ class Study(Section):
         """`[ensemble]`, pointing at what `simulate` makes where it names no files of its own."""
         if self.simulator is None or self.ensemble.files is not None:
             return self.ensemble
-        own = {"table": self.ensemble.table or f"{self.output}/simulations/parameters.csv"}
+        own: dict[str, Any] = {"table": self.ensemble.table or f"{self.output}/simulations/parameters.csv"}
+        if self.waves and "skip_bad_runs" not in self.ensemble.model_fields_set:
+            own["skip_bad_runs"] = True  # One run that leaves a short file must not end a night's work.
         if self._has_shorthand:
             own |= {"files": self.simulated_files, "variable": self.ensemble.variable or "thickness"}
         return self.ensemble.model_copy(update=own)

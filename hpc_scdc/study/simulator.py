@@ -27,6 +27,13 @@ _BUILT_IN_KEYS = {"geometry", "coarsen", "shape", "region_x", "region_y", "ocean
 _COMMAND_KEYS = {"result", "time_limit_minutes", "ranks", "nodes"}
 
 
+class WavesSettings(Section):
+    runs: int = Field(30, ge=1, le=2000, description="Runs in each wave after the first, which has `simulator.runs`.")
+    max_runs: int = Field(
+        ge=1, le=10**6, description="Runs in all, at most. It stops sooner when more would not change the answer."
+    )
+
+
 class SimulatorSettings(Section):
     runs: int = Field(200, ge=1, le=10**6, description="How many runs; raise it later to extend the design.")
     geometry: str | None = Field(

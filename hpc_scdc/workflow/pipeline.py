@@ -1,8 +1,9 @@
 """Which steps a study needs, and running one or all of them on the ranks of this launch."""
 
 import sys
+from collections.abc import Iterator, Sequence
 from importlib import import_module
-from itertools import dropwhile
+from itertools import chain, dropwhile
 from types import ModuleType
 
 from hpc_scdc.errors import InputError, Stopped
@@ -17,6 +18,8 @@ from hpc_scdc.study import Study
 from hpc_scdc.workflow.origin import note_origin
 
 STEPS = ("simulate", "ingest", "train", "evaluate", "calibrate", "validate", "report")
+IN_A_WAVE = ("simulate", "ingest", "train", "calibrate", "wave")
+"""With `[waves]` these repeat, and the others follow the last wave."""
 _ON_EVERY_RANK = ("train", "evaluate", "calibrate", "validate")
 _NEED_MPI = ("calibrate", "validate")
 
@@ -29,6 +32,8 @@ def why_skipped(study: Study, step: str) -> str | None:
     """Why the study does not need a step; None if it does."""
     if step == "simulate" and study.simulator is None:
         return "the study has no [simulator]"
+    if step == "wave" and study.waves is None:
+        return "the study has no [waves]"
     if step in ("evaluate", "validate") and not study.holdout.test:
         return "holdout.test is 0"
     # Without any observation, validate takes the first map for one.
@@ -51,14 +56,25 @@ def prior_cautions(study: Study) -> list[str]:
 
 
 def steps_left(study: Study) -> list[str]:
-    """The steps that the study needs, from the first that is not up to date. The report is always last."""
-    needed = [step for step in STEPS[:-1] if not why_skipped(study, step)]
-    return [*dropwhile(lambda step: module(step).plan(study).state() == "done", needed), STEPS[-1]]
+    """The steps that the study needs, from the first that is not up to date. The report is last.
+
+    While waves go on they are those of this wave, and `wave` is last.
+    """
+
+    def left(steps: Sequence[str]) -> list[str]:
+        needed = [step for step in steps if not why_skipped(study, step)]
+        return list(dropwhile(lambda step: module(step).plan(study).state() == "done", needed))
+
+    return (study.waves and left(IN_A_WAVE)) or [*left(_after_waves(study)[:-1]), STEPS[-1]]
+
+
+def _after_waves(study: Study) -> list[str]:
+    return [step for step in STEPS if not (study.waves and step in IN_A_WAVE)]
 
 
 def run_step(study: Study, step: str) -> None:
-    if step not in STEPS:
-        raise InputError(f"there is no step {step!r}. Choose one of {', '.join(STEPS)}.")
+    if step not in (*STEPS, *IN_A_WAVE):
+        raise InputError(f"there is no step {step!r}. Choose one of {', '.join(STEPS)} or wave.")
     if step in _ON_EVERY_RANK or joined() or detect().size is None:
         with join(study.folder, needs_mpi=step in _NEED_MPI) as world:
             _run(study, step, world)
@@ -72,7 +88,7 @@ def run_study(study: Study) -> None:
     """Every step that the study needs; those that are up to date say so."""
     stated_prior(study)  # A fault in it is told now, and not after training.
     with join(study.folder, needs_mpi=True) as world:
-        for step in STEPS:
+        for step in chain(_waves(study, world), _after_waves(study)):
             if reason := why_skipped(study, step):
                 if step != "simulate":
                     log(f"{step}: skipped, as {reason}")
@@ -80,6 +96,14 @@ def run_study(study: Study) -> None:
                 raise stop.stopped("run")
             else:
                 _run(study, step, world)
+
+
+def _waves(study: Study, world: World) -> Iterator[str]:
+    """The steps of one wave after another, for as long as each leaves runs to make."""
+    while study.waves:
+        yield from IN_A_WAVE
+        if world.decide(lambda: module("simulate").plan(study).state() == "done"):
+            return
 
 
 def _run(study: Study, step: str, world: World) -> None:

@@ -29,8 +29,8 @@ _LIBRARIES = ("torch", "numpy", "scipy", "xarray", "zarr", "dask", "mpi4py", "h5
 _LOCK_SECONDS = 3.0
 # The commands that go on reading a step's results for as long as they run.
 _READERS = {
-    "ingest": ("train", "evaluate", "calibrate", "validate", "project"),
-    "train": ("evaluate", "calibrate", "validate", "project"),
+    "ingest": ("train", "evaluate", "calibrate", "validate", "project", "wave"),
+    "train": ("evaluate", "calibrate", "validate", "project", "wave"),
 }
 
 

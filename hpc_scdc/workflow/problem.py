@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from hpc_scdc.diagnostics.failures import Failures
 from hpc_scdc.diagnostics.warnings import Keys
 from hpc_scdc.emulators.trained import Emulated
 from hpc_scdc.ensemble.store import Ensemble
@@ -63,18 +64,29 @@ class TrainedStudy:
         parts = {name: self._part(name) for name in self.emulator.parts}
         pairs = paired(study, self.ensemble, study.stated_quantities)
         series = {each.name: each.series() for each in pairs if not isinstance(each.stored.quantity, Map)}
-        more_runs = "raise simulator.runs" if study.simulator else "add runs near the posterior to ensemble.table"
+        more_runs = (
+            "raise simulator.runs, or add [waves]" if study.simulator else "add the runs that `scdc suggest` gives"
+        )
+        failures = Failures.fit(
+            space.to_unit(self.ensemble.parameters[self.ensemble.complete]), self.ensemble.failed, space
+        )
+        prior = Prior.of(space, study.parameters)
+        if failures and study.ensemble.failed == "impossible":
+            prior = replace(prior, allows=failures.works)
         return Problem(
             {name: part.quantity for name, part in parts.items()} | series,
             replace(self.emulator, parts=parts).joint,
             self.runs(self.split.seen, self.thinnings),
-            Prior.of(space, study.parameters),
+            prior,
             study.siamese,
             study.calibration,
             study.seed,
-            space.to_unit(self.ensemble.absent_parameters),
+            failures,
             self.emulator.chance,
-            Keys({each.name: each.stated.observation_key for each in pairs}, more_runs),
+            Keys(
+                {each.name: each.stated.observation_key for each in pairs},
+                "raise waves.max_runs" if study.waves else more_runs,
+            ),
         )
 
     def runs(self, places: np.ndarray, thinnings: Mapping[str, Thinning]) -> JointRuns:

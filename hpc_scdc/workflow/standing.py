@@ -12,7 +12,7 @@ from hpc_scdc.study import Study
 from hpc_scdc.workflow.origin import origin
 from hpc_scdc.workflow.pipeline import why_skipped
 from hpc_scdc.workflow.plan import Plan
-from hpc_scdc.workflow.steps import calibrate, evaluate, ingest, project, simulate, train, validate
+from hpc_scdc.workflow.steps import calibrate, evaluate, ingest, project, simulate, train, validate, wave
 
 # Each step's plan, and the step whose results it starts from.
 _STEPS = {
@@ -21,17 +21,20 @@ _STEPS = {
     "train": (train.plan, "ingest"),
     "evaluate": (evaluate.plan, "train"),
     "calibrate": (calibrate.plan, "train"),
+    "wave": (wave.plan, "calibrate"),
     "validate": (validate.plan, "train"),
     "project": (project.plan, "calibrate"),
 }
-_FOR_EACH_CALIBRATION = ("calibrate", "project")
+_FOR_EACH_CALIBRATION = ("calibrate", "wave", "project")
 
 
 def standing(study: Study) -> list[Step]:
-    """Every step before the report; `simulate` and `project` only where the study has a use for them."""
+    """Every step before the report; `simulate`, `wave` and `project` only where the study has a use for them."""
     steps: dict[str, Step] = {}
     for name, (_, source) in _STEPS.items():
-        if (name == "simulate" and why_skipped(study, name)) or (name == "project" and not project.wanted(study)):
+        if (name in ("simulate", "wave") and why_skipped(study, name)) or (
+            name == "project" and not project.wanted(study)
+        ):
             continue
         step = _own_standing(study, name)
         if step.state == "done" and source in steps and steps[source].state not in ("done", "skipped"):

@@ -87,5 +87,5 @@ def test_a_choice_is_described_by_its_labels():
 )
 def test_warnings_are_measured_against_the_stated_prior(prior, draws, design, codes):
     healthy = {"effective_size": 400, "ending": "converged", "acceptance": 0.2, "non_finite": 0, "observations": {}}
-    found = Findings(prior, draws[:, None], design=design[:, None], failed=np.empty((0, 0)), **healthy)
+    found = Findings(prior, draws[:, None], design=design[:, None], failures=None, **healthy)
     assert [warning["code"] for warning in warnings(found)] == codes

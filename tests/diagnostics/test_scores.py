@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from hpc_scdc.arrays import concatenate
+from hpc_scdc.diagnostics.failures import Failures
 from hpc_scdc.diagnostics.posterior import describe
 from hpc_scdc.diagnostics.warnings import Findings, warnings
 from hpc_scdc.parameters.prior import Prior
@@ -41,8 +42,9 @@ def test_a_log_parameter_is_described_in_its_own_units():
 
 RNG = np.random.default_rng(0)
 DESIGN = RNG.random((300, 2))
+SPACE = ParameterSpace(tuple(Parameter(name, 0, 1) for name in ["a", "b"]))
 HEALTHY = {
-    "prior": Prior(ParameterSpace(tuple(Parameter(name, 0, 1) for name in ["a", "b"]))),
+    "prior": Prior(SPACE),
     "draws": RNG.normal(0.3, 0.04, (500, 2)),
     "effective_size": 400,
     "ending": "converged",
@@ -50,7 +52,7 @@ HEALTHY = {
     "non_finite": 0,
     "observations": {"h": {"novelty": 0.7, "weight_kept": 0.9}},
     "design": DESIGN,
-    "failed": RNG.random((10, 2)),
+    "failures": Failures.fit(DESIGN, RNG.random((10, 2)), SPACE),
 }
 
 
@@ -66,7 +68,7 @@ HEALTHY = {
         ({"non_finite": 4}, ["non_finite"]),
         ({"draws": 1 - RNG.exponential([0.03, 0.2], (500, 2)).clip(max=1)}, ["mass_on_bound"]),
         ({"design": DESIGN * [1, 0.6]}, ["prior_wider_than_ensemble"]),
-        ({"failed": RNG.normal(0.3, 0.05, (20, 2))}, ["mass_where_runs_failed"]),
+        ({"failures": Failures.fit(DESIGN, RNG.normal(0.3, 0.05, (20, 2)), SPACE)}, ["mass_where_runs_failed"]),
         ({"draws": RNG.random((500, 2)) * [1, 0.1] + [0, 0.4]}, ["uninformed_parameter"]),
         ({"draws": RNG.choice([0.15, 0.85], (500, 2))}, []),
     ],

@@ -28,6 +28,7 @@ class Ideal:
     widths: list
     trained_on: list = field(default_factory=list)
     scored: int = 0
+    is_cheap: bool = False
 
     def train(self, stage, particles):
         self.stage, self.width = stage, self.widths[min(stage, len(self.widths) - 1)]

@@ -12,6 +12,7 @@ import time
 import pytest
 
 from hpc_scdc.study import load_study
+from tests import waves
 from tests.launching import MPI_MODEL, PROGRAM, ROOT, needs_open_mpi, run, wait_for
 from tests.tiny import BIN, write_tiny_study
 
@@ -83,6 +84,16 @@ def test_the_whole_chain_with_workers_as_jobs_and_one_requeue(slurm, tmp_path):
         assert json.loads((out / f"steps/{record}.json").read_text())["ranks"] == 2
     assert (out / "calibrations/a b/posterior.csv").exists()
     assert (out / "report.html").exists()
+
+
+def test_each_wave_submits_the_next_and_the_last_one_the_report(slurm, tmp_path):
+    study = waves.write_study(tmp_path, max_runs=28)
+    code, output, jobs = submit(study, site="NODES=1\n")
+    assert (code, list(jobs)) == (0, ["simulate", "ingest", "train", "calibrate", "wave"]), output
+    assert slurm.drains(600)
+    logs = sorted(tmp_path.glob("out/logs/*-*.log"), key=lambda path: int(path.stem.rpartition("-")[2]))
+    assert [path.name.partition("-")[0] for path in logs] == [*jobs, *jobs, "report"], logs[-1].read_text()
+    assert "<b>Budget spent</b> after 28 runs" in (tmp_path / "out/report.html").read_text()
 
 
 def test_a_failed_job_cancels_the_rest(slurm, tmp_path):

@@ -68,7 +68,7 @@ def test_failed_runs_are_left_out_and_no_finished_run_is_ever_repeated(own, tmp_
     (tmp_path / "mended").touch()
     (folder / "failed/run_1.txt").unlink()
     simulate.run(own(5))
-    assert calls(tmp_path) == [0, 1, 2, 1, 3, 4]
+    assert calls(tmp_path) == [0, 1, 1, 2, 1, 3, 4]
     melt = table(own(5), "parameters.csv")["melt"]
     assert [float((folder / f"runs/run_{i}.nc").read_text()) for i in range(5)] == pytest.approx(list(melt))
     assert table(own(5), "outcomes.csv").rise.equals(melt)
@@ -84,14 +84,14 @@ def test_failed_runs_are_left_out_and_no_finished_run_is_ever_repeated(own, tmp_
     assert simulate.plan(own(5, top=3)).state() == "stopped"
     simulate.run(own(5))
     assert len(list(folder.glob("runs/*"))) == 5
-    assert len(calls(tmp_path)) == 6
+    assert len(calls(tmp_path)) == 7
 
 
 def test_if_every_run_fails_the_command_fails_and_will_try_again(tmp_path):
     study = study_of(tmp_path, {"runs": 2, "command": ["false"]}, parameters={"a": {"min": 0, "max": 1}})
     with pytest.raises(InputError, match=r"every run failed.*status 1"):
         simulate.run(study)
-    assert not (study.simulations_folder / "failed").exists()
+    assert not list(study.simulations_folder.glob("failed/*"))
     assert simulate.plan(study).state() == "stopped"
 
 

@@ -80,7 +80,12 @@ class ChancePrior(Prior):
 
     @classmethod
     def beside(cls, prior: Prior, chance: Chance | None) -> Prior:
-        return cls(chance.beside(prior.space), prior.stated, chance=chance, parameters=prior.space) if chance else prior
+        if not chance:
+            return prior
+        return cls(chance.beside(prior.space), prior.stated, prior.allows, chance=chance, parameters=prior.space)
+
+    def log_cut(self, theta: np.ndarray) -> np.ndarray:
+        return super().log_cut(theta[:, : len(self.parameters)])
 
     def from_quantiles(self, quantiles: np.ndarray) -> np.ndarray:
         theta, noise = np.split(super().from_quantiles(quantiles), [len(self.parameters)], axis=-1)

@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from hpc_scdc.errors import InputError
-from hpc_scdc.io.files import find_files, has_id, nothing_matches
+from hpc_scdc.io.breakdowns import MEND, breakdowns
+from hpc_scdc.io.files import all_have_ids, find_all
 from hpc_scdc.io.flags import far_from_the_rest
 from hpc_scdc.io.gridded.axes import axis_of, read_labels
 from hpc_scdc.io.gridded.containers import Container, Variable, reading
@@ -18,10 +19,12 @@ from hpc_scdc.io.series.matching import distinct_keys, ids_by_position, match_ro
 from hpc_scdc.io.series.records import Request, RunValues, Trace
 from hpc_scdc.io.series.single import read_number, read_series, refuse_fill_values, requested_columns
 from hpc_scdc.io.tables.columns import parameter_columns
+from hpc_scdc.io.tables.joining import of_several_files
 from hpc_scdc.io.tables.table import Table
 from hpc_scdc.io.units import are_stated, conversion_factor
 from hpc_scdc.study.ensemble import EnsembleSettings
 from hpc_scdc.study.quantities import ScalarQuantity, SeriesQuantity
+from hpc_scdc.study.section import listed_paths
 
 Settings = SeriesQuantity | ScalarQuantity
 
@@ -29,13 +32,16 @@ Settings = SeriesQuantity | ScalarQuantity
 def read_run_values(folder: Path, name: str, settings: Settings, table: Table, ensemble: EnsembleSettings) -> RunValues:
     """The quantity `name` of the runs in `table` that have it whole. `folder` is the study file's."""
     request = Request.of("ensemble", settings, name, ensemble.sheet)
-    source = table.path if settings.files is None else folder / Path(settings.files).expanduser()
-    if settings.files is None:
-        traces = _from_parameter_table(settings, table, ensemble, request)
-    elif has_id(settings.files):
+    paths = [folder / Path(each).expanduser() for each in listed_paths(settings.files)]
+    source, keys = paths[0] if paths else table.path, (ensemble, request)
+    if not paths:
+        parts = table.parts or (table,)
+        traces = dict(enumerate(trace for part in parts for trace in _from_parameter_table(settings, part, *keys)))
+    elif all_have_ids(listed_paths(settings.files)):
         traces = _from_own_files(folder, settings, table, ensemble, request)
     else:
-        found = _from_one_file(source, settings, table, ensemble, request)
+        stacks = [_from_one_file(path, settings, table.part(n, len(paths)), *keys) for n, path in enumerate(paths)]
+        found = of_several_files(paths, stacks)
         traces = {row: found[key] for key, row in match_rows(source, found, table, ensemble, request).items()}
     rows = {table.ids[row]: row for row, trace in traces.items() if np.isfinite(trace.values).any()}
     if not rows:
@@ -51,6 +57,12 @@ def read_run_values(folder: Path, name: str, settings: Settings, table: Table, e
         time, values = on_one_axis(source, series, request)
     elif settings.time is not None:
         values = at_time(source, series, settings.time, request)
+    if not ensemble.keep_odd_runs:
+        # One number that is 0 is too little to go by.
+        broken, ids = breakdowns(np.array(list(values.values())), zeros=time is not None), list(values)
+        for place, fault in broken.items():
+            request.remark(f"Caution: run {ids[place]} is left out, as it {fault}. {MEND}")
+            del values[ids[place]]
     stacked = np.array(list(values.values()))
     if astray := far_from_the_rest(stacked):
         ids = list(values)
@@ -69,7 +81,7 @@ def _needs_times(settings: Settings) -> bool:
 
 def _from_parameter_table(
     settings: Settings, table: Table, ensemble: EnsembleSettings, request: Request
-) -> dict[int, Trace]:
+) -> list[Trace]:
     if _needs_times(settings):
         raise InputError(
             f"{table.path}: a series is not read from the parameter table. Set ensemble.files to the table or netCDF "
@@ -80,16 +92,14 @@ def _from_parameter_table(
     columns = parameter_columns(table.path, ensemble.sheet, ensemble.decimal, table.names)
     place = columns.find(request.variable or request.hint, "ensemble.variable")
     column = tabular.read_column(columns, place, request)
-    return {row: Trace(None, column.values[row : row + 1], column.units) for row in range(len(table.ids))}
+    return [Trace(None, column.values[row : row + 1], column.units) for row in range(len(table.ids))]
 
 
 def _from_own_files(
     folder: Path, settings: Settings, table: Table, ensemble: EnsembleSettings, request: Request
 ) -> dict[int, Trace]:
-    pattern = str(settings.files)
-    if not (found := find_files(folder, pattern)):
-        raise nothing_matches(folder, pattern)
-    traces, faults = {}, {}
+    pattern, *_ = patterns = listed_paths(settings.files)
+    found, traces, faults = find_all(folder, patterns), {}, {}
     files = [paths[0] for paths in found.values()]
     for key, row in match_rows(folder / pattern, found, table, ensemble, request, files).items():
         try:

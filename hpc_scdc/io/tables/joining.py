@@ -2,9 +2,10 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from hpc_scdc.io.ids import id_key, listing, names_of_files, natural_order, resp
 from hpc_scdc.io.tables.identity import ROW_INDEX, Runs
 from hpc_scdc.io.tables.table import Table
 
+T = TypeVar("T")
 _DECIMAL = re.compile(r"\d+[.p]\d{1,12}(?!\d)")
 _FEWEST_VALUES = 4  # Fewer may be a parameter's by chance.
 
@@ -63,6 +65,16 @@ def match_runs(source: object, keys: Collection[str], table: Table, stated: bool
                 "ensemble.first_id = 0"
             )
     return Match(rows, sorted(without_run, key=natural_order), without_row, remarks)
+
+
+def of_several_files(names: Sequence[object], runs: Sequence[Mapping[str, T]]) -> dict[str, T]:
+    """The `runs` of files that each hold several, by key."""
+    homes: dict[str, object] = {}
+    for name, own in zip(names, runs, strict=True):
+        for key in own:
+            if (other := homes.setdefault(key, name)) != name:
+                raise InputError(f"{other} and {name} both have a run {key}. Give each run an id of its own.")
+    return {key: each for own in runs for key, each in own.items()}
 
 
 def _in_one_spelling(ids: list[str], keys: list[str]) -> tuple[list[str], dict[str, str]]:

@@ -6,7 +6,7 @@ import csv
 import io
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from functools import partial
 from pathlib import Path
@@ -58,9 +58,39 @@ class Table:
     """The lines of rows that are commented out."""
     given: Callable[[Runs], Table] | None
     """Reads it again knowing what the runs are called, if that could change its ids."""
+    titles: dict[str, str] = field(default_factory=dict)
+    """By name, in the order of the columns: how the file spells each."""
+    parts: tuple[Table, ...] = ()
+    """The tables that it is joined from, if there are several. Its `path` is the first one's."""
+
+    @classmethod
+    def end_to_end(cls, parts: Sequence[Table]) -> Table:
+        """The rows of tables that have the same `names`."""
+        if len(parts) == 1:
+            return parts[0]
+        seen: dict[str, Table] = {}
+        for part in parts:
+            for row, run in enumerate(part.ids):
+                if (other := seen.setdefault(id_key(run), part)) is not part:
+                    raise InputError(f"{part.where(row)}: {other.path} has that id too. Give each run its own.")
+        return replace(
+            parts[0],
+            ids=[run for part in parts for run in part.ids],
+            values=np.vstack([part.values for part in parts]),
+            lines=[line for part in parts for line in part.lines],
+            remarks=list(dict.fromkeys(remark for part in parts for remark in part.remarks)),
+            struck=[],
+            given=None,
+            parts=tuple(parts),
+        )
+
+    def part(self, number: int, count: int) -> Table:
+        """The table for one of `count` files that each hold several runs: its own, if there is one for each."""
+        return self.parts[number] if len(self.parts) == count else self
 
     def where(self, row: int) -> str:
-        return f"{self.path}, line {self.lines[row]} (id {self.ids[row]})"
+        paths = [part.path for part in self.parts for _ in part.ids]
+        return f"{paths[row] if paths else self.path}, line {self.lines[row]} (id {self.ids[row]})"
 
     def refuse_outside(self, space: ParameterSpace, mend: str) -> None:
         """Raise an InputError for the first value that `space` does not allow."""
@@ -135,6 +165,7 @@ def read_table(
         remarks,
         read.struck,
         (lambda known: again(runs=known)) if unsettled and not runs else None,
+        {name: titles[column] for column, name in sorted(zip(wanted, names, strict=True))},
     )
     for place, column in enumerate(wanted):
         cells = columns[column]

@@ -55,7 +55,8 @@ class PublishedSimilarity:
 
     def score(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Steps 3 and 4: log rho(delta eta(theta), delta Z)."""
-        return self.compare(self.encode(theta, rng), self._target)
+        scores = self.compare(self.encode(theta, rng), self._target)
+        return scores + self.prior.log_cut(theta).astype(scores.dtype)
 
     @torch.no_grad()
     def encode(self, theta: np.ndarray, rng: np.random.Generator) -> Tensor:

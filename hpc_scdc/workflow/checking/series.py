@@ -16,6 +16,7 @@ from hpc_scdc.report.sketch import Curves
 from hpc_scdc.study import Study
 from hpc_scdc.study.observation import ScalarObservation, SeriesObservation
 from hpc_scdc.study.quantities import Stated, TabledQuantity
+from hpc_scdc.study.section import listed_paths
 from hpc_scdc.workflow.checking.findings import Findings, among_runs, amount, join_lines, model_error, show
 from hpc_scdc.workflow.costs.memory import Size
 
@@ -33,7 +34,11 @@ class SeriesCheck:
         runs, units = self.runs, f"units {self.runs.units or 'not stated'}"
         self._ids = [table.ids[row] for row in runs.rows]
         found = f"{len(runs.rows)} for the {len(table.ids)} rows of {table.path.name}"
-        show("Runs", [f"{found}, from {self.stated.settings.files or 'that table'}", *runs.remarks], self.stated)
+        show(
+            "Runs",
+            [f"{found}, from {', '.join(listed_paths(self.stated.settings.files)) or 'that table'}", *runs.remarks],
+            self.stated,
+        )
         when = "" if runs.time is None else f" at {runs.time[-1]:g}"
         last = runs.values.reshape(len(runs.rows), -1)[:, -1]
         gave = {row: amount(value, runs.units) + when for row, value in zip(runs.rows.tolist(), last, strict=True)}

@@ -14,7 +14,7 @@ from hpc_scdc.diagnostics.posterior import in_words
 from hpc_scdc.emulators.series import SeriesEmulator
 from hpc_scdc.forecast.predictions import Forecast
 from hpc_scdc.forecast.reality import Reality
-from hpc_scdc.forecast.run_weights import describe_weights
+from hpc_scdc.forecast.run_weights import describe_weights, disagreement
 from hpc_scdc.inference.calibration import Calibration, Emulated
 from hpc_scdc.inference.stages import SamplerState
 from hpc_scdc.io.tables.table import write_csv
@@ -66,6 +66,7 @@ def write_results(
     observed = [each.observation for each in trained.study.observed if each.observation]
     for entry, settings in zip([summary, *summary["quantities"].values()], [observed[0], *observed], strict=True):
         entry["observation"]["run"] = None if run is None or settings.run is None else ensemble.ids[run]
+    summary["warnings"] += disagreement(weights, ensemble.space.to_unit(ensemble.parameters), found)
     return summary | {"run_weights": describe_weights(weights)}
 
 

@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from hpc_scdc.ensemble.store import Ensemble
 from hpc_scdc.parallel.world import World
 from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.progress import log
+from hpc_scdc.storage.formats import fingerprint
 from hpc_scdc.study import Study
 from hpc_scdc.workflow.plan import Plan, perform
 from hpc_scdc.workflow.results.posterior import IMPLAUSIBILITY, PREDICTIONS, RUN_WEIGHTS
@@ -25,13 +27,22 @@ def method_settings(study: Study) -> dict[str, Any]:
     """All but the observations themselves that shapes a posterior."""
     errors = {each.name: each.observation.error_keys() for each in study.observed if each.observation}
     prior = Prior.of(ParameterSpace.of(study.parameters), study.parameters).settings()
-    return {
-        "the emulator": train.description(study)["digest"],
-        "seed": study.seed,
-        "calibration": study.calibration.model_dump(mode="json", exclude=_NOT_OF_THE_METHOD),
-        "siamese": study.siamese.model_dump(mode="json", exclude_none=True),
-        "observation": errors if study.quantities else next(iter(errors.values()), None),
-    } | ({"the prior": prior} if prior else {})
+    cut = (
+        {"the failed runs": fingerprint(Ensemble.open(study.ensemble_store).failed.tolist())}
+        if study.ensemble.failed == "impossible"
+        else {}
+    )
+    return (
+        cut
+        | {
+            "the emulator": train.description(study)["digest"],
+            "seed": study.seed,
+            "calibration": study.calibration.model_dump(mode="json", exclude=_NOT_OF_THE_METHOD),
+            "siamese": study.siamese.model_dump(mode="json", exclude_none=True),
+            "observation": errors if study.quantities else next(iter(errors.values()), None),
+        }
+        | ({"the prior": prior} if prior else {})
+    )
 
 
 def plan(study: Study) -> Plan:

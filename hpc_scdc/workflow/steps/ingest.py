@@ -34,6 +34,7 @@ from hpc_scdc.study import Study
 from hpc_scdc.study.observation import ScalarObservation, SeriesObservation
 from hpc_scdc.study.parameters import ParameterRange
 from hpc_scdc.study.quantities import MapQuantity, Stated
+from hpc_scdc.study.section import listed_paths
 from hpc_scdc.workflow.plan import Plan, perform
 from hpc_scdc.workflow.steps.observe import ensure_observations, observation_inputs
 
@@ -59,13 +60,14 @@ Prepared = tuple[Design, list[MapFiles | RunValues]]
 
 def plan(study: Study) -> Plan:
     settings: dict[str, Any] = {
-        "ensemble": study.runs.as_json(without={"transform"}),
+        "ensemble": study.runs.as_json(without={"transform", "failed"}),
         "parameters": [{"name": name, **stated.without_prior()} for name, stated in _stated_ranges(study).items()],
     }
-    planned, table = Plan("ingest", study.folder, settings, (study.ensemble_store,)), _table(study)
+    planned, paths = Plan("ingest", study.folder, settings, (study.ensemble_store,)), tables(study)
     # Run files are often purged from scratch space; what was ingested from them stays good.
     earlier = (planned.record() or {}).get("settings", {})
-    inputs: dict[str, Any] = {"the table": content_digest(table) if table.is_file() else earlier.get("the table")}
+    read = " ".join(map(content_digest, paths)) if all(map(Path.is_file, paths)) else earlier.get("the table")
+    inputs: dict[str, Any] = {"the table": read}
     for place, stated in enumerate(study.stated_quantities):
         key, files = ("the run files" if stated.shorthand else f"the files of {stated.name}"), _files(study, stated)
         # Tables are small, and are often written again as they were.
@@ -93,14 +95,14 @@ def run(study: Study) -> None:
 
 def prepare(study: Study) -> Prepared:
     """Read the tables and a few headers, and join rows to runs. Changes nothing."""
-    table = _table(study)
+    paths = tables(study)
     if awaits_simulation(study):
         raise InputError(f"{study.folder} has no runs yet. Run `scdc simulate` or `scdc run` first.")
-    in_table = [each for each in study.stated_quantities if _files(study, each) in ([], [table])]
+    in_table = [each for each in study.stated_quantities if _files(study, each) in ([], paths)]
     outputs = [each.settings.variable or each.name for each in in_table if each.settings.kind == "scalar"]
 
     def joined(runs: Runs) -> Prepared:
-        design = read_design(table, study.runs, _stated_ranges(study), outputs=outputs, runs=runs)
+        design = read_design(paths, study.runs, _stated_ranges(study), outputs=outputs, runs=runs)
         return design, [_prepared(study, stated, design) for stated in study.stated_quantities]
 
     try:
@@ -130,7 +132,7 @@ def _prepared(study: Study, stated: Stated, design: Design) -> MapFiles | RunVal
         if not isinstance(own, MapQuantity):
             return read_run_values(study.file.parent, stated.name, own, design.table, study.runs)
         settings = study.map_keys(stated)
-        join = join_runs(study.file.parent, str(own.files), design.table, settings)
+        join = join_runs(study.file.parent, own.files or (), design.table, settings)
         layout = find_layout(join, settings)
         return MapFiles(join, layout if stated.shorthand else replace(layout, variable=stated.name))
 
@@ -148,17 +150,17 @@ def _stated_ranges(study: Study) -> dict[str, ParameterRange]:
     return study.parameters or study.simulator.default_parameters
 
 
-def _table(study: Study) -> Path:
+def tables(study: Study) -> list[Path]:
     if not study.runs.table or not (study.runs.files or study.quantities):
         raise InputError(
             f"{study.file}: there are no runs to read. Give `{'table' if study.quantities else 'files` and `table'}` "
             "under [ensemble] (`scdc init` writes them), or add a [simulator]."
         )
-    return study.resolve(study.runs.table)
+    return list(map(study.resolve, listed_paths(study.runs.table)))
 
 
 def _files(study: Study, stated: Stated) -> list[Path]:
-    return _run_files(study.file.parent, stated.settings.files) if stated.settings.files else []
+    return [path for each in listed_paths(stated.settings.files) for path in _run_files(study.file.parent, each)]
 
 
 def _run_files(folder: Path, pattern: str) -> list[Path]:

@@ -8,6 +8,7 @@ from typing import Any
 import h5py
 import xarray as xr
 
+from hpc_scdc.arrays import unnest
 from hpc_scdc.ensemble.store import Ensemble
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.files import content_digest
@@ -19,6 +20,7 @@ from hpc_scdc.report.results import (
     MapFile,
     Results,
     Step,
+    Waves,
     emulated_maps,
     observed_quantities,
     scored_quantities,
@@ -28,6 +30,7 @@ from hpc_scdc.storage.formats import check_stamp, fingerprint, read_json
 from hpc_scdc.study import Study
 from hpc_scdc.version import __version__
 from hpc_scdc.workflow.plan import Plan, perform
+from hpc_scdc.workflow.results import waves
 from hpc_scdc.workflow.results.posterior import PREDICTIONS, read_posterior, read_predictions, read_prior
 from hpc_scdc.workflow.standing import standing
 
@@ -41,6 +44,8 @@ def plan(study: Study, steps: Sequence[Step] | None = None) -> Plan:
     for step in steps:
         digests = [content_digest(path) for path in (*_sources(study, step), *_extras(study, step))]
         settings[step.name] = fingerprint([step.state, step.record, digests])
+    if records := waves.wave_files(study):
+        settings["the waves"] = fingerprint([settings["calibrate"], *map(content_digest, records)])
     return Plan("report", study.folder, settings, (study.folder / PAGE, study.folder / FIGURES))
 
 
@@ -68,14 +73,29 @@ def gather(study: Study, steps: list[Step]) -> Results:
     if "calibrate" in found:
         record = next(step.record for step in steps if step.name == "calibrate") or {}
         same = results.emulator and results.emulator["digest"] == record["settings"].get("the emulator")
-        results = replace(
-            results, calibration=_read_calibration(results.emulator if same else None, *found["calibrate"])
+        calibration, ensemble = (
+            _read_calibration(results.emulator if same else None, *found["calibrate"]),
+            results.ensemble,
         )
+        if ensemble and ensemble.space == calibration.space:
+            calibration, results = (
+                replace(calibration, failed=ensemble.failed),
+                replace(results, waves=_waves(study, ensemble)),
+            )
+        results = replace(results, calibration=calibration)
     if "validate" in found:
         results = replace(results, validation=read_json(found["validate"][0], "validation"))
     if "project" in found:
         results = replace(results, projection=read_json(found["project"][0], "projection"))
     return results
+
+
+def _waves(study: Study, ensemble: Ensemble) -> Waves | None:
+    if not (found := waves.read_waves(study, ensemble)):
+        return None
+    theta, failed = (each[: found[-1].rows] for each in waves.table_rows(ensemble)[1:])
+    forecasts = [unnest("forecasts", each.arrays) for each in found]
+    return Waves([each.notes for each in found], [each.arrays["draws"] for each in found], forecasts, theta, failed)
 
 
 def _title(study: Study) -> str:
@@ -102,7 +122,12 @@ def _extras(study: Study, step: Step) -> list[Path]:
     own = study.calibration_folder
     paths = {
         "evaluate": [*study.folder.glob("evaluation*.nc")],
-        "calibrate": [*own.glob("fields*.nc"), own / PREDICTIONS, study.emulator_folder / "emulator.json"],
+        "calibrate": [
+            *own.glob("fields*.nc"),
+            own / PREDICTIONS,
+            study.emulator_folder / "emulator.json",
+            study.ensemble_store / ".zattrs",
+        ],
     }.get(step.name, [])
     return sorted(path for path in paths if step.has_results and path.is_file())
 

@@ -11,11 +11,12 @@ from hpc_scdc.io.ids import listing
 from hpc_scdc.parallel import stop
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.progress import log, track
-from hpc_scdc.simulators.runs import RunFailed, Simulations, Simulator, Values
+from hpc_scdc.simulators.runs import FEWEST_TO_BLAME, RunFailed, Simulations, Simulator, Values
 from hpc_scdc.storage.atomic import remove
 from hpc_scdc.study import Study
 from hpc_scdc.study.simulator import SimulatorSettings
 from hpc_scdc.workflow.plan import Plan, State, perform
+from hpc_scdc.workflow.results.waves import wave_ends
 
 # Raise this with any change to the built-in physics, so that old and new runs never share an ensemble.
 _BUILT_IN_REVISION = 1
@@ -39,7 +40,7 @@ def plan(study: Study) -> Plan:
         "parameters": [[p.name, p.min, p.max, p.scale, *p.choices] for p in _space(study).parameters],
         "seed": study.seed,
     }
-    outputs, notes = (study.simulations_folder,), {"runs": _settings(study).runs}
+    outputs, notes = (study.simulations_folder,), {"runs": wanted_runs(study)}
     return _GrowingPlan("simulate", study.folder, settings, outputs, costly=True, notes=notes)
 
 
@@ -48,6 +49,12 @@ def run(study: Study) -> None:
     # A fault in the study is told before finished runs are set aside for it.
     set_up = None if planned.state() == "done" else checked_simulator(study)
     perform(planned, lambda: _simulate(study, (set_up or checked_simulator(study))()))
+
+
+def wanted_runs(study: Study) -> int:
+    """`simulator.runs`, and the rows that waves have added."""
+    first = _settings(study).runs
+    return max(first, min(Simulations(study.simulations_folder).drawn, study.waves.max_runs)) if study.waves else first
 
 
 def _settings(study: Study) -> SimulatorSettings:
@@ -96,7 +103,7 @@ def checked_simulator(study: Study) -> Callable[[], Simulator]:
 def _simulate(study: Study, simulator: Simulator) -> None:
     from hpc_scdc.simulators.design import extend_design, write_table
 
-    simulations, runs = Simulations(study.simulations_folder), _settings(study).runs
+    simulations, runs = Simulations(study.simulations_folder), wanted_runs(study)
     design = extend_design(simulations.design, _space(study), runs, study.seed)
     remove(simulations.outcomes)  # Written last, it marks the tables and the runs as matching.
     write_table(simulations.table, design)
@@ -116,7 +123,7 @@ def _make_runs(study: Study, simulations: Simulations, simulator: Simulator, row
     from hpc_scdc.parallel.jobs import Ranks
 
     settings = _settings(study)
-    runs, failures = settings.runs, 0
+    runs, failures = wanted_runs(study), 0
     before = runs - len(rows)
     with (
         dask_workers(study.dask, study.folder / "logs", len(rows), Ranks(settings.ranks, settings.nodes)) as client,
@@ -131,12 +138,17 @@ def _make_runs(study: Study, simulations: Simulations, simulator: Simulator, row
 
 
 def _account_for_failures(study: Study, simulations: Simulations) -> None:
-    runs = _settings(study).runs
+    runs = wanted_runs(study)
     failed = sorted(set(range(runs)) - set(simulations.finished(runs)))
-    if len(failed) == runs:
-        first = simulations.failure_file(0).read_text().strip()
-        remove(simulations.failures)  # The fault is the set-up's, so every run deserves another try.
-        raise InputError(f"{study.file}: every run failed. In run 0, {first}. Mend that and repeat.")
+    start = max((rows for rows in wave_ends(study) if rows + FEWEST_TO_BLAME <= runs), default=0) if study.waves else 0
+    if (wave := list(range(start, runs))) == failed[-len(wave) :]:
+        first = simulations.failure_file(start).read_text().strip()
+        for run_id in wave:  # The fault is the set-up's, so each deserves another try.
+            simulations.failure_file(run_id).unlink()
+        raise InputError(
+            f"{study.file}: every run {'of the last wave ' * bool(start)}failed. In run {start}, {first}. "
+            "Mend that and repeat."
+        )
     if failed:
         log(
             f"simulate: {len(failed)} of {runs} runs failed, and are left out: "
