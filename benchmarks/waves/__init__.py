@@ -1,0 +1,1 @@
+"""Waves against one design, plain posterior draws and other tools."""
