@@ -35,7 +35,8 @@ def print_forecasts(folder, calibration="main"):
     rows = {}
     for name, each in summary["forecasts"].items():
         when = "" if each["time"] is None else f" in {each['time']:g}"
-        rows |= {f"{name}{when} ({each['units']}), {case}": _interval(each[case]) for case in ("prior", "posterior")}
+        units = f" ({each['units']})" if each["units"] else ""
+        rows |= {f"{name}{when}{units}, {case}": _interval(each[case]) for case in ("prior", "posterior")}
     _print({f"Forecasts, given {' and '.join(summary['quantities'])}": rows}, summary, folder)
 
 

@@ -123,7 +123,9 @@ class Forecast:
                 },
             }
             fit = actual, _last(model.residuals.values), quantity.working(ends["simulator"])
-            warnings += summary.warnings(name, *fit, advice, f"To be sure of it, {problem.keys.more_runs}.")
+            # After waves, the errors far from the posterior may be large, and do not matter.
+            local = len(problem.spread_runs) < len(problem.runs) and shares["parameters"] > 0.5
+            warnings += summary.warnings(name, *fit, advice, f"To be sure of it, {problem.keys.more_runs}.", local)
             warnings += variance.warnings(name, ends, advice)
         taught = {
             name: {

@@ -56,10 +56,19 @@ def exceedances(quantity: Series, cases: Mapping[str, np.ndarray]) -> list[dict[
 
 
 def warnings(
-    name: str, actual: np.ndarray, misses: np.ndarray, simulated: np.ndarray, advice: str, more_runs: str = ""
+    name: str,
+    actual: np.ndarray,
+    misses: np.ndarray,
+    simulated: np.ndarray,
+    advice: str,
+    more_runs: str = "",
+    local: bool = False,
 ) -> Iterator[dict[str, str]]:
-    """`advice` says what would narrow this forecast, and `more_runs` how to get runs, if that is something else."""
-    if (share := explained(actual, misses)) < _LEAST_EXPLAINED:
+    """`advice` says what would narrow this forecast, and `more_runs` how to get runs, if that is something else.
+
+    A fit that is `local` is known to be good where the posterior lies.
+    """
+    if (share := explained(actual, misses)) < _LEAST_EXPLAINED and not local:
         message = (
             f"{name}: the parameters explain only {max(share, 0):.0%} of its variance among the runs. Check that the "
             f"table's ids are the runs'. {advice}"

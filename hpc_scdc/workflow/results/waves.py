@@ -56,6 +56,12 @@ def read_waves(study: Study, ensemble: Ensemble) -> list[Wave]:
     return sorted(own, key=lambda wave: wave.rows)
 
 
+def first_wave(study: Study, ensemble: Ensemble) -> np.ndarray:
+    """(run,): which were there before any was picked. Only those can stand for draws from a design."""
+    waves = read_waves(study, ensemble)
+    return np.isin(ensemble.ids, table_rows(ensemble)[0][: waves[0].rows if waves else None])
+
+
 def wave_files(study: Study) -> list[Path]:
     return sorted(_folder(study).glob("runs_*.safetensors"))
 

@@ -14,6 +14,7 @@ from hpc_scdc.released.split import is_released
 from hpc_scdc.study import Study
 from hpc_scdc.workflow.pausing import Parts, Pauses
 from hpc_scdc.workflow.plan import Plan, perform
+from hpc_scdc.workflow.results.waves import first_wave
 from hpc_scdc.workflow.steps import calibrate, train
 from hpc_scdc.workflow.steps.observe import ensure_observations, observation_inputs
 
@@ -53,6 +54,10 @@ def _validate(study: Study, scratch: Path, earlier: bool, world: World) -> None:
     validation, ensemble = trained.validation(), trained.ensemble
     test = ensemble.runs(trained.split.test, trained.split)
     targets = test.indices[np.all([test.present[name] for name in validation.exact], axis=0)]
+    design = ensemble.space.to_unit(ensemble.parameters)
+    if not (drawn := first_wave(study, ensemble)).all():
+        log(f"validate: only the first wave's {drawn[targets].sum()} test runs are targets, as later runs were picked")
+        targets = targets[drawn[targets]]
     if (most := study.validation.targets) and most < len(targets):
         # A plain random sample, since coverage is an average over the design. Its order is not the table's.
         log(f"validate: a random {most} of the {len(targets)} test runs are the targets (validation.targets)")
@@ -72,11 +77,17 @@ def _validate(study: Study, scratch: Path, earlier: bool, world: World) -> None:
     else:
         draws = validation.by_short_cut(targets, world, partial(Pauses("validate", 0, world), None))
     if world.leads:
-        design = ensemble.space.to_unit(ensemble.parameters)
-        runs = {name: trained.problem.runs.of(name) for name in trained.problem.forecasts}
+        runs = {name: trained.problem.spread_runs.of(name) for name in trained.problem.forecasts}
         spreads = {name: np.atleast_1d(own.read(own.indices).std(axis=0)) for name, own in runs.items()}
         notes = {name: each.notes() for name, each in validation.disturbances.items()}
-        given = (design[targets], trained.split.blocks[targets], trained.problem.prior, study.seed, design, spreads)
+        given = (
+            design[targets],
+            trained.split.blocks[targets],
+            trained.problem.prior,
+            study.seed,
+            design[drawn],
+            spreads,
+        )
         found = judge(draws, *given) | {
             "procedure": "full" if full else "short cut",
             "unchecked": _UNCHECKED[-1:] if full else _UNCHECKED,
