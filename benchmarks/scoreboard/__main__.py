@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.scoreboard import known, unseen
+from benchmarks.scoreboard import crowded, known, unseen
 from benchmarks.scoreboard.scores import IDEALS
 from benchmarks.scoreboard.studies import FOLDER
 
@@ -69,12 +69,12 @@ def main():
     parser.add_argument("--checkout", type=Path, default=ROOT, help="The one to score; by default this one.")
     parser.add_argument("--beside", type=Path, help="Another checkout, scored in turn with the first.")
     parser.add_argument("--without", nargs="+", default=[], help="Parts of ablations.py, or `each`.")
-    parser.add_argument("--cases", nargs="+", choices=[*known.CASES, *unseen.CASES])
+    parser.add_argument("--cases", nargs="+", choices=[*known.CASES, *crowded.CASES, *unseen.CASES])
     parser.add_argument("--seeds", type=int, default=4)
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--resume", action="store_true", help="Keep the scores that are recorded already.")
     arguments = parser.parse_args()
-    cases, checkout = arguments.cases or [*known.CASES, *unseen.CASES], arguments.checkout.resolve()
+    cases, checkout = arguments.cases or [*known.CASES, *crowded.CASES, *unseen.CASES], arguments.checkout.resolve()
     entrants = {(checkout, ""): cases} | ({(arguments.beside.resolve(), ""): cases} if arguments.beside else {})
     if arguments.without:
         from benchmarks.scoreboard.ablations import PARTS

@@ -10,8 +10,8 @@ from hpc_scdc.emulators import series
 from hpc_scdc.emulators.chance import coordinates
 from hpc_scdc.emulators.chance import fitting as chance
 from hpc_scdc.emulators.lowrank import fitting, stacking
-from hpc_scdc.inference import mixture, tempering
-from hpc_scdc.similarity import convolutions, density, encoders, estimates, head, likelihood
+from hpc_scdc.inference import mixture, tempered, tempering
+from hpc_scdc.similarity import convolutions, covariance, density, encoders, estimates, head, likelihood
 from hpc_scdc.stats import student
 
 
@@ -93,7 +93,10 @@ PARTS = {
     "series' projections": Part(["five quantities", "short series"], setting(head, most_summaries=lambda _: np.inf)),
     "joint projection": Part(["five quantities", "ice sheet, together"], _no_joint_projection),
     "head's networks": Part(["epidemic", "front", "Greenland series"], _no_networks),
-    "heavy tails": Part(["epidemic", *MAPS, "Greenland series"], setting(student, _EVIDENCE_FOR_TAILS=np.inf)),
+    "heavy tails": Part(["uneven noise", "crowded map"], setting(student, _EVIDENCE_FOR_TAILS=np.inf)),
+    "expected errors": Part(["crowded series", "crowded sixteen"], setting(covariance, _VARIES=np.inf)),
+    "crowded patterns": Part(["crowded map"], setting(encoders, _nearness=lambda signal, _: np.ones(len(signal)))),
+    "other modes": Part(["crowded modes"], setting(tempered, with_other_modes=lambda particles, *_: particles)),
     "retraining": Part(["epidemic", "front"], keys(calibration__max_stages=1)),
     "local weights": Part(["front"], setting(likelihood, _FEWEST_NEAR=10**9)),
     "mixture": Part(["two modes", "curved ridge"], setting(mixture, _MOST_COMPONENTS=1)),

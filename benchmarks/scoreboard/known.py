@@ -145,6 +145,20 @@ def short_series(seed):
     return mean_of(rows)
 
 
+def uneven_noise(seed):
+    """A function whose noise grows fiftyfold across the prior, observed where it is small."""
+
+    def noise(theta):
+        return 0.002 * 50**theta
+
+    def function(theta, rng):
+        return {"v": theta[0] + noise(theta[0]) * rng.standard_normal()}
+
+    found = by_function(function, 1, {"v": 0.1}, seed, {"preset": "quick", "quantities.v.observation.error": 0})
+    exact = noisy.exact(lambda theta: stats.norm.logpdf(0.1, theta, noise(theta))[:, 0], 1, np.random.default_rng(seed))
+    return against_exact(found.draws.to_numpy(), exact)
+
+
 def scalars(seed):
     """The emulator of the Ishigami function and of a step, from 200 runs."""
 
@@ -193,6 +207,7 @@ CASES |= {
     "tipping": tipping,
     "epidemic": partial(noise_grows, noisy.Epidemic()),
     "growth": partial(noise_grows, noisy.Growth()),
+    "uneven noise": uneven_noise,
     "short series": short_series,
     "scalars": scalars,
     "table order": table_order,

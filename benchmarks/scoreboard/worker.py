@@ -11,7 +11,7 @@ def main(checkout, without, seed, *cases):
     sys.path.insert(0, checkout)
     import torch  # noqa: F401 (so that the first case is not timed with it)
 
-    from benchmarks.scoreboard import known, unseen
+    from benchmarks.scoreboard import crowded, known, unseen
 
     if without:
         from benchmarks.scoreboard.ablations import PARTS
@@ -22,7 +22,7 @@ def main(checkout, without, seed, *cases):
         with redirect_stdout(sys.stderr):
             print(f"== {case}, seed {seed}", flush=True)
             try:
-                scores = (known.CASES | unseen.CASES)[case](int(seed))
+                scores = (known.CASES | crowded.CASES | unseen.CASES)[case](int(seed))
             except Exception:  # The table shows that it failed, and the log why.
                 traceback.print_exc()
                 scores = {"failed": 1}

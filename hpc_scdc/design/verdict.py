@@ -1,5 +1,6 @@
 """Whether to run another wave, and why."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal
@@ -8,7 +9,7 @@ Verdict = Literal["going on", "settled", "budget spent", "no parameters fit"]
 
 # Of any variance. The mean would then move by a third of an sd, which is a Kolmogorov distance of 0.13.
 NEGLIGIBLE = 0.1
-_TOLERANCE = 0.05  # Of the Kolmogorov distance between two waves' answers, beyond its noise.
+TOLERANCE = 0.05  # Of the Kolmogorov distance between two waves' answers, beyond its noise.
 _LEAST_COVER = 0.7  # A wave's runs lie together, so their cover of 90 % intervals scatters widely.
 _CAUSES = {
     "observation_error": "the observations' error limits the answer, and only better observations would narrow it",
@@ -38,7 +39,7 @@ def judge(found: Evidence, runs_left: int) -> tuple[Verdict, str]:
     """The verdict, and its reason in a sentence or two."""
     if found.misfit > 1 and (found.misfit_before or 0) > 1:
         return "no parameters fit", (
-            "In two waves running, no parameters came near the observations, even allowing for the emulator's error. "
+            "In two waves in a row, no parameters came near the observations, even allowing for the emulator's error. "
             "Check their units and errors with `scdc check`, widen the ranges, or state a `model_error`."
         )
     if not (doubts := _doubts(found)):
@@ -50,18 +51,18 @@ def judge(found: Evidence, runs_left: int) -> tuple[Verdict, str]:
 def advice(gain: float, limits: Mapping[str, float]) -> str:
     """Whether more runs would help, and if not, what would."""
     if gain > NEGLIGIBLE:
-        return f"More runs would help: they could remove up to {gain:.0%} of a variance."
-    cause = max(_CAUSES, key=limits.__getitem__)
-    return f"More runs would not help, as they could remove at most {gain:.0%} of any variance: {_CAUSES[cause]}."
+        return f"More runs would help: they could remove about {gain:.0%} of a variance."
+    cause, percent = _CAUSES[max(_CAUSES, key=limits.__getitem__)], math.floor(100 * gain) + 1
+    return f"More runs would not help, as they could remove under {percent}% of any variance: {cause}."
 
 
 def _doubts(found: Evidence) -> list[str]:
-    doubts = [f"more runs could remove up to {found.gain:.0%} of a variance"] * (found.gain > NEGLIGIBLE)
+    doubts = [f"more runs could remove about {found.gain:.0%} of a variance"] * (found.gain > NEGLIGIBLE)
     doubts += ["no parameters seem to fit"] * (found.misfit > 1)
     doubts += ["the sampler did not converge"] * (not found.converged)
     if found.moved is None or found.cover is None:
         return doubts or ["no wave has tested the emulator where the posterior lies"]
-    if found.moved > found.noise + _TOLERANCE:
+    if found.moved > found.noise + TOLERANCE:
         doubts.append(f"the answer moved by a distance of {found.moved:.2f}")
     if found.cover < _LEAST_COVER:
         doubts.append(f"only {found.cover:.0%} of the wave's values lay in their predicted 90 % intervals")

@@ -62,8 +62,8 @@ def disagreement(weights: np.ndarray, design: np.ndarray, found: Calibration) ->
 def describe_weights(weights: np.ndarray) -> dict[str, Any]:
     size = effective_size(np.log(weights[weights > 0]))
     message = (
-        f"run_weights.csv is worth only {size:.1f} of its {len(weights)} runs, too few for intervals. The posterior "
-        "and its forecasts do not rest on it. For more real runs near the posterior, see `scdc suggest`."
+        f"run_weights.csv has {len(weights)} runs that are worth {size:.1f}, too few for intervals. The posterior "
+        "and its forecasts do not rest on it. For more real runs near the posterior, see `scdc project`."
     )
     warnings = [{"code": "few_effective_runs", "message": message}] if size < _FEWEST_EFFECTIVE else []
     return {"runs": len(weights), "effective_size": size, "largest": float(weights.max()), "warnings": warnings}

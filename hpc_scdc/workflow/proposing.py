@@ -7,7 +7,7 @@ import numpy as np
 from hpc_scdc.arrays import Arrays, nest, unnest
 from hpc_scdc.design import check
 from hpc_scdc.design.proposal import propose
-from hpc_scdc.design.verdict import Evidence, judge
+from hpc_scdc.design.verdict import TOLERANCE, Evidence, judge
 from hpc_scdc.inference.convergence import kolmogorov
 from hpc_scdc.parallel.world import World
 from hpc_scdc.progress import log
@@ -50,12 +50,17 @@ def assess(study: Study, count: int, runs_left: int) -> Wave:
 
     notes: dict[str, Any] = {"rows": len(ids), "design": design_digest(ensemble, len(ids)), "effective_size": size}
     notes |= {"failed": int(failed[before.rows if before else 0 :].sum()), "scores": scores, "cover": cover}
-    return Wave(arrays, notes | proposal.notes() | {"moved": moved, "verdict": verdict, "reason": reason})
+    return Wave(
+        arrays,
+        notes
+        | proposal.notes()
+        | {"moved": moved, "allowed": before and noise + TOLERANCE, "verdict": verdict, "reason": reason},
+    )
 
 
 def tell(step: str, wave: Wave) -> None:
     """Log what the next runs should buy."""
-    log(f"{step}: the next {len(wave.arrays['next'])} runs should narrow")
+    log(f"{step}: the next {len(wave.arrays['next'])} runs should narrow the standard deviation of")
     for kind, own in wave.notes["narrowing"].items():
         for name, share in own.items():
             log(f"  {'the forecast of ' * (kind == 'forecasts')}{name} by {share:.0%}")

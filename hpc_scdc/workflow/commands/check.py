@@ -26,6 +26,8 @@ def run(study: Study, png: Path | None = None) -> None:
     """Print the findings; with `png`, also draw the maps and series into that file."""
     show("Study", [f"{study.file}, preset {study.preset}, output in {study.folder}"])
     prior = stated_prior(study)
+    if study.simulator and (waves := study.waves):
+        show("Waves", [f"{study.simulator.runs} runs, and then {waves.runs} at a time, up to {waves.max_runs} in all"])
     if awaits_simulation(study):
         show("Runs", ["none yet: run `scdc simulate`, then check again to see the fields"])
         if study.parameters:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from hpc_scdc.progress import duration
 from hpc_scdc.report.results import Step
 from hpc_scdc.study import Study
+from hpc_scdc.workflow.results.waves import last_verdict
 from hpc_scdc.workflow.standing import judged, standing
 from hpc_scdc.workflow.steps import report
 
@@ -16,7 +17,8 @@ def run(study: Study, arguments: Sequence[str]) -> None:
     steps.append(judged("report", report.plan(study, steps)))
     for step in steps:
         state = "not run" if step.state == "new" else step.state
-        print(f"{step.name:10} {state:8} {_detail(step)}".rstrip())
+        verdict = f": {last_verdict(study)}" if (step.name, state) == ("wave", "done") else ""
+        print(f"{step.name:10} {state:8} {_detail(step)}{verdict}".rstrip())
     waiting = [step for step in steps if step.state not in ("done", "skipped")]
     if running := [step.name for step in waiting if step.state == "running"]:
         print(f"\nNext: wait for `{running[0]}`, then {shlex.join(['scdc', 'status', *arguments])}")

@@ -43,10 +43,12 @@ def run(study: Study, runs: int) -> pd.DataFrame:
     if (cover := wave.notes["cover"]) is not None:
         log(f"suggest: of the last suggested runs' values, {cover:.0%} lay in their predicted 90 % intervals")
     tell("suggest", wave)
-    stop = wave.notes["verdict"] in ("settled", "no parameters fit")
-    said = wave.notes["reason"] if stop else advice(wave.notes["gain"], wave.notes["limits"])
+    said, little = wave.notes["reason"], wave.notes["gain"] <= NEGLIGIBLE
+    if wave.notes["verdict"] == "going on":
+        doubt = f" That is the emulator's own estimate, which a small wave would confirm. {said}"
+        said = advice(wave.notes["gain"], wave.notes["limits"]) + doubt * little
     log(f"suggest: {said}")
-    if wave.notes["gain"] <= NEGLIGIBLE:
+    if little:
         for name, each in read_json(folder / "summary.json", "summary").get("forecasts", {}).items():
             if "advice" in each:  # Earlier releases gave none.
                 log(f"  the forecast of {name}: {each['advice']}")

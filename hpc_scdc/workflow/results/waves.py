@@ -82,13 +82,20 @@ def read_table(calibration: Path) -> pd.DataFrame | None:
     return pd.read_csv(path, index_col="wave").rename(columns=unescaped)
 
 
+def last_verdict(study: Study) -> str:
+    """In a few words; empty if no wave has been judged."""
+    if (table := read_table(study.calibration_folder)) is None:
+        return ""
+    return f"{table.verdict.iloc[-1]} after {len(table)} waves and {table.total_runs.iloc[-1]} runs"
+
+
 def write_table(study: Study, ensemble: Ensemble) -> None:
     """A row for each wave."""
     rows, waves = [], read_waves(study, ensemble)
     for number, wave in enumerate(waves, 1):
         notes, before = wave.notes, waves[number - 2].rows if number > 1 else 0
         row: dict[str, Any] = {"wave": number, "runs": wave.rows - before, "total_runs": wave.rows}
-        row |= {key: notes[key] for key in ("failed", "cover", "moved", "gain", "verdict", "reason")}
+        row |= {key: notes.get(key) for key in ("failed", "cover", "moved", "allowed", "gain", "verdict", "reason")}
         row |= {f"{name} crps": each["crps"] for name, each in notes["scores"].items()}
         for parameter, draws in zip(ensemble.space.parameters, wave.arrays["draws"].T, strict=True):
             if parameter.choices:
@@ -99,7 +106,7 @@ def write_table(study: Study, ensemble: Ensemble) -> None:
         for name in notes["narrowing"]["forecasts"]:
             row |= _ends(f"{name} forecast", wave.arrays[f"forecasts/{name}"])
         rows.append(row)
-    table = pd.DataFrame(rows)
+    table = pd.DataFrame(rows).round(dict.fromkeys(["cover", "moved", "allowed", "gain"], 3))
     write_csv(table_file(study.calibration_folder), table.astype(object).where(table.notna(), ""))
 
 

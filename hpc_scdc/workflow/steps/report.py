@@ -54,6 +54,8 @@ def run(study: Study) -> None:
     planned = plan(study, steps)
     unchanged = _unchanged(planned)
     perform(planned, lambda: _write(study.folder, gather(study, steps), unchanged))
+    if study.waves and (verdict := waves.last_verdict(study)):
+        log(f"report: {verdict}")
     log(f"report: open {study.folder.resolve() / PAGE}")
 
 
