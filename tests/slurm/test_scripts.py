@@ -91,7 +91,10 @@ def test_each_wave_submits_the_next_and_the_last_one_the_report(slurm, tmp_path)
     code, output, jobs = submit(study, site="NODES=1\n")
     assert (code, list(jobs)) == (0, ["simulate", "ingest", "train", "calibrate", "wave"]), output
     assert slurm.drains(600)
-    logs = sorted(tmp_path.glob("out/logs/*-*.log"), key=lambda path: int(path.stem.rpartition("-")[2]))
+    logs = sorted(
+        set(tmp_path.glob("out/logs/*-*.log")) - set(tmp_path.glob("out/logs/worker*")),
+        key=lambda path: int(path.stem.rpartition("-")[2]),
+    )
     assert [path.name.partition("-")[0] for path in logs] == [*jobs, *jobs, "report"], logs[-1].read_text()
     assert "<b>Budget spent</b> after 28 runs" in (tmp_path / "out/report.html").read_text()
 

@@ -287,9 +287,13 @@ def test_two_scenarios_are_not_taken_for_pieces_of_one_run(read, tmp_path):
 def test_a_run_that_blows_up_is_named_and_a_heavy_tail_is_not(read):
     design = "id,a\n" + "".join(f"{run},{run}.5\n" for run in range(40))
     tail = np.exp(np.linspace(0, 12, 40))
-    for values, named in ((tail, False), (np.where(np.arange(40) == 7, 3e15, tail), True)):
-        text = "id,mass\n" + "".join(f"{run},{value}\n" for run, value in enumerate(values))
-        assert any("run 7 may have failed" in each for each in read(text, ScalarQuantity, design).remarks) == named
+    for seventh, kept, said in ((tail[7], 40, ""), (8e6, 40, "run 7 may have failed"), (3e15, 39, "run 7 is left out")):
+        values = np.where(np.arange(40) == 7, seventh, tail)
+        found = read(
+            "id,mass\n" + "".join(f"{run},{value}\n" for run, value in enumerate(values)), ScalarQuantity, design
+        )
+        assert len(found.rows) == kept
+        assert [said in each for each in found.remarks if "run 7" in each] == [True] * bool(said)
 
 
 def test_the_times_in_a_wide_tables_titles_may_be_ages_or_balance_years(read):
