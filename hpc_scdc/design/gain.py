@@ -78,8 +78,7 @@ class Preposterior:
 
         found = concatenate([drawn(rows) for rows in in_pieces(points, DRAWS_AT_ONCE)])
         noise, summaries = _covariance(found["noise"]), found["summaries"]
-        wrong = any(each.discrepancy and not each.discrepancy.is_zero for each in likelihood.models.values())
-        discrepancy = wrong * (_covariance(found["both"]) - noise)
+        discrepancy = likelihood.has_discrepancy * (_covariance(found["both"]) - noise)
         # A range is as a uniform error.
         ranges = np.pad(likelihood.half_widths, (len(noise) - len(likelihood.half_widths), 0))
         least = LEAST_ERROR * likelihood.summaries(likelihood.points.stages <= 0)[:, 0].std(axis=0)

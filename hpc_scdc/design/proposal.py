@@ -83,7 +83,9 @@ def propose(
         for kind, own in {"parameters": parameters, "forecasts": forecasts}.items()
     }
     misfit = float(likelihood.misfits(points, rng).min())
-    return Proposal(pool.theta[chosen], narrowing, analysis.gain(least), analysis.limits(least), misfit)
+    if not any((limits := analysis.limits(least)).values()):  # The errors have left no summary that tells anything.
+        limits["model_error" if likelihood.has_discrepancy else "observation_error"] = 1.0
+    return Proposal(pool.theta[chosen], narrowing, analysis.gain(least), limits, misfit)
 
 
 def _likelihood(problem: Problem, observed: Observed, models: Models) -> SiameseLikelihood:

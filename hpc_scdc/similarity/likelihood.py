@@ -144,6 +144,10 @@ class SiameseLikelihood:
         return next(iter(self.pairs.values()))
 
     @property
+    def has_discrepancy(self) -> bool:
+        return any(each.discrepancy and not each.discrepancy.is_zero for each in self.models.values())
+
+    @property
     def is_cheap(self) -> bool:
         return self.expected is not None
 
