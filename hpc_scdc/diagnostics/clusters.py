@@ -36,6 +36,9 @@ class Clusters:
         parameters, rng = prior.space.parameters, np.random.default_rng(0)
         columns = [i for i, p in enumerate(parameters) if not (p.choices or len(factorial_levels(design[:, i])))]
         runs = rng.permutation(design[np.unique(design[:, columns], axis=0, return_index=True)[1]])[:_MOST_RUNS]
+        # Rows that share most of their values, as in a Saltelli design, count as one.
+        shared = sum((each[:, None] == each for each in runs[:, columns].T), np.zeros((len(runs), len(runs))))
+        runs = runs[~np.tril(2 * shared > len(columns), -1).any(axis=1)]
         if len(runs) < 2 * (fewest := 2 * len(columns) + 4):  # With fewer, a Gaussian collapses onto its runs.
             return None
         points = _probits(runs[:, columns])

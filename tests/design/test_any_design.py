@@ -47,6 +47,12 @@ def test_a_wave_is_told_from_the_runs_that_span_the_prior(count):
     np.testing.assert_allclose(np.average(design, axis=0, weights=weights), 0.5, atol=0.03)
 
 
+def test_a_saltelli_design_has_no_clusters():
+    first, second = np.random.default_rng(0).random((2, 40, 1, 8))
+    design = np.hstack([first, np.where(np.eye(8), second, first), second]).reshape(-1, 8)
+    assert Clusters.find(design, Prior(cube(8))) is None
+
+
 def test_failures_in_a_corner_are_learned_and_those_by_chance_rule_nothing_out():
     theta, new = hypercube(150, 3), np.random.default_rng(1).random((2000, 3))
     fails = theta[:, :2].sum(axis=1) > 1.4
