@@ -5,6 +5,7 @@ import re
 import tomllib
 import typing
 from collections.abc import Mapping, Sequence
+from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
@@ -153,7 +154,7 @@ def _assign(settings: dict[str, Any], key: str, value: Any) -> None:
         settings = settings.setdefault(section, {})
         if not isinstance(settings, dict):
             raise InputError(f"--set {key}: `{section}` is a value, not a section. Check the key.")
-    settings[last] = value
+    settings[last] = deepcopy(value)  # A later key may write into it, and it is the caller's.
 
 
 def _with_dotted_names(parameters: dict[str, Any], prefix: str = "") -> dict[str, Any]:

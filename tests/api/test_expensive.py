@@ -55,6 +55,7 @@ def test_a_misspelt_key_costs_one_call():
             function, {"a": (0, 0.9), "b": (0, 1)}, observed(), 20, KEYS | {"calibration.partciles": 9}
         )
     assert len(function.calls) == 1
+    assert "partciles" not in KEYS["calibration"]
 
 
 def test_a_function_that_always_fails_says_why():
