@@ -21,7 +21,12 @@ from hpc_scdc.randomness import Purpose, generator
 Function = Callable[[dict[str, Any], np.random.Generator], ArrayLike | Mapping[str, ArrayLike]]
 LONE_MAP = "field"
 """The name of what a function gives, if it gives no names."""
-FEWEST_RUNS = 20  # Two for each fold.
+_FEWEST_RUNS = 20  # Two for each fold.
+
+
+def refuse_too_few(runs: int) -> None:
+    if runs < _FEWEST_RUNS:
+        raise InputError(f"runs = {runs} is too few to learn from. Give at least {_FEWEST_RUNS}.")
 
 
 def rows(space: ParameterSpace, theta: np.ndarray) -> list[dict[str, Any]]:
@@ -64,12 +69,11 @@ class FunctionSource:
 
     def first_runs(self, count: int) -> tuple[JointRuns, np.ndarray]:
         """The function on a Latin hypercube, and the points (row, parameter) where it was not finite."""
-        if count < FEWEST_RUNS:
-            raise InputError(f"runs = {count} is too few to learn from. Give at least {FEWEST_RUNS}.")
+        refuse_too_few(count)
         rng = generator(self.seed, Purpose.EMULATION)
         theta = Prior(self.space).from_quantiles(qmc.LatinHypercube(len(self.space), rng=rng).random(count))
         values = self.sample(theta, rng)
-        if len(kept := np.flatnonzero(finite := all_finite(values.values(), count))) < FEWEST_RUNS:
+        if len(kept := np.flatnonzero(finite := all_finite(values.values(), count))) < _FEWEST_RUNS:
             raise InputError(
                 f"only {len(kept)} of {count} calls of the function gave a finite field. Narrow the ranges to "
                 "where it works, or raise `runs`."

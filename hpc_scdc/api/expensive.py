@@ -40,7 +40,7 @@ def calibrate_in_waves(function: Function, plain: Study, observation: Any, overr
         folder = Path(overrides.get("output") or held.enter_context(tempfile.TemporaryDirectory()))
         calls = _Calls(function, observation, {"parameters": stated} | _DEFAULTS | keys, folder, plain.seed)
         design, made = Simulations(folder / "calls"), 0
-        while made < (runs := max(plain.simulator.runs, min(design.drawn, plain.waves.max_runs))):
+        while made < (runs := design.wanted(plain.simulator.runs, plain.waves.max_runs)):
             study = load_study(calls.study(extend_design(design.design, space, runs, plain.seed), made))
             ingest.run(study)
             train.run(study, world)
@@ -68,7 +68,8 @@ class _Calls:
         for run, values in rows.items():
             arrays, fault = self._call(run, values)
             faults |= {run: fault} if fault else {}
-            if arrays and not any(found):  # A fault in the settings is told after one call, and not after a wave.
+            # A fault in the settings is told after one call, and not after a wave.
+            if arrays and not (start or any(found)):
                 self._write([arrays], design.iloc[[run]], self.folder / "calls" / "first")
             found.append(arrays)
         start = start if len(rows) - start >= FEWEST_TO_BLAME else 0

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from hpc_scdc.api.calls import FEWEST_RUNS, LONE_MAP, Function, FunctionSource, rows
+from hpc_scdc.api.calls import LONE_MAP, Function, FunctionSource, refuse_too_few, rows
 from hpc_scdc.api.inputs import as_numbers, scalar_keys, times_of
 from hpc_scdc.api.studies import Posterior
 from hpc_scdc.diagnostics.failures import Failures
@@ -111,8 +111,7 @@ def _in_waves(
 ) -> Posterior:
     from hpc_scdc.api.expensive import calibrate_in_waves
 
-    if runs < FEWEST_RUNS:
-        raise InputError(f"runs = {runs} is too few to learn from. Give at least {FEWEST_RUNS}.")
+    refuse_too_few(runs)
     own = {key: each for key, each in keys.items() if key.partition(".")[0] in ("waves", "seed", "parameters")}
     plain = _study(parameters, {"simulator": {"runs": runs}, "observation": dict(_IN_MEMORY)}, own)
     return calibrate_in_waves(function, plain, observation, keys)

@@ -10,6 +10,7 @@ import torch
 from hpc_scdc import decisions
 from hpc_scdc.design.batch import Pool, Uncertainty, pick
 from hpc_scdc.design.gain import Preposterior
+from hpc_scdc.emulators.series import MOST_RUNS
 from hpc_scdc.inference.calibration import Observed, Problem
 from hpc_scdc.inference.unguided import tempered_path
 from hpc_scdc.observations.measured import Models
@@ -22,7 +23,6 @@ from hpc_scdc.workers import DRAWS_AT_ONCE
 
 _DRAWS = 512  # They give the covariance of a few dozen summaries.
 _COMPONENTS, _LEAST_VARIANCE = 8, 1e-4  # The second is a share of the first component's.
-_MOST_RUNS = 2000  # A Gaussian process costs the cube of its runs.
 
 
 @dataclass(frozen=True)
@@ -113,5 +113,5 @@ def _process(problem: Problem, name: str, rng: np.random.Generator) -> GaussianP
     sizes, points = scores.square().sum(dim=0), torch.from_numpy(inputs)
     scores = scores[:, sizes > _LEAST_VARIANCE * sizes[:1].sum()]
     kernel = Kernel.fit(points[rows], scores) if scores.numel() else Kernel(torch.ones_like(points[0]), 1.0)
-    points = points[spanning_sample(inputs, _MOST_RUNS, rng)]
+    points = points[spanning_sample(inputs, MOST_RUNS, rng)]
     return GaussianProcess.condition(kernel, points, points[:, :0])

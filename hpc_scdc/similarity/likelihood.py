@@ -160,7 +160,7 @@ class SiameseLikelihood:
         """The same network for other observations."""
         other = copy.copy(self)
         other.observed = observed
-        other.target = other.encode({name: torch.as_tensor(observed[name][None]) for name in self.encoders})
+        other.target = other._encode_observed()
         return other
 
     def without_discrepancy(self) -> Self:
@@ -248,7 +248,10 @@ class SiameseLikelihood:
 
     def _use(self, head: Head) -> None:
         self.head, self._factors = head, self._factors_for(head.compression)
-        self.target = self.observing(self.observed).target
+        self.target = self._encode_observed()
+
+    def _encode_observed(self) -> np.ndarray:
+        return self.encode({name: torch.as_tensor(self.observed[name][None]) for name in self.encoders})
 
     def _factors_for(self, compression: Compression) -> Factors:
         return self.expected.factors(compression.of_changes) if self.expected else lambda *_: None

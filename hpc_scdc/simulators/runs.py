@@ -56,10 +56,10 @@ class Simulations:
     def failure_file(self, run_id: int) -> Path:
         return self.failures / f"run_{run_id}.txt"
 
-    @property
-    def drawn(self) -> int:
-        """The rows of the `design`."""
-        return len(self.design.read_bytes().splitlines()) - 1 if self.design.exists() else 0
+    def wanted(self, first: int, most: int) -> int:
+        """The runs of a study in waves: the `first`, and the rows since added to the `design`, up to `most` in all."""
+        drawn = len(self.design.read_bytes().splitlines()) - 1 if self.design.exists() else 0
+        return max(first, min(drawn, most))
 
     def finished(self, runs: int) -> list[int]:
         return [run_id for run_id in range(runs) if self.run_file(run_id).exists()]

@@ -89,8 +89,8 @@ def last_verdict(study: Study) -> str:
     return f"{table.verdict.iloc[-1]} after {len(table)} waves and {table.total_runs.iloc[-1]} runs"
 
 
-def write_table(study: Study, ensemble: Ensemble) -> None:
-    """A row for each wave."""
+def write_table(study: Study, ensemble: Ensemble) -> list[Wave]:
+    """Write a row for each wave, and return those waves."""
     rows, waves = [], read_waves(study, ensemble)
     for number, wave in enumerate(waves, 1):
         notes, before = wave.notes, waves[number - 2].rows if number > 1 else 0
@@ -108,6 +108,7 @@ def write_table(study: Study, ensemble: Ensemble) -> None:
         rows.append(row)
     table = pd.DataFrame(rows).round(dict.fromkeys(["cover", "moved", "allowed", "gain"], 3))
     write_csv(table_file(study.calibration_folder), table.astype(object).where(table.notna(), ""))
+    return waves
 
 
 def _ends(name: str, draws: np.ndarray) -> dict[str, float]:

@@ -27,22 +27,16 @@ def method_settings(study: Study) -> dict[str, Any]:
     """All but the observations themselves that shapes a posterior."""
     errors = {each.name: each.observation.error_keys() for each in study.observed if each.observation}
     prior = Prior.of(ParameterSpace.of(study.parameters), study.parameters).settings()
-    cut = (
-        {"the failed runs": fingerprint(Ensemble.open(study.ensemble_store).failed.tolist())}
-        if study.ensemble.failed == "impossible"
-        else {}
-    )
-    return (
-        cut
-        | {
-            "the emulator": train.description(study)["digest"],
-            "seed": study.seed,
-            "calibration": study.calibration.model_dump(mode="json", exclude=_NOT_OF_THE_METHOD),
-            "siamese": study.siamese.model_dump(mode="json", exclude_none=True),
-            "observation": errors if study.quantities else next(iter(errors.values()), None),
-        }
-        | ({"the prior": prior} if prior else {})
-    )
+    settings = {
+        "the emulator": train.description(study)["digest"],
+        "seed": study.seed,
+        "calibration": study.calibration.model_dump(mode="json", exclude=_NOT_OF_THE_METHOD),
+        "siamese": study.siamese.model_dump(mode="json", exclude_none=True),
+        "observation": errors if study.quantities else next(iter(errors.values()), None),
+    }
+    if study.ensemble.failed == "impossible":
+        settings["the failed runs"] = fingerprint(Ensemble.open(study.ensemble_store).failed.tolist())
+    return settings | ({"the prior": prior} if prior else {})
 
 
 def plan(study: Study) -> Plan:

@@ -54,7 +54,7 @@ def run(study: Study) -> None:
 def wanted_runs(study: Study) -> int:
     """`simulator.runs`, and the rows that waves have added."""
     first = _settings(study).runs
-    return max(first, min(Simulations(study.simulations_folder).drawn, study.waves.max_runs)) if study.waves else first
+    return Simulations(study.simulations_folder).wanted(first, study.waves.max_runs) if study.waves else first
 
 
 def _settings(study: Study) -> SimulatorSettings:

@@ -46,8 +46,8 @@ def next_wave(study: Study, sizes: WavesSettings, design: Path) -> None:
     left = sizes.max_runs - len(ensemble) - len(ensemble.absent_parameters)
     wave = assess(study, min(sizes.runs, left) if left > 0 else sizes.runs, left)
     wave.write(study)
-    waves.write_table(study, ensemble)
-    number = sum(each.rows <= wave.rows for each in waves.read_waves(study, ensemble))
+    recorded = waves.write_table(study, ensemble)
+    number = sum(each.rows <= wave.rows for each in recorded)
     log(f"wave {number}, after {wave.rows} runs: {wave.notes['verdict']}. {wave.notes['reason']}")
     if wave.notes["verdict"] == "going on":
         tell("wave", wave)
