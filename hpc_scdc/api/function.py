@@ -23,7 +23,6 @@ from hpc_scdc.observations.model import ObservationModel
 from hpc_scdc.observations.series import SeriesObservationModel
 from hpc_scdc.parallel import devices
 from hpc_scdc.parallel.world import World
-from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.progress import silenced
 from hpc_scdc.quantities.kinds import AnyQuantity
@@ -35,6 +34,7 @@ from hpc_scdc.study import Study
 from hpc_scdc.study.load import make_study
 from hpc_scdc.study.observation import ScalarObservation, SeriesObservation
 from hpc_scdc.study.quantities import Stated
+from hpc_scdc.workflow.prior import stated_prior
 
 Ranges = Mapping[str, tuple[float, float] | Mapping[str, Any]]
 _KINDS = ("scalar", "series", "map")
@@ -86,7 +86,7 @@ def calibrate_function(
     known = {name: np.isfinite(observed[name]) for name, each in quantities.items() if isinstance(each, Map)}
     source = FunctionSource(function, space, quantities, known, devices.claim(world), study.seed)
     real, failed = source.first_runs(runs)
-    prior = Prior.of(space, study.parameters)
+    prior = stated_prior(study, space)
     keys = Keys({LONE_MAP if q.shorthand else q.name: q.observation_key for q in study.observed}, "raise `runs`")
     failures = Failures.fit(real.theta, failed, space)
     problem = Problem(

@@ -48,6 +48,17 @@ class RunMapSettings(MapSettings):
     coarsen: int = Field(1, ge=1, description="Averages blocks of this many cells a side.")
     skip_bad_runs: bool = Field(False, description="Go on without unreadable, truncated or off-grid runs.")
     same_time: bool = Field(True, description="Leave out runs that end before the others.")
+    times: Literal["all"] | tuple[float, ...] | None = Field(
+        None, description='Makes it a map in time: `"all"` of the runs\' steps, or a list of years.'
+    )
+
+    @model_validator(mode="after")
+    def _check_times(self) -> Self:
+        if self.times is not None and (self.time is not None or self.time_index is not None):
+            raise ValueError("give `times` for a map in time, or `time` or `time_index` for one step, and not both")
+        if isinstance(self.times, tuple) and (len(self.times) < 2 or list(self.times) != sorted(set(self.times))):
+            raise ValueError("give two or more rising years in `times`; for one step, use `time`")
+        return self
 
 
 class EnsembleSettings(RunMapSettings):

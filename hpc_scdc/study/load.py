@@ -204,8 +204,12 @@ def _describe(fault: Any) -> str:
     if not key:
         return str(fault["msg"]).removeprefix("Value error, ")
     if fault["type"] == "extra_forbidden":
-        of_kind = f" for a {kind}" if kind else ""
-        others = [f'"{each}"' for each in KINDS if kind and key in valid_keys(KINDS[each], f"quantities.{place[1]}.")]
+        of_kind = f" for a {kind.replace('derived', 'derived quantity')}" if kind else ""
+        others = [
+            f'"{each}"'
+            for each in KINDS
+            if kind and "derived" not in (kind, each) and key in valid_keys(KINDS[each], f"quantities.{place[1]}.")
+        ]
         if others:
             return f"unknown key `{key}`{of_kind}; remove it, or set its `kind` to {' or '.join(others)}"
         return f"unknown key `{key}`{of_kind}; did you mean `{_nearest_key(place, kind)}`?"
@@ -221,7 +225,7 @@ def valid_keys(model: type[BaseModel] = Study, prefix: str = "") -> list[str]:
     """Every section and `section.key` that a study may hold."""
     keys = []
     for name, field in model.model_fields.items():
-        keys.append(prefix + name)
+        keys.append(prefix + (field.alias or name))
         for kind in (field.annotation, *typing.get_args(field.annotation)):
             if isinstance(kind, type) and issubclass(kind, BaseModel):
                 keys += valid_keys(kind, f"{prefix}{name}.")

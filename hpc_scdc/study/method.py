@@ -9,6 +9,7 @@ from hpc_scdc.study.section import Section
 
 # What these keys are unless a study states them. They are no part of the settings that earlier results were made with.
 FITTED_CELLS, PROCESS_RUNS, KERNEL_RUNS, VIEW_CELLS = 70_000, 512, 640, 5000
+CELLS_IN_TIME = 400_000  # Their patterns take up to 0.7 GB.
 # Enough to give a mean field to a few per cent of its spread; the prior's is only for comparison.
 MOST_EMULATED = {"posterior": 1000, "prior": 256}
 
@@ -34,6 +35,12 @@ class EmulatorSettings(Section):
         ge=0,
         description=f"A map with more cells is fitted, scored and calibrated at every few, and drawn at all. By "
         f"default {FITTED_CELLS:,}; 0 for no limit. It needs the low-rank model.",
+    )
+    times: int | None = Field(
+        None,
+        ge=2,
+        description="The most steps of a map in time that get patterns of their own; those between are interpolated. "
+        f"By default as many as hold {CELLS_IN_TIME:,} cells.",
     )
     process_runs: int | None = Field(
         None,

@@ -6,6 +6,7 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from hpc_scdc.study.controls import label_text
 from hpc_scdc.study.ensemble import rising
 from hpc_scdc.study.maps import MapSettings
 from hpc_scdc.study.reading import Calendar, Factor, Sheet, TimeUnits
@@ -50,6 +51,14 @@ class Observing(Section):
         "inferred for a map or a series, and a scalar has none.",
     )
     factor: Factor = None
+    under: dict[str, str] | None = Field(
+        None, description='The label of each control that reality had: `{ scenario = "rcp45" }`.'
+    )
+
+    @field_validator("under", mode="before")
+    @classmethod
+    def _labels_as_text(cls, under: Any) -> Any:
+        return {name: label_text(label) for name, label in under.items()} if isinstance(under, dict) else under
 
     @field_validator("error", mode="before")
     @classmethod
@@ -99,7 +108,7 @@ class FileObserving(Observing):
     sheet: Sheet = None
     time_column: str | None = Field(None, description="The table's column of times, if it is not clear.")
     period: tuple[float, float] | None = Field(
-        None, description="The first and last time that count, in years, of a series or of points."
+        None, description="The first and last time that count, in years, of a series, of points or of maps in time."
     )
     error_file: str | None = Field(None, description="The file that holds what `error` names, if that is not `file`.")
     error_sigmas: float | None = Field(
@@ -145,6 +154,11 @@ class ObservationSettings(MapSettings, FileObserving):
         le=20,
         description="How many of the model's cells the ice margin may be off in the observation. By default "
         "0: a margin that the simulator misplaces is part of its model error.",
+    )
+    times: tuple[float, ...] | None = Field(
+        None,
+        min_length=1,
+        description="For a map in time, the years that are observed: of a `run`, or of a file that states none.",
     )
     min_coverage: float = Field(
         0.5, ge=0, le=1, description="A model cell is unknown if less than this share of it is observed."

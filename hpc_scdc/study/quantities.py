@@ -3,12 +3,14 @@
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Discriminator, Field, Tag, field_validator, model_validator
 
 from hpc_scdc.errors import InputError
+from hpc_scdc.study.controls import Setting
+from hpc_scdc.study.derived import DerivedQuantity
 from hpc_scdc.study.ensemble import RunMapSettings
 from hpc_scdc.study.observation import ObservationSettings, Observing, ScalarObservation, SeriesObservation
 from hpc_scdc.study.reading import Calendar, Sheet, TimeUnits
@@ -81,17 +83,25 @@ class ScalarQuantity(TabledQuantity):
     observation: ScalarObservation | None = None
 
 
-KINDS: dict[str, type[Section]] = {"map": MapQuantity, "series": SeriesQuantity, "scalar": ScalarQuantity}
+KINDS: dict[str, type[Section]] = {
+    "map": MapQuantity,
+    "series": SeriesQuantity,
+    "scalar": ScalarQuantity,
+    "derived": DerivedQuantity,
+}
 
 
 def _kind(given: Any) -> Any:
+    if isinstance(given, DerivedQuantity) or (isinstance(given, dict) and given.keys() & {"from", "operation"}):
+        return "derived"
     return given.get("kind", "map") if isinstance(given, dict) else getattr(given, "kind", "map")
 
 
 QuantitySettings = Annotated[
     Annotated[MapQuantity, Tag("map")]
     | Annotated[SeriesQuantity, Tag("series")]
-    | Annotated[ScalarQuantity, Tag("scalar")],
+    | Annotated[ScalarQuantity, Tag("scalar")]
+    | Annotated[DerivedQuantity, Tag("derived")],
     Discriminator(_kind, custom_error_type="kind", custom_error_message='`kind` must be "map", "series" or "scalar"'),
 ]
 
@@ -113,9 +123,23 @@ class Stated:
     """A quantity as the study states it, in `[quantities]` or by the shorthand of `[ensemble]` and `[observation]`."""
 
     name: str
-    """Empty for a lone shorthand map whose variable is not stated."""
-    settings: MapQuantity | SeriesQuantity | ScalarQuantity
+    """Empty for a lone shorthand map whose variable is not stated. Under controls it ends in their labels."""
+    settings: MapQuantity | SeriesQuantity | ScalarQuantity | DerivedQuantity
     shorthand: bool = False
+    setting: Setting = field(default_factory=dict)
+    """Of the controls that it depends on. The study has one `Stated` for each setting of them."""
+    is_lesser: bool = False
+    """Whether it is of a fidelity's lesser level, and so only informs the best."""
+
+    @property
+    def key(self) -> str:
+        """Its name in the study file."""
+        return self.name.removesuffix("".join(f" {label}" for label in self.setting.values()))
+
+    @property
+    def in_time(self) -> bool:
+        """Whether it is a stored map in time."""
+        return isinstance(self.settings, MapQuantity) and self.settings.times is not None
 
     @property
     def observation(self) -> Observing | None:
@@ -123,19 +147,21 @@ class Stated:
 
     @property
     def observation_key(self) -> str:
-        return "observation" if self.shorthand else f"quantities.{self.name}.observation"
+        return "observation" if self.shorthand else f"quantities.{self.key}.observation"
 
     def reading_keys(self) -> dict[str, Any]:
         """Those that shape what is read of the runs, where they differ from their defaults."""
         later = {"observation", "transform", "bounds", "thresholds"}
         keys = self.settings.model_dump(mode="json", exclude=later, exclude_defaults=True)
-        return keys if self.settings.fill_value is None else keys | {"fill_value": repr(self.settings.fill_value)}
+        return (
+            keys if (fill := getattr(self.settings, "fill_value", None)) is None else keys | {"fill_value": repr(fill)}
+        )
 
     def worded(self, text: str) -> str:
         """A reader's message, which names the shorthand's keys, with this quantity's name and keys."""
         if self.shorthand:
             return text
-        section, own = f"quantities.{self.name}", "|".join(type(self.settings).model_fields)
+        section, own = f"quantities.{self.key}", "|".join(type(self.settings).model_fields)
         text = re.sub(rf"(?<![\w/.-])ensemble(?=\.({own})\b)", lambda _: section, text)
         observed = "|".join({*ObservationSettings.model_fields, *SeriesObservation.model_fields, "value", "range"})
         text = re.sub(rf"(?<![\w/.-])observation(?=\.({observed})\b)", lambda _: f"{section}.observation", text)

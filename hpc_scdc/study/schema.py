@@ -6,7 +6,9 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, PrivateAttr, model_validator
 
+from hpc_scdc.study.controls import Control, is_lesser, name_under, settings_of
 from hpc_scdc.study.dask import DaskSettings
+from hpc_scdc.study.derived import MODES, DerivedQuantity, with_kinds
 from hpc_scdc.study.ensemble import EnsembleSettings, RunMapSettings
 from hpc_scdc.study.method import (
     CalibrationSettings,
@@ -20,9 +22,10 @@ from hpc_scdc.study.method import (
 from hpc_scdc.study.observation import ObservationSettings, StatedError
 from hpc_scdc.study.parameters import ParameterRange
 from hpc_scdc.study.presets import PRESETS
+from hpc_scdc.study.prior import PriorSettings
 from hpc_scdc.study.projection import ProjectionSettings
 from hpc_scdc.study.quantities import MapQuantity, QuantitySettings, Stated, check_names
-from hpc_scdc.study.section import Section
+from hpc_scdc.study.section import Section, listed_paths
 from hpc_scdc.study.simulator import SimulatorSettings, WavesSettings
 
 _OF_ONE_MAP = RunMapSettings.model_fields.keys() - {"skip_bad_runs"}
@@ -37,6 +40,8 @@ class Study(Section):
     minutes: float | None = Field(None, gt=0, description="A time budget: then save, and exit with 75.")
     ensemble: EnsembleSettings = EnsembleSettings.model_validate({})
     parameters: dict[str, ParameterRange] = Field(default_factory=dict)
+    prior: PriorSettings = PriorSettings.model_validate({})
+    controls: dict[str, Control] = Field(default_factory=dict)
     quantities: dict[str, QuantitySettings] = Field(default_factory=dict)
     simulator: SimulatorSettings | None = None
     waves: WavesSettings | None = None
@@ -47,6 +52,9 @@ class Study(Section):
     evaluation: EvaluationSettings = EvaluationSettings.model_validate({})
     observation: ObservationSettings | None = None
     calibration: CalibrationSettings = CalibrationSettings.model_validate({})
+    calibrations: dict[str, dict[str, Any]] = Field(
+        {}, description="Further calibrations by name, each with any keys that `--set` takes."
+    )
     siamese: SiameseSettings = SiameseSettings.model_validate({})
     validation: ValidationSettings = ValidationSettings.model_validate({})
     projection: ProjectionSettings = ProjectionSettings.model_validate({})
@@ -77,6 +85,42 @@ class Study(Section):
                 quantities[name] = entry | {"observation": own | {"run": shorthand["run"]}}
         return given | {"quantities": quantities}
 
+    @model_validator(mode="before")
+    @classmethod
+    def _find_derived_kinds(cls, given: dict[str, Any]) -> dict[str, Any]:
+        if not isinstance(quantities := given.get("quantities"), dict):
+            return given
+        runs = given.get("ensemble")
+        shorthand = {runs["variable"]: runs} if isinstance(runs, dict) and isinstance(runs.get("variable"), str) else {}
+        found = with_kinds(shorthand | quantities)
+        return given | {"quantities": {name: found[name] for name in quantities}}
+
+    @model_validator(mode="after")
+    def _check_controls(self) -> Self:
+        if both := self.controls.keys() & {*self.parameters, "id", "draw", "time", "region", *self.quantities}:
+            raise ValueError(f"the name of controls.{min(both)} is taken; remove it from the one place or the other")
+        if self.controls and self._has_shorthand and not self.runs.variable:
+            raise ValueError("give ensemble.variable, which names the map under each of the [controls]")
+        for each in self._written:
+            under = each.observation.under or {} if each.observation else {}
+            for name, label in under.items():
+                if name not in self.controls or label not in self.controls[name].choices:
+                    known = ", ".join(self.controls[name].choices if name in self.controls else self.controls)
+                    raise ValueError(
+                        f"{each.observation_key}.under has {name} = {label!r}; choose from {known or '[controls]'}"
+                    )
+                if self.controls[name].best not in (None, label):
+                    raise ValueError(
+                        f"reality is the best level of {name}; remove it from {each.observation_key}.under"
+                    )
+            for name, control in self._controls_of(each).items():
+                if each.observation and name not in under and control.best is None and len(control.choices) > 1:
+                    raise ValueError(
+                        f'say which {name} reality had: add `under = {{ {name} = "{control.choices[0]}" }}` to '
+                        f"{each.observation_key}. If all are alike where it is observed, any will do"
+                    )
+        return self
+
     @model_validator(mode="after")
     def _check_quantities(self) -> Self:
         if self.quantities:
@@ -88,8 +132,12 @@ class Study(Section):
                 raise ValueError(
                     "[observation] belongs to no map; make it the `observation` of one of the [quantities]"
                 )
-            check_names([each.name for each in self.stated_quantities])
-        observed = [each.name for each in self.stated_quantities if each.observation]
+        if self.quantities or self.controls:
+            modes = [f"{each.name}_{mode}" for each in self.stated_quantities if each.in_time for mode in MODES]
+            check_names([*(each.name for each in (*self.stated_quantities, *self.derived_quantities)), *modes])
+        if any(each.in_time for each in self._written) and not self.emulator.components:
+            raise ValueError('a map in time needs the low-rank model; use another preset than "paper"')
+        observed = [each.key for each in self._written if each.observation]
         for name in self.calibration.quantities or ():
             if name not in observed:
                 fault = "has no `observation`" if name in self.quantities else "is not a quantity"
@@ -97,10 +145,8 @@ class Study(Section):
                     f"calibration.quantities names {name!r}, which {fault}; choose from those that are observed: "
                     f"{', '.join(observed) or '(none)'}"
                 )
-        if self.calibration.sampler == "published" and [each.settings.kind for each in self.observed] not in (
-            [],
-            ["map"],
-        ):
+        one_map = [each.settings.kind == "map" and not each.in_time for each in self.observed] in ([], [True])
+        if self.calibration.sampler == "published" and not one_map:
             raise ValueError(
                 'the published sampler takes one map; name it in calibration.quantities, or use sampler = "weighted"'
             )
@@ -168,10 +214,58 @@ class Study(Section):
 
     @property
     def stated_quantities(self) -> list[Stated]:
-        """Maps first, and otherwise in the file's order. Those of the simulator point at what it makes."""
+        """What is read of the runs, under each setting: maps first, and otherwise in the file's order."""
+        read = [each for each in self._written if not isinstance(each.settings, DerivedQuantity)]
+        return [own for each in read for own in self._under_each_setting(each)]
+
+    @property
+    def derived_quantities(self) -> list[Stated]:
+        """What is computed from those, under each setting of the best levels."""
+        derived = [each for each in self._written if isinstance(each.settings, DerivedQuantity)]
+        return [own for each in derived for own in self._under_each_setting(each) if not own.is_lesser]
+
+    @property
+    def control_columns(self) -> list[str]:
+        """The controls that are columns of the table. The others are placeholders in the files' names."""
+        paths = [path for each in self._written for path in listed_paths(getattr(each.settings, "files", None))]
+        return [name for name in self.controls if not any(f"{{{name}}}" in path for path in paths)]
+
+    def _controls_of(self, stated: Stated) -> dict[str, Control]:
+        """Those that a quantity depends on."""
+        if isinstance(settings := stated.settings, DerivedQuantity):
+            return self._controls_of(next(each for each in self._written if each.name == settings.source))
+        paths, columns = " ".join(listed_paths(settings.files)), self.control_columns if self.controls else ()
+        return {name: each for name, each in self.controls.items() if name in columns or f"{{{name}}}" in paths}
+
+    def _under_each_setting(self, stated: Stated) -> list[Stated]:
+        """Only the setting that reality had keeps the observation."""
+        if not (controls := self._controls_of(stated)):
+            return [stated]
+        found, settings, under = [], stated.settings, (stated.observation and stated.observation.under) or {}
+        for setting in settings_of(controls):
+            lesser, own = is_lesser(setting, controls), dict[str, Any]()
+            if lesser or any(setting.get(name, label) != label for name, label in under.items()):
+                own["observation"] = None
+            if isinstance(settings, DerivedQuantity):
+                own["source"] = name_under(settings.source, setting)
+            elif settings.files is not None:
+                paths = listed_paths(settings.files)
+                for name, label in setting.items():
+                    paths = tuple(path.replace(f"{{{name}}}", label) for path in paths)
+                own["files"] = paths if len(paths) > 1 else paths[0]
+            found.append(
+                Stated(
+                    name_under(stated.name, setting), settings.model_copy(update=own), stated.shorthand, setting, lesser
+                )
+            )
+        return found
+
+    @property
+    def _written(self) -> list[Stated]:
+        """As the file has them, maps first. Those of the simulator point at what it makes."""
         stated = []
         for name, settings in self.quantities.items():
-            if self.simulator is not None and settings.files is None:
+            if self.simulator is not None and not isinstance(settings, DerivedQuantity) and settings.files is None:
                 outcome = settings.kind == "scalar" and settings.time is None
                 files = f"{self.output}/simulations/outcomes.csv" if outcome else self.simulated_files
                 own = {"files": files, "variable": settings.variable or name}
@@ -192,8 +286,9 @@ class Study(Section):
         """The quantities that the calibration is given."""
         chosen = self.calibration.quantities
         if not chosen and self.calibration.sampler == "published" and self.observation:
-            return self.stated_quantities[:1]
-        return [each for each in self.stated_quantities if each.observation and (not chosen or each.name in chosen)]
+            chosen = (self.stated_quantities[0].key,)
+        every = (*self.stated_quantities, *self.derived_quantities)
+        return [each for each in every if each.observation and (not chosen or each.key in chosen)]
 
     @property
     def observed_run(self) -> str | None:
@@ -214,7 +309,11 @@ class Study(Section):
         error = stated.observation.stated_error()
         if self.preset == "paper" and stated.observation.error is None:  # The paper adds no noise to anything.
             error = replace(error, share=0.0)
-        return replace(error, margin=0) if self.map_keys(stated).signed else error
+        return (
+            error
+            if isinstance(stated.settings, MapQuantity) and not stated.settings.signed
+            else replace(error, margin=0)
+        )
 
     def map_keys(self, stated: Stated) -> EnsembleSettings:
         """How a map is read from the runs, with the table's keys."""

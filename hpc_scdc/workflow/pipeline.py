@@ -11,11 +11,10 @@ from hpc_scdc.parallel import stop
 from hpc_scdc.parallel.launch import detect
 from hpc_scdc.parallel.ranks import join, joined
 from hpc_scdc.parallel.world import World
-from hpc_scdc.parameters.prior import Prior
-from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.progress import log
 from hpc_scdc.study import Study
 from hpc_scdc.workflow.origin import note_origin
+from hpc_scdc.workflow.prior import stated_prior
 
 STEPS = ("simulate", "ingest", "train", "evaluate", "calibrate", "validate", "report")
 IN_A_WAVE = ("simulate", "ingest", "train", "calibrate", "wave")
@@ -40,14 +39,6 @@ def why_skipped(study: Study, step: str) -> str | None:
     if not study.observed and (step == "calibrate" or (step == "validate" and not study.has_map)):
         return "no quantity has an observation" if study.quantities else "the study has no [observation]"
     return None
-
-
-def stated_prior(study: Study) -> Prior:
-    """The prior of the parameters that the study lists."""
-    try:
-        return Prior.of(ParameterSpace.of(study.parameters), study.parameters)
-    except InputError as error:
-        raise InputError(f"{study.file}: {error}") from None
 
 
 def prior_cautions(study: Study) -> list[str]:

@@ -20,7 +20,6 @@ from hpc_scdc.observations.model import Disturbance, ObservationModel
 from hpc_scdc.observations.series import SeriesDisturbance, SeriesObservationModel
 from hpc_scdc.parallel import devices
 from hpc_scdc.parallel.world import World
-from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.progress import log
 from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.quantities.map.observation import Observation, read_observation
@@ -31,6 +30,7 @@ from hpc_scdc.study import Study
 from hpc_scdc.study.method import ValidationSettings
 from hpc_scdc.study.observation import ScalarObservation, SeriesObservation, StatedError
 from hpc_scdc.workers import RUNS_AT_ONCE
+from hpc_scdc.workflow.prior import stated_prior
 from hpc_scdc.workflow.results.emulator import read_emulator
 from hpc_scdc.workflow.steps import train
 from hpc_scdc.workflow.steps.observe import StudyQuantity, paired
@@ -70,7 +70,7 @@ class TrainedStudy:
         failures = Failures.fit(
             space.to_unit(self.ensemble.parameters[self.ensemble.complete]), self.ensemble.failed, space
         )
-        prior = Prior.of(space, study.parameters)
+        prior = stated_prior(study, space)
         if failures and study.ensemble.failed == "impossible":
             prior = replace(prior, allows=failures.works)
         return Problem(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import numpy as np
@@ -14,6 +14,7 @@ from hpc_scdc.io.grid import Grid
 from hpc_scdc.io.units import are_stated, conversion_factor
 from hpc_scdc.quantities.map.distribution_scores import distribution_sums, total_sums
 from hpc_scdc.quantities.scores import draw_sums, field_sums
+from hpc_scdc.quantities.series.kind import TIME_ATTRIBUTES
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 Transform = Literal["none", "log1p"]
 Fields = TypeVar("Fields", np.ndarray, "Tensor")
+_AXES = ("time", "y", "x", "mapping")
 _USUAL_UNITS = ("m", "m/year", "m w.e.", "m w.e./year", "kg/m2/year")
 
 
@@ -57,6 +59,10 @@ class Map:
     """Of a thinned grid: the runs' cells from one of its own to the next."""
     log_unit: float = 1.0
     """The value that counts as 1 in log1p. It is stored with the map, so that an emulator keeps its own."""
+    time: np.ndarray | None = None
+    """For a map in time, whose values are (..., time, y, x): ascending, in years."""
+    keeps_zeros: bool = False
+    """Of a signed map that is derived from one without a sign, such as a thinning rate: 0 is still "no ice"."""
 
     kind = "map"
     is_forecast = False
@@ -64,7 +70,17 @@ class Map:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.grid.shape
+        return self.grid.shape if self.time is None else (len(self.time), *self.grid.shape)
+
+    @property
+    def has_zeros(self) -> bool:
+        """Whether 0 is "no ice"."""
+        return self.keeps_zeros or not self.signed
+
+    def at(self, steps: np.ndarray) -> Map:
+        """A map in time at only these steps."""
+        assert self.time is not None
+        return replace(self, time=self.time[steps])
 
     @property
     def cell_size(self) -> tuple[float, float]:
@@ -98,7 +114,7 @@ class Map:
         return {"mean": mean, "sd": np.sqrt((squares - mean**2).clip(min=0)), "working": working, "ice": ice}
 
     def baseline(self, runs: Iterable[np.ndarray]) -> Arrays:
-        total, ice, known = np.zeros((3, *self.grid.shape))
+        total, ice, known = np.zeros((3, *self.shape))
         for fields in map(self.working, runs):
             total += np.nansum(fields, axis=0)
             ice += (fields > 0).sum(axis=0)
@@ -123,17 +139,18 @@ class Map:
 
     def dataset(self, variables: Mapping[str, tuple[tuple[str, ...], Any, str | None, str]]) -> xr.Dataset:
         """CF variables, each from its leading dimensions, values, units (None for the map's) and description."""
-        described = {}
+        described, axes = {}, ("y", "x") if self.time is None else ("time", "y", "x")
         for name, (dimensions, values, units, text) in variables.items():
             attributes = {"long_name": text, "units": self.units if units is None else units}
-            described[name] = ((*dimensions, "y", "x"), values, {k: v for k, v in attributes.items() if v})
-        return self.grid.dataset(described)
+            described[name] = ((*dimensions, *axes), values, {k: v for k, v in attributes.items() if v})
+        dataset = self.grid.dataset(described)
+        return dataset if self.time is None else dataset.assign_coords(time=("time", self.time, TIME_ATTRIBUTES))
 
     def variable(self, leading: tuple[str, ...], values: Any, text: str = "", own_axes: bool = False) -> xr.Dataset:
         """The quantity under its name. With `own_axes` its axes carry that name too, so that files can be merged."""
         dataset = self.dataset({self.name: (leading, values, None, text)})
         if own_axes:
-            dataset = dataset.rename({old: f"{self.name}_{old}" for old in ("y", "x", "mapping") if old in dataset})
+            dataset = dataset.rename({old: f"{self.name}_{old}" for old in _AXES if old in dataset})
             if self.grid.projection:
                 dataset[self.name].attrs["grid_mapping"] = f"{self.name}_mapping"
         return dataset
@@ -143,7 +160,8 @@ class Map:
         return {"variable": self.name, "units": self.units, "transform": self.transform} | self._unusual() | thinned
 
     def to_json(self) -> dict[str, Any]:
-        return {"variable": self.name, "units": self.units, "grid": self.grid.to_json()} | self._unusual()
+        time = {} if self.time is None else {"time": self.time.tolist()}
+        return {"variable": self.name, "units": self.units, "grid": self.grid.to_json()} | self._unusual() | time
 
     def _unusual(self) -> dict[str, Any]:
         return ({"signed": True} if self.signed else {}) | ({"log_unit": self.log_unit} if self.log_unit != 1 else {})

@@ -10,6 +10,7 @@ import numpy as np
 
 from hpc_scdc.arrays import Arrays
 from hpc_scdc.quantities.scores import draw_sums
+from hpc_scdc.study.derived import DerivedQuantity
 from hpc_scdc.study.quantities import TabledQuantity
 
 if TYPE_CHECKING:
@@ -43,7 +44,7 @@ class Series:
     def shape(self) -> tuple[int, ...]:
         return () if self.time is None else self.time.shape
 
-    def as_stated(self, keys: TabledQuantity) -> Series:
+    def as_stated(self, keys: TabledQuantity | DerivedQuantity) -> Series:
         """With those of the study's keys that an ensemble does not store."""
         return replace(self, transform=keys.transform, bounds=keys.bounds or UNBOUNDED, thresholds=keys.thresholds)
 

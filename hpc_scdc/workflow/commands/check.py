@@ -18,7 +18,8 @@ from hpc_scdc.workflow.checking.findings import Findings, show
 from hpc_scdc.workflow.checking.maps import MapCheck
 from hpc_scdc.workflow.checking.series import SeriesCheck
 from hpc_scdc.workflow.costs.seconds import estimate_costs
-from hpc_scdc.workflow.pipeline import prior_cautions, stated_prior
+from hpc_scdc.workflow.pipeline import prior_cautions
+from hpc_scdc.workflow.prior import stated_prior
 from hpc_scdc.workflow.steps.ingest import MapFiles, awaits_simulation, prepare
 
 
@@ -78,7 +79,7 @@ def _heading(study: Study, stated: Stated) -> str:
 
 
 def _show_parameters(study: Study, design: Design) -> None:
-    lines = _parameter_lines(Prior.of(design.space, study.parameters))
+    lines = _parameter_lines(stated_prior(study, design.space))
     show("Parameters", [*lines, *prior_cautions(study), *design.remarks])
 
 

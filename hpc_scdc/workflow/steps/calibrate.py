@@ -9,12 +9,11 @@ import numpy as np
 
 from hpc_scdc.ensemble.store import Ensemble
 from hpc_scdc.parallel.world import World
-from hpc_scdc.parameters.prior import Prior
-from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.progress import log
 from hpc_scdc.storage.formats import fingerprint
 from hpc_scdc.study import Study
 from hpc_scdc.workflow.plan import Plan, perform
+from hpc_scdc.workflow.prior import stated_prior
 from hpc_scdc.workflow.results.posterior import IMPLAUSIBILITY, PREDICTIONS, RUN_WEIGHTS
 from hpc_scdc.workflow.steps import train
 from hpc_scdc.workflow.steps.observe import ensure_observations, map_files, observation_inputs
@@ -26,7 +25,7 @@ _NOT_OF_THE_METHOD = {"name", "checkpoint_seconds", "quantities", "forecast_draw
 def method_settings(study: Study) -> dict[str, Any]:
     """All but the observations themselves that shapes a posterior."""
     errors = {each.name: each.observation.error_keys() for each in study.observed if each.observation}
-    prior = Prior.of(ParameterSpace.of(study.parameters), study.parameters).settings()
+    prior = stated_prior(study).settings()
     settings = {
         "the emulator": train.description(study)["digest"],
         "seed": study.seed,

@@ -33,7 +33,7 @@ from hpc_scdc.storage.atomic import explain_full_disk
 from hpc_scdc.study import Study
 from hpc_scdc.study.observation import ScalarObservation, SeriesObservation
 from hpc_scdc.study.parameters import ParameterRange
-from hpc_scdc.study.quantities import MapQuantity, Stated
+from hpc_scdc.study.quantities import ScalarQuantity, SeriesQuantity, Stated
 from hpc_scdc.study.section import listed_paths
 from hpc_scdc.workflow.plan import Plan, perform
 from hpc_scdc.workflow.steps.observe import ensure_observations, observation_inputs
@@ -129,7 +129,7 @@ def _prepared(study: Study, stated: Stated, design: Design) -> MapFiles | RunVal
     with stated.named():
         if own.files is None and own.kind != "scalar":
             raise InputError(f"there are no runs to read. Give ensemble.files in {study.file}.")
-        if not isinstance(own, MapQuantity):
+        if isinstance(own, SeriesQuantity | ScalarQuantity):
             return read_run_values(study.file.parent, stated.name, own, design.table, study.runs)
         settings = study.map_keys(stated)
         join = join_runs(study.file.parent, own.files or (), design.table, settings)

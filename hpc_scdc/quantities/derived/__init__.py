@@ -1,0 +1,1 @@
+"""Quantities that are computed from a map: totals, changes, and users' own functions."""
