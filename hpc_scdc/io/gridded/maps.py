@@ -108,9 +108,9 @@ class StoredMap:
         with reading(self.path):
             return read_labels(self.axes.coordinates["run"])
 
-    def reader(self, run: int = 0) -> "MapReader":
-        """Gives pieces of one map; `run` is its place in a stacked file."""
-        return MapReader(self, run)
+    def reader(self, run: int = 0, record: int | None = None) -> "MapReader":
+        """Gives pieces of one map. `run` is its place in a stacked file, and `record` another step than the chosen."""
+        return MapReader(self, run, self.step.index if record is None else int(record))
 
     def _choose_step(self, container: Container) -> TimeStep:
         roles, settings = self.axes.roles, self.settings
@@ -134,8 +134,8 @@ class StoredMap:
 class MapReader:
     """Reads pieces of one map, and keeps what is needed to judge the whole of it afterwards."""
 
-    def __init__(self, field: StoredMap, run: int) -> None:
-        self._field, self._run = field, run
+    def __init__(self, field: StoredMap, run: int, record: int) -> None:
+        self._field, self._run, self._record = field, run, record
         self.extremes = Extremes()
         self.cover = Cover(max(field.grid.shape))
         self._on_mesh: np.ndarray | None = None
@@ -151,7 +151,7 @@ class MapReader:
     def _read(self, rows: slice, columns: slice) -> np.ndarray:
         field = self._field
         roles = field.axes.roles
-        places: dict[str, int | slice] = {"time": field.step.index, "run": self._run, "mesh": slice(None)}
+        places: dict[str, int | slice] = {"time": self._record, "run": self._run, "mesh": slice(None)}
         if field.mesh:
             # Judged before they are averaged, which would hide a stray fill value.
             self._on_mesh = self._decoded(places) if self._on_mesh is None else self._on_mesh
