@@ -47,7 +47,7 @@ class Predictive:
         for number, (name, part) in enumerate(parts.items()):
             if own := unnest(str(number), fitted):
                 parts[name], slopes[name] = part.shrunk(own["shares"]), own["slopes"]
-        return cls(replace(source, parts=parts), likelihood, slopes, parts)
+        return cls(replace(source, parts={**source.parts, **parts}), likelihood, slopes, parts)
 
     def draw(self, theta: np.ndarray, observed: Mapping[str, np.ndarray], rng: np.random.Generator) -> Arrays:
         """One draw for each row of `theta`: (row, ...) by quantity."""
