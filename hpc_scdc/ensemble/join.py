@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from hpc_scdc.ensemble.snapshots import choose_snapshot
+from hpc_scdc.ensemble.snapshots import choose_snapshot, in_order
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.files import all_have_ids, find_all
 from hpc_scdc.io.gridded.maps import StoredMap
@@ -23,6 +23,12 @@ class Run:
     path: Path
     place: int = 0
     """Its place in a stacked file."""
+    earlier: tuple[Path, ...] = ()
+    """Its other files, if it is read as a map in time."""
+
+    @property
+    def paths(self) -> tuple[Path, ...]:
+        return (*self.earlier, self.path)
 
 
 @dataclass(frozen=True)
@@ -54,14 +60,19 @@ def join_runs(folder: Path, paths: str | tuple[str, ...], table: Table, settings
         stacks = [_stacked(folder, each, table.part(n, count), settings) for n, each in enumerate(patterns)]
         found = of_several_files(patterns, stacks)
     match = match_runs(folder / pattern, found, table, stated, [paths[0] for paths in files.values()])
+    earlier: dict[str, tuple[Path, ...]] = {}
     for key in (key for key in match.rows if len(files.get(key, ())) > 1):
+        if settings.times is not None:
+            *others, last = in_order(files[key])
+            found[key], earlier[key] = (last, 0), tuple(others)
+            continue
         if (chosen := choose_snapshot(files[key], settings)) is None:
             raise InputError(
                 f"{listing([str(path) for path in files[key]], 3)} all have the id {key}. Remove all but "
                 "one, or make ensemble.files match one file a run."
             )
         found[key] = chosen, 0
-    runs = [Run(table.ids[row], row, *found[key]) for key, row in match.rows.items()]
+    runs = [Run(table.ids[row], row, *found[key], earlier.get(key, ())) for key, row in match.rows.items()]
     runs.sort(key=lambda run: natural_order(run.id))
     return Join(runs, stacked_runs, match.without_run, match.without_row, match.remarks)
 

@@ -1,6 +1,7 @@
 """What all runs must share, found from a sample of them: grid and units, and the model grid."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from hpc_scdc.ensemble.join import Join, Run
 from hpc_scdc.ensemble.meshes import lay_run_on, share_a_grid
+from hpc_scdc.ensemble.steps import run_steps
 from hpc_scdc.ensemble.store import stored_name
 from hpc_scdc.errors import InputError
 from hpc_scdc.io import limits
@@ -41,11 +43,13 @@ class Layout:
     conflict: str = ""
     """What in the files contradicts their projection."""
     mesh_values: int = 0
+    steps: int = 1
+    """About how many are read of a run."""
 
     @property
     def cells_read(self) -> int:
         """A measure of the work of reading one run."""
-        return max(int(np.prod(self.file_grid.shape)), self.mesh_values)
+        return max(int(np.prod(self.file_grid.shape)), self.mesh_values) * self.steps
 
     def notes(self) -> dict[str, Any]:
         """What is needed to lay a map without coordinates over the runs."""
@@ -115,7 +119,17 @@ def find_layout(join: Join, settings: EnsembleSettings) -> Layout:
         (*model.remarks, *(model.mesh.remarks(source) if model.mesh else ())),
         model.conflict,
         max(model.variable.shape) if model.mesh else 0,
+        _usual_steps(join, settings),
     )
+
+
+def _usual_steps(join: Join, settings: EnsembleSettings) -> int:
+    if settings.times != "all":
+        return len(settings.times or [0])
+    for run in spread(join.runs, _SAMPLE):
+        with suppress(InputError):  # Its fault is told when it is read.
+            return len(run_steps(run, settings, join.stacked_runs).years)
+    return 1
 
 
 def spread(runs: Sequence[Run], count: int) -> list[Run]:

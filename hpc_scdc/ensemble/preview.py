@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_scdc.ensemble.intake import Reading, Verdict, judge, read_runs
+from hpc_scdc.ensemble.intake import Reading, read_runs
 from hpc_scdc.ensemble.join import Join, Run
 from hpc_scdc.ensemble.layout import Layout, spread
+from hpc_scdc.ensemble.steps import on_axis
+from hpc_scdc.ensemble.verdict import Verdict, judge
 
 _CELLS_READ = 4_000_000  # A second or two of reading.
 _FEWEST_RUNS, _MOST_RUNS = 3, 200
@@ -17,11 +19,11 @@ class Preview:
     looked_at: int
     verdict: Verdict
     fields: dict[Run, np.ndarray]
-    """(y, x) of each usable run that was looked at."""
+    """(y, x) of each usable run that was looked at; or (time, y, x), at `verdict.time`."""
 
     @property
     def mean(self) -> np.ndarray:
-        """(y, x); NaN where no run is known."""
+        """Over those runs; NaN where no run is known."""
         total = sum(np.nan_to_num(values).astype(np.float64) for values in self.fields.values())
         count = sum(~np.isnan(values) for values in self.fields.values())
         return np.where(count, total / np.maximum(count, 1), np.nan)
@@ -39,4 +41,6 @@ def preview(join: Join, layout: Layout) -> Preview:
         if values is not None:
             fields[run] = values
     verdict = judge(outcomes, layout.settings)
+    if verdict.time is not None:
+        fields = {run: on_axis(fields[run], outcomes[run].years, verdict.time) for run in verdict.usable}
     return Preview(len(outcomes), verdict, {run: fields[run] for run in verdict.usable})

@@ -1,4 +1,4 @@
-"""The ingested ensemble: a Zarr store which xarray opens too. A map has one chunk a run, and a series one in all."""
+"""The ingested ensemble: a Zarr store which xarray opens too. A map has a chunk a run and step, and a series one."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import json
 import os
 import re
 import shutil
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
@@ -49,27 +49,53 @@ class Stored:
         return isinstance(self.quantity, Map)
 
     @property
-    def chunk_names(self) -> list[str]:
-        return [f"{run}{'.0' * len(self.quantity.shape)}" for run in range(len(self.present) if self.by_run else 1)]
+    def in_time(self) -> bool:
+        """Whether it is a map in time."""
+        return self.by_run and self.quantity.time is not None
 
-    def read(self, indices: Iterable[int] | np.ndarray) -> np.ndarray:
-        """The values (len(indices), ...) of the runs at these places."""
+    @property
+    def chunk_shape(self) -> tuple[int, ...]:
+        shape = self.quantity.shape
+        return (*[1] * (len(shape) - 1), *shape[-2:]) if self.by_run else (len(self.present), *shape)
+
+    @property
+    def chunk_names(self) -> list[str]:
+        if not self.by_run:
+            return ["0" + ".0" * len(self.quantity.shape)]
+        return [name for run in range(len(self.present)) for name in self._chunks_of(run)]
+
+    def _chunks_of(self, run: int, steps: Iterable[int] | None = None) -> list[str]:
+        if not self.in_time:
+            return [f"{run}.0.0"]
+        every = range(self.quantity.shape[0])
+        return [f"{run}.{every[step]}.0.0" for step in (every if steps is None else steps)]
+
+    def read(self, indices: Iterable[int] | np.ndarray, steps: Sequence[int] | np.ndarray | None = None) -> np.ndarray:
+        """The values (len(indices), ...) of the runs at these places; with `steps`, at only those of its times."""
         from dask.local import get_sync
 
+        assert steps is None or self.quantity.time is not None
         if not self.by_run:
-            return self._whole[np.fromiter(indices, int)]
+            chosen = self._whole[np.fromiter(indices, int)]
+            return chosen if steps is None else chosen[:, steps]
+        runs, shape = [range(len(self.present))[run] for run in indices], self.quantity.shape
+        values = np.empty((len(runs), *(shape if steps is None else (len(steps), *shape[1:]))), self.quantity.dtype)
+
+        def fill(row: int) -> None:
+            maps = values[row].reshape(-1, *shape[-2:])
+            for step, name in enumerate(self._chunks_of(runs[row], steps)):
+                maps[step] = self.chunk(name)
+
         # Slicing a Dask array would cost time in proportion to all runs; this graph has just the wanted.
-        keys = [("run", range(len(self.present))[run]) for run in indices]
-        if not keys:
-            return np.empty((0, *self.quantity.shape), self.quantity.dtype)
-        return np.concatenate(get_sync({key: (partial(self.chunk, f"{key[1]}.0.0"),) for key in keys}, keys))
+        graph = {("run", row): (partial(fill, row),) for row in range(len(runs))}
+        get_sync(graph, list(graph))
+        return values
 
     def chunk(self, name: str, folder: Path | None = None) -> np.ndarray:
         """Zarr itself would give fill values for a lost chunk, and takes a millisecond more."""
         try:
-            content = _CODEC.decode(((folder or self.store / self.quantity.name) / name).read_bytes())
-            shape = (1 if self.by_run else len(self.present), *self.quantity.shape)
-            return np.frombuffer(bytearray(content), self.quantity.dtype).reshape(shape)
+            content = ((folder or self.store / self.quantity.name) / name).read_bytes()
+            return decode_chunk(content, self.chunk_shape, self.quantity.dtype)
         except (OSError, RuntimeError, ValueError) as error:
             if self.digest and Ensemble.open(self.store).digest != self.digest:
                 raise InputError(
@@ -168,10 +194,14 @@ def stored_name(variable: str) -> str:
 
 
 def encode_chunk(values: np.ndarray, dtype: np.dtype = Map.dtype) -> bytes:
-    """One run's map (y, x), or all runs' series."""
+    """One map (y, x) of a run, or all runs' series."""
     # NaN has many bit patterns, and the digest must see one.
     values = np.where(np.isnan(values), np.nan, values)
     return bytes(_CODEC.encode(np.ascontiguousarray(values, dtype=dtype)))
+
+
+def decode_chunk(content: bytes, shape: tuple[int, ...], dtype: np.dtype = Map.dtype) -> np.ndarray:
+    return np.frombuffer(_CODEC.decode(content), dtype).reshape(shape)
 
 
 def assemble(draft: Ensemble, chunks: Mapping[str, Iterable[bytes | Path]]) -> Ensemble:
@@ -200,7 +230,7 @@ def assemble(draft: Ensemble, chunks: Mapping[str, Iterable[bytes | Path]]) -> E
             for chunk_name, chunk in zip(stored.chunk_names, chunks[name], strict=True):
                 _place(chunk, folder / chunk_name)
                 digest.update(stored.chunk(chunk_name, folder).tobytes())
-        attrs = stamp("ensemble", plain=is_plain(quantities) and not draft.space.has_choices)
+        attrs = stamp("ensemble", version=_version(draft))
         attrs |= {"digest": digest.hexdigest()[:32], "contents": json.dumps(contents)}
         _write_metadata(building / "store", draft, attrs)
         for placed in (building / "chunks").glob("*/*"):
@@ -211,6 +241,13 @@ def assemble(draft: Ensemble, chunks: Mapping[str, Iterable[bytes | Path]]) -> E
     remove(building)
     remove(old)
     return Ensemble.open(path)
+
+
+def _version(draft: Ensemble) -> int:
+    """The first that can hold it, so that earlier releases open what they can."""
+    if any(each.in_time for each in draft.arrays.values()):
+        return 3
+    return 1 if is_plain([each.quantity for each in draft.arrays.values()]) and not draft.space.has_choices else 2
 
 
 def _contents(draft: Ensemble) -> dict[str, Any]:
@@ -249,8 +286,7 @@ def _write_metadata(path: Path, draft: Ensemble, attrs: dict[str, Any]) -> None:
         quantity = stored.quantity
         template: Any = dask.array.empty((len(draft), *quantity.shape), dtype=quantity.dtype, chunks=-1)
         parts.append(quantity.variable(("run",), template, own_axes=place > 0))
-        chunks = (1 if stored.by_run else len(draft), *quantity.shape)
-        encoding[name] = {"chunks": chunks, "compressors": [_CODEC], "_FillValue": np.nan}
+        encoding[name] = {"chunks": stored.chunk_shape, "compressors": [_CODEC], "_FillValue": np.nan}
     dataset = xr.merge(parts, compat="override")
     dataset["parameters"] = ("run", "parameter"), draft.parameters, draft.space.attributes()
     numbered = all(re.fullmatch(r"[0-9]{1,18}", run) for run in draft.ids)

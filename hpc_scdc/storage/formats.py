@@ -12,7 +12,7 @@ from hpc_scdc.storage.atomic import atomic_path, write_bytes
 VERSIONS = {
     "calibration-checkpoint": 3,
     "emulator": 3,
-    "ensemble": 2,
+    "ensemble": 3,
     "evaluation": 1,
     "fields": 1,
     "observation": 1,
@@ -29,12 +29,15 @@ VERSIONS = {
     "wave": 1,
 }
 # With one unsigned map, and no choices or stated prior, these keep their first version for earlier releases.
-_PLAIN_VERSIONS = {"ensemble": 1, "posterior": 1}
+_PLAIN_VERSIONS = {"posterior": 1}
 
 
-def stamp(kind: str, plain: bool = True) -> dict[str, Any]:
-    """The two keys, or attributes, that mark a stored file. It is `plain` if its first version can hold it."""
-    version = _PLAIN_VERSIONS.get(kind, VERSIONS[kind]) if plain else VERSIONS[kind]
+def stamp(kind: str, plain: bool = True, version: int | None = None) -> dict[str, Any]:
+    """The two keys, or attributes, that mark a stored file.
+
+    It is `plain` if its first version can hold it. A writer that knows the earliest `version` that can, gives that.
+    """
+    version = version or (_PLAIN_VERSIONS.get(kind, VERSIONS[kind]) if plain else VERSIONS[kind])
     return {"format": f"hpc_scdc/{kind}", "format_version": version}
 
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,11 +12,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hpc_scdc.ensemble.design import Design, read_design
-from hpc_scdc.ensemble.intake import Reading, judge
+from hpc_scdc.ensemble.intake import Reading
 from hpc_scdc.ensemble.join import Join, Run, join_runs
 from hpc_scdc.ensemble.layout import Layout, find_layout
 from hpc_scdc.ensemble.staging import Staging
 from hpc_scdc.ensemble.store import Ensemble, Stored, assemble, encode_chunk
+from hpc_scdc.ensemble.verdict import judge
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.files import content_digest, find_files, has_id, stat_digest
 from hpc_scdc.io.ids import natural_order
@@ -172,18 +174,20 @@ def _run_files(folder: Path, pattern: str) -> list[Path]:
 
 @dataclass(frozen=True)
 class _Read:
-    """One quantity of the runs that have it: by table row, a file that holds its chunk, or its values."""
+    """One quantity of the runs that have it: by table row, its chunks or the files that hold them, or its values."""
 
     quantity: AnyQuantity
     rows: dict[int, Any]
     notes: dict[str, Any]
 
-    def chunks(self, rows: list[int]) -> list[bytes | Path]:
-        lacking = np.full(self.quantity.shape, np.nan)
+    def chunks(self, rows: list[int]) -> Iterator[bytes | Path]:
+        shape = self.quantity.shape
         if isinstance(self.quantity, Map):
-            blank = encode_chunk(lacking)
-            return [self.rows.get(row, blank) for row in rows]
-        return [encode_chunk(np.stack([self.rows.get(row, lacking) for row in rows]), self.quantity.dtype)]
+            blank = [encode_chunk(np.full(shape[-2:], np.nan))] * math.prod(shape[:-2])
+            yield from (chunk for row in rows for chunk in self.rows.get(row, blank))
+        else:
+            lacking = np.full(shape, np.nan)
+            yield encode_chunk(np.stack([self.rows.get(row, lacking) for row in rows]), self.quantity.dtype)
 
 
 def _ingest(study: Study, scratch: Path, design: Design, found: list[MapFiles | RunValues]) -> None:
@@ -228,12 +232,14 @@ def _read_map(stated: Stated, files: MapFiles, scratch: Path, workers: Callable[
     staging = Staging(scratch, layout)
     with explain_full_disk(scratch), stated.named():
         scratch.mkdir(exist_ok=True)
-        verdict = judge(_stage(staging, join.runs, workers), layout.settings)
+        verdict = judge(outcomes := _stage(staging, join.runs, workers), layout.settings)
     _remark(verdict.remarks, stated)
     unit = log_unit(layout.units, verdict.largest)
     return _Read(
-        Map(layout.variable, layout.units, layout.grid, signed=layout.settings.signed, log_unit=unit),
-        {run.row: staging.chunk(run) for run in verdict.usable},
+        Map(
+            layout.variable, layout.units, layout.grid, signed=layout.settings.signed, log_unit=unit, time=verdict.time
+        ),
+        {run.row: staging.chunks(run, outcomes[run], verdict.time) for run in verdict.usable},
         layout.notes()
         | {"step": verdict.step.label, "left_out": verdict.left_out, "runs_without_row": join.without_row},
     )
