@@ -15,7 +15,7 @@ VERSIONS = {
     "ensemble": 3,
     "evaluation": 1,
     "fields": 1,
-    "observation": 1,
+    "observation": 2,
     "part": 1,
     "posterior": 2,
     "predictions": 1,
@@ -29,7 +29,7 @@ VERSIONS = {
     "wave": 1,
 }
 # With one unsigned map, and no choices or stated prior, these keep their first version for earlier releases.
-_PLAIN_VERSIONS = {"posterior": 1}
+_PLAIN_VERSIONS = {"observation": 1, "posterior": 1}
 
 
 def stamp(kind: str, plain: bool = True, version: int | None = None) -> dict[str, Any]:
@@ -57,9 +57,9 @@ def write_json(path: Path, kind: str, content: dict[str, Any]) -> None:
     write_bytes(path, (text + "\n").encode())
 
 
-def write_netcdf(path: Path, kind: str, dataset: Any) -> None:
+def write_netcdf(path: Path, kind: str, dataset: Any, plain: bool = True) -> None:
     with atomic_path(path) as scratch:
-        dataset.assign_attrs(stamp(kind)).to_netcdf(scratch, engine="netcdf4")
+        dataset.assign_attrs(stamp(kind, plain)).to_netcdf(scratch, engine="netcdf4")
 
 
 def read_json(path: Path, kind: str) -> dict[str, Any]:
