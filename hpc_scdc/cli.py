@@ -40,9 +40,10 @@ def _program(
 
 
 def _load(path: Path, assignments: list[str] | None) -> "Study":
-    from hpc_scdc.study.load import load_study, parse_overrides
+    from hpc_scdc.study.load import parse_overrides
+    from hpc_scdc.workflow.origin import open_study
 
-    study = load_study(path, parse_overrides(assignments or []))
+    study = open_study(path, parse_overrides(assignments or []))
     stop.set_budget(study.minutes)
     return study
 

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Calibrate on MPI ranks.
+# Calibrate on MPI ranks: the study's own calibration, and then each of its [calibrations].
 # submit.sh adds the site's settings. By hand, from the repository: sbatch slurm/calibrate.sbatch STUDY
 #SBATCH --job-name=scdc-calibrate
 #SBATCH --nodes=2

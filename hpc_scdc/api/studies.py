@@ -12,7 +12,7 @@ import xarray as xr
 from hpc_scdc.parallel import stop
 from hpc_scdc.parallel.world import World
 from hpc_scdc.storage.formats import read_json
-from hpc_scdc.study import load_study
+from hpc_scdc.workflow.origin import open_study
 from hpc_scdc.workflow.pipeline import run_step, run_study
 from hpc_scdc.workflow.results.posterior import read_posterior, read_predictions, read_run_weights
 from hpc_scdc.workflow.results.waves import read_table
@@ -45,7 +45,7 @@ def run(study: Path | str, step: str | None = None, overrides: Mapping[str, Any]
     `overrides` maps `"section.key"` to a value, as `--set` does. Raises `InputError` for bad input, and
     `Stopped`, with progress saved, after a signal or when the study's `minutes` are spent.
     """
-    loaded = load_study(study, overrides)
+    loaded = open_study(study, overrides)
     with stop.listening():
         stop.set_budget(loaded.minutes)
         if step is None:
@@ -64,7 +64,7 @@ def suggest(study: Path | str, runs: int = 30, overrides: Mapping[str, Any] | No
     """
     from hpc_scdc.workflow.commands import suggest as command
 
-    return command.run(load_study(study, overrides), runs)
+    return command.run(open_study(study, overrides), runs)
 
 
 def load_emulator(folder: Path | str) -> "Emulator":

@@ -8,7 +8,7 @@ from functools import partial
 
 from matplotlib.figure import Figure
 
-from hpc_scdc.report import curves, distributions, forecasts, influence, maps, waves
+from hpc_scdc.report import comparison, curves, distributions, forecasts, influence, maps, waves
 from hpc_scdc.report.results import Calibration, Evaluation, Results
 
 _PANELS_A_FIGURE = 9  # Three rows fit a screen.
@@ -34,6 +34,12 @@ def figures(results: Results) -> Iterator[Entry]:
         yield from _posterior(calibration)
         if results.waves:
             yield Entry("waves", "the waves", partial(waves.by_wave, results.waves, calibration))
+    if len(compared := results.side_by_side) > 1:
+        every = dict.fromkeys(name for each in compared for name in each.made.forecasts)
+        for names, suffix in _in_groups(every):
+            draw = partial(comparison.forecasts, compared, names)
+            yield Entry("compared_forecasts", "the calibrations", draw, names, suffix)
+        yield Entry("compared_parameters", "the calibrations", partial(comparison.posteriors, compared))
     if results.projection:
         yield Entry("projection", "project", partial(distributions.outcomes, results.projection))
     if results.evaluation:

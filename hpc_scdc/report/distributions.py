@@ -37,6 +37,17 @@ def density(draws: np.ndarray) -> np.ndarray:
     return smooth / smooth.mean()
 
 
+def outline(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Places and the density there, on a grid that fits these draws (draw,). Equal draws have a single place."""
+    low, high = np.nanquantile(draws, [0.002, 0.998])
+    if low == high:
+        return np.array([low]), np.ones(1)
+    kept = draws[(draws >= low) & (draws <= high)]
+    low, width = low - 0.1 * (high - low), 1.2 * (high - low)
+    heights = density((kept[:, None] - low) / width) / width
+    return low + width * (np.arange(len(heights)) + 0.5) / len(heights), heights
+
+
 def level_holding(heights: np.ndarray, share: float) -> float:
     """The height above which `share` of a density's mass lies."""
     ordered = np.sort(heights, axis=None)[::-1]

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hpc_scdc.report.distributions import density
+from hpc_scdc.report.distributions import outline
 from hpc_scdc.report.results import Calibration, Json
 from hpc_scdc.report.style import BLUE, GREY, ORANGE, RED, SDS_IN_90, WIDTH, label, panels, plain_numbers, shared_legend
 
@@ -110,15 +110,11 @@ def scalars(calibration: Calibration, names: list[str]) -> Figure:
 def _densities(panel: Axes, before: np.ndarray, after: np.ndarray, marks: list[float]) -> None:
     """Each on a grid of its own, so that a posterior far narrower than its prior keeps its shape."""
     for case, draws, colour, alpha in (("prior", before, GREY, 0.35), ("posterior", after, BLUE, 0.55)):
-        low, high = np.nanquantile(draws, [0.002, 0.998])
-        if low == high:
-            panel.axvline(low, color=colour, label=case)
-            continue
-        kept = draws[(draws >= low) & (draws <= high)]
-        low, width = low - 0.1 * (high - low), 1.2 * (high - low)
-        heights = density((kept[:, None] - low) / width) / width
-        centres = low + width * (np.arange(len(heights)) + 0.5) / len(heights)
-        panel.fill_between(centres, heights, color=colour, alpha=alpha, lw=0, label=case)
+        centres, heights = outline(draws)
+        if len(centres) == 1:
+            panel.axvline(centres[0], color=colour, label=case)
+        else:
+            panel.fill_between(centres, heights, color=colour, alpha=alpha, lw=0, label=case)
     panel.update_datalim([(mark, 0) for mark in marks])
     panel.autoscale_view()
     panel.set_ylim(0, 1.2 * panel.get_ylim()[1])  # The observation lies above the curves.

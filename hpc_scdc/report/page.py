@@ -12,7 +12,7 @@ from markupsafe import Markup, escape
 from hpc_scdc.parameters.labels import label_text
 from hpc_scdc.parameters.prior import as_call
 from hpc_scdc.progress import duration
-from hpc_scdc.report import distributions, influence, wording
+from hpc_scdc.report import distributions, influence, tables, wording
 from hpc_scdc.report.catalogue import figures
 from hpc_scdc.report.results import Json, Results
 from hpc_scdc.version import __version__
@@ -37,12 +37,17 @@ def page(results: Results, images: Mapping[str, bytes], figure_folder: str) -> s
         "rough": _rough,
         "as_call": as_call,
         "listed": wording.listed,
+        "grave": wording.grave_faults,
+        "difference_name": wording.difference_name,
+        "compared_rows": tables.rows,
+        "in_words": tables.in_words,
     }
     return environment.get_template("page.html").render(
         **{each.name: getattr(results, each.name) for each in fields(results)},
         figures=[entry for entry in figures(results) if entry.name in images],
         lessons=influence.lessons(results.calibration) if results.calibration else None,
         most_sources=influence.MOST_SOURCES,
+        side_by_side=results.side_by_side,
         histories=results.histories,
         opening=wording.opening(results),
         warnings=wording.warnings(results),

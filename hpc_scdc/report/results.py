@@ -1,5 +1,6 @@
 """All that a report is made from. A part is None until its step has finished."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,6 +14,7 @@ from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.parameters.space import ParameterSpace
 
 Json = dict[str, Any]
+REGION = "region"
 _TIMES_SHOWN = 4
 
 
@@ -79,10 +81,29 @@ class Calibration:
 
     @cached_property
     def forecasts(self) -> Json:
-        """By name. The unobserved come first, as they are what a study is for; and series before scalars."""
+        """By member. Regions come last; the unobserved first, as they are what a study is for; series before scalars.
+
+        A quantity's members stay together.
+        """
         described = self.summary.get("forecasts", {})
-        order = sorted(described, key=lambda name: (name in self.observations, described[name]["time"] is None))
-        return {name: described[name] for name in order}
+        observed = {self.member(name)[0] for name in self.observations}
+        places = list(dict.fromkeys(self.member(name)[0] for name in described))
+
+        def rank(name: str) -> tuple[bool, bool, bool, int]:
+            quantity, labels = self.member(name)
+            return REGION in labels, quantity in observed, described[name]["time"] is None, places.index(quantity)
+
+        return {name: described[name] | {"variable": name} for name in sorted(described, key=rank)}
+
+    def member(self, name: str) -> tuple[str, Json]:
+        """The quantity, and the labels of its controls and region, that a name such as "mass rcp45" stands for."""
+        found = self.summary.get("members", {}).get(name, {"name": name, "labels": {}})
+        return found["name"], found["labels"]
+
+    @property
+    def differences(self) -> list[Json]:
+        """Between the forecasts under two labels of a control."""
+        return sorted(self.summary.get("differences", ()), key=lambda each: REGION in each["labels"])
 
     @cached_property
     def exceedances(self) -> list[tuple[Any, ...]]:
@@ -97,7 +118,13 @@ class Calibration:
     def predicted(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """A forecast's draws (draw, ...) from the prior and the posterior."""
         assert self.predictions is not None
-        return self.predictions[f"{name}_prior"].values, self.predictions[name].values
+        quantity, labels = self.member(name)
+        before, after = (self.predictions[quantity + suffix].sel(labels).values for suffix in ("_prior", ""))
+        return before, after
+
+    def last(self, name: str) -> np.ndarray:
+        """The posterior's draws (draw,) of a scalar, or of a series at its last time."""
+        return self.predicted(name)[1] if self.forecasts[name]["time"] is None else self.series(name)[2][:, -1]
 
     def series(self, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A series' own times among the shared ones, and `predicted` at those."""
@@ -122,6 +149,29 @@ class Calibration:
     def most_informed(self, count: int) -> list[int]:
         """The places of the `count` parameters that narrowed most, in their usual order."""
         return sorted(np.argsort(-contraction(self.draws, self.prior), kind="stable")[:count].tolist())
+
+
+@dataclass(frozen=True)
+class Compared:
+    """One of a study's calibrations, as the first page lists it."""
+
+    name: str
+    keys: str
+    """What it sets, in words."""
+    step: Step
+    calibration: Calibration | None
+    """Without its maps."""
+    page: str = ""
+    """The link to its own page."""
+
+    @property
+    def heading(self) -> str:
+        return self.name + " (out of date)" * (self.step.state == "stale")
+
+    @property
+    def made(self) -> Calibration:
+        assert self.calibration is not None
+        return self.calibration
 
 
 @dataclass(frozen=True)
@@ -163,6 +213,15 @@ class Results:
     validation: Json | None = None
     projection: Json | None = None
     waves: Waves | None = None
+    compared: Sequence[Compared] = ()
+    """On the first page: every calibration of the study."""
+    first_page: str = ""
+    """On any other: the link to that."""
+
+    @property
+    def side_by_side(self) -> list[Compared]:
+        """Those that have results."""
+        return [each for each in self.compared if each.calibration]
 
     @cached_property
     def histories(self) -> dict[str, list[Json]]:

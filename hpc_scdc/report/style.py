@@ -5,6 +5,7 @@ import textwrap
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from matplotlib import style
@@ -17,6 +18,7 @@ from hpc_scdc.parameters.space import Parameter
 
 # Okabe and Ito's colours, which colour-blind readers tell apart.
 BLUE, ORANGE, RED, GREY = "#0072b2", "#e69f00", "#d55e00", "#999999"
+_COLOURS = (BLUE, ORANGE, "#009e73", "#cc79a7", RED, "#56b4e9", "#000000", "#882255")
 WIDTH = 7.2
 """Inches: a journal's full page."""
 SDS_IN_90 = 1.645
@@ -60,6 +62,11 @@ def render(draw: Callable[[], Figure]) -> Picture:
     return Picture(png.getvalue(), pdf.getvalue())
 
 
+def colour(place: int) -> str:
+    """That of one among several scenarios or calibrations."""
+    return _COLOURS[place % len(_COLOURS)]
+
+
 def panels(
     count: int, most_columns: int, height: float, extra: float = 0.3, gap: float | None = None
 ) -> tuple[Figure, list[Axes]]:
@@ -80,10 +87,10 @@ def shared_legend(figure: Figure, *shown: Axes, most_columns: int = 6) -> None:
         figure.legend(entries.values(), entries, loc="outside upper center", ncols=min(len(entries), most_columns))
 
 
-def plain_numbers(panel: Axes, most: int) -> None:
+def plain_numbers(panel: Axes, most: int, axis: Literal["both", "x", "y"] = "both") -> None:
     """Ticks that are whole values: an offset in the corner is easily missed."""
-    panel.ticklabel_format(useOffset=False, scilimits=(-4, 7))
-    panel.locator_params(nbins=most, steps=[1, 2, 5, 10])
+    panel.ticklabel_format(axis=axis, useOffset=False, scilimits=(-4, 7))
+    panel.locator_params(axis, nbins=most, steps=[1, 2, 5, 10])
 
 
 def label(name: str, units: str = "", width: int = 22) -> str:

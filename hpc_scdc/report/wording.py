@@ -90,6 +90,17 @@ def dated(about: Json) -> str:
     return str(about["variable"]) + ("" if about["time"] is None else f" at year {about['time']:g}")
 
 
+def difference_name(about: Json) -> str:
+    """Such as "mass: rcp85 minus rcp26"."""
+    name = " ".join(map(str, [about["name"], *about["labels"].values()]))
+    return f"{name}: {about['label']} \N{MINUS SIGN} {about['minus']}"
+
+
+def grave_faults(summary: Json) -> list[str]:
+    """Of a calibration's warnings, those that void its intervals."""
+    return [_GRAVE[warning["code"]] for warning in summary["warnings"] if warning["code"] in _GRAVE]
+
+
 def estimate(figures: Json, units: str = "") -> str:
     """A median with its 90 % interval, or the likeliest label with its chance."""
     if "choices" in figures:
@@ -190,7 +201,7 @@ def _projected(projection: Json | None) -> str:
 
 def _judgement(results: Results, summary: Json) -> tuple[Literal["good", "caution", "bad"], str]:
     validation = results.validation
-    grave = [_GRAVE[warning["code"]] for warning in summary["warnings"] if warning["code"] in _GRAVE]
+    grave = grave_faults(summary)
     faults = {fault for case in ("clean", "disturbed") for fault in validation[case]["faults"]} if validation else set()
     grave += ["they fail the check on test runs"] if faults - {"too wide"} else []
     grave += ["some results are out of date"] if any(step.state == "stale" for step in results.steps) else []

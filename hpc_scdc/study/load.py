@@ -4,7 +4,8 @@ import difflib
 import re
 import tomllib
 import typing
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from copy import deepcopy
 from pathlib import Path
 from typing import Any
@@ -13,64 +14,96 @@ from pydantic import BaseModel, ValidationError
 
 from hpc_scdc.errors import InputError
 from hpc_scdc.study.dask import DaskSettings
+from hpc_scdc.study.file import read_settings
+from hpc_scdc.study.named import NAME, dotted, unshared
 from hpc_scdc.study.parameters import ParameterRange
 from hpc_scdc.study.quantities import KINDS
 from hpc_scdc.study.schema import Study
 from hpc_scdc.study.site import dask_assignments, site_file
-from hpc_scdc.text import decode_text
 
-_MOST_BYTES = 2**20
-_PATH_KEYS = ("output", "files", "table", "file", "error_file", "geometry")
 _SITE_WORDS = ("walltime", "queue", "account")
-_TYPOGRAPHY = str.maketrans("\u201c\u201d\u201e\u2018\u2019\u00a0\u2212", '"""\'\' -', "\u200b")
 
 
 def load_study(path: Path | str, overrides: Mapping[str, Any] | None = None) -> Study:
     """The study in the TOML file `path`; `overrides` maps `"section.key"` to a value."""
-    path = Path(path)
-    try:
-        with path.open("rb") as file:
-            content = file.read(_MOST_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"{path}: cannot read the study file ({error.strerror}). Check the path.") from None
-    text = decode_text(content)
-    if len(content) > _MOST_BYTES or "\0" in text:
-        raise InputError(f"{path} is not a study file, which is a page of TOML. `scdc init` writes one.")
-    return make_study(_parse(_with_forward_slashes(text), path), path, overrides)
+    return make_study(read_settings(Path(path)), Path(path), overrides)
 
 
-def _with_forward_slashes(text: str) -> str:
-    """Mend Windows paths before TOML takes the \\r of "data\\runs" for a carriage return."""
-
-    def mend(match: re.Match[str]) -> str:
-        escapes = r"\\\\|\\(?!\"[^\n]|u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8})" if match["path"][0] == '"' else r"\\"
-        return match["key"] + re.sub(escapes, "/", match["path"])
-
-    quoted = r"""(?:"(?:\\"(?=[^\n#]*")|[^"\n])*"|'[^'\n]*')"""
-    return re.sub(rf"(?P<key>\b(?:{'|'.join(_PATH_KEYS)})\s*=\s*)(?P<path>{quoted})", mend, text)
+def own_name(path: Path) -> str:
+    """That of the calibration which a study file states outside `[calibrations]`."""
+    return _name_in(read_settings(path))
 
 
-def _parse(text: str, path: Path) -> dict[str, Any]:
-    """Only a file that is not TOML as it stands has a word processor's characters put right."""
-    try:
-        return tomllib.loads(text)
-    except (ValueError, RecursionError):
-        text = _with_forward_slashes(re.sub(r"(?m)^```\w*$", "", text.translate(_TYPOGRAPHY)))
-    try:
-        return tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        number = re.search(r"at line (\d+)", str(error))
-        line = text.split("\n")[int(number[1]) - 1] if number else text.rstrip().rpartition("\n")[2]
-        raise InputError(
-            f"{path} is not valid TOML: {error}, in `{line.strip()[:100]}`. Mend that line: text needs "
-            "quotes, numbers a decimal point, true and false small letters, and a key may come only once."
-        ) from None
+def named_calibrations(study: Study) -> list[Study]:
+    """The entries of `[calibrations]`, each as a study. There are none beside one that `--set` has chosen."""
+    if not study.calibrations or NAME in study.overrides:
+        return []
+    written = read_settings(study.file)
+    return [_named(written, study, name) for name in study.calibrations]
 
 
 def make_study(settings: dict[str, Any], path: Path, overrides: Mapping[str, Any] | None = None) -> Study:
-    """The study that a file at `path` with these settings would hold."""
-    for key, value in (overrides or {}).items():
+    """The study that a file at `path` with these settings would hold. `overrides` are laid into `settings`."""
+    written = deepcopy(settings)
+    study = _validated(settings, path, dict(overrides or {}))
+    if NAME not in study.overrides:
+        for name in study.calibrations:
+            _check_named(written, study, _named(written, study, name))
+    elif study.calibration.name in study.calibrations:
+        whole = None
+        with suppress(InputError):  # The other `--set` keys may suit only the chosen one.
+            whole = _validated(deepcopy(written), path, _without(study.overrides, [NAME]))
+        _check_named(written, whole or study, study)
+    return study
+
+
+def _check_named(written: dict[str, Any], whole: Study, named: Study) -> None:
+    name = named.calibration.name
+    if [each.casefold() for each in (_name_in(written), *whole.calibrations)].count(name.casefold()) > 1:
+        raise InputError(f"{whole.file}: the name of [calibrations.{name}] is taken by another calibration. Rename it.")
+    if keys := unshared(whole, named):
+        raise InputError(
+            f"{whole.file}: [calibrations.{name}] changes {', '.join(keys[:3])}, but a study's calibrations share one "
+            "ensemble and one emulator. Set it for all of them, or write a second study with another `output`."
+        )
+
+
+def _named(written: dict[str, Any], study: Study, name: str) -> Study:
+    """Its own keys lie over the whole study's, be those from the file or from `--set`."""
+    overrides = _without(study.overrides, dotted(study.calibrations[name]))
+    return _validated(deepcopy(written), study.file, overrides | {NAME: name})
+
+
+def _without(keys: Mapping[str, Any], others: Iterable[str]) -> dict[str, Any]:
+    parts = [key_parts(key) for key in others]
+    return {key: value for key, value in keys.items() if key_parts(key) not in parts}
+
+
+def _name_in(settings: dict[str, Any]) -> str:
+    section = settings.get("calibration")
+    return str(section.get("name", "main")) if isinstance(section, dict) else "main"
+
+
+def _lay_over(settings: dict[str, Any], path: Path, overrides: dict[str, Any]) -> str:
+    """Assign `overrides`, and the keys of the entry of `[calibrations]` that they choose. Returns its place."""
+    for key, value in overrides.items():
         _assign(settings, key, value)
+    entries, name = settings.get("calibrations"), _name_in(settings)
+    if not (NAME in overrides and isinstance(entries, dict) and isinstance(entries.get(name), dict)):
+        return str(path)
+    place = f"{path}, in [calibrations.{name}]"
+    if NAME in (keys := dotted(entries[name])):
+        raise InputError(f"{place}: the heading gives the name. Remove `{NAME}`.")
+    try:
+        for key, value in _without(keys, overrides).items():
+            _assign(settings, key, value)
+    except InputError as error:
+        raise InputError(f"{place}: {str(error).removeprefix('--set ')}") from None
+    return place
+
+
+def _validated(settings: dict[str, Any], path: Path, overrides: dict[str, Any]) -> Study:
+    place = _lay_over(settings, path, overrides)
     if isinstance(settings.get("parameters"), dict):
         settings["parameters"] = _with_dotted_names(settings["parameters"])
     _refuse_tables_as_maps(settings.get("quantities"), path)
@@ -78,11 +111,11 @@ def make_study(settings: dict[str, Any], path: Path, overrides: Mapping[str, Any
         settings = settings | {"dask": of_site | own}
     while True:
         try:
-            return Study.from_settings(settings, path, dict(overrides or {}))
+            return Study.from_settings(settings, path, overrides)
         except ValidationError as error:
             if not any(_lower_keyword(settings, fault) for fault in error.errors()):
                 faults = dict.fromkeys(_describe(fault) for fault in error.errors())
-                raise InputError(f"{path}: " + "; ".join(faults)) from None
+                raise InputError(f"{place}: " + "; ".join(faults)) from None
 
 
 def site_dask() -> dict[str, Any]:
@@ -213,6 +246,8 @@ def _describe(fault: Any) -> str:
         if others:
             return f"unknown key `{key}`{of_kind}; remove it, or set its `kind` to {' or '.join(others)}"
         return f"unknown key `{key}`{of_kind}; did you mean `{_nearest_key(place, kind)}`?"
+    if fault["type"] == "dict_type" and place[0] == "calibrations":
+        return f"`{key}` must be written as a section, [calibrations.NAME], with that calibration's keys under it"
     if fault["type"] == "model_type":
         example = "{ min = 1.0, max = 4.0 }" if fault["loc"][0] == "parameters" else f"a section, [{key}]"
         return f"`{key}` must be written as {example}"

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 from itertools import chain, dropwhile
 from types import ModuleType
@@ -13,7 +14,9 @@ from hpc_scdc.parallel.ranks import join, joined
 from hpc_scdc.parallel.world import World
 from hpc_scdc.progress import log
 from hpc_scdc.study import Study
+from hpc_scdc.study.load import named_calibrations
 from hpc_scdc.workflow.origin import note_origin
+from hpc_scdc.workflow.plan import Plan
 from hpc_scdc.workflow.prior import stated_prior
 
 STEPS = ("simulate", "ingest", "train", "evaluate", "calibrate", "validate", "report")
@@ -51,16 +54,29 @@ def steps_left(study: Study) -> list[str]:
 
     While waves go on they are those of this wave, and `wave` is last.
     """
+    return _left_of_waves(study) or [*_left(_after_waves(study)[:-1], study, named_calibrations(study)), STEPS[-1]]
 
-    def left(steps: Sequence[str]) -> list[str]:
-        needed = [step for step in steps if not why_skipped(study, step)]
-        return list(dropwhile(lambda step: module(step).plan(study).state() == "done", needed))
 
-    return (study.waves and left(IN_A_WAVE)) or [*left(_after_waves(study)[:-1]), STEPS[-1]]
+def _left(steps: Sequence[str], study: Study, named: Sequence[Study] = ()) -> list[str]:
+    def done(step: str) -> bool:
+        return all(module(step).plan(each).state() == "done" for each in _needing(step, study, named))
+
+    return list(dropwhile(done, [step for step in steps if _needing(step, study, named)]))
+
+
+def _needing(step: str, study: Study, named: Sequence[Study]) -> list[Study]:
+    """Of all steps, only `calibrate` is for the `named` calibrations too."""
+    return [each for each in (study, *(named if step == "calibrate" else ())) if not why_skipped(each, step)]
+
+
+def _left_of_waves(study: Study) -> list[str]:
+    return _left(IN_A_WAVE, study) if study.waves else []
 
 
 def _after_waves(study: Study) -> list[str]:
-    return [step for step in STEPS if not (study.waves and step in IN_A_WAVE)]
+    """The waves follow one calibration, and the named ones wait for the last."""
+    done = set(IN_A_WAVE if study.waves else ()) - ({"calibrate"} if study.calibrations else set())
+    return [step for step in STEPS if step not in done]
 
 
 def run_step(study: Study, step: str) -> None:
@@ -68,7 +84,7 @@ def run_step(study: Study, step: str) -> None:
         raise InputError(f"there is no step {step!r}. Choose one of {', '.join(STEPS)} or wave.")
     if step in _ON_EVERY_RANK or joined() or detect().size is None:
         with join(study.folder, needs_mpi=step in _NEED_MPI) as world:
-            _run(study, step, world)
+            _run(study, step, world, named_calibrations(study))
     elif (rank := detect().rank) == 0:
         module(step).run(study)
     else:
@@ -77,16 +93,22 @@ def run_step(study: Study, step: str) -> None:
 
 def run_study(study: Study) -> None:
     """Every step that the study needs; those that are up to date say so."""
+    named = named_calibrations(study)
     stated_prior(study)  # A fault in it is told now, and not after training.
+    for each in named:
+        with _naming(each):
+            stated_prior(each)
+            if each.observed:
+                module("observe").observation_inputs(each)
     with join(study.folder, needs_mpi=True) as world:
         for step in chain(_waves(study, world), _after_waves(study)):
-            if reason := why_skipped(study, step):
+            if not _needing(step, study, named):
                 if step != "simulate":
-                    log(f"{step}: skipped, as {reason}")
+                    log(f"{step}: skipped, as {why_skipped(study, step)}")
             elif world.any(stop.requested()):
                 raise stop.stopped("run")
             else:
-                _run(study, step, world)
+                _run(study, step, world, named)
 
 
 def _waves(study: Study, world: World) -> Iterator[str]:
@@ -97,15 +119,60 @@ def _waves(study: Study, world: World) -> Iterator[str]:
             return
 
 
-def _run(study: Study, step: str, world: World) -> None:
-    for caution in prior_cautions(study) if step in ("ingest", "calibrate") else ():
-        log(f"{step}: {caution}")
-    if step in _ON_EVERY_RANK:
+def _run(study: Study, step: str, world: World, named: Sequence[Study]) -> None:
+    if step == "calibrate":
+        _calibrate_all(study, world, _needing(step, study, named) or [study])
+    elif step in _ON_EVERY_RANK:
         module(step).run(study, world)
-        if step == "calibrate" and world.leads:
-            note_origin(study)
     else:
+        for caution in prior_cautions(study) if step == "ingest" else ():
+            log(f"{step}: {caution}")
         _run_on_leader(study, step, world)
+
+
+def _calibrate_all(study: Study, world: World, wanted: list[Study]) -> None:
+    named = [each for each in wanted if each is not study]
+    if len(named) < len(wanted):
+        _calibrate(study, world)
+    if not named or world.decide(lambda: bool(_left_of_waves(study))):
+        return
+    train = module("train")
+    train.require(study)
+    for each in named:
+        if world.any(stop.requested()):
+            raise stop.stopped("calibrate")
+        with _naming(each):
+            if each.observed_run is not None and train.plan(each).state() != "done":
+                raise InputError(
+                    f"the emulator has learned from run {each.observed_run}, which so cannot stand in for an "
+                    "observation. Choose one of the test runs, whose ids are in evaluation.json."
+                )
+            _calibrate(each, world)
+
+
+def _calibrate(study: Study, world: World) -> None:
+    """It remembers its keys as soon as it has progress to go on from, and keeps the old ones if the new are refused."""
+    for caution in prior_cautions(study):
+        log(f"calibrate: {caution}")
+    is_new = not Plan(f"calibrate/{study.calibration.name}", study.folder, {}, ()).record_file.exists()
+    if world.leads and is_new and study.emulator_folder.exists():
+        note_origin(study)
+    try:
+        module("calibrate").run(study, world)
+    except Stopped:
+        if world.leads:
+            note_origin(study)
+        raise
+    if world.leads:
+        note_origin(study)
+
+
+@contextmanager
+def _naming(study: Study) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"[calibrations.{study.calibration.name}]: {error}") from error.__cause__
 
 
 def _run_on_leader(study: Study, step: str, world: World) -> None:

@@ -79,6 +79,11 @@ class Plan:
         shelved = _shelf(self, fingerprint(self.settings)) / self.record_file.name
         return read_json(shelved, "step") if shelved.exists() else None
 
+    def shelf(self) -> Path | None:
+        """The folder in `superseded/` that holds the finished work of just these settings, if one does."""
+        shelf = _shelf(self, fingerprint(self.settings))
+        return shelf if all((shelf / path.name).exists() for path in (*self.outputs, self.record_file)) else None
+
     def state(self) -> State:
         """Where the step stands, leaving aside whether it is running."""
         record = self.record()

@@ -12,7 +12,7 @@ from hpc_scdc.report.page import page
 from hpc_scdc.report.results import Evaluation
 from hpc_scdc.report.wording import warnings
 from hpc_scdc.storage.formats import write_netcdf
-from hpc_scdc.workflow.steps.report import _calibrated_maps, _read_map_files
+from hpc_scdc.workflow.gathering import _calibrated_maps, _read_map_files
 from tests.report.made import CUMULATIVE, LEVEL, MASS, YEARS, calibration, fitted_map, results
 
 
