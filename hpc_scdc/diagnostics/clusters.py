@@ -2,7 +2,8 @@
 
     design density = (1 - sum_k w_k) background + sum_k w_k Gaussian_k
 
-The Gaussians are in the probits of the continuous parameters. The background is uniform, or the prior.
+The Gaussians are in the probits of the continuous parameters. The background is uniform, or the prior's stated
+marginals.
 """
 
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import ndtri
 
-from hpc_scdc.diagnostics.design import factorial_levels, marginal_ratios, prior_density
+from hpc_scdc.diagnostics.design import design_ratios, factorial_levels, prior_density
 from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.stats.mixture import GaussianMixture, component_cost, first_groups
 
@@ -44,7 +45,8 @@ class Clusters:
         points = _probits(runs[:, columns])
         reach = KDTree(points).query(points, k=[5])[0][:, 0]
         crowded, found = reach <= np.median(reach), None
-        best = np.log(marginal_ratios(runs, design, prior)[:, columns] + 1e-300).sum(axis=1).mean()
+        best = np.log(design_ratios(runs, design, prior)[:, columns] + 1e-300).sum(axis=1).mean()
+        prior = prior.independent
         for on_prior in {False, bool(prior.stated)}:
             for count in range(1, _MOST_CLUSTERS + 1):
                 chances = np.zeros((len(runs), count))
@@ -57,7 +59,7 @@ class Clusters:
         return found
 
     def ratios(self, theta: np.ndarray) -> np.ndarray:
-        """(row,): the prior's density over the design's, in the `columns`."""
+        """(row,): the density of the prior's stated marginals over the design's, in the `columns`."""
         return np.exp(_background(theta, self.prior, self.columns, True) - self._log_density(theta))
 
     def in_background(self, theta: np.ndarray) -> np.ndarray:

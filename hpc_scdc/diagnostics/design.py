@@ -1,5 +1,6 @@
 """How the runs lie along each parameter, and each pair of them, in the unit cube."""
 
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -48,6 +49,50 @@ def marginal_ratios(truths: np.ndarray, design: np.ndarray, prior: Prior) -> np.
         else:
             ratios[:, place] = _density_ratio(values, np.unique(runs), marginal)
     return ratios
+
+
+def design_ratios(truths: np.ndarray, design: np.ndarray, prior: Prior) -> np.ndarray:
+    """(target, parameter): factors of the density of the prior's stated marginals over the design's density.
+
+    The design is taken to vary each parameter by itself, unless it is more likely that it was drawn with the prior's
+    ties: from the prior itself, or within its constraints. The parameters that are tied then share one factor.
+    """
+    ratios, tied = marginal_ratios(truths, design, independent := prior.independent), tied_places(prior)
+    if not tied:
+        return ratios
+
+    def log_ratios(theta: np.ndarray, source: Prior) -> np.ndarray:
+        logs = _log_marginals(theta, independent, tied) - _log_marginals(theta, source.independent, tied)
+        return np.asarray(logs - source.log_dependence(theta))
+
+    sources = [prior, replace(prior, joint=replace(prior.joint, constraints=()))]
+    if prior.joint.constraints and prior.obeys(design).all():
+        sources += [uniform := prior.uniform, replace(uniform, stated=prior.stated)]
+    sources = [each for each in sources if each.joint and each.share]
+    scores = [log_ratios(design, each).mean() for each in sources]
+    if min(scores) < np.log(marginal_ratios(design, design, independent)[:, tied] + 1e-300).sum(axis=1).mean():
+        ratios[:, tied] = shared(log_ratios(truths, sources[np.argmin(scores)]), tied)
+    return ratios
+
+
+def tied_places(prior: Prior) -> list[int]:
+    return [place for place, name in enumerate(prior.space.names) if prior.joint.keys_of(name)]
+
+
+def shared(logs: np.ndarray, places: list[int]) -> np.ndarray:
+    """(row, 1): the finite factor for each of `places` whose product has these `logs` (row,)."""
+    return np.asarray(np.exp(logs.clip(max=700) / len(places))[:, None])
+
+
+def _log_marginals(theta: np.ndarray, prior: Prior, places: list[int]) -> np.ndarray:
+    logs = np.zeros(len(theta))
+    for place in places:
+        parameter, values = prior.space.parameters[place], theta[:, place]
+        if parameter.choices:
+            logs += np.log(prior.chances(place)[parameter.indices(values)] + 1e-300)
+        else:
+            logs += np.log(prior_density(values, prior.marginals[place]) + 1e-300)
+    return logs
 
 
 def _allowed(runs: int) -> float:

@@ -13,16 +13,17 @@ def describe(draws: np.ndarray, prior: Prior, truth: np.ndarray | None) -> dict[
     """Each parameter's figures in physical units, or each label's chance. `truth` is a row of the unit cube."""
     entries, contracted = {}, contraction(draws, prior)
     for place, (parameter, unit) in enumerate(zip(prior.space.parameters, draws.T, strict=True)):
+        joint = {"joint": keys} if (keys := prior.joint.keys_of(parameter.name)) else {}
         if labels := parameter.choices:
             before, after = prior.chances(place).tolist(), parameter.shares(unit).tolist()
             chances = [{"label": label, "prior": before[k], "posterior": after[k]} for k, label in enumerate(labels)]
             stated = {"choices": list(labels), "weights": before}
-            found = {"prior": stated, "choices": chances, "most_likely": labels[np.argmax(after)]}
+            found = {"prior": stated | joint, "choices": chances, "most_likely": labels[np.argmax(after)]}
         else:
             cut = {"min": parameter.min, "max": parameter.max, "scale": parameter.scale}
             # A distribution has a `scale` of its own, so its keywords are kept apart.
             shape = {"prior": dict(prior.stated[parameter.name])} if parameter.name in prior.stated else {}
-            found = {"prior": cut | shape, **figures(parameter.from_unit(unit))}
+            found = {"prior": cut | shape | joint, **figures(parameter.from_unit(unit))}
         entries[parameter.name] = {
             "units": parameter.units,
             **found,

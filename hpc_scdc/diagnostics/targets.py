@@ -7,7 +7,7 @@ from the design, which may be spread otherwise, and may have labels or a few lev
 import numpy as np
 
 from hpc_scdc.diagnostics.clusters import Clusters
-from hpc_scdc.diagnostics.design import cell_edges, factorial_levels, marginal_ratios
+from hpc_scdc.diagnostics.design import cell_edges, design_ratios, factorial_levels, shared, tied_places
 from hpc_scdc.parameters.prior import Prior
 
 _SHARP = 4  # A posterior whose sd is under this part of a gap between levels does not reach the next level.
@@ -15,9 +15,11 @@ _SHARP = 4  # A posterior whose sd is under this part of a gap between levels do
 
 def target_weights(truths: np.ndarray, design: np.ndarray, prior: Prior) -> np.ndarray:
     """(target, parameter): factors of the prior's density over the design's; 1 where the design follows the prior."""
-    ratios = marginal_ratios(truths, design, prior)
+    ratios = design_ratios(truths, design, prior)
     if clusters := Clusters.find(design, prior):
         ratios[:, clusters.columns] = clusters.ratios(truths)[:, None] ** (1 / len(clusters.columns))
+    if tied := tied_places(prior):
+        ratios[:, tied] *= shared(prior.log_dependence(truths), tied)
     return ratios
 
 

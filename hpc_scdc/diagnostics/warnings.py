@@ -9,6 +9,7 @@ import numpy as np
 from hpc_scdc.diagnostics.design import departure, factorial_levels, unsupported_pairs
 from hpc_scdc.diagnostics.failures import Failures
 from hpc_scdc.diagnostics.posterior import contraction
+from hpc_scdc.diagnostics.ties import against_ties
 from hpc_scdc.parameters.labels import listed
 from hpc_scdc.parameters.marginals import Marginal
 from hpc_scdc.parameters.prior import UNIFORM_SD, Prior
@@ -175,6 +176,8 @@ def _bounds(found: Findings) -> Found:
             for message in _piles(marginal, draws):
                 yield "mass_on_bound", f"{parameter.name}: {message}"
                 piled.append(parameter.name)
+    for message in against_ties(prior, found.draws, piled, _EDGE, _PILED, _FAR_TAIL):
+        yield "mass_on_bound", message
     if piled and (_missed(found) or (found.check and not found.check["resolved"])):
         yield (
             "bound_hides_model_error",
@@ -267,14 +270,15 @@ def _uncovered(marginal: Marginal, values: np.ndarray) -> str:
 
 def _information(found: Findings) -> Found:
     prior, flat = found.prior, []
-    quantiles, contracted = prior.to_quantiles(found.draws), contraction(found.draws, prior)
+    contracted = contraction(found.draws, prior)
     for place, parameter in enumerate(prior.space.parameters):
         if parameter.choices:
             narrowed = contracted[place]
             moved = np.abs(parameter.shares(found.draws[:, place]) - prior.chances(place)).sum() / 2
         else:
             # A posterior with modes near both ends is as wide as the prior, but far from it.
-            narrowed, moved = 1 - quantiles[:, place].var() / UNIFORM_SD**2, departure(quantiles[:, place])
+            quantiles = prior.marginals[place].to_quantiles(found.draws[:, place])
+            narrowed, moved = 1 - quantiles.var() / UNIFORM_SD**2, departure(quantiles)
         if narrowed < _LEAST_CONTRACTION and moved < _LEAST_MOVE and prior.sd[place] > 0:
             flat.append(parameter.name)
     if flat:

@@ -30,7 +30,8 @@ def run_weights(found: Calibration, design: np.ndarray, excluded: np.ndarray, ru
     def score(batch: int) -> dict[str, np.ndarray]:
         places, points = batches[batch], design[batches[batch]]
         if problem.chance and problem.whole_prior is not problem.prior:  # Each run is weighted in its own state.
-            points = problem.chance.of_values(points, working_values(runs, problem.quantities, places))
+            stored = {name: problem.quantities[name] for name in runs.readers}
+            points = problem.chance.of_values(points, working_values(runs, stored, places))
         return {"logs": similarity.score(points, generator(problem.seed, Purpose.PREDICTION, 0, batch))}
 
     if (logs := found.world.joined(len(batches), score).get("logs")) is None:

@@ -1,6 +1,7 @@
 """Sobol indices: the share of a forecast's variance that each parameter accounts for."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -10,13 +11,48 @@ from hpc_scdc.parameters.prior import Prior
 _SAMPLES = 8192  # Of a Sobol sequence. They give the Ishigami function's indices to under a hundredth.
 
 
+def describe_prior(
+    function: Callable[[np.ndarray], np.ndarray], prior: Prior, names: Sequence[str], rng: np.random.Generator
+) -> dict[str, Any]:
+    """The `first_order` and `total` indices of `function`, for the `names` of the prior's leading parameters.
+
+    Sobol's decomposition needs independent parameters. Without them `total` is None, the first-order indices are those
+    of `from_draws`, and `dependent` and a `note` say why.
+    """
+
+    def named(values: np.ndarray) -> dict[str, float]:
+        return dict(zip(names, values.tolist(), strict=False))
+
+    if not (dependent := [name for name in names if name in prior.joint.dependent]):
+        first, total = under_prior(function, prior, rng)
+        return {"first_order": named(first), "total": named(total)}
+    theta = prior.latin_hypercube(2 * _SAMPLES, rng)
+    note = (
+        f"The prior ties {', '.join(dependent)} together, so the variance does not split into Sobol indices, and there "
+        "are no total ones. A first-order index is the share of the variance that knowing that parameter would "
+        "remove. It includes what acts through the parameters tied to it, so the indices may sum to more than 1."
+    )
+    first = from_draws(theta, function(theta), prior)
+    return {"first_order": named(first), "total": None, "dependent": dependent, "note": note}
+
+
 def under_prior(
     function: Callable[[np.ndarray], np.ndarray], prior: Prior, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """First-order and total indices (parameter,) of `function`, from theta (row, parameter) to (row,)."""
+    """First-order and total indices (parameter,) of `function`, from theta (row, parameter) to (row,).
+
+    The prior's parameters must be independent.
+    """
+
+    def drawn(quantiles: np.ndarray) -> np.ndarray:
+        if prior.joint.constraints:  # Each bounds one parameter, and only its marginal knows of that.
+            pairs = zip(prior.marginals, quantiles.T, strict=True)
+            quantiles = prior.to_quantiles(np.column_stack([each.from_quantiles(own) for each, own in pairs]))
+        return prior.from_quantiles(quantiles)
+
     found = stats.sobol_indices(
         # Twice, as SciPy fails on one output of one parameter.
-        func=lambda quantiles: np.tile(function(prior.from_quantiles(quantiles.T)), (2, 1)),
+        func=lambda quantiles: np.tile(function(drawn(quantiles.T)), (2, 1)),
         n=_SAMPLES,
         dists=[stats.uniform()] * len(prior.space),
         rng=rng,

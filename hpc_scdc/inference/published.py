@@ -13,6 +13,7 @@ from scipy.stats import truncnorm
 
 from hpc_scdc.arrays import Arrays, concatenate, in_pieces, nest, unnest
 from hpc_scdc.errors import ScdcError
+from hpc_scdc.inference.constrained import scored_within
 from hpc_scdc.inference.mixture import Mixture
 from hpc_scdc.inference.sampler import NOTHING_FINITE, Sampler, Similarity
 from hpc_scdc.inference.stages import SamplerState, Stage
@@ -81,12 +82,12 @@ class PublishedSampler(Sampler[Similarity]):
             drawn = (
                 Perturbation(**proposal).draw(size, rng)
                 if proposal
-                else ndtr(Mixture.prior(len(self.prior.space)).draw(size, rng))
+                else self.prior.constrained(ndtr(Mixture.prior(len(self.prior.space)).draw(size, rng)), rng)
             )
             within = slice(budget - batch * size)
             theta, uniform = self.prior.from_quantiles(drawn[within]), rng.random(size)[within]
             log_similarity, indices = (
-                self.similarity.score(theta, rng).astype(np.float64),
+                scored_within(self.prior, self.similarity.score, theta, rng).astype(np.float64),
                 batch * size + np.arange(len(theta)),
             )
             kept = {"particles": theta, "log_similarity": log_similarity, "indices": indices}

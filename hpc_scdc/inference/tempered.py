@@ -13,6 +13,7 @@ from scipy.special import ndtr, ndtri
 
 from hpc_scdc.arrays import Arrays, in_pieces
 from hpc_scdc.errors import ScdcError
+from hpc_scdc.inference.constrained import prior_scores, scored_within
 from hpc_scdc.inference.convergence import island_size, missed_mass
 from hpc_scdc.inference.sampler import NOTHING_FINITE, Sampler, Similarity
 from hpc_scdc.inference.stages import SamplerState, Stage
@@ -80,7 +81,7 @@ class TemperedSampler(Sampler[Likelihood]):
         def likelihoods(points: np.ndarray, _rng: np.random.Generator) -> np.ndarray:
             return np.column_stack([np.zeros(len(points)), self.similarity.guide(self.theta(points))])
 
-        points = rng.standard_normal((self.settings.particles, len(self.prior.space)))
+        points = prior_scores(self.prior, self.settings.particles, rng)
         pieces = in_pieces(points, _GUIDED_AT_ONCE)
         logs = self.world.joined(len(pieces), lambda piece: {"logs": likelihoods(pieces[piece], rng)})
         population = Population.at(points, self.world.broadcast(logs)["logs"])
@@ -119,7 +120,7 @@ class TemperedSampler(Sampler[Likelihood]):
 
     def _likelihoods(self, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         theta = self.theta(points)
-        scores = self.similarity.score(theta, rng)
+        scores = scored_within(self.prior, self.similarity.score, theta, rng)
         return np.column_stack([self.similarity.guide(theta), np.where(np.isfinite(scores), scores, -np.inf)])
 
     def _scored(self, guided: Arrays, number: int, budget: int) -> Arrays:

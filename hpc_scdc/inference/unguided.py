@@ -3,18 +3,14 @@
 The guide is retrained near the particles. So a mode that it once underrates gets no particles, and is never learned.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy.special import ndtr
 
 from hpc_scdc.arrays import in_pieces
+from hpc_scdc.inference.constrained import Score, prior_scores, scored_within
 from hpc_scdc.inference.tempering import Population
 from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.stats.folds import spanning_sample
-
-Score = Callable[[np.ndarray, np.random.Generator], np.ndarray]
-"""From theta (row, parameter) to the log likelihood (row,)."""
 
 _PARTICLES, _MOST_ROUNDS = 256, 32  # They cost about as much as a calibration's stages.
 _KEPT_SHARE, _ACCEPTANCE, _CORRELATION = 0.25, 0.2, 0.4  # As the sampler has them where each move is emulated.
@@ -25,10 +21,11 @@ def tempered_path(score: Score, prior: Prior, batch: int, rng: np.random.Generat
     """Draws (particle, parameter) from ever colder posteriors, the prior first. Each spans a fraction of the last."""
 
     def likelihoods(points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        logs = np.concatenate([score(theta, rng) for theta in in_pieces(prior.from_quantiles(ndtr(points)), batch)])
+        batches = in_pieces(prior.from_quantiles(ndtr(points)), batch)
+        logs = np.concatenate([scored_within(prior, score, theta, rng) for theta in batches])
         return np.column_stack([np.zeros(len(logs)), np.where(np.isfinite(logs), logs, -np.inf)])
 
-    points, path = rng.standard_normal((_PARTICLES, len(prior.space))), []
+    points, path = prior_scores(prior, _PARTICLES, rng), []
     population = Population.at(points, likelihoods(points, rng))
     while not population.finished() and population.rounds < _MOST_ROUNDS:
         if not population.moves_left:

@@ -2,13 +2,16 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import Protocol, Self
 
 import numpy as np
+from scipy.special import ndtr
 
 from hpc_scdc.parameters.space import Parameter
 
 UNIFORM_SD = 12**-0.5
+# Close enough for a curve, and far enough apart that a sample's noise does not show in it.
+_LEVELS = np.r_[ndtr(np.linspace(-3.8, -2.4, 8)), np.linspace(0, 1, 81)[1:-1], ndtr(np.linspace(2.4, 3.8, 8))]
 
 
 class Marginal(Protocol):
@@ -53,3 +56,25 @@ class Categorical:
     @property
     def sd(self) -> float:
         return float(np.sqrt(max(0, 1 - np.square(self.chances).sum())))
+
+
+@dataclass(frozen=True, eq=False)
+class Tabulated:
+    """A marginal of a joint prior, known from a large sample. It is linear between its nodes."""
+
+    places: np.ndarray
+    levels: np.ndarray
+    """Rising: values in the unit interval, and their quantiles."""
+    sd: float
+
+    @classmethod
+    def of(cls, sample: np.ndarray, stated: Marginal) -> Self:
+        """Its tails reach as far as those of the `stated` marginal."""
+        low, high = stated.from_quantiles(np.array([0.0, 1.0]))
+        return cls(np.r_[low, np.quantile(sample, _LEVELS), high], np.r_[0, _LEVELS, 1], float(sample.std()))
+
+    def from_quantiles(self, quantiles: np.ndarray) -> np.ndarray:
+        return np.asarray(np.interp(quantiles, self.levels, self.places))
+
+    def to_quantiles(self, unit: np.ndarray) -> np.ndarray:
+        return np.asarray(np.interp(unit, self.places, self.levels))

@@ -82,7 +82,8 @@ class ChancePrior(Prior):
     def beside(cls, prior: Prior, chance: Chance | None) -> Prior:
         if not chance:
             return prior
-        return cls(chance.beside(prior.space), prior.stated, prior.allows, chance=chance, parameters=prior.space)
+        space = chance.beside(prior.space)
+        return cls(space, prior.stated, prior.allows, prior.joint, chance=chance, parameters=prior.space)
 
     def log_cut(self, theta: np.ndarray) -> np.ndarray:
         return super().log_cut(theta[:, : len(self.parameters)])

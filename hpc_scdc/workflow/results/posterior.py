@@ -10,6 +10,8 @@ import xarray as xr
 
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.tables.table import read_table, write_csv
+from hpc_scdc.parameters.draws import Draws
+from hpc_scdc.parameters.joint import Joint
 from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.storage.atomic import atomic_path
@@ -17,6 +19,8 @@ from hpc_scdc.storage.formats import check_stamp, stamp
 from hpc_scdc.version import __version__
 
 PREDICTIONS, RUN_WEIGHTS, IMPLAUSIBILITY = "predictions.nc", "run_weights.csv", "implausibility.csv"
+_EARLIER = "prior_draws"  # The group that holds those of `prior.draws`, in the unit cube.
+_INDEPENDENT_VERSION = 2
 
 
 def write_posterior(folder: Path, theta: np.ndarray, prior: Prior) -> None:
@@ -33,13 +37,20 @@ def write_posterior(folder: Path, theta: np.ndarray, prior: Prior) -> None:
             values, attributes = values.astype(np.int32), attributes | {"choices": json.dumps(parameter.choices)}
         variables[name] = xr.Variable(("chain", "draw"), values[None], attributes)
     about = stamp("posterior", prior.plain)
+    if not prior.joint:  # Releases that know no joint prior can still read it.
+        about["format_version"] = min(about["format_version"], _INDEPENDENT_VERSION)
     about |= {"inference_library": "hpc_scdc", "inference_library_version": __version__}
-    stated = {"stated_prior": json.dumps(prior.settings())} if prior.stated else {}
+    stated = {"stated_prior": json.dumps(prior.independent.settings())} if prior.stated else {}
+    stated |= {"joint_prior": json.dumps(prior.joint.settings())} if prior.joint else {}
     coordinates = {"chain": [0], "draw": np.arange(len(draws))}
     posterior = xr.Dataset(variables, coordinates, about | {"prior": json.dumps(space.to_json())} | stated)
     with atomic_path(folder / "posterior.nc") as scratch:
         xr.Dataset(attrs=about).to_netcdf(scratch, engine="netcdf4")
         posterior.to_netcdf(scratch, "a", group="posterior", engine="netcdf4")
+        if earlier := prior.joint.draws:
+            notes = {"names": json.dumps(earlier.names), "source": earlier.source}
+            stored = xr.Dataset({"unit": (("chain", "draw", "parameter"), earlier.unit[None])}, attrs=notes)
+            stored.to_netcdf(scratch, "a", group=_EARLIER, engine="netcdf4")
 
 
 def read_posterior(folder: Path) -> tuple[np.ndarray, ParameterSpace]:
@@ -52,7 +63,13 @@ def read_posterior(folder: Path) -> tuple[np.ndarray, ParameterSpace]:
 def read_prior(folder: Path) -> Prior:
     """The prior that the posterior was made with, whatever the study says now."""
     posterior, space = _load(folder)
-    return Prior(space, json.loads(posterior.attrs.get("stated_prior", "{}")))
+    stated, ties = (json.loads(posterior.attrs.get(key, "{}")) for key in ("stated_prior", "joint_prior"))
+    draws = None
+    if "draws" in ties:
+        stored = xr.load_dataset(folder / "posterior.nc", group=_EARLIER, engine="netcdf4")
+        parameters = tuple(space.parameters[space.names.index(name)] for name in json.loads(stored.attrs["names"]))
+        draws = Draws(parameters, stored["unit"].values[0], stored.attrs["source"], ties["draws"])
+    return Prior(space, stated, joint=Joint.of(ties.get("correlations", ()), draws, ties.get("constraints", ())))
 
 
 def read_predictions(folder: Path) -> xr.Dataset | None:
