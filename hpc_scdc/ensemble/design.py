@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from hpc_scdc.ensemble.choices import left_out_remarks, proposed_choices, spelling_remarks
+from hpc_scdc.ensemble.members import repeated_columns
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.flags import is_customary, outermost, spelt
 from hpc_scdc.io.ids import listing
@@ -37,15 +38,17 @@ def read_design(
     propose: bool = False,
     outputs: Collection[str] = (),
     runs: Runs = (),
+    controls: Mapping[str, Sequence[str]] | None = None,
 ) -> Design:
     """`stated` is the study's `[parameters]`; if it is empty, the table's columns of numbers give the ranges.
 
     With `propose`, the columns that look like choices become choices too. `outputs` are columns that the runs gave.
+    `controls` are the labels of each control, whose columns are never parameters.
     """
     paths, names = [paths] if isinstance(paths, Path) else paths, list(stated) or None
     space, path = ParameterSpace.of(stated), paths[0]
-    choices = proposed_choices(read_tables(paths, settings, names, {}, runs)) if propose else space.choices
-    table = _without(read_tables(paths, settings, names, choices, runs), outputs, bool(stated))
+    choices = proposed_choices(read_tables(paths, settings, names, {}, runs, controls)) if propose else space.choices
+    table = _without(read_tables(paths, settings, names, choices, runs, controls), outputs, bool(stated))
     aside = listing([f"{name} ({reason})" for name, reason in table.set_aside.items()], 40)
     if not table.names:
         raise InputError(
@@ -60,7 +63,7 @@ def read_design(
             tuple(Parameter.choice(n, choices[n]) if n in choices else _spanning(n, column) for n, column in columns)
         )
     remarks = [f"columns set aside: {aside}", *left_out_remarks(table)] if aside else []
-    remarks += table.remarks
+    remarks += table.remarks + _pairing_remarks(table)
     if table.id_column is not None and table.id_column.casefold() != "id":
         named = f"'{table.id_column}'" if table.id_column else "without a name"
         remarks.append(f"the run ids are taken from the column {named}")
@@ -79,11 +82,13 @@ def read_tables(
     names: Sequence[str] | None,
     choices: Mapping[str, Sequence[Label]],
     runs: Runs,
+    controls: Mapping[str, Sequence[str]] | None = None,
 ) -> Table:
     """The study's tables, end to end. The first one names the columns. Rows without ids are numbered on."""
     parts: list[Table] = []
     for path in paths:
         read = partial(read_table, path, choices=choices, decimal=settings.decimal, sheet=settings.sheet, runs=runs)
+        read = partial(read, controls=controls)
         if not parts:
             part = read(names, id_column=settings.id_column, first_id=settings.first_id)
         elif (part := read(parts[0].names, id_column=settings.id_column)).id_column is None:
@@ -91,6 +96,8 @@ def read_tables(
                 raise InputError(f"{path} has no ids, and {parts[-1].path} has. Give it a column `id`.")
             part = read(parts[0].names, first_id=int(last) + 1)
         parts.append(part)
+        if odd := {*(part.settings or [{}])[0]} ^ {*(parts[0].settings or [{}])[0]}:
+            raise InputError(f"only one of {parts[0].path} and {path} has a column '{min(odd)}'. Add it to the other.")
     return Table.end_to_end(parts)
 
 
@@ -100,6 +107,16 @@ def _without(table: Table, outputs: Collection[str], stated: bool) -> Table:
     kept = [place for place, name in enumerate(table.names) if stated or name.casefold() not in folded]
     aside = {name: reason for name, reason in table.set_aside.items() if name.casefold() not in folded}
     return replace(table, names=[table.names[place] for place in kept], values=table.values[:, kept], set_aside=aside)
+
+
+def _pairing_remarks(table: Table) -> list[str]:
+    repeated = repeated_columns(table, [tuple(each.values()) for each in table.settings]) if table.settings else []
+    if not repeated or not (others := [name for name in table.names if name not in repeated]):
+        return []
+    return [
+        f"Caution: rows under different settings share all parameters but {listing(others)}. Unless that is a "
+        "parameter, list only the others under [parameters], so that these runs are paired"
+    ]
 
 
 def _refuse_unused_labels(path: Path, parameter: Parameter, column: np.ndarray) -> None:

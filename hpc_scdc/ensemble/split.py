@@ -8,6 +8,7 @@ from zlib import crc32
 
 import numpy as np
 
+from hpc_scdc.decisions import decided
 from hpc_scdc.errors import InputError
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.study.method import HoldoutSettings
@@ -15,6 +16,7 @@ from hpc_scdc.study.method import HoldoutSettings
 TRAIN, VALIDATION, TEST = "train", "validation", "test"
 _STRATA = 10
 _FEWEST_TRAINING_BLOCKS = 4  # With fewer, a fit that leaves one out has nothing to learn from.
+_FEWEST_HELD_OUT = 2  # Blocks that a side must expect of a best level, to be given any.
 
 
 @dataclass(frozen=True)
@@ -51,9 +53,10 @@ class Split:
 
 
 def run_blocks(ids: Sequence[str], size: int) -> np.ndarray:
-    """Each run's block, numbered from 0. Whole-number ids go by value, so absent runs shift no block."""
+    """Each run's block, numbered from 0. Equal ids share one. Whole numbers go by value, so absent runs shift none."""
     if size == 1:
-        return np.arange(len(ids))
+        numbers: dict[str, int] = {}
+        return np.array([numbers.setdefault(run, len(numbers)) for run in ids], dtype=np.int64)
     if not all(run.isdecimal() for run in ids):
         raise InputError(
             f"holdout.block = {size} needs whole-number ids, and {next(r for r in ids if not r.isdecimal())!r} "
@@ -68,10 +71,12 @@ def split_runs(
     seed: int,
     observed: int | None = None,
     earlier: Mapping[str, str] | None = None,
+    dear: Mapping[str, np.ndarray] | None = None,
 ) -> Split:
     """Each block's side follows from its own id and the `seed`, so that adding a run moves no other.
 
     The block of run index `observed` is never seen. Runs in `earlier` keep the side that it names.
+    `dear` marks (run,) those that have each quantity at a fidelity's best level.
     """
     blocks, earlier = run_blocks(ids, holdout.block), earlier or {}
     draws = np.empty(blocks.max() + 1)
@@ -81,7 +86,11 @@ def split_runs(
         sides[block] = earlier.get(run, sides[block])
     if (unseen := None if observed is None else blocks[observed]) is not None:
         sides[unseen] = TEST if holdout.test else "unused"
-    _mend_few(sides, draws, holdout, unseen)
+    spared = np.zeros(len(sides), bool)
+    for name, present in (dear or {}).items():
+        own = np.unique(blocks[present & (blocks != unseen)])
+        spared[_spare(sides, draws, own, holdout, name)] = True
+    _mend_few(sides, draws, holdout, unseen, spared)
     if (count := (sides == TRAIN).sum()) < _FEWEST_TRAINING_BLOCKS:
         raise InputError(
             f"{len(ids)} runs in blocks of {holdout.block} leave {count} blocks to train on, and at least "
@@ -91,11 +100,31 @@ def split_runs(
     return Split(train, validation, test, blocks)
 
 
-def _mend_few(sides: np.ndarray, draws: np.ndarray, holdout: HoldoutSettings, unseen: int | None) -> None:
+def _spare(sides: np.ndarray, draws: np.ndarray, own: np.ndarray, holdout: HoldoutSettings, name: str) -> np.ndarray:
+    """Train on all of a best level's blocks `own` if they are few, and return those that must stay so.
+
+    A score from one run or none says nothing, while each is a large part of all that is known of the level.
+    """
+    if 2 * len(own) > len(sides):
+        return own[:0]
+    shares = {TEST: holdout.test, VALIDATION: holdout.validation}
+    closed = [side for side, share in shares.items() if 0 < share * len(own) < _FEWEST_HELD_OUT]
+    sides[own[np.isin(sides[own], closed)]] = TRAIN
+    for block in own[np.argsort(np.abs(draws[own] - 0.5))]:
+        if (sides[own] == TRAIN).sum() < _FEWEST_TRAINING_BLOCKS:
+            sides[block] = TRAIN
+    if closed:
+        decided(f"split of {name}", f"no run is held out for {' or '.join(closed)}", f"it has only {len(own)}")
+    return own if closed else own[:0]
+
+
+def _mend_few(
+    sides: np.ndarray, draws: np.ndarray, holdout: HoldoutSettings, unseen: int | None, spared: np.ndarray
+) -> None:
     """Among a handful of blocks, chance may leave a side with too few. Only then is a block moved."""
     for side, share, order in ((TEST, holdout.test, draws), (VALIDATION, holdout.validation, -draws)):
-        if share and side not in sides and TRAIN in sides:
-            sides[np.where(sides == TRAIN, order, np.inf).argmin()] = side
+        if share and side not in sides and TRAIN in sides[~spared]:
+            sides[np.where((sides == TRAIN) & ~spared, order, np.inf).argmin()] = side
     for block in np.argsort(np.abs(draws - 0.5)):
         if (sides == TRAIN).sum() >= _FEWEST_TRAINING_BLOCKS:
             break

@@ -8,7 +8,7 @@ import os
 import re
 import shutil
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -16,15 +16,18 @@ from typing import Any
 import numpy as np
 from numcodecs import Zstd
 
-from hpc_scdc.ensemble.split import Split
+from hpc_scdc.ensemble.members import Member, complete_rows
+from hpc_scdc.ensemble.split import Split, split_runs
 from hpc_scdc.errors import InputError
-from hpc_scdc.io.ids import id_key, listing
+from hpc_scdc.io.ids import id_key, listing, natural_order
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.quantities.kinds import AnyQuantity, from_json, is_plain
 from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.quantities.runs import JointRuns
 from hpc_scdc.storage.atomic import explain_full_disk, remove
 from hpc_scdc.storage.formats import check_stamp, stamp
+from hpc_scdc.study.controls import Setting, name_under
+from hpc_scdc.study.method import HoldoutSettings
 from hpc_scdc.study.quantities import TAKEN_NAMES
 
 # The checksum makes a damaged chunk an error, and not a wrong map.
@@ -43,6 +46,15 @@ class Stored:
     """How the runs were read, and which were left out."""
     digest: str = ""
     """The store's when it was opened."""
+    setting: Setting = field(default_factory=dict)
+    """Of the controls that it depends on. Each setting of a study's quantity is stored by itself."""
+    is_lesser: bool = False
+    """Whether it is of a fidelity's lesser level."""
+
+    @property
+    def key(self) -> str:
+        """Its name without the setting's labels."""
+        return self.quantity.name.removesuffix(name_under("", self.setting))
 
     @property
     def by_run(self) -> bool:
@@ -110,7 +122,10 @@ class Stored:
 
 @dataclass(frozen=True, eq=False)
 class Ensemble:
-    """Runs in natural id order: all that have any quantity."""
+    """Runs in natural id order: all that have any quantity.
+
+    Under controls a row is a parameter set, with the id of the first of its `members`.
+    """
 
     path: Path
     ids: list[str]
@@ -123,6 +138,8 @@ class Ensemble:
     """(row, parameter): the rows of the table that have no usable run."""
     digest: str = ""
     """A hash of the values, ids, parameters, their ranges, the grids and the times."""
+    merged: Sequence[Member] = ()
+    """The `members`, where a control is a column of the table."""
 
     @classmethod
     def open(cls, path: Path | str) -> Ensemble:
@@ -136,7 +153,13 @@ class Ensemble:
             space, runs = ParameterSpace.from_json(contents["prior"]), np.arange(len(contents["ids"]))
             arrays = {
                 entry["variable"]: Stored(
-                    path, from_json(entry), ~np.isin(runs, entry.get("lacking", ())), entry["notes"], attrs["digest"]
+                    path,
+                    from_json(entry),
+                    ~np.isin(runs, entry.get("lacking", ())),
+                    entry["notes"],
+                    attrs["digest"],
+                    entry.get("setting", {}),
+                    entry.get("is_lesser", False),
                 )
                 for entry in (contents, *contents.get("others", ()))
             }
@@ -145,7 +168,8 @@ class Ensemble:
                 np.array(contents[key], dtype=np.float64).reshape(-1, len(space))
                 for key in ("parameters", "absent_parameters")
             )
-            ensemble = cls(path, contents["ids"], parameters, space, arrays, absent, attrs["digest"])
+            merged = [Member(*each) for each in contents.get("members", ())]
+            ensemble = cls(path, contents["ids"], parameters, space, arrays, absent, attrs["digest"], merged)
         except (OSError, ValueError, KeyError) as error:
             raise _not_whole(path) from error
         if not whole:
@@ -161,9 +185,36 @@ class Ensemble:
         return next(iter(self.arrays.values()))
 
     @property
+    def has_controls(self) -> bool:
+        return any(each.setting for each in self.arrays.values())
+
+    @cached_property
+    def members(self) -> list[Member]:
+        """Every row of the table, in natural id order."""
+        absent = [Member(run, None) for run in self.first.notes.get("absent_ids", ())]
+        every = self.merged or [*(Member(run, row) for row, run in enumerate(self.ids)), *absent]
+        return sorted(every, key=lambda member: natural_order(member.id))
+
+    @cached_property
+    def block_ids(self) -> list[str]:
+        """The id by which each row is split. Under controls, repeats of a parameter set have the first one's."""
+        if not self.has_controls:
+            return self.ids
+        first: dict[tuple[float, ...], str] = {}
+        return [first.setdefault(tuple(row), run) for run, row in zip(self.ids, self.parameters.tolist(), strict=True)]
+
+    def split(
+        self, holdout: HoldoutSettings, seed: int, observed: int | None = None, earlier: Mapping[str, str] | None = None
+    ) -> Split:
+        """As `split_runs` makes it, sparing the few runs of a fidelity's best level."""
+        informed = {each.key for each in self.arrays.values() if each.is_lesser}
+        dear = {name: each.present for name, each in self.arrays.items() if each.key in informed and not each.is_lesser}
+        return split_runs(self.block_ids, holdout, seed, observed, earlier, dear)
+
+    @cached_property
     def complete(self) -> np.ndarray:
-        """(run,): which runs have every quantity."""
-        return np.logical_and.reduce([each.present for each in self.arrays.values()])
+        """(run,): which runs have every quantity, under each setting that they ran under."""
+        return complete_rows(list(self.arrays.values()), self.members)
 
     @property
     def failed(self) -> np.ndarray:
@@ -171,7 +222,7 @@ class Ensemble:
         return self.space.to_unit(np.vstack([self.absent_parameters, self.parameters[~self.complete]]))
 
     def index(self, run_id: int | str) -> int:
-        """The place of a run, whatever the zero padding of its id."""
+        """The place of a run, whatever the zero padding of its id; or of the parameter set that it belongs to."""
         if (place := self._places.get(id_key(run_id))) is None:
             raise InputError(f"{self.path} has no run '{run_id}'. Choose one of its ids: {listing(self.ids)}.")
         return place
@@ -184,7 +235,7 @@ class Ensemble:
 
     @cached_property
     def _places(self) -> dict[str, int]:
-        return {id_key(run_id): place for place, run_id in enumerate(self.ids)}
+        return {id_key(member.id): member.row for member in self.members if member.row is not None}
 
 
 def stored_name(variable: str) -> str:
@@ -224,6 +275,10 @@ def assemble(draft: Ensemble, chunks: Mapping[str, Iterable[bytes | Path]]) -> E
         # The unit follows from the rest, and a store from before there was one keeps its digest when it is made again.
         described = [{key: value for key, value in q.to_json().items() if key != "log_unit"} for q in quantities]
         digest.update(json.dumps(described).encode())
+    if draft.has_controls:
+        settings = [(each.setting, each.is_lesser) for each in draft.arrays.values()]
+        used = [astuple(member) for member in draft.merged if member.row is not None]
+        digest.update(json.dumps([settings, used]).encode())
     with explain_full_disk(path):
         for name, stored in draft.arrays.items():
             (folder := building / "chunks" / name).mkdir(parents=True)
@@ -245,7 +300,7 @@ def assemble(draft: Ensemble, chunks: Mapping[str, Iterable[bytes | Path]]) -> E
 
 def _version(draft: Ensemble) -> int:
     """The first that can hold it, so that earlier releases open what they can."""
-    if any(each.in_time for each in draft.arrays.values()):
+    if draft.has_controls or any(each.in_time for each in draft.arrays.values()):
         return 3
     return 1 if is_plain([each.quantity for each in draft.arrays.values()]) and not draft.space.has_choices else 2
 
@@ -253,7 +308,8 @@ def _version(draft: Ensemble) -> int:
 def _contents(draft: Ensemble) -> dict[str, Any]:
     def entry(stored: Stored) -> dict[str, Any]:
         lacking = np.flatnonzero(~stored.present).tolist()
-        return stored.quantity.to_json() | {"notes": stored.notes} | ({"lacking": lacking} if lacking else {})
+        under = {"setting": stored.setting, "is_lesser": stored.is_lesser} if stored.setting else {}
+        return stored.quantity.to_json() | {"notes": stored.notes} | under | ({"lacking": lacking} if lacking else {})
 
     first, *others = map(entry, draft.arrays.values())
     return {
@@ -261,6 +317,7 @@ def _contents(draft: Ensemble) -> dict[str, Any]:
         "parameters": draft.parameters.tolist(),
         "prior": draft.space.to_json(),
         "absent_parameters": draft.absent_parameters.tolist(),
+        **({"members": list(map(astuple, draft.merged))} if draft.merged else {}),
         **first,
         **({"others": others} if others else {}),
     }

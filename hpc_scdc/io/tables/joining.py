@@ -46,7 +46,7 @@ def match_runs(source: object, keys: Collection[str], table: Table, stated: bool
         remarks += again.remarks
     own, theirs = _in_one_spelling(table.ids, list(keys))
     rows = {theirs[key]: row for row, key in enumerate(own) if key in theirs}
-    without_run = [table.ids[row] for row, key in enumerate(own) if key not in theirs]
+    without_run = [table.ids[row] for row, key in enumerate(own) if key not in theirs and table.is_wanted(row)]
     without_row = [key for key in keys if key not in rows]
     if not rows:
         raise InputError(
@@ -64,6 +64,13 @@ def match_runs(source: object, keys: Collection[str], table: Table, stated: bool
                 "defaults or a control and is no run, every run has the wrong row: remove it. Otherwise set "
                 "ensemble.first_id = 0"
             )
+    rows = {key: row for key, row in rows.items() if table.is_wanted(row)}
+    if not rows:
+        labels = ", ".join(f"{name} = {label}" for name, label in table.wanted.items())
+        raise InputError(
+            f"{source}: it has none of the runs with {labels} ({listing(without_run, 4)}). Add them, or remove the "
+            "label from its `choices` and its rows from the table."
+        )
     return Match(rows, sorted(without_run, key=natural_order), without_row, remarks)
 
 

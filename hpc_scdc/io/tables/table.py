@@ -62,6 +62,10 @@ class Table:
     """By name, in the order of the columns: how the file spells each."""
     parts: tuple[Table, ...] = ()
     """The tables that it is joined from, if there are several. Its `path` is the first one's."""
+    settings: list[dict[str, str]] = field(default_factory=list)
+    """Each row's label of each control that is a column. Empty if none is."""
+    wanted: Mapping[str, str] = field(default_factory=dict)
+    """Runs are joined to only the rows that have these labels."""
 
     @classmethod
     def end_to_end(cls, parts: Sequence[Table]) -> Table:
@@ -78,6 +82,7 @@ class Table:
             ids=[run for part in parts for run in part.ids],
             values=np.vstack([part.values for part in parts]),
             lines=[line for part in parts for line in part.lines],
+            settings=[setting for part in parts for setting in part.settings],
             remarks=list(dict.fromkeys(remark for part in parts for remark in part.remarks)),
             struck=[],
             given=None,
@@ -87,6 +92,10 @@ class Table:
     def part(self, number: int, count: int) -> Table:
         """The table for one of `count` files that each hold several runs: its own, if there is one for each."""
         return self.parts[number] if len(self.parts) == count else self
+
+    def is_wanted(self, row: int) -> bool:
+        own = self.settings[row] if self.settings else {}
+        return all(own.get(name, label) == label for name, label in self.wanted.items())
 
     def where(self, row: int) -> str:
         paths = [part.path for part in self.parts for _ in part.ids]
@@ -116,21 +125,25 @@ def read_table(
     decimal: str | None = None,
     sheet: str | None = None,
     runs: Runs = (),
+    controls: Mapping[str, Sequence[str]] | None = None,
 ) -> Table:
     """The columns `names`, in that order and spelling; by default every varying column of numbers.
 
     The columns in `choices` hold those labels. Names match in any letter case. The ids are the column "id", or one
     named like "run", or one that counts or names the `runs`, or else the rows' numbers from `first_id` (0).
+    Any column that is named like one of the `controls` holds those labels, and gives the rows' `settings`.
     """
     path, choices = Path(path), choices or {}
     read = read_cells(path, sheet, [*(names or ()), *filter(None, [id_column])])
     header, rows = read.header, read.rows
     keys: dict[str, Any] = {"id_column": id_column, "first_id": first_id, "decimal": decimal, "sheet": sheet}
-    again = partial(read_table, path, names, choices=choices, **keys)
+    again = partial(read_table, path, names, choices=choices, controls=controls, **keys)
     limits.refuse_above(limits.RUNS, len(rows), "rows", path, "Use fewer.")
     width = max(row.width for row in (header, *rows))
     titles = [unescaped(header.cell(column)) for column in range(width)]
     columns = {c: cells for c in range(width) if any(cells := [row.cell(c) for row in rows]) or titles[c]}
+    present = [name for name in controls or () if folded(name) in map(folded, titles)]
+    labels = {name: columns.pop(_find_column(path, titles, name, "a control")) for name in present}
     wanted = [_find_column(path, titles, name, "a parameter") for name in names or ()]
     others = {column: cells for column, cells in columns.items() if column not in wanted}
     _refuse_on_its_side(path, titles, columns, runs)
@@ -157,23 +170,26 @@ def read_table(
         [row.line for row in rows],
         {titles[column] or f"column {column + 1}": reason for column, reason in reasons.items() if reason},
         {
-            titles[column]: labels
+            titles[column]: few
             for column, reason in reasons.items()
             if reason in ("text", "boolean") and titles[column] and titles.count(titles[column]) == 1
-            if (labels := _few_labels(columns[column]))
+            if (few := _few_labels(columns[column]))
         },
         remarks,
         read.struck,
         (lambda known: again(runs=known)) if unsettled and not runs else None,
         {name: titles[column] for column, name in sorted(zip(wanted, names, strict=True))},
     )
-    for place, column in enumerate(wanted):
+    for place, (name, column) in enumerate(zip(table.names, wanted, strict=True)):
         cells = columns[column]
-        if stated := choices.get(table.names[place]):
-            table.values[:, place] = _indices(table, place, cells, stated, decimal)
+        if stated := choices.get(name):
+            table.values[:, place] = _indices(table, name, cells, stated, decimal)
         else:
-            table.values[:, place] = [_value(table, row, place, cell, decimal) for row, cell in enumerate(cells)]
-    return table
+            table.values[:, place] = [_value(table, row, name, cell, decimal) for row, cell in enumerate(cells)]
+    if not (controls and labels):
+        return table
+    spelt = [[controls[n][i] for i in _indices(table, n, cells, controls[n], decimal)] for n, cells in labels.items()]
+    return replace(table, settings=[dict(zip(labels, row, strict=True)) for row in zip(*spelt, strict=True)])
 
 
 def read_parameter_rows(path: Path | str, space: ParameterSpace) -> Table:
@@ -242,7 +258,7 @@ def _numbering(
 
 
 def _refuse_on_its_side(path: Path, titles: list[str], columns: dict[int, list[str]], runs: Runs) -> None:
-    across, first = titles[1:], next(iter(columns.values()))
+    across, first = titles[1:], next(iter(columns.values()), [])
     for known in runs[:1] if len(across) > len(first) and not any(map(is_number, first)) else ():
         if len(across) >= len(known) > 3 and set(known) <= set(respelt(across, known)):
             raise InputError(
@@ -304,15 +320,15 @@ def _plain_label(cell: str) -> Label:
     return int(number) if is_number(cell) and (number := parse_number(cell, ".")).is_integer() else cell
 
 
-def _indices(table: Table, column: int, cells: list[str], labels: Sequence[Label], decimal: str | None) -> list[int]:
+def _indices(table: Table, name: str, cells: list[str], labels: Sequence[Label], decimal: str | None) -> list[int]:
     found = {}
     for cell in dict.fromkeys(cells):
         row, text = cells.index(cell), unescaped(cell)
         spelt = text in labels or not is_number(cell)
-        if (index := find_label(labels, text if spelt else _value(table, row, column, cell, decimal))) is None:
+        if (index := find_label(labels, text if spelt else _value(table, row, name, cell, decimal))) is None:
             fault = f"is {text[:40]!r}, which is not one" if cell else "is empty, and must be one"
             raise InputError(
-                f"{table.where(row)}: {table.names[column]} {fault} of its choices: {listed(labels)}. Mend or "
+                f"{table.where(row)}: {name} {fault} of its choices: {listed(labels)}. Mend or "
                 "remove the row; a new label needs runs of its own, and a place in `choices`."
             )
         found[cell] = index
@@ -324,18 +340,18 @@ def _refuse_repeated_names(path: Path, header: Row, names: list[str]) -> None:
         raise InputError(f"{path}, line {header.line}: several columns are named {listing(repeated)}. Rename them.")
 
 
-def _value(table: Table, row: int, column: int, cell: str, decimal: str | None) -> float:
+def _value(table: Table, row: int, name: str, cell: str, decimal: str | None) -> float:
     try:
         value = parse_number(cell, decimal) if is_number(cell) else np.nan
     except AmbiguousNumber:
         raise InputError(
-            f"{table.where(row)}: in {table.names[column]} = {cell}, the mark could be a decimal one or "
+            f"{table.where(row)}: in {name} = {cell}, the mark could be a decimal one or "
             'group thousands. Set ensemble.decimal to "," or ".".'
         ) from None
     if not np.isfinite(value):
         fault = f"is '{cell[:40]}', not a plain, finite number" if cell else "is empty"
         raise InputError(
-            f"{table.where(row)}: {table.names[column]} {fault}. Mend it or remove the row; if the "
+            f"{table.where(row)}: {name} {fault}. Mend it or remove the row; if the "
             "column is no parameter, list those that are under [parameters]; if it holds labels, give its `choices`."
         )
     return value

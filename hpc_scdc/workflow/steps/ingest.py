@@ -2,37 +2,45 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hpc_scdc.ensemble.design import Design, read_design
+from hpc_scdc.ensemble.draft import Read, write_ensemble
 from hpc_scdc.ensemble.intake import Reading
 from hpc_scdc.ensemble.join import Join, Run, join_runs
 from hpc_scdc.ensemble.layout import Layout, find_layout
+from hpc_scdc.ensemble.settings import (
+    by_level,
+    refuse_other_steps,
+    series_in_one_unit,
+    series_on_one_axis,
+    shared_axis,
+    shared_units,
+)
 from hpc_scdc.ensemble.staging import Staging
-from hpc_scdc.ensemble.store import Ensemble, Stored, assemble, encode_chunk
-from hpc_scdc.ensemble.verdict import judge
+from hpc_scdc.ensemble.verdict import Verdict, judge
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.files import content_digest, find_files, has_id, stat_digest
-from hpc_scdc.io.ids import natural_order
 from hpc_scdc.io.series.records import RunValues
 from hpc_scdc.io.series.runs import read_run_values
 from hpc_scdc.io.tables.identity import Runs
 from hpc_scdc.io.tables.joining import OtherIds
+from hpc_scdc.io.tables.table import Table
 from hpc_scdc.parallel import stop
 from hpc_scdc.progress import log, track
-from hpc_scdc.quantities.kinds import AnyQuantity
 from hpc_scdc.quantities.map.kind import Map, log_unit
 from hpc_scdc.quantities.series.kind import Series
 from hpc_scdc.quantities.series.readings import observed_readings
 from hpc_scdc.storage.atomic import explain_full_disk
 from hpc_scdc.study import Study
+from hpc_scdc.study.controls import name_under
 from hpc_scdc.study.observation import ScalarObservation, SeriesObservation
 from hpc_scdc.study.parameters import ParameterRange
 from hpc_scdc.study.quantities import ScalarQuantity, SeriesQuantity, Stated
@@ -65,13 +73,18 @@ def plan(study: Study) -> Plan:
         "ensemble": study.runs.as_json(without={"transform", "failed"}),
         "parameters": [{"name": name, **stated.without_prior()} for name, stated in _stated_ranges(study).items()],
     }
+    if study.controls:
+        settings["controls"] = {
+            name: each.model_dump(mode="json", exclude={"cost"}) for name, each in study.controls.items()
+        }
     planned, paths = Plan("ingest", study.folder, settings, (study.ensemble_store,)), tables(study)
     # Run files are often purged from scratch space; what was ingested from them stays good.
     earlier = (planned.record() or {}).get("settings", {})
     read = " ".join(map(content_digest, paths)) if all(map(Path.is_file, paths)) else earlier.get("the table")
     inputs: dict[str, Any] = {"the table": read}
     for place, stated in enumerate(study.stated_quantities):
-        key, files = ("the run files" if stated.shorthand else f"the files of {stated.name}"), _files(study, stated)
+        key = "the run files" if stated.shorthand and not stated.setting else f"the files of {stated.name}"
+        files = _files(study, stated)
         # Tables are small, and are often written again as they were.
         digest = content_digest if len(files) == 1 and stated.settings.kind != "map" else None
         inputs[key] = (digest(files[0]) if digest else stat_digest(files)) if files else earlier.get(key)
@@ -101,11 +114,14 @@ def prepare(study: Study) -> Prepared:
     if awaits_simulation(study):
         raise InputError(f"{study.folder} has no runs yet. Run `scdc simulate` or `scdc run` first.")
     in_table = [each for each in study.stated_quantities if _files(study, each) in ([], paths)]
-    outputs = [each.settings.variable or each.name for each in in_table if each.settings.kind == "scalar"]
+    outputs = [each.settings.variable or each.key for each in in_table if each.settings.kind == "scalar"]
+    labels = {name: control.choices for name, control in study.controls.items()}
 
     def joined(runs: Runs) -> Prepared:
-        design = read_design(paths, study.runs, _stated_ranges(study), outputs=outputs, runs=runs)
-        return design, [_prepared(study, stated, design) for stated in study.stated_quantities]
+        design = read_design(paths, study.runs, _stated_ranges(study), outputs=outputs, runs=runs, controls=labels)
+        _refuse_labels_without_runs(study, design.table)
+        found = {name: each for own in _by_key(study) for name, each in _prepared(study, own, design.table).items()}
+        return design, [found[stated.name] for stated in study.stated_quantities]
 
     try:
         return joined(())
@@ -126,17 +142,58 @@ def _refuse_unusable_series(study: Study, found: list[MapFiles | RunValues]) -> 
                 observed_readings(quantity, settings, stated.settings.variable, study.resolve, None, study.runs.sheet)
 
 
-def _prepared(study: Study, stated: Stated, design: Design) -> MapFiles | RunValues:
-    own = stated.settings
-    with stated.named():
-        if own.files is None and own.kind != "scalar":
-            raise InputError(f"there are no runs to read. Give ensemble.files in {study.file}.")
-        if isinstance(own, SeriesQuantity | ScalarQuantity):
-            return read_run_values(study.file.parent, stated.name, own, design.table, study.runs)
-        settings = study.map_keys(stated)
-        join = join_runs(study.file.parent, own.files or (), design.table, settings)
-        layout = find_layout(join, settings)
-        return MapFiles(join, layout if stated.shorthand else replace(layout, variable=stated.name))
+def _refuse_labels_without_runs(study: Study, table: Table) -> None:
+    if lacking := [name for name in study.control_columns if not table.settings or name not in table.settings[0]]:
+        raise InputError(
+            f"{table.path}: there is no column '{lacking[0]}' for controls.{lacking[0]}. Add one, or put "
+            f"{{{lacking[0]}}} in `files` where their names have its label."
+        )
+    for stated in (each for each in study.stated_quantities if each.setting):
+        labels = " and ".join(f"{name} = {label}" for name, label in stated.setting.items())
+        mend = "Add them, or remove the label from its `choices` under [controls]."
+        if not any(map(replace(table, wanted=stated.setting).is_wanted, range(len(table.ids)))):
+            raise InputError(f"{table.path}: no row has {labels}, so there are no such runs. {mend}")
+        others = (each for each in study.stated_quantities if each.key == stated.key)
+        if not _files(study, stated) and any(_files(study, each) for each in others):
+            pattern = study.resolve(listed_paths(stated.settings.files)[0])
+            raise InputError(f"{stated.key} has no runs with {labels}: there is no {pattern}. {mend}")
+
+
+def _prepared(study: Study, settings: list[Stated], table: Table) -> dict[str, MapFiles | RunValues]:
+    """One quantity under each of its settings, by name."""
+    folder, joins, values = study.file.parent, {}, {}
+    for stated in settings:
+        own, rows = stated.settings, replace(table, wanted=stated.setting)
+        with stated.named():
+            if own.files is None and own.kind != "scalar":
+                raise InputError(f"there are no runs to read. Give ensemble.files in {study.file}.")
+            if isinstance(own, SeriesQuantity | ScalarQuantity):
+                if own.files is None and table.settings:  # As a file of its own, its rows are joined by setting.
+                    own = own.model_copy(update={"files": study.runs.table, "variable": own.variable or stated.key})
+                values[stated.name] = read_run_values(folder, stated.key, own, rows, study.runs)
+            else:
+                joins[stated.name] = join_runs(folder, own.files or (), rows, study.map_keys(stated))
+    levels, found = by_level(settings, study.controls), dict[str, MapFiles | RunValues]()
+    if values:
+        values = series_in_one_unit(values)
+        for level in levels:
+            found |= series_on_one_axis({each.name: values[each.name] for each in level})
+        return found
+    layouts = {}
+    for level in levels:
+        together = replace(joins[level[0].name], runs=[run for each in level for run in joins[each.name].runs])
+        with level[0].named():
+            layouts |= dict.fromkeys((each.name for each in level), find_layout(together, study.map_keys(level[0])))
+    units = shared_units({name: layout.units for name, layout in layouts.items()})
+    for stated in settings:
+        layout = layouts[stated.name]
+        name = name_under(layout.variable, stated.setting) if stated.shorthand else stated.name
+        found[stated.name] = MapFiles(joins[stated.name], replace(layout, variable=name, units=units))
+    return found
+
+
+def _by_key(study: Study) -> list[list[Stated]]:
+    return [list(own) for _, own in groupby(study.stated_quantities, key=lambda each: each.key)]
 
 
 def awaits_simulation(study: Study) -> bool:
@@ -172,24 +229,6 @@ def _run_files(folder: Path, pattern: str) -> list[Path]:
     return [stacked] if stacked.exists() else []
 
 
-@dataclass(frozen=True)
-class _Read:
-    """One quantity of the runs that have it: by table row, its chunks or the files that hold them, or its values."""
-
-    quantity: AnyQuantity
-    rows: dict[int, Any]
-    notes: dict[str, Any]
-
-    def chunks(self, rows: list[int]) -> Iterator[bytes | Path]:
-        shape = self.quantity.shape
-        if isinstance(self.quantity, Map):
-            blank = [encode_chunk(np.full(shape[-2:], np.nan))] * math.prod(shape[:-2])
-            yield from (chunk for row in rows for chunk in self.rows.get(row, blank))
-        else:
-            lacking = np.full(shape, np.nan)
-            yield encode_chunk(np.stack([self.rows.get(row, lacking) for row in rows]), self.quantity.dtype)
-
-
 def _ingest(study: Study, scratch: Path, design: Design, found: list[MapFiles | RunValues]) -> None:
     from hpc_scdc.parallel.clusters import dask_workers
 
@@ -204,29 +243,42 @@ def _ingest(study: Study, scratch: Path, design: Design, found: list[MapFiles | 
                 clients.append(held.enter_context(dask_workers(study.dask, study.folder / "logs", tasks)))
             return clients[0]
 
-        pairs = list(enumerate(zip(study.stated_quantities, found, strict=True)))
-        read = [
-            _read_map(s, each, scratch / str(n or ""), workers) for n, (s, each) in pairs if isinstance(each, MapFiles)
-        ]
-    for _, (stated, each) in pairs:
-        if isinstance(each, RunValues):
+        prepared = {stated.name: each for stated, each in zip(study.stated_quantities, found, strict=True)}
+        staged = {
+            stated.name: _stage_map(stated, each, scratch / str(place or ""), workers)
+            for place, stated in enumerate(study.stated_quantities)
+            if isinstance(each := prepared[stated.name], MapFiles)
+        }
+    read: dict[str, Read] = {}
+    for settings in _by_key(study):
+        if settings[0].name in staged:
+            read |= _maps(settings, study, staged)
+    for stated in study.stated_quantities:
+        if isinstance(each := prepared[stated.name], RunValues):
             series = Series(stated.name, each.units, each.time)
             _remark([f"{len(each.rows)} runs, {series.in_words()}", *each.remarks], stated)
-            read.append(
-                _Read(series, dict(zip(each.rows.tolist(), each.values, strict=True)), {"remarks": each.remarks})
-            )
-    draft, rows = _draft(study.ensemble_store, design, read)
-    assemble(draft, {each.quantity.name: each.chunks(rows) for each in read})
-    step = f" ({read[0].notes['step']})" if len(read) == 1 and "step" in read[0].notes else ""
-    log(f"ingest: wrote {len(draft)} runs{step} to {draft.path}")
+            rows = dict(zip(each.rows.tolist(), each.values, strict=True))
+            read[stated.name] = Read(stated, series, rows, {"remarks": each.remarks})
+    ensemble = write_ensemble(study.ensemble_store, design, [read[each.name] for each in study.stated_quantities])
+    step = f" ({notes['step']})" if len(read) == 1 and "step" in (notes := ensemble.first.notes) else ""
+    log(f"ingest: wrote {len(ensemble)} {'parameter sets' if study.controls else 'runs'}{step} to {ensemble.path}")
 
 
 def _remark(remarks: list[str], stated: Stated | None = None) -> None:
+    name = f"{stated.name}: " if stated and stated.shorthand and stated.setting else ""
     for remark in remarks:
-        log(f"ingest: {stated.worded(remark) if stated else remark}")
+        log(f"ingest: {name}{stated.worded(remark) if stated else remark}")
 
 
-def _read_map(stated: Stated, files: MapFiles, scratch: Path, workers: Callable[[int], Workers]) -> _Read:
+@dataclass(frozen=True)
+class _Staged:
+    join: Join
+    staging: Staging
+    outcomes: dict[Run, Reading]
+    verdict: Verdict
+
+
+def _stage_map(stated: Stated, files: MapFiles, scratch: Path, workers: Callable[[int], Workers]) -> _Staged:
     join, layout = files.join, files.layout
     _remark([f"{len(join.runs)} runs, {layout.grid.describe()}", *join.remarks, *layout.remarks], stated)
     staging = Staging(scratch, layout)
@@ -234,15 +286,31 @@ def _read_map(stated: Stated, files: MapFiles, scratch: Path, workers: Callable[
         scratch.mkdir(exist_ok=True)
         verdict = judge(outcomes := _stage(staging, join.runs, workers), layout.settings)
     _remark(verdict.remarks, stated)
-    unit = log_unit(layout.units, verdict.largest)
-    return _Read(
-        Map(
-            layout.variable, layout.units, layout.grid, signed=layout.settings.signed, log_unit=unit, time=verdict.time
-        ),
-        {run.row: staging.chunks(run, outcomes[run], verdict.time) for run in verdict.usable},
-        layout.notes()
-        | {"step": verdict.step.label, "left_out": verdict.left_out, "runs_without_row": join.without_row},
-    )
+    return _Staged(join, staging, outcomes, verdict)
+
+
+def _maps(settings: list[Stated], study: Study, staged: dict[str, _Staged]) -> dict[str, Read]:
+    """One map under each of its settings, by name. All are on one scale, and those of a level at the same times."""
+    read, largest = {}, max(staged[each.name].verdict.largest for each in settings)
+    for level in by_level(settings, study.controls):
+        verdicts = {each.name: staged[each.name].verdict for each in level}
+        refuse_other_steps({name: verdict.step for name, verdict in verdicts.items()}, study.map_keys(level[0]))
+        axes = {name: verdict.time for name, verdict in verdicts.items() if verdict.time is not None}
+        time, remarks = shared_axis(axes) if axes else (None, {})
+        for stated in level:
+            own = staged[stated.name]
+            layout, verdict, unit = own.staging.layout, own.verdict, log_unit(own.staging.layout.units, largest)
+            _remark(remarks.get(stated.name, []), stated)
+            read[stated.name] = Read(
+                stated,
+                Map(
+                    layout.variable, layout.units, layout.grid, signed=layout.settings.signed, log_unit=unit, time=time
+                ),
+                {run.row: own.staging.chunks(run, own.outcomes[run], time) for run in verdict.usable},
+                layout.notes()
+                | {"step": verdict.step.label, "left_out": verdict.left_out, "runs_without_row": own.join.without_row},
+            )
+    return read
 
 
 def _stage(staging: Staging, runs: list[Run], workers: Callable[[int], Workers]) -> dict[Run, Reading]:
@@ -264,24 +332,3 @@ def _stage(staging: Staging, runs: list[Run], workers: Callable[[int], Workers])
     if len(outcomes) < len(runs):
         raise stop.stopped("ingest")
     return {run: outcomes[run] for run in runs}
-
-
-def _draft(path: Path, design: Design, read: list[_Read]) -> tuple[Ensemble, list[int]]:
-    """The ensemble of the runs that have any quantity, and their rows in the table."""
-    table = design.table
-    ordered = sorted(range(len(table.ids)), key=lambda row: natural_order(table.ids[row]))
-    given = set().union(*(each.rows for each in read))
-    used, absent = [row for row in ordered if row in given], [row for row in ordered if row not in given]
-    arrays = {
-        each.quantity.name: Stored(path, each.quantity, np.array([row in each.rows for row in used]), dict(each.notes))
-        for each in read
-    }
-    ensemble = Ensemble(
-        path, [table.ids[row] for row in used], table.values[used], design.space, arrays, table.values[absent]
-    )
-    ensemble.first.notes.update(
-        absent_ids=[table.ids[row] for row in absent],
-        columns_set_aside=table.set_aside,
-        **({"labels_set_aside": list(table.labelled)} if table.labelled else {}),
-    )
-    return ensemble, used
