@@ -18,7 +18,8 @@ import netCDF4
 import numpy as np
 
 from hpc_scdc.io.grid import Grid
-from hpc_scdc.quantities.map.placing import Destination, place_observation
+from hpc_scdc.quantities.map.laying import Destination
+from hpc_scdc.quantities.map.placing import place_observation
 from hpc_scdc.study.observation import ObservationSettings
 
 CELLS, SPACING, RADIUS, HEIGHT, BAND = 13_334, 500.0, 2_500e3, 4_000.0, 1_000

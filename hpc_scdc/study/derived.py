@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Literal, Self
 from pydantic import ConfigDict, Field, ValidationInfo, field_validator, model_validator
 
 from hpc_scdc.study.ensemble import rising
+from hpc_scdc.study.maps import MapSettings
 from hpc_scdc.study.observation import ObservationSettings, ScalarObservation, SeriesObservation
 from hpc_scdc.study.section import Section
 
@@ -15,8 +16,29 @@ MODES = ("level", "trend", "curvature")
 
 
 class MapFile(Section):
-    file: str = Field(min_length=1, description="A gridded file, on any grid that covers the runs'.")
+    file: str = Field(min_length=1, description="A gridded file, on any grid.")
     variable: str | None = Field(None, description="Its variable, if it has several maps.")
+    reading: dict[str, Any] = Field(
+        {}, description='Any keys that say how a map is read, as in `[ensemble]`: `{ projection = "EPSG:3031" }`.'
+    )
+
+    @field_validator("reading")
+    @classmethod
+    def _check_reading(cls, keys: dict[str, Any]) -> dict[str, Any]:
+        if unknown := keys.keys() - MapSettings.model_fields.keys():
+            raise ValueError(f"{min(unknown)} is no such key; choose from {', '.join(MapSettings.model_fields)}")
+        MapSettings.model_validate(keys)
+        return keys
+
+    @property
+    def map_settings(self) -> MapSettings:
+        return MapSettings.model_validate({"variable": self.variable, "missing": "unknown"} | self.reading)
+
+
+class RegionsFile(MapFile):
+    only: tuple[int | str, ...] | None = Field(
+        None, min_length=1, description="The numbers or names of the regions that are wanted; by default all."
+    )
 
 
 class DerivedQuantity(Section):
@@ -32,7 +54,7 @@ class DerivedQuantity(Section):
     kind: Literal["map", "series", "scalar"] = Field(
         "series", description='What it is. It follows from the rest, but a `function` that gives maps needs `"map"`.'
     )
-    regions: MapFile | None = None
+    regions: RegionsFile | None = None
     bed: MapFile | None = None
     period: tuple[float, float] | None = Field(
         None, description="The first and last year of a `change` or `rate`; by default all of the runs' times."
@@ -113,6 +135,8 @@ def with_kinds(quantities: Mapping[str, Any]) -> dict[str, Any]:
         if (needed := "time" if operation in OVER_TIME else "space") not in has:
             mend = f"set quantities.{source}.times" if needed == "time" and has else "name another with `from`"
             raise ValueError(f"quantities.{name}: {source} has no axis of {needed} for the {operation}; {mend}")
+        if entry.get("regions") and "space" not in has:
+            raise ValueError(f"quantities.{name}: {source} is no map, and so has no `regions`; give them to {source}")
         return has - {needed} - ({"space"} if entry.get("regions") else set())
 
     found = dict(quantities)

@@ -9,7 +9,8 @@ import xarray as xr
 
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.tables.table import read_table
-from hpc_scdc.quantities.map.placing import Destination, place_observation
+from hpc_scdc.quantities.map.laying import Destination
+from hpc_scdc.quantities.map.placing import place_observation
 from hpc_scdc.study.observation import ObservationSettings
 from tests.io import writers
 

@@ -20,15 +20,17 @@ class NoOverlap(ValueError):
     """The source covers no cell of the target."""
 
 
-def regrid(read: Reader, source: Grid, target: Grid, min_coverage: float = 0.5) -> np.ndarray:
+def regrid(read: Reader, source: Grid, target: Grid, min_coverage: float | None = 0.5) -> np.ndarray:
     """The mean (ny, nx) over the known part of each target cell. Both grids have the same units.
 
-    A cell of which less than `min_coverage` is known is NaN.
+    A cell of which less than `min_coverage` is known is NaN. With None, what is unknown counts as 0.
     """
     return _mean(*_integrate(read, source, target), min_coverage)
 
 
-def reproject(read: Reader, source: Grid, target: Grid, to_source: Transform, min_coverage: float = 0.5) -> np.ndarray:
+def reproject(
+    read: Reader, source: Grid, target: Grid, to_source: Transform, min_coverage: float | None = 0.5
+) -> np.ndarray:
     """As `regrid`, between projections. `to_source` takes the target's (y, x) to the source's.
 
     Each target cell is averaged over up to 16 x 16 points. A source that is finer than those points
@@ -49,7 +51,9 @@ def reproject(read: Reader, source: Grid, target: Grid, to_source: Transform, mi
     return _mean(total, known, min_coverage)
 
 
-def _mean(total: np.ndarray, known: np.ndarray, min_coverage: float) -> np.ndarray:
+def _mean(total: np.ndarray, known: np.ndarray, min_coverage: float | None) -> np.ndarray:
+    if min_coverage is None:
+        return total
     enough = (known > 0) & (known >= min_coverage - 1e-9)  # Shares that sum to the bound may round below it.
     return np.asarray(np.divide(total, known, out=np.full(total.shape, np.nan), where=enough))
 

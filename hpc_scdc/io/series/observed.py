@@ -11,7 +11,7 @@ from hpc_scdc.io.series.records import Column, Readings, Request
 from hpc_scdc.io.series.single import read_series
 from hpc_scdc.study.observation import SeriesObservation
 
-_ROUNDED_YEAR = 0.01  # A year with two decimals is off by half of this, and so is 1 July from the year's middle.
+ROUNDED_YEAR = 0.01  # A year with two decimals is off by half of this, and so is 1 July from the year's middle.
 
 
 def read_observed_series(
@@ -30,13 +30,27 @@ def read_observed_series(
     request = Request.of("observation", settings, variable, usual_sheet)
     years, values, errors = read_series(path, replace(request, error=None) if error_path else request)
     if error_path:
-        errors = _errors_at(years, error_path, request)
+        errors = errors_at(years, error_path, *read_series(error_path, request.for_error_file())[:2])
+    return series_readings(path, years, (values, errors), settings, units, time, request)
+
+
+def series_readings(
+    path: Path,
+    years: np.ndarray,
+    columns: tuple[Column, Column | None],
+    settings: SeriesObservation,
+    units: str,
+    time: np.ndarray,
+    request: Request,
+) -> Readings:
+    """Of a file's values and errors at `years`, those that count."""
+    values, errors = columns
     rows = np.flatnonzero(np.isfinite(years) & np.isfinite(values.values))
     if not rows.size:
         raise InputError(f"{path}: '{values.name}' has no values. Check observation.variable.")
     rows = rows[np.argsort(years[rows], kind="stable")]
     steps = np.diff(years[rows])
-    slack = min(_ROUNDED_YEAR, steps[steps > 0].min(initial=np.inf) / 4)
+    slack = min(ROUNDED_YEAR, steps[steps > 0].min(initial=np.inf) / 4)
     if settings.time_units is None and _could_be_ages(years[rows], time):
         request.remark(
             f"Caution: its times, {_span(years[rows])}, are taken to count forwards, and the runs' are {_span(time)}. "
@@ -77,9 +91,8 @@ def read_observed_series(
     return to_readings(path, np.clip(years[rows], time[0], time[-1]), rows, (values, errors), units, settings, request)
 
 
-def _errors_at(years: np.ndarray, path: Path, request: Request) -> Column:
+def errors_at(years: np.ndarray, path: Path, own_years: np.ndarray, errors: Column) -> Column:
     """The errors of a second file at the values' `years`, and NaN where it has none."""
-    own_years, errors, _ = read_series(path, request.for_error_file())
     by_year = dict(zip(np.round(own_years, 4).tolist(), errors.values.tolist(), strict=True))
     found = [by_year.get(year) for year in np.round(years, 4).tolist()]
     if len(by_year) < len(own_years) or 2 * found.count(None) > len(found):
@@ -94,7 +107,7 @@ def _could_be_ages(years: np.ndarray, time: np.ndarray) -> bool:
     """Whether more of them would lie among the runs' times if they were; or all are as small as ages in ka."""
     if years[0] < 0 or time[0] >= 0:
         return False
-    forwards, backwards = (_within(each, time[0], time[-1], _ROUNDED_YEAR).sum() for each in (years, -years))
+    forwards, backwards = (_within(each, time[0], time[-1], ROUNDED_YEAR).sum() for each in (years, -years))
     return bool(backwards > forwards or 0 < years[-1] <= min(-time[0] / 500, 1000))
 
 

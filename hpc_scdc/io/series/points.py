@@ -1,8 +1,6 @@
 """Observations at scattered points, from a table or from netCDF."""
 
 import re
-from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -28,14 +26,13 @@ from hpc_scdc.io.series.coordinates import (
 )
 from hpc_scdc.io.series.locating import locate, on_grid
 from hpc_scdc.io.series.measured import to_readings
+from hpc_scdc.io.series.point_times import PointTimes, container_times, of_the_period, own_times, table_times
 from hpc_scdc.io.series.records import Column, Readings, Request
 from hpc_scdc.io.series.single import requested_columns
 from hpc_scdc.io.tables.columns import Columns
 from hpc_scdc.io.times.labels import TIME_LIKE
 from hpc_scdc.io.units import axis_units, conversion_factor
 from hpc_scdc.study.observation import ObservationSettings
-
-_TIMES_SAMPLED = 1000  # Enough for a caution, and millions of written dates are slow to read.
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,8 +44,7 @@ class _Points:
     geographic: bool
     values: Column
     errors: Column | None
-    years: Callable[[np.ndarray], np.ndarray]
-    """Reads the times of these rows, or says why it cannot."""
+    times: PointTimes
     projection: dict[str, Any] = field(default_factory=dict)
 
 
@@ -94,9 +90,18 @@ def _lacks_maps(path: Path) -> bool:
 
 
 def read_points(
-    path: Path, settings: ObservationSettings, variable: str, units: str, grid: Grid, error_path: Path | None = None
+    path: Path,
+    settings: ObservationSettings,
+    variable: str,
+    units: str,
+    grid: Grid,
+    error_path: Path | None = None,
+    timed: bool = False,
 ) -> Readings:
-    """The points that lie on `grid`, in the file's order. `variable` and `units` are the runs'."""
+    """The points that lie on `grid`, in the file's order. `variable` and `units` are the runs'.
+
+    If they are `timed`, each keeps its time.
+    """
     request = Request.of("observation", settings, variable)
     if settings.time is not None or settings.time_index is not None:
         raise InputError(
@@ -118,7 +123,10 @@ def read_points(
         raise InputError(f"{path}: no point has both a place and a value of '{points.values.name}'. Fill them in.")
     if gaps := len(places) - rows.size:
         request.remark(f"{gaps:,} points have no value or no place, and are left out")
-    rows = _of_the_period(path, rows, points, settings.period, request)
+    if timed:
+        rows, years = own_times(path, rows, points.times, settings, request)
+    else:
+        rows, years = of_the_period(path, rows, points.times, settings.period, request), None
     projection = {"proj_params": settings.projection} if settings.projection else points.projection
     places = locate(path, places[rows], own_units, projection, grid, request)
     inside = on_grid(places, grid)
@@ -126,32 +134,12 @@ def read_points(
         raise _off_grid(path, places, inside, grid)
     if not inside.all():
         request.remark(f"{np.sum(~inside):,} of {inside.size:,} points lie outside the model grid, and are left out")
-    return to_readings(path, places[inside], rows[inside], (points.values, points.errors), units, settings, request)
+    found = to_readings(path, places[inside], rows[inside], (points.values, points.errors), units, settings, request)
+    return found if years is None else replace(found, times=years[inside])
 
 
 def _read(path: Path, settings: ObservationSettings, grid: Grid, request: Request) -> _Points:
     return (_from_table if is_table(path) else _from_container)(path, settings, grid, request)
-
-
-def _of_the_period(
-    path: Path, rows: np.ndarray, points: _Points, period: tuple[float, float] | None, request: Request
-) -> np.ndarray:
-    """Those of `rows` that count."""
-    if period is None:
-        with suppress(InputError):  # Times that nothing rests on need not be readable.
-            if np.ptp(years := points.years(rows[:: 1 + rows.size // _TIMES_SAMPLED])) >= 1:
-                request.remark(
-                    f"Caution: the points have times from {years.min():.6g} to {years.max():.6g}, but all are compared "
-                    "with one map, and averaged within a cell. observation.period chooses among them"
-                )
-        return rows
-    years = points.years(rows)
-    if not (kept := (years >= period[0]) & (years <= period[1])).any():
-        raise InputError(
-            f"{path}: none of its times, {years.min():.8g} to {years.max():.8g}, is in observation.period."
-        )
-    request.remark(f"{kept.sum():,} of {kept.size:,} points lie in observation.period")
-    return rows[kept]
 
 
 def _choose_pair(
@@ -198,17 +186,13 @@ def _from_table(path: Path, settings: ObservationSettings, grid: Grid, request: 
     timed = [columns.find(request.time_column, "observation.time_column")] if request.time_column else timed
     values, errors = tabular.values_and_errors(columns, request, [*taken, *places, *timed])
 
-    def years(rows: np.ndarray) -> np.ndarray:
-        if (column := tabular.time_column(columns, replace(request, variable=values.name))) is None:
-            raise tabular.no_times(columns, request)
-        return tabular.column_years(columns.only(rows.tolist()), column, request)
-
+    times = table_times(columns, replace(request, variable=values.name))
     codes = {f"EPSG:{code}" for code in re.findall(r"EPSG\W{0,3}(\d{4,5})\b", columns.preamble, re.I)} - {"EPSG:4326"}
     projection = {"proj_params": codes.pop()} if len(codes) == 1 and pair == PLANE else {}
     if pair == PLANE and (projection or codes) and not settings.projection:
         found = f"is {projection['proj_params']}" if projection else "could be several, and is not used"
         request.remark(f"the projection above the header {found}")
-    return _Points(y, x, pair == SPHERE, values, errors, years, projection)
+    return _Points(y, x, pair == SPHERE, values, errors, times, projection)
 
 
 def _along(container: Container, variable: Variable) -> Roles:
@@ -245,18 +229,7 @@ def _from_container(path: Path, settings: ObservationSettings, grid: Grid, reque
         values = stored.read_variable(container, variable, request)
         errors = stored.read_errors(container, variable, request)
         projection = stated_projection(container, variable)
-
-    def years(rows: np.ndarray) -> np.ndarray:
-        with open_container(path) as container:
-            own = container.variables[variable.name]
-            named = request.time_column or next(
-                (name for name in container.variables if TIME_LIKE.fullmatch(name)), None
-            )
-            if (axis := stored.time_axis(container, own, replace(request, time_column=named))) is None:
-                raise stored.no_times(container, own, request)
-            return axis[1][rows]
-
-    return _Points(y, x, pair == SPHERE, values, errors, years, projection)
+    return _Points(y, x, pair == SPHERE, values, errors, container_times(path, variable.name, request), projection)
 
 
 def _coordinates(path: Path, points: _Points, settings: ObservationSettings) -> tuple[np.ndarray, str]:

@@ -34,6 +34,8 @@ class Readings:
     sd: np.ndarray | None
     """(reading,), if the error is a column."""
     remarks: list[str] = field(default_factory=list)
+    times: np.ndarray | None = None
+    """(reading,) in years, for the points of a map in time."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,15 +8,12 @@ import numpy as np
 
 from hpc_scdc.errors import InputError
 from hpc_scdc.io import limits
-from hpc_scdc.io.gridded.axes import axis_of, is_coordinate, read_labels
+from hpc_scdc.io.gridded.axes import axis_of, is_coordinate
 from hpc_scdc.io.gridded.containers import Container, Variable, reading
 from hpc_scdc.io.gridded.decoding import decode
-from hpc_scdc.io.gridded.times import stated_spans, with_clock
+from hpc_scdc.io.gridded.timeline import vector_years
 from hpc_scdc.io.ids import listing
 from hpc_scdc.io.series.records import Column, Request
-from hpc_scdc.io.series.years import axis_years
-from hpc_scdc.io.times.calendars import cf_calendar
-from hpc_scdc.io.times.dates import date_years
 
 
 def long_dimensions(variable: Variable) -> list[int]:
@@ -91,21 +88,9 @@ def time_axis(container: Container, variable: Variable, request: Request) -> tup
             if len(along) != 1:
                 raise InputError(f"{described(container, variable)}, and '{vector.name}' lies along none. Mend {key}.")
             place = along[0]
-        if vector is None:
+        if vector is None or (vector.is_numeric and len(vector.shape) != 1):
             return None
-        limits.refuse_above(limits.AXIS_LENGTH, vector.shape[0], "time steps", container.path, "Thin it out.")
-        source = f"{container.path}, '{vector.name}'"
-        vector = with_clock(container, vector, request.time_units, request.calendar)
-        if not vector.is_numeric:
-            calendar = cf_calendar(vector.text("calendar") or "proleptic") or "proleptic_gregorian"
-            return place, date_years(read_labels(vector), lambda _: source, calendar, request.remark)
-        if len(vector.shape) != 1:
-            return None
-        times = decode(vector, vector.read())
-        if (spans := stated_spans(container, variable, vector)) and spans.averaged:
-            request.remark("each value is a mean over its time bounds, and is placed at their middle")
-            times = spans.middles
-        return place, axis_years(times, vector.text("units"), vector.text("calendar"), source, request)
+        return place, vector_years(container, variable, vector, request)
 
 
 def no_times(container: Container, variable: Variable, request: Request) -> InputError:

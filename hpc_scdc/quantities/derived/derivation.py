@@ -29,3 +29,9 @@ class Derivation:
     """By name, (y, x): how much each cell counts. A user's function has none."""
     steps: np.ndarray | None = None
     """The only steps of a map in time that it reads, if it says so. `apply` then also takes those alone."""
+    period: tuple[float, float] | None = None
+    """The first and last year of the change or rate that it takes."""
+    numbers: Mapping[str, int] = field(default_factory=dict)
+    """By name, the number of each quantity's region in the file of regions."""
+    remarks: tuple[str, ...] = ()
+    """What was assumed or left out, in plain sentences."""

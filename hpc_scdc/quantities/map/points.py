@@ -7,14 +7,16 @@ from hpc_scdc.io.series.records import Readings
 from hpc_scdc.quantities.map.observation import Observation
 
 
+def cell_places(places: np.ndarray, grid: Grid) -> np.ndarray:
+    """(point, 2): each y and x in cells from the first centre, and no farther out than the outermost centres."""
+    axes = zip(places.T, (grid.y, grid.x), strict=True)
+    return np.column_stack([np.interp(each, axis, np.arange(len(axis))) for each, axis in axes])
+
+
 def gridded_points(readings: Readings, grid: Grid) -> Observation:
     """Points count by their precision. The model is interpolated bilinearly, which a 3 x 3 stencil can hold."""
     size, sd = int(np.prod(grid.shape)), readings.sd
-    # Each point's place in cells from the first centre.
-    places = [
-        np.interp(each, axis, np.arange(len(axis)))
-        for each, axis in zip(readings.places.T, (grid.y, grid.x), strict=True)
-    ]
+    places = cell_places(readings.places, grid).T
     rows, columns = (np.rint(each).astype(int) for each in places)
     cells = rows * grid.shape[1] + columns
     precision = np.ones(len(cells)) if sd is None else 1 / (sd**2 + 1e-12 * (sd.max() ** 2 or 1))

@@ -12,8 +12,9 @@ from hpc_scdc.errors import InputError
 from hpc_scdc.io.ids import id_key, listing
 from hpc_scdc.quantities.map.agreement import overlap_remarks
 from hpc_scdc.quantities.map.kind import log_unit
+from hpc_scdc.quantities.map.laying import Destination
 from hpc_scdc.quantities.map.observation import Observation
-from hpc_scdc.quantities.map.placing import Destination, place_observation
+from hpc_scdc.quantities.map.placing import place_observation
 from hpc_scdc.report.sketch import Maps
 from hpc_scdc.study import Study
 from hpc_scdc.study.observation import ObservationSettings

@@ -12,7 +12,8 @@ from hpc_scdc.io import limits
 from hpc_scdc.io.grid import Grid
 from hpc_scdc.io.regrid.averaging import regrid
 from hpc_scdc.io.units import conversion_factor
-from hpc_scdc.quantities.map.placing import Destination, place_observation
+from hpc_scdc.quantities.map.laying import Destination
+from hpc_scdc.quantities.map.placing import place_observation
 from hpc_scdc.study.observation import ObservationSettings
 
 MODEL = Grid(np.arange(6) * 20e3, np.arange(4) * 20e3 + 100e3, "m")
