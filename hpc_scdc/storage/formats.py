@@ -17,7 +17,7 @@ VERSIONS = {
     "fields": 1,
     "observation": 2,
     "part": 1,
-    "posterior": 2,
+    "posterior": 3,
     "predictions": 1,
     "projection": 1,
     "simulation": 1,
