@@ -65,9 +65,9 @@ def design_ratios(truths: np.ndarray, design: np.ndarray, prior: Prior) -> np.nd
         logs = _log_marginals(theta, independent, tied) - _log_marginals(theta, source.independent, tied)
         return np.asarray(logs - source.log_dependence(theta))
 
-    sources = [prior, replace(prior, joint=replace(prior.joint, constraints=()))]
-    if prior.joint.constraints and prior.obeys(design).all():
-        sources += [uniform := prior.uniform, replace(uniform, stated=prior.stated)]
+    sources = [prior, prior.unconstrained]
+    if (uniform := prior.uniform).joint and uniform.obeys(design).all():
+        sources += [uniform, replace(uniform, stated=prior.stated)]
     sources = [each for each in sources if each.joint and each.share]
     scores = [log_ratios(design, each).mean() for each in sources]
     if min(scores) < np.log(marginal_ratios(design, design, independent)[:, tied] + 1e-300).sum(axis=1).mean():

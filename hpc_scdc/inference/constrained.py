@@ -15,7 +15,7 @@ Score = Callable[[np.ndarray, np.random.Generator], np.ndarray]
 def prior_scores(prior: Prior, count: int, rng: np.random.Generator) -> np.ndarray:
     """The normal scores (particle, parameter) of draws from the prior."""
     points = rng.standard_normal((count, len(prior.space)))
-    return normal_scores(prior.constrained(ndtr(points), rng)) if prior.joint.constraints else points
+    return normal_scores(prior.constrained(ndtr(points), rng)) if prior.joint.cuts else points
 
 
 def scored_within(prior: Prior, score: Score, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -1,28 +1,27 @@
-"""A smooth density for an earlier posterior's draws: a mixture of Gaussians in their probits, each with its own
-chances of the labels.
+"""An earlier posterior's draws, and a smooth density for them.
 
-It is fitted by expectation and maximisation, which keeps the probits' means and covariance and the labels' shares.
-So, unlike a kernel estimate, it does not widen the draws. Several components follow several modes, or a curved ridge.
+    p(theta) = mixture(some columns) x prod ridge(a further column | those before it)
+
+An observation often fixes one combination of many parameters, each of which stays wide. In the probits such a sheet
+is curved in every direction, and no mixture could follow it. So that column is fitted as a `Ridge` instead.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import logsumexp, ndtr
 
-from hpc_scdc.parameters.rosenblatt import JointDensity, normal_scores
-from hpc_scdc.parameters.space import Parameter
-from hpc_scdc.stats.mixture import GaussianMixture, component_cost, first_groups
+from hpc_scdc.parameters.ridges import FORMS, Ridge, monomials
+from hpc_scdc.parameters.rosenblatt import JointDensity
+from hpc_scdc.parameters.smoothing import cost, regression, smoothed
+from hpc_scdc.parameters.space import Parameter, ParameterSpace
 
-_COUNTS, _STARTS = (2, 3, 4, 6, 8, 11, 15, 20, 26), 2  # Of components, and of fits for each count.
-_MOST_DRAWS = 5000  # Their Monte Carlo error is a fiftieth of a standard deviation.
+_MOST_DRAWS = 5000  # Their Monte Carlo error is a seventieth of a standard deviation.
 _EDGE = 1e-7  # A draw on a bound has no probit.
-_ROUNDS, _SETTLED, _JITTER = 100, 1e-3, 1e-8  # The second is in nats a draw, and the third a share of the variance.
-# What a Gaussian column passes by chance once in some hundreds of times: Lilliefors's statistic, and the largest of
-# many z-scores.
-_NOT_NORMAL, _NOT_INDEPENDENT = 1.15, 4.0
+_DRAWS_A_TERM = 10  # With fewer, a regression's residuals are a tenth too small.
+_WORTH_A_RIDGE = 0.02  # In nats a draw. A Gaussian that is 15 % too wide loses as much.
+_THINNEST = 1e-6  # Of a ridge, in the unit cube: a column may be an exact function of the others.
 
 
 @dataclass(frozen=True)
@@ -42,119 +41,57 @@ class Draws:
 
     @cached_property
     def density(self) -> JointDensity:
-        rng, chosen = np.random.default_rng(0), [i for i, each in enumerate(self.parameters) if each.choices]
-        unit = rng.permutation(self.unit)[:_MOST_DRAWS].clip(_EDGE, 1 - _EDGE)
+        unit = np.random.default_rng(0).permutation(self.unit)[:_MOST_DRAWS].clip(_EDGE, 1 - _EDGE)
         # A sampler's draws repeat, and a repeat is no further evidence of a shape.
         distinct, counts = np.unique(unit, axis=0, return_counts=True)
         weights = counts / counts.sum()
-        worth = len(unit) if len(chosen) == unit.shape[1] else 1 / float(weights @ weights)
-        labels = [np.eye(len(p.choices))[p.indices(distinct[:, i])] for i, p in enumerate(self.parameters) if p.choices]
-        scores, continuous = normal_scores(distinct), [i for i in range(unit.shape[1]) if i not in chosen]
-        shaped = _shaped(scores, continuous, labels, weights, worth)
-        plain = [i for i in continuous if i not in shaped]
-        found = _mixture(distinct[:, chosen + shaped], labels, weights, worth, rng)
-        gaussians = _extended(found.gaussians, scores[:, shaped], scores[:, plain], weights)
-        return JointDensity(tuple(self.names[i] for i in chosen + shaped + plain), gaussians, found.chances)
+        worth = len(unit) if all(each.choices for each in self.parameters) else 1 / float(weights @ weights)
+        given = (self.parameters, distinct, weights, worth)
+        return _with_ridges(*given, *smoothed(*given))
 
     def decision(self) -> dict[str, str]:
-        count, others = len(self.density.gaussians.shares), ", ".join(self.ignored)
+        count, ridges = len(self.density.gaussians.shares), self.density.names[self.density.mixed :]
         return {
             "subject": "the prior's draws",
             "choice": f"{', '.join(self.names)} follow {self.source} in place of any prior of their own",
             "evidence": f"{len(self.unit)} draws, smoothed by a mixture of {count} Gaussian{'s' * (count > 1)}"
-            + (f"; left out, as no parameters: {others}" if others else ""),
+            + (f", with {', '.join(ridges)} on a ridge through the others" if ridges else "")
+            + (f"; left out, as no parameters: {', '.join(self.ignored)}" if self.ignored else ""),
         }
 
 
-def _regression(inputs: np.ndarray, outputs: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The coefficients (1 + input, output) of weighted least squares, and the residuals (draw, output)."""
-    inputs, roots = np.column_stack([np.ones(len(inputs)), inputs]), np.sqrt(weights)[:, None]
-    coefficients = np.linalg.lstsq(roots * inputs, roots * outputs)[0]
-    return coefficients, outputs - inputs @ coefficients
-
-
-def _standardised(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    gaps = values - weights @ values
-    return np.asarray(gaps / np.sqrt(weights @ np.square(gaps) + 1e-300))
-
-
-def _shaped(
-    scores: np.ndarray, columns: list[int], labels: Sequence[np.ndarray], weights: np.ndarray, worth: float
-) -> list[int]:
-    """The `columns` that are left once each that is linear in the others, with Gaussian noise, has been taken away.
-
-    Most parameters are so. In the mixture they would make every component too dear to follow the few that bend.
-    """
-    for column in columns:
-        others = [each for each in columns if each != column]
-        noise = _standardised(_regression(scores[:, others], scores[:, [column]], weights)[1][:, 0], weights)
-        order = np.argsort(noise)
-        distance = np.abs(weights[order].cumsum() - weights[order] / 2 - ndtr(noise[order])).max()
-        if distance * worth**0.5 > _NOT_NORMAL:
-            continue
-        terms = np.column_stack([np.ones(len(noise)), _standardised(scores[:, others], weights), *labels])
-        if max(_dependence(each, terms, weights, worth) for each in (noise, noise**2 - 1)) < _NOT_INDEPENDENT:
-            return _shaped(scores, others, labels, weights, worth)
-    return columns
-
-
-def _dependence(values: np.ndarray, terms: np.ndarray, weights: np.ndarray, worth: float) -> float:
-    """The largest z-score of the mean of `values` (draw,) times the product of two `terms` (draw, term)."""
-    squares, spread = np.square(terms), np.maximum(values**2, weights @ values**2)
-    variances = (squares.T * weights * spread) @ squares / worth
-    return float((np.abs((terms.T * weights * values) @ terms) / np.sqrt(variances + 1e-300)).max())
-
-
-def _mixture(
-    unit: np.ndarray, labels: Sequence[np.ndarray], weights: np.ndarray, worth: float, rng: np.random.Generator
+def _with_ridges(
+    parameters: Sequence[Parameter],
+    unit: np.ndarray,
+    weights: np.ndarray,
+    worth: float,
+    mixture: JointDensity,
+    score: float,
 ) -> JointDensity:
-    """With as many components as the Bayesian information criterion supports. `labels` are (draw, label), 0 or 1."""
-    scores = normal_scores(unit[:, len(labels) :])
-    places = np.column_stack([_standardised(scores, weights), *(2 * each for each in labels)])
-    cost = component_cost(round(worth), scores.shape[1])
-    cost += sum(each.shape[1] - 1 for each in labels) * np.log(worth) / (2 * worth)
-    (best, fit), misses = _fitted(unit, labels, weights, worth, np.ones((len(unit), 1))), 0
-    for count in _COUNTS if unit.size else ():
-        misses += 1
-        for _ in range(_STARTS):
-            trial, better = _fitted(unit, labels, weights, worth, first_groups(places, count, rng))
-            if better - fit > cost * (len(trial.gaussians.shares) - len(best.gaussians.shares)) + _SETTLED:
-                best, fit, misses = trial, better, 0
-        if misses == 3:
-            break
-    return best
+    """The `mixture` of all columns, unless its `score` is bettered by a ridge for one and a mixture of the rest."""
 
+    def ridge(place: int, others: list[int], form: int) -> tuple[Ridge, float]:
+        space = ParameterSpace(tuple(parameters[i] for i in others))
+        if (terms := monomials(space.inputs(unit[:, others]), form)).shape[1] * _DRAWS_A_TERM > worth and form:
+            return ridge(place, others, form - 1)
+        coefficients, noise = regression(terms, unit[:, [place]], weights)
+        sd = max(float(np.sqrt(weights @ noise[:, 0] ** 2 * worth / max(worth - len(coefficients), 1))), _THINNEST)
+        found = Ridge(space, form, coefficients[:, 0], sd)
+        fit = weights @ found.log_density(unit[:, others], unit[:, place])
+        return found, float(fit) - cost(len(coefficients) + 1, worth)
 
-def _fitted(
-    unit: np.ndarray, labels: Sequence[np.ndarray], weights: np.ndarray, worth: float, members: np.ndarray
-) -> tuple[JointDensity, float]:
-    """From a start for the `members` (draw, component); and the mean log density."""
-    scores, last = normal_scores(unit[:, len(labels) :]), -np.inf
-    jitter = np.diag(_JITTER * weights @ np.square(scores - weights @ scores))
-    for _ in range(_ROUNDS):
-        # A component with too few draws would collapse onto them.
-        sizes = weights @ members
-        kept = (sizes * worth >= 2 * scores.shape[1] + 3) | (sizes == sizes.max())
-        shares, sizes = members[:, kept] * weights[:, None] / sizes[kept], sizes[kept]
-        gaps = scores - (means := shares.T @ scores)[:, None]
-        factors = np.linalg.cholesky((gaps * shares.T[..., None]).mT @ gaps + jitter)
-        density = JointDensity(
-            (), GaussianMixture(sizes / sizes.sum(), means, factors), tuple(shares.T @ each for each in labels)
-        )
-        totals = logsumexp(logs := density.log_components(unit), axis=1)
-        members, gain, last = np.exp(logs - totals[:, None]), weights @ totals - last, weights @ totals
-        if abs(gain) < _SETTLED and kept.all():
-            break
-    return density, float(last)
+    def explained(place: int) -> float:
+        spread = weights @ np.square(unit[:, place] - weights @ unit[:, place])
+        return float(spread / ridge(place, [i for i in every if i != place], 1)[0].sd ** 2)
 
-
-def _extended(mixture: GaussianMixture, own: np.ndarray, others: np.ndarray, weights: np.ndarray) -> GaussianMixture:
-    """The `mixture` of the scores `own`, with the `others` after them as one linear regression for all components."""
-    coefficients, noise = _regression(own, others, weights)
-    jitter = np.diag(_JITTER * weights @ np.square(others - weights @ others))
-    count, size = mixture.means.shape
-    factors = np.zeros((count, size + others.shape[1], size + others.shape[1]))
-    factors[:, :size, :size], factors[:, size:, :size] = mixture.factors, coefficients[1:].T @ mixture.factors
-    factors[:, size:, size:] = np.linalg.cholesky((noise.T * weights) @ noise + jitter)
-    means = np.hstack([mixture.means, coefficients[0] + mixture.means @ coefficients[1:]])
-    return GaussianMixture(mixture.shares, means, factors)
+    every = list(range(len(parameters)))
+    if len(every) < 2 or not (continuous := [i for i in every if not parameters[i].choices]):
+        return mixture
+    others = [*every[: (place := max(continuous, key=explained))], *every[place + 1 :]]
+    found, gain = max((ridge(place, others, form) for form in FORMS), key=lambda each: each[1])
+    rest = ([parameters[i] for i in others], unit[:, others], weights, worth)
+    fewer, their_score = smoothed(*rest)
+    if their_score + gain < score + _WORTH_A_RIDGE:
+        return mixture
+    inner = _with_ridges(*rest, fewer, their_score)
+    return replace(inner, names=(*inner.names, parameters[place].name), ridges=(*inner.ridges, found))

@@ -11,6 +11,7 @@ import numpy as np
 from hpc_scdc.errors import InputError
 from hpc_scdc.parameters.constraints import Constraint
 from hpc_scdc.parameters.draws import Draws
+from hpc_scdc.parameters.ridges import Ridge
 from hpc_scdc.parameters.rosenblatt import JointDensity
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.stats.mixture import GaussianMixture
@@ -78,6 +79,24 @@ class Joint:
             copula = GaussianMixture(np.ones(1), np.zeros((1, len(names))), np.linalg.cholesky(self._matrix)[None])
             found.append(JointDensity(names, copula))
         return found
+
+    @property
+    def ridges(self) -> list[Ridge]:
+        return [ridge for each in self.densities for ridge in each.ridges]
+
+    @property
+    def cuts(self) -> bool:
+        """Whether some points are ruled out."""
+        return bool(self.constraints or self.ridges)
+
+    def obeyed(self, space: ParameterSpace, theta: np.ndarray) -> np.ndarray:
+        """(row,): whether all constraints hold at `theta` (row, parameter), and the draws' ridges are in range."""
+        values, kept = self.values(space, theta), np.ones(len(theta), bool)
+        for constraint in self.constraints:
+            kept &= constraint.holds(values)
+        for ridge in self.ridges:
+            kept &= ridge.in_range(theta[:, [space.names.index(name) for name in ridge.others.names]])
+        return kept
 
     def settings(self) -> dict[str, Any]:
         """For JSON. The draws are known by their file's content."""

@@ -6,7 +6,7 @@
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -68,6 +68,10 @@ class Prior:
     def independent(self) -> "Prior":
         """The stated marginals alone."""
         return Prior(self.space, self.stated) if self.joint else self
+
+    @property
+    def unconstrained(self) -> "Prior":
+        return Prior(self.space, self.stated, joint=replace(self.joint, constraints=()))
 
     @property
     def uniform(self) -> "Prior":
@@ -132,7 +136,7 @@ class Prior:
 
     def constrained(self, quantiles: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """`quantiles` (row, parameter), with each row that breaks a constraint drawn again until it does not."""
-        if not self.joint.constraints:
+        if not self.joint.cuts:
             return quantiles
         quantiles, rows = quantiles.copy(), np.flatnonzero(~self._obeyed_at(quantiles))
         for attempt in range(_MOST_REJECTIONS):
@@ -144,9 +148,8 @@ class Prior:
         raise InputError("`prior.constraints` hold nearly nowhere in the ranges. Narrow those to where they do.")
 
     def obeys(self, theta: np.ndarray) -> np.ndarray:
-        """(row,): whether all constraints hold."""
-        values = self.joint.values(self.space, theta)
-        return np.all([np.ones(len(theta), bool), *(each.holds(values) for each in self.joint.constraints)], axis=0)
+        """(row,): whether the constraints hold, with any that the draws imply."""
+        return self.joint.obeyed(self.space, theta)
 
     def log_cut(self, theta: np.ndarray) -> np.ndarray:
         """(row,): what a sampler of the quantiles adds to its log likelihood, to keep to the region."""
@@ -162,7 +165,7 @@ class Prior:
         """What was made of the draws, and what the constraints leave."""
         found = [self.joint.draws.decision()] if self.joint.draws else []
         if texts := [each.text for each in self.joint.constraints]:
-            choice = f"leave {100 * self.share:.3g} % of it"
+            choice = f"leave {100 * self.share / self.unconstrained.share:.3g} % of it"
             found.append({"subject": "the prior's constraints", "choice": choice, "evidence": "; ".join(texts)})
         return found
 
@@ -174,7 +177,7 @@ class Prior:
     @property
     def share(self) -> float:
         """How much of the prior the constraints leave."""
-        return self._reference[1] if self.joint.constraints else 1.0
+        return self._reference[1] if self.joint.cuts else 1.0
 
     @cached_property
     def _reference(self) -> tuple[np.ndarray, float]:

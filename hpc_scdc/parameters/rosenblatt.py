@@ -2,9 +2,10 @@
 
     p(labels, z) = sum_k w_k N(z; m_k, L_k L_k') prod_c chance_kc(label_c)
 
-z are normal scores: the probits of the continuous parameters' own quantiles. The map takes the columns in turn, and
-gives each the quantile of its distribution given those before it. So a sampler of the cube samples this density, and
-needs to know nothing of it. With one component and no labels, it is a Gaussian copula.
+z are normal scores: the probits of the continuous parameters' own quantiles. Further columns may each lie on a `Ridge`
+through those before. The map takes the columns in turn, and gives each the quantile of its distribution given the
+earlier ones. So a sampler of the cube samples this density, and needs to know nothing of it. With one component and
+nothing else, it is a Gaussian copula.
 """
 
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp, ndtr, ndtri, softmax
 
+from hpc_scdc.parameters.ridges import Ridge
 from hpc_scdc.stats.mixture import GaussianMixture
 
 _EDGE = 1e-15  # A quantile of 0 or 1 has no normal score.
@@ -23,10 +25,16 @@ class JointDensity:
     """Its methods take quantiles (row, column), in which label k of K lies between k / K and (k + 1) / K."""
 
     names: tuple[str, ...]
-    """Of the columns: first the choices, and then the continuous parameters."""
+    """Of the columns: the choices, the parameters of the `gaussians`, and those of the `ridges`."""
     gaussians: GaussianMixture
     chances: tuple[np.ndarray, ...] = ()
     """(component, label) for each choice."""
+    ridges: tuple[Ridge, ...] = ()
+
+    @property
+    def mixed(self) -> int:
+        """How many columns are the mixture's."""
+        return len(self.chances) + self.gaussians.means.shape[1]
 
     def from_independent(self, quantiles: np.ndarray) -> np.ndarray:
         """Rows that are uniform in the cube become draws."""
@@ -38,13 +46,15 @@ class JointDensity:
 
     def log_density(self, quantiles: np.ndarray) -> np.ndarray:
         """(row,): in the cube, where independent parameters have 0."""
-        scores = normal_scores(quantiles[:, len(self.chances) :])
-        labels = sum(np.log(each.shape[1]) for each in self.chances)
-        return np.asarray(logsumexp(self.log_components(quantiles), axis=1) + np.square(scores).sum(1) / 2 + labels)
+        scores = normal_scores(quantiles[:, len(self.chances) : self.mixed])
+        logs = logsumexp(self.log_components(quantiles), axis=1) + np.square(scores).sum(axis=1) / 2
+        for place, ridge in enumerate(self.ridges, self.mixed):
+            logs += ridge.log_density(self._before(ridge, quantiles), quantiles[:, place].clip(_EDGE, 1 - _EDGE))
+        return np.asarray(logs + sum(np.log(each.shape[1]) for each in self.chances))
 
     def log_components(self, quantiles: np.ndarray) -> np.ndarray:
         """(row, component): of the labels and the normal scores."""
-        logs = self.gaussians.log_components(normal_scores(quantiles[:, len(self.chances) :]))
+        logs = self.gaussians.log_components(normal_scores(quantiles[:, len(self.chances) : self.mixed]))
         for chances, column in zip(self.chances, quantiles.T, strict=False):
             logs = logs + _log(chances.T[_labels(column, chances)])
         return logs
@@ -62,7 +72,7 @@ class JointDensity:
                 found[:, place] = (ends - shares / 2)[rows, labels]
             logs = logs + _log(chances.T[labels])
         centres = np.tile(mixture.means.T[:, None], (1, len(given), 1))  # (column, row, component)
-        for column, place in enumerate(range(len(self.chances), given.shape[1])):
+        for column, place in enumerate(range(len(self.chances), self.mixed)):
             weights, sds = softmax(logs, axis=1), mixture.factors[:, column, column]
             scores = normal_scores(given[:, place])
             scores = _inverse(scores, weights, centres[column], sds) if drawing else scores
@@ -70,7 +80,13 @@ class JointDensity:
             found[:, place] = ndtr(scores) if drawing else (weights * ndtr(gaps)).sum(axis=1).clip(0, 1)
             centres[column + 1 :] += mixture.factors[:, column + 1 :, column].T[:, None] * gaps
             logs = logs - np.square(gaps) / 2 - np.log(sds)
+        for place, ridge in enumerate(self.ridges, self.mixed):
+            convert = ridge.from_quantiles if drawing else ridge.to_quantiles
+            found[:, place] = convert(self._before(ridge, found if drawing else given), given[:, place])
         return found
+
+    def _before(self, ridge: Ridge, quantiles: np.ndarray) -> np.ndarray:
+        return quantiles[:, [self.names.index(name) for name in ridge.others.names]]
 
 
 def normal_scores(quantiles: np.ndarray) -> np.ndarray:

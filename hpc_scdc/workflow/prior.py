@@ -117,9 +117,8 @@ def _meant(title: str, space: ParameterSpace) -> str | None:
 
 
 def _refuse_empty(prior: Prior) -> None:
-    if prior.share >= _LEAST_SHARE:
+    if not (constraints := prior.joint.constraints) or prior.share >= _LEAST_SHARE:
         return
-    constraints = prior.joint.constraints
     alone = (replace(prior, joint=replace(prior.joint, constraints=(each,))) for each in constraints)
     worst = prior if len(constraints) == 1 else next((each for each in alone if each.share < _LEAST_SHARE), prior)
     texts = [repr(each.text) for each in worst.joint.constraints]

@@ -1,0 +1,1 @@
+"""Joint priors, against posteriors that are known exactly."""
