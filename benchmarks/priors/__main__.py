@@ -16,7 +16,6 @@ from scipy.stats import qmc
 
 import hpc_scdc
 from benchmarks.priors.exact import CONSTRAINTS, CORRELATIONS, ERRORS, PARAMETERS, Grid, model, physical
-from hpc_scdc.progress import silenced
 
 RUNS = 100
 
@@ -30,8 +29,8 @@ def emulated(folder, observed, keys, rng):
         hpc_scdc.run(study, step)
 
     def calibrate(name, own):
-        hpc_scdc.run(study, "calibrate", own | {"calibration.name": name})
-        return hpc_scdc.load_posterior(study, name).draws
+        output = hpc_scdc.run(study, "calibrate", own | {"calibration.name": name})
+        return pd.read_csv(output / "calibrations" / name / "posterior.csv")
 
     return calibrate
 
@@ -71,7 +70,7 @@ def main():
     parser.add_argument("--function", action="store_true")
     arguments, grid, rows = parser.parse_args(), Grid(), []
     for seed in arguments.seeds:
-        with tempfile.TemporaryDirectory() as folder, silenced():
+        with tempfile.TemporaryDirectory() as folder:
             found = distances(grid, seed, called if arguments.function else emulated, Path(folder))
         print(f"seed {seed}: " + "; ".join(f"{case} {each[0]:.3f}" for case, each in found.items()), flush=True)
         rows += [(case, *each) for case, each in found.items()]
