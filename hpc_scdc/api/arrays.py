@@ -1,7 +1,7 @@
 """Start a study from arrays in memory, by writing the files that any other study starts from."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ from hpc_scdc.api.inputs import as_numbers, scalar_keys, times_of
 from hpc_scdc.ensemble.store import stored_name
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.tables.table import write_csv
-from hpc_scdc.quantities.series.kind import Series
+from hpc_scdc.quantities.series.kind import TIME_ATTRIBUTES, Series
 from hpc_scdc.storage.atomic import atomic_path, write_bytes
 from hpc_scdc.study.load import make_study
 from hpc_scdc.study.quantities import check_names
@@ -39,6 +39,9 @@ def create_study(
     (y, x). 0 is no ice and NaN is unknown. A DataArray keeps its name, units, coordinates and projection.
     The runs get the ids 0, 1, 2 and so on. `overrides` maps any study key, `"section.key"`, to its value.
     A column of labels is calibrated if `overrides["parameters"]` gives its `choices`.
+
+    A map in time is (run, time, y, x), and its observation (time, y, x) or points with a column of times. Without a
+    coordinate `time`, the runs are at the years 0, 1, 2 and so on, and the observation at the runs' times.
 
     For several quantities, `fields` is a dict or a Dataset of maps (run, y, x), series (run, time) and scalars (run,),
     and `observation` a dict of some of them. A series has its times as a DataFrame's columns, a Series' index or a
@@ -65,12 +68,15 @@ def create_study(
 
 
 def _one_map(fields: Any, observation: Any) -> Contents:
-    runs = _as_dataset(fields, ("run", "y", "x"), "fields")
-    variable = next(str(name) for name, values in runs.data_vars.items() if values.ndim == 3)
+    fields = fields if isinstance(fields, xr.DataArray) else as_numbers(fields, "fields")
+    runs = _as_dataset(fields, ("run", "time", "y", "x") if fields.ndim > 3 else ("run", "y", "x"), "fields")
+    variable = next(str(name) for name, values in runs.data_vars.items() if values.ndim >= 3)
     settings: dict[str, Any] = {
         "output": "out",
         "ensemble": {"files": "runs.nc", "variable": variable, "table": "parameters.csv", "missing": "unknown"},
     }
+    if "time" in runs.dims:
+        settings["ensemble"]["times"] = "all"
     files: Files = {"runs.nc": runs.assign_coords(run=np.arange(runs.sizes["run"]))}
     if isinstance(observation, pd.DataFrame) and any(
         re.match(r"(?i)(y|lat(itude)?)\b", str(each)) for each in observation
@@ -110,6 +116,7 @@ def _map_entry(name: str, values: Any, observed: Any) -> Contents:
     settings, files, count = _one_map(values.rename(name), observed)
     renamed = {file: f"_{name}.".join(file.split(".")) for file in files}
     entry = {"files": renamed["runs.nc"], "variable": name, "missing": "unknown"}
+    entry |= {"times": "all"} if values.ndim > 3 else {}
     observation = {"observation": {"file": renamed[settings["observation"]["file"]]}} if observed is not None else {}
     return entry | observation, {renamed[file]: content for file, content in files.items()}, count
 
@@ -150,24 +157,63 @@ def _as_dataset(values: xr.DataArray | ArrayLike, dimensions: tuple[str, ...], a
     if set(array.dims) != set(dimensions):
         spatial = [name for name in ("y", "x") if name in array.dims]
         array = array.transpose(..., *spatial) if len(spatial) == 2 else array
+        if "time" in dimensions and (time := _time_dimension(array)):
+            others = [name for name in array.dims if name != time]
+            array = array.transpose(*others[:-2], time, *others[-2:])
         array = array.rename(dict(zip(array.dims, dimensions, strict=True)))
     mapping = array.attrs.get("grid_mapping") or array.encoding.get("grid_mapping")
+    times = {"time": _years(array, argument)} if "time" in dimensions else {}
     array = array.transpose(*dimensions).drop_vars(set(array.coords) - {"y", "x", mapping}).drop_encoding()
+    array = array.assign_coords(times)
     if mapping in array.coords:
         array = array.assign_attrs(grid_mapping=mapping)
     return array.to_dataset(name=stored_name(str(array.name or "field"))).reset_coords()
 
 
+def _time_dimension(array: xr.DataArray) -> Hashable | None:
+    dated = (name for name, index in array.indexes.items() if isinstance(index, pd.DatetimeIndex | xr.CFTimeIndex))
+    named = (name for name in array.dims if str(name).casefold() in ("time", "t", "year", "years"))
+    return next((name for name in (*named, *dated) if name in array.dims), None)
+
+
+def _years(array: xr.DataArray, argument: str) -> xr.Variable:
+    """Numbers keep any units that they have, such as "days since 2000-01-01"."""
+    own = array["time"].attrs if array["time"].dtype.kind in "iuf" else {}
+    kept = {key: own[key] for key in ("units", "calendar") if key in own}
+    return xr.Variable("time", times_of(array.transpose(..., "time"), f"`{argument}`"), TIME_ATTRIBUTES | kept)
+
+
 def _observed(observation: xr.DataArray | ArrayLike, runs: xr.Dataset, variable: str) -> xr.Dataset:
-    if isinstance(observation, xr.DataArray) and all(name in observation.coords for name in observation.dims):
-        return _as_dataset(observation.rename(variable), ("y", "x"), "observation")
-    values, first = as_numbers(observation, "observation"), runs.isel(run=0)
+    first = runs.isel(run=0)
+    if isinstance(observation, xr.DataArray):
+        axes = tuple(map(str, first[variable].dims))
+        if "time" in axes and observation.ndim == 2 and "time" in observation.coords:
+            observation = observation.expand_dims("time")
+        time = _time_dimension(observation) if "time" in axes else None
+        if all(name in observation.coords for name in observation.dims if name != time):
+            placed = _as_dataset(observation.rename(variable), axes, "observation")
+            if time is None or time in observation.coords:
+                return placed
+            return placed.assign_coords(time=_same_times(placed, first))
+        if time in observation.coords:  # At its own times, on the runs' grid.
+            own = _as_dataset(observation.rename(variable), axes, "observation")
+            first, observation = first.isel(time=[0] * own.sizes["time"]).assign_coords(time=own.time), own[variable]
+    values = as_numbers(observation, "observation")
     if values.shape != first[variable].shape:
         raise InputError(
             f"`observation` has shape {values.shape}, and the runs {first[variable].shape}. Give it on their "
             "grid, or as a DataArray with coordinates."
         )
     return first.assign({variable: first[variable].copy(data=values)})
+
+
+def _same_times(observed: xr.Dataset, run: xr.Dataset) -> xr.DataArray:
+    if observed.sizes["time"] != run.sizes["time"]:
+        raise InputError(
+            f"`observation` has {observed.sizes['time']} times, and the runs {run.sizes['time']}. Give it a "
+            "coordinate `time`, or mark the times that are not observed with NaN."
+        )
+    return run.time
 
 
 def _as_table(parameters: pd.DataFrame | Mapping[str, ArrayLike], runs: int) -> pd.DataFrame:
