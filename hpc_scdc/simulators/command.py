@@ -17,7 +17,7 @@ from typing import Self
 
 from hpc_scdc.errors import InputError
 from hpc_scdc.parallel.launch import outside_launch
-from hpc_scdc.parameters.labels import label_text
+from hpc_scdc.parameters.labels import Label, label_text
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.simulators.runs import RunFailed, Values
 from hpc_scdc.storage.atomic import atomic_path, explain_full_disk, remove, require_room
@@ -47,15 +47,24 @@ class Command:
     ranks: int = 1
 
     @classmethod
-    def checked(cls, settings: SimulatorSettings, space: ParameterSpace, study_file: Path, work_folder: Path) -> Self:
-        """The command of `settings` over the parameters of `space`, if it can be filled in and started."""
+    def checked(
+        cls,
+        settings: SimulatorSettings,
+        space: ParameterSpace,
+        study_file: Path,
+        work_folder: Path,
+        controls: Mapping[str, Sequence[Label]] | None = None,
+    ) -> Self:
+        """The command of `settings`, if it can be filled in and started. `controls` are the labels of each."""
         assert settings.command is not None
-        _check_placeholders(settings.command, space.names, study_file)
+        _check_placeholders(settings.command, [*space.names, *(controls := controls or {})], study_file)
         seconds = None if settings.time_limit_minutes is None else 60 * settings.time_limit_minutes
         command = cls(settings.command, settings.result, seconds, study_file.parent, work_folder, settings.ranks)
         # A label may name the program.
         first = {p.name: p.choices[0] if p.choices else 0.0 for p in space.parameters}
-        rows = [first, *(first | {name: label} for name, labels in space.choices.items() for label in labels)]
+        first |= {name: labels[0] for name, labels in controls.items()}
+        choices = {**space.choices, **controls}
+        rows = [first, *(first | {name: label} for name, labels in choices.items() for label in labels)]
         for program in dict.fromkeys(command.filled(0, row)[0] for row in rows):
             # A bare name may be on the PATH only where the workers run.
             if os.sep in program and shutil.which(program) is None:
@@ -94,6 +103,9 @@ class Command:
             self.outcomes(run_id, target)  # Unreadable ones fail the run now, not the table later.
             _collect(result, target)
 
+    def is_whole(self, target: Path) -> bool:
+        return True
+
     def outcomes(self, run_id: int, target: Path) -> dict[str, float]:
         path = self.folder(run_id) / "outcomes.json"
         if not path.exists():
@@ -127,7 +139,7 @@ def _fill(argument: str, texts: Mapping[str, str]) -> str:
 
 def _check_placeholders(arguments: Sequence[str], names: Sequence[str], study_file: Path) -> None:
     if taken := set(names) & set(PLACEHOLDERS):
-        raise InputError(f"{study_file}: `{min(taken)}` is a placeholder's name. Rename that parameter.")
+        raise InputError(f"{study_file}: `{min(taken)}` is a placeholder's name. Rename that parameter or control.")
     known = [*names, *PLACEHOLDERS, "ranks"]
     for found in (found for argument in arguments for found in _PLACEHOLDER.finditer(argument)):
         if found[1] is not None and found[1] not in known:

@@ -10,7 +10,9 @@ from hpc_scdc.parameters.labels import Label
 from hpc_scdc.storage.atomic import write_bytes
 
 Values = Mapping[str, Label]
-"""A number in physical units, or a label, for each parameter."""
+"""A number in physical units, or a label, for each parameter and each control."""
+HISTORY = "history"
+"""The built-in simulator's map in time."""
 FEWEST_TO_BLAME = 3
 """If a wave of so many runs all fail, the set-up is at fault. Fewer may do so for their parameters' sake."""
 
@@ -22,6 +24,9 @@ class RunFailed(Exception):
 class Simulator(Protocol):
     def run(self, run_id: int, values: Values, target: Path) -> None:
         """Make the file `target`, whole or not at all, or raise `RunFailed`."""
+
+    def is_whole(self, target: Path) -> bool:
+        """Whether a run's file has all that is asked for now. If not, the run is made again, to the same values."""
 
     def outcomes(self, run_id: int, target: Path) -> dict[str, float]:
         """The named numbers of a finished run, for projections."""
@@ -50,6 +55,16 @@ class Simulations:
     def failures(self) -> Path:
         return self.folder / "failed"
 
+    @property
+    def bed(self) -> Path:
+        """The built-in simulator's, for a study that derives sea level."""
+        return self.folder / "bed.nc"
+
+    @property
+    def history_mark(self) -> Path:
+        """Exists once every run of `table` has the built-in simulator's history, so that none need be opened."""
+        return self.folder / ".history"
+
     def run_file(self, run_id: int) -> Path:
         return self.folder / "runs" / f"run_{run_id}.nc"
 
@@ -68,6 +83,11 @@ class Simulations:
         unfinished = sorted(set(range(runs)) - set(self.finished(runs)))
         return [run_id for run_id in unfinished if not self.failure_file(run_id).exists()]
 
+    def waiting(self, runs: int, simulator: Simulator) -> list[int]:
+        """Those that are `pending`, or lack something that the study has asked for since."""
+        lacking = [run_id for run_id in self.finished(runs) if not simulator.is_whole(self.run_file(run_id))]
+        return sorted([*self.pending(runs), *(run_id for run_id in lacking if not self.failure_file(run_id).exists())])
+
     def complete(self, runs: int) -> bool:
         """Whether the folder holds just what a design of `runs` rows should leave."""
         if not (self.table.exists() and self.outcomes.exists()):
@@ -81,7 +101,7 @@ class Simulations:
         """
         run_id, values = row
         # A worker can be lost between writing a run and saying so.
-        if self.run_file(run_id).exists():
+        if self.run_file(run_id).exists() and simulator.is_whole(self.run_file(run_id)):
             return None
         with suppress(RunFailed):
             simulator.run(run_id, values, self.run_file(run_id))

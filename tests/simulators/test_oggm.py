@@ -2,7 +2,9 @@
 
 import os
 
+import numpy as np
 import pandas as pd
+import xarray as xr
 
 import hpc_scdc
 from hpc_scdc.ensemble.store import Ensemble
@@ -21,3 +23,6 @@ def test_an_ice_cap_grows_and_is_ingested(tmp_path, monkeypatch):
     # No more than the largest balance can have fallen in fifty years on 63 km square.
     most = pd.read_csv(tmp_path / "simulations/parameters.csv").max_balance / 900 * 50 * 63**2 / 1000
     assert ((first > 0) & (first < most) & (first < present)).all()
+    run = xr.load_dataset(tmp_path / "simulations/runs/run_0.nc")
+    np.testing.assert_allclose(run.history.sum(["y", "x"]) * 3**2 / 1000, run.volume)
+    assert run.west == run.history.sel(time=0, y=0, x=-12e3)

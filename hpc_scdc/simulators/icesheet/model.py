@@ -1,5 +1,6 @@
 """The ice sheet's history: a glacial advance, a retreat to the present, and a warmer future."""
 
+from collections import deque
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -48,7 +49,7 @@ class Climate(NamedTuple):
 
 
 class Result(NamedTuple):
-    """One run: present-day maps (y, x), numbers to project, and series at `YEARS`."""
+    """One run: present-day maps (y, x), numbers to project, and series and maps at `YEARS`."""
 
     thickness: Field  # m
     outcomes: dict[str, float]
@@ -56,6 +57,7 @@ class Result(NamedTuple):
     thinning: Field  # m yr-1 over the last interval; negative where the ice thickens
     volume: Field  # km3
     sea_level: Field  # m above the present
+    history: Field  # m: the thickness (time, y, x)
 
 
 @dataclass
@@ -78,20 +80,23 @@ class IceSheet:
     melt: Field  # m yr-1 at 1000 m draft, for OCFAC = 1
     inland_sliding: Field  # m yr-1 Pa-2 under today's grounded ice, when thawed
 
-    def run(self, parameters: Mapping[str, float], ocean: Iterator[Field] | None = None) -> Result:
+    def run(
+        self, parameters: Mapping[str, float], ocean: Iterator[Field] | None = None, future_melt: float = FUTURE_MELT
+    ) -> Result:
         """Simulate one row of parameters, in the units of the paper's supplement A.
 
-        `ocean` gives a factor (y, x) on the melt for each interval.
+        `ocean` gives a factor (y, x) on the melt for each interval, and `future_melt` another after the present.
         """
         values = REFERENCE | {name: float(value) for name, value in parameters.items()}
         sliding, state = self.sliding(values), self.start(values)
-        volumes, stored = [], []
+        volumes, stored, history = [], [], deque[Field](maxlen=len(YEARS))
 
         def advance(climate: Climate) -> None:
             sheet = replace(self, melt=self.melt * next(ocean)) if ocean else self
             sheet.advance(state, values, sliding, climate)
             volumes.append(float(state.thickness.sum(dtype=np.float64)) * self.geometry.spacing**2 / 1e9)
             stored.append(self.sea_level_equivalent(state))
+            history.append(state.thickness.copy())
 
         for year in np.arange(INTERVAL / 2, HISTORY, INTERVAL):
             before = state.thickness.copy()
@@ -99,7 +104,7 @@ class IceSheet:
         present, now = state.thickness.copy(), len(volumes) - 1
         conditions = self._conditions(state, state.bed, values, sliding, self.geometry.accumulation, 1.0)
         for _ in range(round(FUTURE / INTERVAL)):
-            advance(Climate(melt=FUTURE_MELT))
+            advance(Climate(melt=future_melt))
         return Result(
             present,
             {"ice_volume_km3": volumes[now], "sea_level_rise_m": stored[now] - stored[-1]},
@@ -107,6 +112,7 @@ class IceSheet:
             (before - present) / np.float32(INTERVAL),
             np.array(volumes[-len(YEARS) :]),
             stored[now] - np.array(stored[-len(YEARS) :]),
+            np.stack(history),
         )
 
     def start(self, values: Mapping[str, float]) -> State:

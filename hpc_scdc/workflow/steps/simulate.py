@@ -1,8 +1,10 @@
 """`scdc simulate`: draw a Latin hypercube, and run the study's simulator on it through Dask."""
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from hpc_scdc.errors import InputError
@@ -11,9 +13,11 @@ from hpc_scdc.io.ids import listing
 from hpc_scdc.parallel import stop
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.progress import log, track
-from hpc_scdc.simulators.runs import FEWEST_TO_BLAME, RunFailed, Simulations, Simulator, Values
-from hpc_scdc.storage.atomic import remove
+from hpc_scdc.simulators.controls import as_values
+from hpc_scdc.simulators.runs import FEWEST_TO_BLAME, HISTORY, RunFailed, Simulations, Simulator, Values
+from hpc_scdc.storage.atomic import remove, write_bytes
 from hpc_scdc.study import Study
+from hpc_scdc.study.controls import settings_of
 from hpc_scdc.study.simulator import SimulatorSettings
 from hpc_scdc.workflow.plan import Plan, State, perform
 from hpc_scdc.workflow.results.waves import wave_ends
@@ -27,9 +31,13 @@ _FAILURES_TOLD = 5  # The rest are listed at the end.
 class _GrowingPlan(Plan):
     """The number of runs is no setting: asking for more leaves work to do, and makes nothing stale."""
 
+    asked: tuple[Path, ...] = ()
+    """Likewise for these files."""
+
     def state(self) -> State:
         state = super().state()
-        if state == "done" and not Simulations(self.outputs[0]).complete(self.notes["runs"]):
+        simulations = Simulations(self.outputs[0])
+        if state == "done" and not (simulations.complete(self.notes["runs"]) and all(map(Path.exists, self.asked))):
             return "stopped"
         return state
 
@@ -39,9 +47,10 @@ def plan(study: Study) -> Plan:
         "simulator": _identity(study),
         "parameters": [[p.name, p.min, p.max, p.scale, *p.choices] for p in _space(study).parameters],
         "seed": study.seed,
+        **({"controls": sorted(study.controls)} if study.controls else {}),
     }
     outputs, notes = (study.simulations_folder,), {"runs": wanted_runs(study)}
-    return _GrowingPlan("simulate", study.folder, settings, outputs, costly=True, notes=notes)
+    return _GrowingPlan("simulate", study.folder, settings, outputs, costly=True, notes=notes, asked=_asked_for(study))
 
 
 def run(study: Study) -> None:
@@ -55,6 +64,16 @@ def wanted_runs(study: Study) -> int:
     """`simulator.runs`, and the rows that waves have added."""
     first = _settings(study).runs
     return Simulations(study.simulations_folder).wanted(first, study.waves.max_runs) if study.waves else first
+
+
+def _asked_for(study: Study) -> tuple[Path, ...]:
+    """What the built-in simulator writes only for a study that reads its history, or derives sea level."""
+    simulations = Simulations(study.simulations_folder)
+    if _settings(study).command is not None:
+        return ()
+    if any((each.settings.variable or "").casefold() == HISTORY for each in study.stated_quantities):
+        return simulations.bed, simulations.history_mark
+    return (simulations.bed,) * any(getattr(each, "bed", None) for each in study.quantities.values())
 
 
 def _settings(study: Study) -> SimulatorSettings:
@@ -88,33 +107,72 @@ def _identity(study: Study) -> dict[str, Any]:
 def checked_simulator(study: Study) -> Callable[[], Simulator]:
     """Check the simulator's inputs, and return the slower work of setting it up."""
     settings, space = _settings(study), _space(study)
+    if settings.runs < (count := len(settings_of(study.controls))):
+        raise InputError(
+            f"{study.file}: simulator.runs = {settings.runs} is less than the {count} settings of [controls]. It "
+            "counts the runs under all of them together, so raise it."
+        )
     if settings.command is not None:
         from hpc_scdc.simulators.command import Command
 
-        command = Command.checked(settings, space, study.file, study.simulations_folder / "work")
+        labels = {name: control.choices for name, control in study.controls.items()}
+        command = Command.checked(settings, space, study.file, study.simulations_folder / "work", labels)
         return lambda: command
-    from hpc_scdc.simulators.builtin import BuiltIn, check_space, load_geometry
+    from hpc_scdc.simulators.builtin import BuiltIn, Meshes, check_controls, check_space, load_geometry
+    from hpc_scdc.simulators.icesheet.geometry import Geometry
 
     check_space(space, study.file)
     path = None if settings.geometry is None else study.resolve(settings.geometry)
-    return partial(BuiltIn.set_up, settings, *load_geometry(settings, path), bool(study.quantities), study.seed)
+    geometry, projection = load_geometry(settings, path)
+    check_controls(study.controls, geometry, study.file)
+    for each in study.stated_quantities:
+        own = each.in_time and each.settings.files == study.simulated_files
+        if own and (each.settings.variable or "").casefold() != HISTORY:
+            raise InputError(
+                f"{study.file}: {each.key} has `times`, and the built-in simulator's only map in time is its "
+                f'thickness. For that, set variable = "{HISTORY}".'
+            )
+    simulations = Simulations(study.simulations_folder)
+    history = simulations.history_mark in (asked := _asked_for(study))
+
+    def at(own: Geometry) -> BuiltIn:
+        return BuiltIn.set_up(settings, own, projection, bool(study.quantities), study.seed, history)
+
+    def set_up() -> Simulator:
+        simulator = Meshes.set_up(at, geometry, mesh) if (mesh := study.controls.get("mesh")) else at(geometry)
+        if simulations.bed in asked and not simulations.bed.exists():
+            (simulator.best if isinstance(simulator, Meshes) else simulator).write_bed(simulations.bed)
+        return simulator
+
+    return set_up
 
 
 def _simulate(study: Study, simulator: Simulator) -> None:
     from hpc_scdc.simulators.design import extend_design, write_table
 
     simulations, runs = Simulations(study.simulations_folder), wanted_runs(study)
-    design = extend_design(simulations.design, _space(study), runs, study.seed)
+    design = extend_design(simulations.design, _space(study), runs, study.seed, study.controls)
     remove(simulations.outcomes)  # Written last, it marks the tables and the runs as matching.
+    remove(simulations.history_mark)
     write_table(simulations.table, design)
     values: Any = design.to_dict("index")  # Column by column, so that the label 1 does not become 1.0.
-    rows = [(run_id, values[run_id]) for run_id in simulations.pending(runs)]
-    log(f"simulate: {len(rows)} of {runs} runs to make")
+    labels = {name: as_values(control) for name, control in study.controls.items()}
+    rows = [
+        (run_id, values[run_id] | {name: own[values[run_id][name]] for name, own in labels.items()})
+        for run_id in simulations.waiting(runs, simulator)
+    ]
+    again = len(rows) - len(simulations.pending(runs))
+    log(f"simulate: {len(rows)} of {runs} runs to make" + f"; {again} of them again, for their history" * bool(again))
+    for name in study.controls:
+        counts = Counter(design[name])
+        log(f"simulate: runs by {name}: " + ", ".join(f"{counts[label]} with {label}" for label in labels[name]))
     if rows and not stop.requested():
         _make_runs(study, simulations, simulator, rows)
-    if simulations.pending(runs):
+    if simulations.waiting(runs, simulator):
         raise stop.stopped("simulate")
     _account_for_failures(study, simulations)
+    if simulations.history_mark in _asked_for(study):
+        write_bytes(simulations.history_mark, b"")
     _write_outcomes(simulations, simulator, runs)
 
 
