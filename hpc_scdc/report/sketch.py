@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import string
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
 _SHADES = " .:-=+*#%@"
 _SIGNED_SHADES = "W=-, .+*#"  # From the lowest, through 0, to the highest.
 _UNKNOWN = "?"
+_MARKS = string.ascii_uppercase + string.ascii_lowercase
 _MOST_COLUMNS, _MOST_LINES = 38, 26  # Two maps side by side fit 80 columns.
 _CHARACTER_ASPECT = 2.0
 _CURVE_COLUMNS, _CURVE_LINES = 64, 9
@@ -44,7 +47,7 @@ class Maps:
 
     def as_text(self) -> str:
         """In plain characters, with y upwards."""
-        screen, top, panels = self._screen(), self._top(), []
+        screen, top, panels = _screen(self.grid), self._top(), []
         for title, values in self.maps.items():
             share = values / top
             if self.logarithmic:
@@ -78,17 +81,8 @@ class Maps:
         sizes = np.abs(np.concatenate([values.ravel() for values in self.maps.values()]))
         return float(np.quantile(sizes[sizes > 0], 0.995)) if (sizes > 0).any() else 1.0
 
-    def _screen(self) -> Grid:
-        (south, north), (west, east) = (edges[[0, -1]] for edges in self.grid.edges)
-        size = max((east - west) / _MOST_COLUMNS, (north - south) / _MOST_LINES / _CHARACTER_ASPECT)
-        lines = max(round((north - south) / size / _CHARACTER_ASPECT), 2)
-        columns = max(round((east - west) / size), 2)
-        y = south + (north - south) * (np.arange(lines) + 0.5) / lines
-        x = west + (east - west) * (np.arange(columns) + 0.5) / columns
-        return Grid(y, x, self.grid.units)
-
     def _shaded(self, share: np.ndarray, screen: Grid) -> list[str]:
-        coarse = regrid(lambda rows, columns: share[rows, columns], self.grid, screen, 0.0 if self.sparse else 0.5)
+        coarse = _on_screen(share, self.grid, screen, 0.0 if self.sparse else 0.5)
         known = np.clip(np.nan_to_num(coarse), -1, 1)
         shades = _SIGNED_SHADES if self.signed else _SHADES
         levels = np.rint((known + 1) / 2 * (len(shades) - 1)) if self.signed else np.ceil(known * (len(shades) - 1))
@@ -142,11 +136,79 @@ class Curves:
         panel.legend()
 
 
+@dataclass(frozen=True)
+class Regions:
+    """Where regions lie, beside the cells that the runs use."""
+
+    name: str
+    grid: Grid
+    labels: list[str]
+    cover: np.ndarray
+    """(region, y, x): the share of each cell that lies in each."""
+    in_use: np.ndarray
+    """(y, x): where some run has ice."""
+
+    inches = 6.0
+
+    def as_text(self) -> str:
+        """In plain characters, with y upwards."""
+        screen = _screen(self.grid)
+        *cover, ice = (_on_screen(each, self.grid, screen, 0.0) for each in (*self.cover, self.in_use.astype(float)))
+        marks = np.resize(list(_MARKS), len(cover))
+        if all(len(label) == 1 for label in self.labels):
+            marks = np.array(self.labels)
+        outside = np.where(ice >= 0.5, ".", " ")
+        canvas = np.where(np.sum(cover, axis=0) >= 0.5, marks[np.argmax(cover, axis=0)], outside)
+        for mark, share in zip(marks, cover, strict=True):  # The smallest must show too.
+            if mark not in canvas:
+                canvas.flat[share.argmax()] = mark
+        border = f"+{'-' * screen.shape[1]}+"
+        named = [f"{mark} is {label}" for mark, label in zip(marks, self.labels, strict=True) if mark != label]
+        legend = textwrap.wrap(", ".join([*named, "'.' is ice in no region; y is up"]), 2 * _MOST_COLUMNS)
+        return "\n".join(
+            [f"regions of {self.name}", border, *(f"|{''.join(row)}|" for row in canvas[::-1]), border, *legend]
+        )
+
+    def draw(self, figure: SubFigure) -> None:
+        panel, grid = figure.subplots(), self.grid.in_units("km")
+        place = np.where(self.cover.any(axis=0), self.cover.argmax(axis=0), np.nan)
+        # Neighbours in the list get unlike hues.
+        panel.pcolormesh(
+            *grid.edges[::-1], (2 * place + place // 10 % 2) % 20, cmap="tab20", vmin=-0.5, vmax=19.5, alpha=0.7
+        )
+        if min(grid.shape) > 1 and 0 < self.in_use.mean() < 1:
+            panel.contour(grid.x, grid.y, self.in_use, [0.5], colors="black", linewidths=0.8)
+        for label, share in zip(self.labels, self.cover, strict=True):
+            cells = np.argwhere(share >= share.max() / 2)
+            row, column = cells[np.hypot(*(cells - cells.mean(axis=0)).T).argmin()]
+            panel.text(grid.x[column], grid.y[row], _label(label, ""), ha="center", va="center")
+        units = grid.units or "no units"
+        title = f"regions of {_label(self.name, '')}; the line bounds the runs' ice"
+        panel.set(title=title, aspect="equal", xlabel=f"x ({units})", ylabel=f"y ({units})")
+
+
+Picture = Maps | Curves | Regions
+
+
+def _screen(grid: Grid) -> Grid:
+    (south, north), (west, east) = (edges[[0, -1]] for edges in grid.edges)
+    size = max((east - west) / _MOST_COLUMNS, (north - south) / _MOST_LINES / _CHARACTER_ASPECT)
+    lines = max(round((north - south) / size / _CHARACTER_ASPECT), 2)
+    columns = max(round((east - west) / size), 2)
+    y = south + (north - south) * (np.arange(lines) + 0.5) / lines
+    x = west + (east - west) * (np.arange(columns) + 0.5) / columns
+    return Grid(y, x, grid.units)
+
+
+def _on_screen(values: np.ndarray, grid: Grid, screen: Grid, min_coverage: float) -> np.ndarray:
+    return regrid(lambda rows, columns: values[rows, columns], grid, screen, min_coverage)
+
+
 def _label(name: str, units: str) -> str:
     return (f"{name} ({units})" if units else name).replace("$", r"\$")
 
 
-def save_png(path: Path, pictures: Sequence[Maps | Curves]) -> None:
+def save_png(path: Path, pictures: Sequence[Picture]) -> None:
     """A row for each."""
     from matplotlib.figure import Figure
 

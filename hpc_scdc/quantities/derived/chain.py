@@ -44,6 +44,7 @@ class Chain:
     numbers: tuple[int, ...] = ()
     cells: np.ndarray | None = None
     """(region, y, x): how much each cell counts."""
+    cover: np.ndarray | None = None
     change: Change | None = None
     has_function: bool = False
     steps: np.ndarray | None = None
@@ -74,6 +75,7 @@ class Chain:
             self.steps,
             self.change.period if self.change else None,
             dict(zip(names, self.numbers, strict=False)),
+            self.cover,
             tuple(dict.fromkeys(self.remarks)),
         )
 
@@ -117,7 +119,7 @@ class Chain:
                     f"the region {label} is empty: the runs are unknown in all of its cells. List the regions that "
                     f"are wanted in {key}.regions.only."
                 )
-        return replace(summed, labels=regions.labels, numbers=regions.numbers)
+        return replace(summed, labels=regions.labels, numbers=regions.numbers, cover=regions.cover)
 
     def by_function(self, path: Path, name: str, units: str | None) -> Chain:
         """Its result says what it is, and what units it has unless `units` does."""

@@ -33,5 +33,7 @@ class Derivation:
     """The first and last year of the change or rate that it takes."""
     numbers: Mapping[str, int] = field(default_factory=dict)
     """By name, the number of each quantity's region in the file of regions."""
+    cover: np.ndarray | None = None
+    """(region, y, x): the share of each cell that lies in each region of that file."""
     remarks: tuple[str, ...] = ()
     """What was assumed or left out, in plain sentences."""

@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -47,6 +47,13 @@ def join_lines(design: Design, sources: Mapping[int, str]) -> list[str]:
         values = [f"{p.name} = {p.choices[int(value)] if p.choices else f'{value:.6g}'}" for p, value in pairs]
         lines.append(f"run {table.ids[row]}: {sources[row]}; line {table.lines[row]}: {listing(values, 3)}")
     return lines
+
+
+def rows_in_words(design: Design, stated: Stated) -> str:
+    """Those of the table that a quantity's runs could be of."""
+    table = replace(design.table, wanted=stated.setting)
+    count = sum(map(table.is_wanted, range(len(table.ids))))
+    return f"the {count} rows of {table.path.name}" + " that have this setting" * (count < len(table.ids))
 
 
 def amount(value: float, units: str) -> str:

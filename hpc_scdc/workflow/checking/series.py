@@ -17,7 +17,15 @@ from hpc_scdc.study import Study
 from hpc_scdc.study.observation import ScalarObservation, SeriesObservation
 from hpc_scdc.study.quantities import Stated, TabledQuantity
 from hpc_scdc.study.section import listed_paths
-from hpc_scdc.workflow.checking.findings import Findings, among_runs, amount, join_lines, model_error, show
+from hpc_scdc.workflow.checking.findings import (
+    Findings,
+    among_runs,
+    amount,
+    join_lines,
+    model_error,
+    rows_in_words,
+    show,
+)
 from hpc_scdc.workflow.costs.memory import Size
 
 
@@ -33,7 +41,7 @@ class SeriesCheck:
         table = design.table
         runs, units = self.runs, f"units {self.runs.units or 'not stated'}"
         self._ids = [table.ids[row] for row in runs.rows]
-        found = f"{len(runs.rows)} for the {len(table.ids)} rows of {table.path.name}"
+        found = f"{len(runs.rows)} for {rows_in_words(design, self.stated)}"
         show(
             "Runs",
             [f"{found}, from {', '.join(listed_paths(self.stated.settings.files)) or 'that table'}", *runs.remarks],
@@ -47,10 +55,10 @@ class SeriesCheck:
         if fault := Series(self.stated.name, runs.units).as_stated(self.stated.settings).fault(runs.values):
             raise InputError(f"a run has {fault}")
         if runs.time is None:
-            lines = [f"{units}; {_spread(runs.values)}"]
+            lines = [f"{units}; {spread_lines(None, runs.values)[0]}"]
         else:
             show("Times", [f"{len(runs.time)} from {runs.time[0]:g} to {runs.time[-1]:g}, in years"])
-            lines = [units, *(f"at {runs.time[end]:g}: {_spread(runs.values[:, end])}" for end in (0, -1))]
+            lines = [units, *spread_lines(runs.time, runs.values)]
         if not np.ptp(runs.values, axis=0).any():
             lines.append("Caution: it is the same in every run, so nothing can be learnt from it.")
         show("Values", lines)
@@ -62,28 +70,11 @@ class SeriesCheck:
         run = None if settings.run is None else self._run(str(settings.run))
         variable, sheet = self.stated.settings.variable, self.study.runs.sheet
         readings = observed_readings(quantity, settings, variable, self.study.resolve, run, sheet)
-        model, observed = SeriesObservationModel.of(quantity, readings, settings, self.study.infers_error(self.stated))
-        runs, times, last = measured(model, self.runs.values), model.error.times, float(observed[-1])
-        lines = [] if run is None else [f"run {settings.run}, kept out of training"]
-        error = f"sd {amount(model.error.sd[-1], units)}"
-        place, *caution = among_runs(last - model.half_width, last + model.half_width, runs[:, -1], units)
-        if isinstance(settings, ScalarObservation):
-            lines.append(" to ".join(amount(value, "") for value in readings.values) + f" {units}".rstrip())
-        else:
-            lines += self._described(settings, readings)
-            error += f" at {times[-1]:g}; {_error_in_time(settings)}"
-            change = "" if model.start is None else f"the change from {model.start:g} "
-            place = f"{change}{'to' if change else 'at'} {times[-1]:g} is {amount(last, units)}: {place}"
-            if caution and not settings.cumulative:
-                caution.append("If it holds only changes, set observation.cumulative = true.")
-            title = self.stated.name if model.start is None else f"{self.stated.name}, change since {model.start:g}"
-            self._compared = Curves(title, units, times, runs, observed, model.error.sd)
-        if settings.error is None and settings.sd_and_share[1]:
-            error += "; it is the default share of the value, so state observation.error"
-        show("Observation", [*lines, *readings.remarks], self.stated)
-        own = model_error(self.study, self.stated, (settings.units if quantity.time is None else None) or units)
-        show("Error", [error, own], self.stated)
-        show("Among runs", [place, *caution])
+        found = compared(self.study, self.stated, quantity, self.runs.values, readings)
+        self._compared = found.curves
+        show("Observation", [*found.source, found.readings, *readings.remarks], self.stated)
+        show("Error", [found.error, found.model_error], self.stated)
+        show("Among runs", [found.place, *found.cautions])
 
     def findings(self) -> Findings:
         runs, picture = self.runs, self._compared
@@ -91,13 +82,6 @@ class SeriesCheck:
             picture = Curves(self.stated.name, runs.units, runs.time, runs.values)
         size = Size((runs.values[0].size,), len(runs.rows), self.stated in self.study.observed)
         return Findings(runs.rows.tolist(), size, picture)
-
-    def _described(self, settings: SeriesObservation, readings: Readings) -> list[str]:
-        source = [] if settings.file is None else [str(self.study.resolve(settings.file))]
-        period = " in the period {:g} to {:g}".format(*settings.period) if settings.period else ""
-        first, last = readings.places[[0, -1]]
-        counted = f"cumulative: both sides count from {first:g}" if settings.cumulative else "compared as they are"
-        return [*source, f"{len(readings.values)} readings{period}, from {first:g} to {last:g}; {counted}"]
 
     def _run(self, run_id: str) -> np.ndarray:
         keys = list(map(id_key, self._ids))
@@ -107,6 +91,58 @@ class SeriesCheck:
                 f"Choose another: {listing(self._ids)}."
             )
         return np.asarray(self.runs.values[keys.index(id_key(run_id))])
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Of an observation with the runs, in words."""
+
+    source: list[str]
+    readings: str
+    error: str
+    model_error: str
+    place: str
+    cautions: list[str]
+    curves: Curves | None
+
+
+def compared(study: Study, stated: Stated, quantity: Series, values: np.ndarray, readings: Readings) -> Comparison:
+    """`values` (run, ...) are the runs'."""
+    settings, units, curves = stated.observation, quantity.units, None
+    assert isinstance(settings, SeriesObservation | ScalarObservation)
+    model, observed = SeriesObservationModel.of(quantity, readings, settings, study.infers_error(stated))
+    runs, times, last = measured(model, values), model.error.times, float(observed[-1])
+    source = [] if settings.run is None else [f"run {settings.run}, kept out of training"]
+    source += [str(study.resolve(file))] if (file := getattr(settings, "file", None)) else []
+    error = f"sd {amount(model.error.sd[-1], units)}"
+    place, *cautions = among_runs(last - model.half_width, last + model.half_width, runs[:, -1], units)
+    if isinstance(settings, ScalarObservation) or quantity.time is None:
+        described = " to ".join(amount(value, "") for value in readings.values) + f" {units}".rstrip()
+    else:
+        described = _described(settings, readings)
+        error += f" at {times[-1]:g}; {_error_in_time(settings)}"
+        change = "" if model.start is None else f"the change from {model.start:g} "
+        place = f"{change}{'to' if change else 'at'} {times[-1]:g} is {amount(last, units)}: {place}"
+        if cautions and not settings.cumulative:
+            cautions.append("If it holds only changes, set observation.cumulative = true.")
+        title = quantity.name if model.start is None else f"{quantity.name}, change since {model.start:g}"
+        curves = Curves(title, units, times, runs, observed, model.error.sd)
+    if settings.error is None and settings.sd_and_share[1]:
+        error += "; it is the default share of the value, so state observation.error"
+    own = model_error(study, stated, (settings.units if isinstance(settings, ScalarObservation) else None) or units)
+    return Comparison(source, described, error, own, place, cautions, curves)
+
+
+def _described(settings: SeriesObservation, readings: Readings) -> str:
+    period = " in the period {:g} to {:g}".format(*settings.period) if settings.period else ""
+    first, last = readings.places[[0, -1]]
+    counted = f"cumulative: both sides count from {first:g}" if settings.cumulative else "compared as they are"
+    return f"{len(readings.values)} readings{period}, from {first:g} to {last:g}; {counted}"
+
+
+def spread_lines(time: np.ndarray | None, runs: np.ndarray) -> list[str]:
+    """Of a scalar (run,), or of a series (run, time) at its two ends."""
+    return [_spread(runs)] if time is None else [f"at {time[end]:g}: {_spread(runs[:, end])}" for end in (0, -1)]
 
 
 def _spread(values: np.ndarray) -> str:

@@ -9,7 +9,8 @@ from hpc_scdc.emulators.series import MOST_RUNS
 from hpc_scdc.quantities.map.thinning import thinning_for
 from hpc_scdc.similarity.views import VIEWS
 from hpc_scdc.study import Study
-from hpc_scdc.study.method import PROCESS_RUNS
+from hpc_scdc.study.derived import MODES
+from hpc_scdc.study.method import CELLS_IN_TIME, PROCESS_RUNS
 from hpc_scdc.workers import DRAWS_AT_ONCE
 
 _FLOAT = 4
@@ -21,6 +22,7 @@ _PATH_MAPS = 600
 _MAPS_A_FIELD = 24
 _PATTERNS_A_RUN, _ICE_SHARE = 2, 0.5  # Of a large map. Only the cells that ever have ice have patterns.
 _DOUBLE = 8
+_VALUES_AT_ONCE = 2**25  # Of the histories that are read or drawn together.
 _SUMS_OF_MAPS = 24  # Whole ones, on their way to fields.nc.
 # A Gaussian process's kernel, its factor, its inverse and their gradients; and the copies of a series' draws.
 _KERNELS, _COPIES_OF_SERIES = 8, 4
@@ -35,10 +37,21 @@ class Size:
     runs: int
     compared: bool = True
     """Whether calibrations compare it with an observation."""
+    steps: int = 1
+    """Of a map in time."""
 
     @property
     def is_map(self) -> bool:
         return len(self.shape) == 2
+
+    @property
+    def modes(self) -> int:
+        """At most so many maps are compared in its place."""
+        return min(self.steps, len(MODES))
+
+    def key_steps(self, study: Study) -> int:
+        """Those that have patterns of their own."""
+        return min(self.steps, study.emulator.times or max(2, CELLS_IN_TIME // math.prod(self.shape)))
 
 
 @dataclass(frozen=True)
@@ -91,11 +104,18 @@ def _map_bytes(study: Study, size: Size, network: NetworkBytes) -> dict[str, flo
     drawn = _MAPS_A_FIELD * field + network.activations / 10
     held = min(runs, study.siamese.most_runs)
     linear = held * (2 * field + 3 * len(VIEWS) * min(field, _FLOAT * study.siamese.most_cells))
-    calibration = linear + study.calibration.batch * drawn
+    calibration, whole = size.modes * linear + study.calibration.batch * drawn, _FLOAT * math.prod(size.shape)
+    in_time = histories = 0.0
+    if size.steps > 1:
+        in_time = size.key_steps(study) * min(_PATH_MAPS, _PATTERNS_A_RUN * sampled) * _ICE_SHARE * whole
+        histories, patterns = (
+            min(DRAWS_AT_ONCE * size.steps * whole, max(size.steps * whole, _FLOAT * _VALUES_AT_ONCE)),
+            0,
+        )
     return {
-        "loaded": 2 * network.weights + path + patterns,
-        "train": path + max(sample + path, stepping, patterns + 2 * BAND_BYTES * bool(thinning)),
-        "evaluate": DRAWS_AT_ONCE * drawn + 4 * study.evaluation.draws * field,
-        "calibrate": max(calibration, _SUMS_OF_MAPS * _DOUBLE * math.prod(size.shape)),
-        "validate": calibration + linear / 2,
+        "loaded": 2 * network.weights + path + patterns + in_time,
+        "train": path + in_time + max(sample + path, stepping, patterns + 2 * BAND_BYTES * bool(thinning)) + histories,
+        "evaluate": DRAWS_AT_ONCE * drawn + 4 * study.evaluation.draws * field + 4 * histories,
+        "calibrate": max(calibration, _SUMS_OF_MAPS * _DOUBLE * math.prod(size.shape) * size.steps) + histories,
+        "validate": calibration + linear / 2 + histories,
     }

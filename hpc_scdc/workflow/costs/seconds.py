@@ -65,6 +65,8 @@ def estimate_costs(study: Study, sizes: Sequence[Size], parameters: int) -> list
         f"{step}: roughly {duration(max(seconds[step], 1))} on one core, in {memory[step] / 1e9:.1f} GB"
         for step in needed
     ]
+    if any(size.steps > 1 for size in sizes):
+        lines.append("Those of a map in time are scaled from a single map's by its steps, and are rougher still.")
     installed = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     if any(memory[step] > installed for step in needed):
         keys = "the largest maps' `coarsen` or `window`" if study.quantities else "ensemble.coarsen or ensemble.window"
@@ -85,7 +87,7 @@ def _all_seconds(
         thinning = thinning_for(size.shape, study.emulator)
         network_seconds, networks[size] = _network_costs(study, thinning.thinned_shape, parameters)
         unit = _Seconds(network_seconds, *_array_seconds(thinning.size), thinning.size)
-        own = _step_seconds(study, unit, size.runs, parameters, thinning.stride**2 if thinning else 0)
+        own = _step_seconds(study, unit, size, parameters, thinning.stride**2 if thinning else 0)
         parts.append(own if size.compared else {step: own[step] for step in ("train", "evaluate")})
     return {step: sum(part.get(step, 0) for part in parts) for step in seconds}, networks
 
@@ -117,15 +119,19 @@ def _head_seconds(study: Study) -> float:
     return layer * _LAYERS_A_HEAD_STEP * study.siamese.steps
 
 
-def _step_seconds(study: Study, unit: _Seconds, runs: int, parameters: int, finer: int) -> dict[str, float]:
+def _step_seconds(study: Study, unit: _Seconds, size: Size, parameters: int, finer: int) -> dict[str, float]:
     """The whole grid has `finer` times the cells that `unit` is of; 0 if it is the same."""
+    runs, keys = size.runs, size.key_steps(study)
+    if size.steps > 1 and finer:  # A history is never thinned, but only its modes.
+        whole = {name: finer * getattr(unit, name) for name in ("network", "product", "sweep", "cells")}
+        unit, finer = _Seconds(**whole), 0
     emulator, siamese, tests = study.emulator, study.siamese, max(1, int(runs * study.holdout.test))
     fitted = min(runs - tests, siamese.most_runs)
-    guess = _PRODUCTS_A_DRAW * unit.product + _SWEEPS_A_FIELD * unit.sweep
-    field = emulator.sampling_steps * unit.network + guess
+    guess = keys * _PRODUCTS_A_DRAW * unit.product + size.steps * _SWEEPS_A_FIELD * unit.sweep
+    field = keys * emulator.sampling_steps * unit.network + guess
     # A single pass of the U-Net is no part of a score.
     scored = guess if emulator.sampling_steps == 1 and emulator.components else field
-    scored += 2 * fitted * unit.product * min(1, siamese.most_cells / unit.cells)
+    scored += size.modes * 2 * fitted * unit.product * min(1, siamese.most_cells / unit.cells)
     pairs = siamese.draws * (siamese.points + runs - tests) + _NOISY_COPIES * fitted
     similarity = (
         pairs * scored + _KERNEL_PRODUCTS * fitted**3 * unit.product / unit.cells + _HEADS * _head_seconds(study)
@@ -133,7 +139,7 @@ def _step_seconds(study: Study, unit: _Seconds, runs: int, parameters: int, fine
     similarity += _PRODUCTS_A_PAIR * (siamese.draws * (runs - tests)) ** 2 * unit.product / unit.cells
     calibration = similarity + _FIELDS_A_PARTICLE * study.calibration.particles * scored
     steps = study.training.steps * study.training.batch * (1 + _BACKWARD_OVER_FORWARD) * unit.network
-    path = (1 + finer) * _PRODUCTS_A_FITTED_RUN * (runs - tests) * unit.product
+    path = (keys + finer) * _PRODUCTS_A_FITTED_RUN * (runs - tests) * unit.product
     path += _path_seconds(study, min(runs - tests, emulator.process_runs or PROCESS_RUNS), parameters)
     in_full = 2 * min(tests, study.validation.targets or tests) * calibration
     return {
