@@ -6,7 +6,7 @@ maps are most alike. Series and scalars rescale any run's residual, and have no 
 """
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -14,8 +14,10 @@ import torch
 
 from hpc_scdc.arrays import Arrays
 from hpc_scdc.emulators.chance.model import Chance
+from hpc_scdc.emulators.history import HistoryEmulator
 from hpc_scdc.emulators.interface import QuantityEmulator
 from hpc_scdc.parameters.space import ParameterSpace
+from hpc_scdc.quantities.derived.derivation import Derivation
 from hpc_scdc.quantities.runs import Values
 from hpc_scdc.stats.neighbours import NEIGHBOURS, nearest
 
@@ -30,22 +32,35 @@ class JointEmulator:
     parts: Mapping[str, QuantityEmulator]
     device: torch.device
     chance: Chance | None = None
+    derived: Mapping[str, Derivation] = field(default_factory=dict)
+    """By name, what it computes from each draw of its parts."""
+    hidden: frozenset[str] = frozenset()
+    """The parts that are drawn only for that."""
 
     is_simulator = False
 
     def only(self, names: Iterable[str]) -> Self:
-        return replace(self, parts={name: self.parts[name] for name in names})
+        """Of a map in time that is only derived from, it then draws just the steps that are read."""
+        names = list(names)
+        derived = {name: self.derived[name] for name in names if name in self.derived}
+        parts = {name: self.parts[name] for name in names if name not in derived}
+        hidden = {each.source: self.parts[each.source] for each in derived.values() if each.source not in parts}
+        for name, part in hidden.items():
+            wanted = [each.steps for each in derived.values() if each.source == name]
+            if isinstance(part, HistoryEmulator) and len(steps := [s for s in wanted if s is not None]) == len(wanted):
+                hidden[name] = part.at(np.unique(np.concatenate(steps)))
+        return replace(self, parts=parts | hidden, derived=derived, hidden=frozenset(hidden))
 
     def predict(self, theta: np.ndarray, rng: np.random.Generator, runs: np.ndarray | None = None) -> Values:
         inputs = self.inputs(theta, rng)
-        return {name: part.predict(inputs, rng, runs) for name, part in self.parts.items()}
+        return self._derive({name: part.predict(inputs, rng, runs) for name, part in self.parts.items()})
 
     def sample(
         self, theta: np.ndarray, rng: np.random.Generator, repeats: int = 1, runs: np.ndarray | None = None
     ) -> Values:
         if self.chance and theta.shape[1] == len(self.space):
             theta, repeats, runs = theta.repeat(repeats, axis=0), 1, None  # Each draw has a state of its own.
-        return self._sample(self.inputs(theta, rng), rng, repeats, runs)
+        return self._derive(self._sample(self.inputs(theta, rng), rng, repeats, runs))
 
     def inputs(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """(row, input) for the parts. Chance coordinates are drawn if they are needed and `theta` lacks them."""
@@ -75,6 +90,15 @@ class JointEmulator:
     def _sample(self, inputs: np.ndarray, rng: np.random.Generator, repeats: int, runs: np.ndarray | None) -> Values:
         weights = self.weights(inputs, rng, repeats, runs)
         return {name: part.sample(inputs, weights[name], rng, runs) for name, part in self.parts.items()}
+
+    def _derive(self, values: Values) -> Values:
+        found = {name: each for name, each in values.items() if name not in self.hidden}
+        for each in dict.fromkeys(self.derived.values()):
+            maps, part = values[each.source], self.parts[each.source]
+            if isinstance(part, HistoryEmulator) and part.steps is not None and each.steps is not None:
+                maps = maps if len(each.steps) == len(part.steps) else maps[:, np.searchsorted(part.steps, each.steps)]
+            found |= {name: own for name, own in each.apply(maps).items() if name in self.derived}
+        return found
 
     def _distances(self, part: QuantityEmulator, inputs: np.ndarray, runs: np.ndarray | None) -> np.ndarray | None:
         return part.distances(inputs, runs)

@@ -45,7 +45,7 @@ class MapStart:
 
 
 def fit_map(runs: MapRuns, settings: EmulatorSettings, seed: int, device: torch.device, workers: Workers) -> MapStart:
-    scaling, known, ice = _survey(runs, workers)
+    scaling, known, ice = survey(runs, workers)
     if runs.thinning:
         decided("grid", f"the networks learn from {runs.thinning.describe()}", "as emulator.cells allows")
         if not (ice := runs.thinning(ice)).any():
@@ -64,8 +64,8 @@ def fit_map(runs: MapRuns, settings: EmulatorSettings, seed: int, device: torch.
     return MapStart(emulator, known, fit.refinement if fit and runs.thinning else None)
 
 
-def _survey(runs: MapRuns, workers: Workers) -> tuple[Scaling, np.ndarray, np.ndarray]:
-    """The scaling, and on the whole grid the cells (y, x) that some run knows and those where some run has ice."""
+def survey(runs: MapRuns, workers: Workers) -> tuple[Scaling, np.ndarray, np.ndarray]:
+    """The scaling, and on the whole grid the cells that some run knows and those where some run has ice."""
     quantity, shares = runs.quantity, np.array_split(runs.train.indices, _SURVEY_PIECES)
 
     def look(number: int) -> Arrays:

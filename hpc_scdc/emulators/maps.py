@@ -108,11 +108,12 @@ class MapEmulator:
         }
 
     @classmethod
-    def restore(cls, arrays: Arrays, notes: dict[str, Any], device: torch.device) -> Self:
+    def restore(cls, arrays: Arrays, notes: dict[str, Any], device: torch.device, **more: Any) -> Self:
         settings = EmulatorSettings.model_validate(notes["settings"])
         low_rank = from_arrays(LowRankModel, unnest("low_rank", arrays), device) if settings.components else None
         tiling, scaling = Tiling(tuple(notes["shape"]), notes["patch"], arrays["patches"]), Scaling(**notes["scaling"])
-        model = cls(tiling, notes["parameters"], settings, scaling, low_rank, device, 0, notes.get("precision", "auto"))
+        given = tiling, notes["parameters"], settings, scaling, low_rank, device, 0, notes.get("precision", "auto")
+        model = cls(*given, **more)
         load_weights(model.denoiser, unnest("denoiser", arrays))
         return model
 

@@ -16,13 +16,15 @@ from hpc_scdc.emulators import series
 from hpc_scdc.emulators.chance import fitting as chance_fitting
 from hpc_scdc.emulators.chance.model import Chance
 from hpc_scdc.emulators.diffusion.training import Trainer
+from hpc_scdc.emulators.history import HistoryEmulator
+from hpc_scdc.emulators.history_fitting import fit_history, single_maps
 from hpc_scdc.emulators.joint import JointEmulator
 from hpc_scdc.emulators.map_fitting import MapRuns, fit_map
 from hpc_scdc.emulators.maps import MapEmulator
 from hpc_scdc.emulators.refined import RefinedEmulator
 from hpc_scdc.emulators.trained import Emulated, Emulator
 from hpc_scdc.ensemble.split import Split
-from hpc_scdc.ensemble.store import Ensemble
+from hpc_scdc.ensemble.store import Ensemble, Stored
 from hpc_scdc.ensemble.stream import RunStream, thinned
 from hpc_scdc.parallel import devices
 from hpc_scdc.parallel.group import process_group
@@ -32,7 +34,7 @@ from hpc_scdc.progress import log, track
 from hpc_scdc.quantities.kinds import AnyQuantity
 from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.quantities.map.thinning import Thinning, thinning_for
-from hpc_scdc.quantities.runs import JointRuns, Read
+from hpc_scdc.quantities.runs import JointRuns
 from hpc_scdc.quantities.series.kind import Series
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.released import emulators as released
@@ -66,7 +68,7 @@ class _Map:
     split: Split
     """Of the runs that have it."""
     thinning: Thinning
-    read_whole: Read
+    stored: Stored
 
 
 @dataclass(frozen=True)
@@ -92,11 +94,14 @@ class _Training:
             quantity, own = each.stored.quantity, split.among(each.stored.present, each.name)
             if isinstance(quantity, Map):
                 quantity = replace(quantity, transform=study.map_keys(each.stated).transform)
-                maps[each.name] = _Map(each.stated, own, thinning_for(quantity.shape, study.emulator), each.stored.read)
+                cells = (
+                    thinning_for(quantity.shape, study.emulator) if quantity.time is None else Thinning(quantity.shape)
+                )
+                maps[each.name] = _Map(each.stated, own, cells, ensemble.arrays[each.name])
             else:
                 quantity = each.series()
             quantities[each.name] = quantity
-        readers = {**runs.readers, **{name: thinned(each.read_whole, each.thinning) for name, each in maps.items()}}
+        readers = {**runs.readers, **{name: thinned(each.stored.read, each.thinning) for name, each in maps.items()}}
         given = split.seen, study.emulator, study.training, study.seed, scratch, device
         return cls(quantities, maps, replace(runs, readers=readers), ensemble.space, *given)
 
@@ -156,19 +161,26 @@ class _Training:
         train, validation = (runs[each].of(name) for each in (own.split.train, own.split.validation))
         if begun := _released_file(scratch / "start.safetensors", world):
             start = released_start(*begun, self.device)
-            validation = validation if start.refinement else replace(validation, read=own.read_whole)
+            validation = validation if start.refinement else replace(validation, read=own.stored.read)
         else:
             with own.stated.named():
-                given = MapRuns(quantity, train, validation, own.thinning, own.read_whole)
-                start = fit_map(given, self.settings, self.seed, self.device, workers)
+                given = MapRuns(quantity, train, validation, own.thinning, own.stored.read)
+                how = self.settings, self.seed, self.device, workers
+                start = fit_map(given, *how) if quantity.time is None else fit_history(given, own.stored.read, *how)
         model: MapEmulator | RefinedEmulator = (emulator := start.emulator)
-        trainer = Trainer(emulator, runs.theta, self.stepping, self.seed, world)
-        timing = _take_steps(trainer, RunStream(validation.read, self.stepping.cache_mb << 20), own.split, scratch)
+        inputs, maps, sides = runs.theta, validation.read, (own.split.train, own.split.validation)
+        if isinstance(emulator, HistoryEmulator):
+            keys = emulator.timeline.keys
+            numbers = np.arange(len(inputs) * len(keys)).reshape(len(inputs), -1)
+            inputs, maps = emulator.training_inputs(inputs), single_maps(own.stored.read, keys)
+            sides = numbers[sides[0]].ravel(), numbers[sides[1]].ravel()
+        trainer = Trainer(emulator, inputs, self.stepping, self.seed, world)
+        timing = _take_steps(trainer, RunStream(maps, self.stepping.cache_mb << 20), *sides, scratch)
         if begun:
             scale_residuals(emulator, validation, self.seed, world)
         if start.refinement and emulator.low_rank:
             log("train: fitting the patterns of every cell")
-            read = own.read_whole, emulator.scaling.heights, math.prod(quantity.shape)
+            read = own.stored.read, emulator.scaling.heights, math.prod(quantity.shape)
             model = RefinedEmulator(emulator, own.thinning, start.refinement.pieces(emulator.low_rank, *read, workers))
         return Emulated(quantity, model, start.known, {"history": trainer.history, **timing})
 
@@ -182,7 +194,9 @@ def _released_file(path: Path, world: World) -> State | None:
     return shared_state(world, lambda: read_arrays(path, _KIND) if path.exists() else None)
 
 
-def _take_steps(trainer: Trainer, stream: RunStream, split: Split, scratch: Path) -> dict[str, float]:
+def _take_steps(
+    trainer: Trainer, stream: RunStream, train: np.ndarray, validation: np.ndarray, scratch: Path
+) -> dict[str, float]:
     checkpoints, steps = Checkpoints(scratch, _KIND), trainer.settings.steps
     if saved := shared_state(trainer.world, checkpoints.load):
         trainer.restore(*saved)
@@ -191,7 +205,7 @@ def _take_steps(trainer: Trainer, stream: RunStream, split: Split, scratch: Path
 
     def review_and_pause() -> None:
         if trainer.review_due():
-            trainer.review(split.validation, held_out)
+            trainer.review(validation, held_out)
             losses = ", ".join(f"{k} loss {v:.4f}" for k, v in trainer.history[-1].items() if isinstance(v, float))
             log(f"train: step {trainer.step} of {steps}: {losses}")
         pause(lambda: checkpoints.save(*trainer.save()), now=trainer.step == steps or trainer.stalled())
@@ -199,7 +213,7 @@ def _take_steps(trainer: Trainer, stream: RunStream, split: Split, scratch: Path
     start = time.perf_counter()
     review_and_pause()
     with track("train", steps, trainer.step) as show:
-        for runs, fields in stream.batches(trainer.remaining_batches(split.train)):
+        for runs, fields in stream.batches(trainer.remaining_batches(train)):
             if trainer.stalled():
                 log("train: the validation loss has stopped falling, so training ends here")
                 break

@@ -25,7 +25,7 @@ _CELLS_AT_ONCE = 256  # Their Hessians take some 7 MB.
 _MARGIN_LATENTS = 48  # The margin's regression, which is dearer and quicker to overfit, takes only the leading ones.
 # Log odds are divided by this, so that a margin of 1 stands for a chance of 95 %, as a bit of 1 roughly does.
 _LOGITS_IN_A_BIT = 3.0
-_CERTAIN = 3.0  # The margin where all runs agree: log odds of 9.
+CERTAIN = 3.0  # The margin where all runs agree: log odds of 9.
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Bases:
         scores, latents = torch.arange(sum(counts), device=self.ice_share.device).split(counts)
         halves = (1 - share, self.on_scores, scores), (share, self.on_latents, latents)
         bases, columns = zip(*((weight * basis, own) for weight, basis, own in halves if weight), strict=True)
-        mean = torch.stack([torch.full_like(self.ice_share, -1), _CERTAIN * (2 * self.ice_share - 1)])
+        mean = torch.stack([torch.full_like(self.ice_share, -1), CERTAIN * (2 * self.ice_share - 1)])
         mean[VALUE, runs.cells[VALUE]] = sum(each[0] for each in bases) - 1
         mean[MARGIN, runs.cells[MARGIN]] = self.margin[0]
         value = Patterns(torch.cat(columns), runs.cells[VALUE], torch.cat([each[1:] for each in bases]))

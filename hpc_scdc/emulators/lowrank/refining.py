@@ -1,5 +1,7 @@
 """The patterns of every cell of a large grid, for a low-rank model that was fitted to a thinned one."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -8,7 +10,7 @@ import torch
 from torch import Tensor
 
 from hpc_scdc.arrays import in_pieces
-from hpc_scdc.emulators.lowrank.cells import CellRegression, bands, read_cells
+from hpc_scdc.emulators.lowrank.cells import CERTAIN, CellRegression, bands, read_cells
 from hpc_scdc.emulators.lowrank.heights import Heights
 from hpc_scdc.emulators.lowrank.model import LowRankModel, Patterns
 from hpc_scdc.emulators.lowrank.residuals import residual_basis
@@ -50,6 +52,27 @@ class Piece:
     def _like(self, thinned: tuple[Patterns, ...], value: Tensor) -> tuple[Patterns, ...]:
         every = torch.arange(len(self.places), device=self.places.device)
         return Patterns(thinned[0].columns, every, value), Patterns(thinned[1].columns, self.crossed, self.margin)
+
+
+def joined(
+    pieces: Sequence[Piece], model: LowRankModel, shape: tuple[int, ...]
+) -> tuple[Tensor, tuple[Patterns, ...], Tensor]:
+    """The mean (2, *shape), each channel's patterns, and the value's residual basis, of a grid that is all `pieces`."""
+    mean = model.mean.new_tensor([[-1], [-CERTAIN]]).repeat(1, math.prod(shape))
+    # No run may have ice at all, and then there is no piece.
+    (value, margin), none = model.patterns, model.runs[:0]
+    places = torch.cat([none, *(each.places for each in pieces)])
+    crossed = torch.cat([none, *(each.places[each.crossed] for each in pieces)])
+
+    def bases(name: str, like: Tensor) -> Tensor:
+        return torch.cat([like[:, :0], *(getattr(each, name) for each in pieces)], dim=1)
+
+    mean[:, places] = bases("mean", mean)
+    patterns = (
+        Patterns(value.columns, places, bases("value", value.basis)),
+        Patterns(margin.columns, crossed, bases("margin", margin.basis)),
+    )
+    return mean.unflatten(1, shape), patterns, bases("residual", model.residual_patterns[0].basis)
 
 
 @dataclass(frozen=True)

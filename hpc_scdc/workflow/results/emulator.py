@@ -10,6 +10,7 @@ import torch
 from hpc_scdc.arrays import Arrays, as_arrays, from_arrays, nest, unnest
 from hpc_scdc.decisions import Decisions
 from hpc_scdc.emulators.chance.model import Chance
+from hpc_scdc.emulators.history import HistoryEmulator
 from hpc_scdc.emulators.joint import JointEmulator
 from hpc_scdc.emulators.lowrank.refining import Piece
 from hpc_scdc.emulators.maps import MapEmulator
@@ -70,7 +71,8 @@ def restored(arrays: Arrays, entry: dict[str, Any], device: torch.device, earlie
         quantity = replace(quantity, transform="log" if series.logarithmic else "none", bounds=bounds)
         return Emulated(quantity, series, known, entry["training"])
     arrays = released.one_map(arrays, notes) if earlier else arrays
-    model, thinning = MapEmulator.restore(arrays, notes, device), Thinning(quantity.shape, notes.get("stride", 1))
+    model = (MapEmulator if quantity.time is None else HistoryEmulator).restore(arrays, notes, device)
+    thinning = Thinning(quantity.shape, notes.get("stride", 1))
     pieces = from_arrays(tuple[Piece, ...], unnest("pieces", arrays), device)
     quantity = replace(quantity, transform=model.scaling.transform)
     return Emulated(quantity, RefinedEmulator(model, thinning, pieces) if thinning else model, known, entry["training"])
