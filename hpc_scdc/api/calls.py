@@ -1,18 +1,18 @@
 """A user's function in the emulator's place."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
-from scipy.stats import qmc
 
 from hpc_scdc.errors import InputError
 from hpc_scdc.observations.measured import all_finite
 from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.parameters.space import Parameter, ParameterSpace
+from hpc_scdc.quantities.derived.derivation import Derivation
 from hpc_scdc.quantities.kinds import AnyQuantity
 from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.quantities.runs import JointRuns, Values
@@ -46,10 +46,18 @@ class FunctionSource:
     """For each observed map, where it is observed. What the function gives elsewhere does not count."""
     device: torch.device
     seed: int
+    derived: Mapping[str, Derivation] = field(default_factory=dict)
+    """By name, what it computes from each call."""
+    hidden: frozenset[str] = frozenset()
+    """The quantities that are taken only for that."""
     is_simulator = True
 
     def only(self, names: Iterable[str]) -> "FunctionSource":
-        return replace(self, quantities={name: self.quantities[name] for name in names})
+        names = list(names)
+        derived = {name: self.derived[name] for name in names if name in self.derived}
+        hidden = frozenset(each.source for each in derived.values()).difference(names)
+        taken = {name: self.quantities[name] for name in (*names, *sorted(hidden)) if name not in derived}
+        return replace(self, quantities=taken, derived=derived, hidden=hidden)
 
     def predict(self, theta: np.ndarray, rng: np.random.Generator, runs: np.ndarray | None = None) -> Values:
         """Always with the same random numbers, so that it depends on the parameters alone."""
@@ -67,11 +75,11 @@ class FunctionSource:
     ) -> Values:
         return self._stacked([self._call(row, rng) for row in rows(self.space, np.repeat(theta, repeats, axis=0))])
 
-    def first_runs(self, count: int) -> tuple[JointRuns, np.ndarray]:
+    def first_runs(self, count: int, prior: Prior) -> tuple[JointRuns, np.ndarray]:
         """The function on a Latin hypercube, and the points (row, parameter) where it was not finite."""
         refuse_too_few(count)
         rng = generator(self.seed, Purpose.EMULATION)
-        theta = Prior(self.space).from_quantiles(qmc.LatinHypercube(len(self.space), rng=rng).random(count))
+        theta = prior.uniform.latin_hypercube(count, rng)
         values = self.sample(theta, rng)
         if len(kept := np.flatnonzero(finite := all_finite(values.values(), count))) < _FEWEST_RUNS:
             raise InputError(
@@ -83,12 +91,15 @@ class FunctionSource:
         return JointRuns(kept, theta[kept], np.arange(len(kept)), readers, present), theta[~finite]
 
     def _stacked(self, calls: list[dict[str, np.ndarray]]) -> Values:
-        return {
+        values = {
             name: torch.from_numpy(np.stack([each[name] for each in calls])).to(
                 "cpu" if own.is_forecast else self.device
             )
             for name, own in self.quantities.items()
         }
+        for each in dict.fromkeys(self.derived.values()):
+            values |= {name: own for name, own in each.apply(values[each.source]).items() if name in self.derived}
+        return {name: each for name, each in values.items() if name not in self.hidden}
 
     def _call(self, values: dict[str, Any], rng: np.random.Generator) -> dict[str, np.ndarray]:
         given = self.function(values, rng)

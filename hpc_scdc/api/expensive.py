@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from hpc_scdc.api.arrays import create_study
 from hpc_scdc.api.calls import LONE_MAP, Function
+from hpc_scdc.api.in_memory import derived_names, history_times
 from hpc_scdc.api.inputs import as_numbers, times_of
 from hpc_scdc.api.studies import Posterior, load_posterior
 from hpc_scdc.arrays import Arrays
@@ -92,7 +94,8 @@ class _Calls:
             arrays = Arrays()
             for name, each in (given if isinstance(given, Mapping) else {LONE_MAP: given}).items():
                 arrays[name] = as_numbers(each, name, np.float64)
-                arrays |= {f"{name}/time": times_of(each, name)} if np.ndim(each) == 1 else {}
+                if np.ndim(each) % 2:
+                    arrays[f"{name}/time"] = (times_of if np.ndim(each) == 1 else history_times)(each, name)
             if not (fault or any(np.isfinite(each).any() for name, each in arrays.items() if "/" not in name)):
                 arrays, fault = {}, "the function gave nothing finite"
             if fault:
@@ -109,14 +112,18 @@ class _Calls:
             rows = [each.get(name, np.nan * first[name]) for each in found]
             if len({row.shape for row in rows}) > 1:
                 raise InputError(f"the function gave {name} in several shapes. Return the same shape every time.")
-            values = np.where(np.isinf(rows), np.nan, rows)
+            values: Any = np.where(np.isinf(rows), np.nan, rows)
             if values.ndim == 2:
                 values[np.isnan(values).any(axis=1)] = np.nan
-            fields[name] = pd.DataFrame(values, columns=first[f"{name}/time"]) if values.ndim == 2 else values
+                values = pd.DataFrame(values, columns=first[f"{name}/time"])
+            if values.ndim == 4:
+                values = xr.DataArray(values, {"time": first[f"{name}/time"]}, ("run", "time", "y", "x"))
+            fields[name] = values
         if not isinstance(self.observation, Mapping):
             if list(fields) != [LONE_MAP]:
                 raise InputError("the function gives a dict, so give `observation` as a dict of some of its names.")
             return create_study(folder, fields[LONE_MAP], design, self.observation, self.keys)
         # A map that is not observed would only cost time.
-        fields = {name: each for name, each in fields.items() if each.ndim < 3 or name in self.observation}
+        every = bool(derived_names(self.keys))
+        fields = {name: each for name, each in fields.items() if every or each.ndim < 3 or name in self.observation}
         return create_study(folder, fields, design, self.observation, self.keys)

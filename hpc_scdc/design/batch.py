@@ -47,7 +47,8 @@ class Pool:
         moved = 1 - np.abs(1 - np.abs(first + rng.random((size, 1)) * (second - third)))
         # A label is not moved, as its neighbours mean nothing.
         moved = np.where([bool(each.choices) for each in prior.space.parameters], first, moved.clip(0, 1))
-        theta = np.vstack([draws, *tempered, prior.from_quantiles(moved)])
+        moved = prior.from_quantiles(moved)
+        theta = np.vstack([draws, *tempered, moved[prior.obeys(moved)]])
         return cls(theta, slice(ends[0]), [slice(*each) for each in pairwise(ends)])
 
 

@@ -88,9 +88,8 @@ class HistoryEmulator(MapEmulator):
     ) -> Tensor:
         model, rows, repeats = self._models[0], self.tensor(inputs), weights.shape[1]
         passes = 1 if self.settings.sampling_steps == 1 else repeats
-        diffused = self._diffusion(
-            *(each.repeat_interleave(passes, 0) for each in (rows, model.coefficients(rows, runs))), rng
-        )
+        coefficients = model.coefficients(rows, runs).repeat_interleave(passes, 0)
+        diffused = self._diffusion(rows.repeat_interleave(passes, 0), coefficients, rng)
         residuals = (torch.from_numpy(weights).to(model.residuals) @ model.residuals).flatten(
             0, 1
         ) * self.settings.spread

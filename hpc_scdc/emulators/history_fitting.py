@@ -41,7 +41,7 @@ def fit_history(
     sample, last_gain = _sample(runs, cells, scaling, workers)
     train, validation = (replace(each, read=sample) for each in (runs.train, runs.validation))
     fit = LowRankFitter(train, validation, settings, seed, device).fit(workers)
-    tiling, keys = Tiling.covering(ice.any(axis=0), settings.patches), key_steps(time, ice[0].size, settings.times)
+    tiling, keys = Tiling.covering(ice.max(axis=0), settings.patches), key_steps(time, ice[0].size, settings.times)
     if len(keys) < len(time):
         choice = f"{len(keys)} of {len(time)} steps have patterns of their own, and the others are interpolated"
         decided("key steps", choice, "as emulator.times allows; `scdc evaluate` scores steps between them")

@@ -5,7 +5,7 @@ draw: over time, in space and across quantities. A map errs where its margin lie
 maps are most alike. Series and scalars rescale any run's residual, and have no say in the choice.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -36,6 +36,8 @@ class JointEmulator:
     """By name, what it computes from each draw of its parts."""
     hidden: frozenset[str] = frozenset()
     """The parts that are drawn only for that."""
+    thinned: Mapping[str, QuantityEmulator] = field(default_factory=dict)
+    """Large maps as they are given out. What is derived from one still comes from its whole grid, in `parts`."""
 
     is_simulator = False
 
@@ -53,14 +55,14 @@ class JointEmulator:
 
     def predict(self, theta: np.ndarray, rng: np.random.Generator, runs: np.ndarray | None = None) -> Values:
         inputs = self.inputs(theta, rng)
-        return self._derive({name: part.predict(inputs, rng, runs) for name, part in self.parts.items()})
+        return self._given(lambda _, part: part.predict(inputs, rng, runs))
 
     def sample(
         self, theta: np.ndarray, rng: np.random.Generator, repeats: int = 1, runs: np.ndarray | None = None
     ) -> Values:
         if self.chance and theta.shape[1] == len(self.space):
             theta, repeats, runs = theta.repeat(repeats, axis=0), 1, None  # Each draw has a state of its own.
-        return self._derive(self._sample(self.inputs(theta, rng), rng, repeats, runs))
+        return self._sample(self.inputs(theta, rng), rng, repeats, runs)
 
     def inputs(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """(row, input) for the parts. Chance coordinates are drawn if they are needed and `theta` lacks them."""
@@ -89,12 +91,14 @@ class JointEmulator:
 
     def _sample(self, inputs: np.ndarray, rng: np.random.Generator, repeats: int, runs: np.ndarray | None) -> Values:
         weights = self.weights(inputs, rng, repeats, runs)
-        return {name: part.sample(inputs, weights[name], rng, runs) for name, part in self.parts.items()}
+        return self._given(lambda name, part: part.sample(inputs, weights[name], rng, runs))
 
-    def _derive(self, values: Values) -> Values:
-        found = {name: each for name, each in values.items() if name not in self.hidden}
+    def _given(self, draw: Callable[[str, QuantityEmulator], torch.Tensor]) -> Values:
+        found = {n: draw(n, self.thinned.get(n, part)) for n, part in self.parts.items() if n not in self.hidden}
+        values = {name: each for name, each in found.items() if name not in self.thinned}
         for each in dict.fromkeys(self.derived.values()):
-            maps, part = values[each.source], self.parts[each.source]
+            part = self.parts[each.source]
+            maps = values[each.source] = values[each.source] if each.source in values else draw(each.source, part)
             if isinstance(part, HistoryEmulator) and part.steps is not None and each.steps is not None:
                 maps = maps if len(each.steps) == len(part.steps) else maps[:, np.searchsorted(part.steps, each.steps)]
             found |= {name: own for name, own in each.apply(maps).items() if name in self.derived}

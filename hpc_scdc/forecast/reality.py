@@ -1,7 +1,8 @@
 """From the simulator's values to a forecast of reality, eta + delta.
 
 An observed quantity's delta is conditioned on what the simulator misses of its observation. Any other quantity gets the
-relative term alone, since a fixed error of one quantity says nothing of another.
+relative term alone, since a fixed error of one quantity says nothing of another. A simulator is as wrong under one
+scenario as under the next, so they share the residuals of the one that is observed, and the draws of u and v.
 """
 
 from collections.abc import Sequence
@@ -38,28 +39,30 @@ class Reality:
         working = {name: problem.quantities[name].working(each) for name, each in concatenate(parts).items()}
         return cls(found, {name: each - each.mean(axis=0) for name, each in working.items()})
 
-    def working(self, name: str, simulated: np.ndarray, expected: bool = False) -> np.ndarray:
+    def working(self, name: str, simulated: Arrays, expected: bool = False) -> np.ndarray:
         """(draw, ...) on the working scale, from the simulator's physical values; with delta's mean if `expected`."""
         found, departures, seed = self.found, self.departures[name], self.found.problem.seed
-        if name in found.observed:
-            rng = None if expected else generator(seed, Purpose.MISFIT, list(found.observed).index(name), 1)
-            return found.seen(name)[0].reality(simulated, departures, found.observed[name], rng)
-        errors = relative_error(
-            departures, found.relative_sizes, len(simulated), generator(seed, Purpose.PREDICTION, 4)
-        )
-        return np.asarray(found.problem.quantities[name].working(simulated) + (0 if expected else errors))
+        working = found.problem.quantities[name].working
+        if (seen := found.observed_as(name)) in simulated:
+            rng = None if expected else generator(seed, Purpose.MISFIT, list(found.observed).index(seen), 1)
+            real = found.seen(seen)[0].reality(simulated[seen], departures, found.observed[seen], rng)
+            return real if seen == name else np.asarray(real - working(simulated[seen]) + working(simulated[name]))
+        rng = generator(seed, Purpose.PREDICTION, 4)
+        errors = relative_error(departures, found.relative_sizes, len(simulated[name]), rng)
+        return np.asarray(working(simulated[name]) + (0 if expected else errors))
 
-    def draw(self, name: str, simulated: np.ndarray) -> np.ndarray:
+    def draw(self, name: str, simulated: Arrays) -> np.ndarray:
         """The same in physical units."""
         return self.found.problem.quantities[name].physical(self.working(name, simulated))
 
-    def maps(self, name: str) -> np.ndarray:
-        """(draw, y, x): the simulator's, at some of the posterior's draws."""
-        source, rng = self.found.problem.source.only([name]), generator(self.found.problem.seed, Purpose.PREDICTION, 5)
-        pieces = in_pieces(self.found.points[:_MAPS], DRAWS_AT_ONCE)
-        return np.concatenate([source.sample(theta, rng)[name].cpu().numpy() for theta in pieces])
+    def maps(self, name: str) -> Arrays:
+        """(draw, y, x): the simulator's at some of the posterior's draws, and those of the observed scenario."""
+        found, rng = self.found, generator(self.found.problem.seed, Purpose.PREDICTION, 5)
+        source = found.problem.source.only(dict.fromkeys([name, found.observed_as(name) or name]))
+        drawn = (source.sample(theta, rng) for theta in in_pieces(found.points[:_MAPS], DRAWS_AT_ONCE))
+        return concatenate([{name: each.cpu().numpy() for name, each in values.items()} for values in drawn])
 
-    def map_quantiles(self, name: str, shares: Sequence[float]) -> np.ndarray:
-        """(share, y, x): of reality, on the working scale, and counted from the simulator's mean."""
-        mean = self.found.problem.quantities[name].working(simulated := self.maps(name)).mean(axis=0)
-        return np.asarray(np.quantile(self.working(name, simulated), shares, axis=0) - mean)
+    def map_quantiles(self, name: str, shares: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
+        """On the working scale: the simulator's mean (y, x), and the quantiles (share, y, x) of reality."""
+        mean = self.found.problem.quantities[name].working((simulated := self.maps(name))[name]).mean(axis=0)
+        return mean, np.quantile(self.working(name, simulated), shares, axis=0)

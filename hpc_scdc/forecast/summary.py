@@ -1,11 +1,13 @@
 """A forecast in numbers, and the warnings that go with it."""
 
 from collections.abc import Iterator, Mapping
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from hpc_scdc.intervals import figures
+from hpc_scdc.quantities.members import REGION, Member
 from hpc_scdc.quantities.series.kind import Series
 
 _BINS = 50
@@ -53,6 +55,29 @@ def exceedances(quantity: Series, cases: Mapping[str, np.ndarray]) -> list[dict[
         {"value": value, "times": times} | {case: (each > value).mean(axis=0).tolist() for case, each in finite.items()}
         for value in quantity.thresholds
     ]
+
+
+def differences(
+    draws: Mapping[str, np.ndarray], members: Mapping[str, Member], described: Mapping[str, Mapping[str, Any]]
+) -> list[dict[str, Any]]:
+    """At the last time, between forecasts (draw, ...) that differ in the label of one control."""
+    found = []
+    for first, second in combinations((name for name in members if name in draws), 2):
+        before, after = members[first], members[second]
+        axes = [axis for axis, label in after.labels.items() if before.labels.get(axis) != label]
+        if before.name == after.name and len(axes) == 1 and (control := axes[0]) != REGION:
+            gaps = (draws[second] - draws[first]).reshape(len(draws[first]), -1)[:, -1]
+            about: dict[str, Any] = {
+                "name": after.name,
+                "control": control,
+                "label": after.labels[control],
+                "minus": before.labels[control],
+            }
+            about |= {"labels": after.without(control).labels} | {
+                key: described[second][key] for key in ("time", "units")
+            }
+            found.append(about | figures(gaps[np.isfinite(gaps)]))
+    return found
 
 
 def warnings(

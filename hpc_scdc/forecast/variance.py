@@ -20,12 +20,14 @@ def split(
     emulators: Mapping[str, SeriesEmulator],
     points: np.ndarray,
     simulated: Arrays,
+    real: Arrays,
     rng: np.random.Generator,
 ) -> Iterator[dict[str, float]]:
     """Each quantity's shares of its variance at the last time, on the working scale. They add up to 1, or are all 0.
 
     The draws are built up in steps: the prediction at `points`, the `simulated` values there, and reality. Each step's
     variance is one part. Chance has the nugget, and the total effect of its coordinates (Jansen 1999).
+    A derived quantity's draws of reality are given as `real`. Its last part is what they have beyond the simulator's.
     """
     problem, points = reality.found.problem, points[: min(_MOST_DRAWS, *map(len, simulated.values()))]
     source, inputs = (
@@ -36,18 +38,22 @@ def split(
     predicted = source.predict(points, rng)
     in_other_states = source.predict(shuffled, rng) if problem.chance else predicted
 
-    def last(name: str, values: ArrayLike, expected: bool = True) -> np.ndarray:
-        return reality.working(name, np.asarray(values)[: len(points)], expected).reshape(len(points), -1)[:, -1]
+    def last(name: str, values: Mapping[str, ArrayLike], expected: bool = True) -> np.ndarray:
+        own = {key: np.asarray(each)[: len(points)] for key, each in values.items()}
+        return reality.working(name, own, expected).reshape(len(points), -1)[:, -1]
 
     for name, emulator in emulators.items():
-        guess, other, drawn = (last(name, each[name]) for each in (predicted, in_other_states, simulated))
+        guess, other, drawn = (last(name, each) for each in (predicted, in_other_states, simulated))
         chance, error = min(np.nanvar(guess - other) / 2, np.nanvar(guess)), np.nanvar(drawn - guess)
         nugget = 1.0 if source.is_simulator else emulator.nugget_share(inputs)
+        wrong = np.nanvar(last(name, simulated, expected=False) - drawn)
+        if name in real:
+            wrong = max(np.nanvar(real[name].reshape(len(real[name]), -1)[:, -1]) - np.nanvar(drawn), 0)
         parts = {
             "parameters": np.nanvar(guess) - chance,
             "emulator": (1 - nugget) * error,
             "chance": chance + nugget * error,
-            "model_error": np.nanvar(last(name, simulated[name], expected=False) - drawn),
+            "model_error": wrong,
         }
         yield {part: float(each / (sum(parts.values()) or 1)) for part, each in parts.items()}
 
@@ -58,8 +64,9 @@ def advice(shares: Mapping[str, float], name: str, found: Calibration) -> str:
     if not shares[largest]:
         return "It does not vary."
     # The relative term of another quantity reaches a forecast that is not observed.
-    models = {each: found.seen(each)[0].discrepancy for each in ([name] if name in found.observed else found.observed)}
-    wrong = " or ".join(keys.of(each, "model_error") for each, own in models.items() if own and not own.is_zero)
+    seen = found.observed_as(name)
+    models = {each: found.seen(each)[0].discrepancy for each in ([seen] if seen else found.observed)}
+    wrong = " or ".join({keys.of(each, "model_error"): 0 for each, own in models.items() if own and not own.is_zero})
     cause, mend = {
         "parameters": (
             "the parameters",

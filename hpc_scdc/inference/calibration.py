@@ -1,7 +1,7 @@
 """The one place where a calibration is put together: `calibrate`, `validate` and `calibrate_function` come here."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import chain
@@ -29,6 +29,7 @@ from hpc_scdc.observations.measured import MeasuredSource, Models, OneOf, measur
 from hpc_scdc.observations.model import ObservationModel
 from hpc_scdc.parallel.world import World
 from hpc_scdc.parameters.prior import Prior
+from hpc_scdc.quantities.members import REGION, Member
 from hpc_scdc.quantities.quantity import Quantity
 from hpc_scdc.quantities.runs import JointRuns, JointSource, RealRuns
 from hpc_scdc.randomness import Purpose, generator
@@ -66,6 +67,13 @@ class Problem:
     chance: Chance | None = None
     """The source's. The likelihood's sampler infers its coordinates too, and so the state that was observed."""
     keys: Keys = field(default_factory=Keys)
+    members: Mapping[str, Member] = field(default_factory=dict)
+    """Of the quantities that are one scenario or region of another."""
+    groups: Mapping[str, str] = field(default_factory=dict)
+    """For each mode of an observed map in time, and each observed region: the name of the whole observation."""
+
+    def member(self, name: str) -> Member:
+        return self.members.get(name, Member(name))
 
     @property
     def whole_prior(self) -> Prior:
@@ -91,6 +99,7 @@ class Problem:
 
     def allowing(self, observations: Observed, models: Models, workers: Workers) -> Models:
         """With the simulator's own error, as the stacked `observations` show it."""
+        decisions.repeat(self.prior.decisions())
         if (count := len(self.spread_runs)) < len(self.runs):
             evidence = f"the other {len(self.runs) - count} lie in clusters"
             decisions.decided(
@@ -189,19 +198,27 @@ class Calibration:
         found = [each.discrepancy.relative_sizes for each in models.values() if each.discrepancy]
         return np.concatenate(found or [np.zeros(1)])
 
+    def observed_as(self, name: str) -> str | None:
+        """The observed quantity that is this one, or this one under another scenario."""
+        own = self.problem.member(name)
+        alike = (each for each in self.observed if self.problem.member(each).name == own.name)
+        return next(
+            (each for each in alike if self.problem.member(each).labels.get(REGION) == own.labels.get(REGION)), None
+        )
+
     def seen(self, name: str) -> tuple[ObservationModel, RealRuns]:
         """An observed quantity's model with its discrepancy, and the runs that were fitted."""
         own = self.similarity.encoders[name] if isinstance(self.similarity, SiameseLikelihood) else self.similarity
         return own.model, own.runs
 
-    def emulated(self, whole: Mapping[str, Summing] | None = None) -> Emulated:
-        """Called on every rank. On the leader: section 5's averages of all that is not forecast.
+    def emulated(self, names: Iterable[str], whole: Mapping[str, Summing] | None = None) -> Emulated:
+        """Called on every rank. On the leader: section 5's averages of some maps.
 
         Those that have a way to be summed `whole` are on their whole grid.
         """
         problem = self.problem
         prior = problem.prior.sample(min(len(self.draws), MOST_EMULATED["prior"]), generator(problem.seed, Purpose.FIT))
-        emulated: Emulated = {name: {} for name in problem.quantities if name not in problem.forecasts}
+        emulated: Emulated = {name: {} for name in names}
         for number, (case, theta) in enumerate({"posterior": self.points, "prior": prior}.items()):
             for name, own in emulated.items():
                 summing = (whole or {}).get(name) or partial(self._sums, name)

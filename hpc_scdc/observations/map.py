@@ -99,7 +99,7 @@ class MapObservationModel:
         fields, seen = torch.from_numpy(runs.whole()), torch.as_tensor(observations, dtype=torch.float32)
         scaled = self.preprocessor(fit_scaling(self.quantity.working(fields), 0, standardise=True), fields.device)
         usual = np.mean([(each != 0).mean(axis=0) for each in runs.pieces()], axis=0) > 0.5
-        icy = usual | np.nan_to_num(observations).any(axis=0) | self.quantity.signed
+        icy = usual | np.nan_to_num(observations).any(axis=0) | (not self.quantity.has_zeros)
         if not (found := of_maps.likelihoods(scaled, fields, runs.folds, seen, icy, rng)):
             decided("model error", "none", "too few runs differ where it is observed")
             return None
@@ -110,7 +110,7 @@ class MapObservationModel:
 
     def _counted(self, observed: np.ndarray) -> np.ndarray:
         """(y, x): weights for a mean over the observed ice, or over all that is observed if it has none."""
-        icy = (self.weights > 0) & ((observed != 0) | self.quantity.signed)
+        icy = (self.weights > 0) & ((observed != 0) | (not self.quantity.has_zeros))
         return np.asarray((cells := icy if icy.any() else self.weights > 0) / cells.sum())
 
     def _in_units(self, observed: np.ndarray) -> np.ndarray:
@@ -135,7 +135,7 @@ class MapObservationModel:
             return np.asarray(stated + _NUGGET * variance[cells].mean() * np.eye(len(cells)))
 
         # Ice that no run has is missed whole, which says nothing of the error in the ice beside it.
-        reached = simulated.any(axis=0).ravel() | departures.any(axis=0).ravel() | quantity.signed
+        reached = simulated.any(axis=0).ravel() | departures.any(axis=0).ravel() | (not quantity.has_zeros)
         for wanted in (np.flatnonzero((variance > 0) & each) for each in (reached, ~reached)):
             if len(cells := wanted[self.weights.ravel()[wanted] > 0]):
                 errors.reshape(len(read), -1)[:, wanted] += krige(whole, cells, residuals[:, cells], covariance, wanted)
@@ -170,7 +170,7 @@ class MapObservationModel:
 
     def notes(self, observed: np.ndarray, prior: Arrays | None) -> dict[str, Any]:
         known = np.isfinite(observed)
-        icy = known & ((observed > 0) | self.quantity.signed | (prior is not None and prior["ice"] > 0.5))
+        icy = known & ((observed != 0) | (not self.quantity.has_zeros) | (prior is not None and prior["ice"] > 0.5))
         return self.quantity.describe() | {
             "known_share": float(known.mean()),
             "error_sd": float(np.broadcast_to(self.error.sd, known.shape)[known].mean()),

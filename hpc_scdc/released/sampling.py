@@ -25,11 +25,12 @@ class ReleasedJoint(JointEmulator):
         return part.distances(inputs, runs)
 
     def _sample(self, inputs: np.ndarray, rng: np.random.Generator, repeats: int, runs: np.ndarray | None) -> Values:
-        (name, part), *others = self.parts.items()
+        part, *others = self.parts.values()
         if others or not isinstance(part, MapEmulator | RefinedEmulator):
             return super()._sample(inputs, rng, repeats, runs)
         model = part.thinned if isinstance(part, RefinedEmulator) else part
-        return {name: part.sample(inputs, *gaussian_weights(model, inputs, rng, repeats, runs), runs)}
+        given = gaussian_weights(model, inputs, rng, repeats, runs)
+        return self._given(lambda _, own: own.sample(inputs, *given, runs))
 
 
 class ReleasedSeries(SeriesEmulator):

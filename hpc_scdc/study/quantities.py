@@ -130,6 +130,8 @@ class Stated:
     """Of the controls that it depends on. The study has one `Stated` for each setting of them."""
     is_lesser: bool = False
     """Whether it is of a fidelity's lesser level, and so only informs the best."""
+    scenario: Setting = field(default_factory=dict)
+    """Its `setting` without the fidelities: its place in the files of results."""
 
     @property
     def key(self) -> str:

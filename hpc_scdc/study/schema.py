@@ -243,6 +243,7 @@ class Study(Section):
             return [stated]
         found, settings, under = [], stated.settings, (stated.observation and stated.observation.under) or {}
         for setting in settings_of(controls):
+            scenario = {name: label for name, label in setting.items() if controls[name].best is None}
             lesser, own = is_lesser(setting, controls), dict[str, Any]()
             if lesser or any(setting.get(name, label) != label for name, label in under.items()):
                 own["observation"] = None
@@ -255,7 +256,12 @@ class Study(Section):
                 own["files"] = paths if len(paths) > 1 else paths[0]
             found.append(
                 Stated(
-                    name_under(stated.name, setting), settings.model_copy(update=own), stated.shorthand, setting, lesser
+                    name_under(stated.name, setting),
+                    settings.model_copy(update=own),
+                    stated.shorthand,
+                    setting,
+                    lesser,
+                    scenario,
                 )
             )
         return found

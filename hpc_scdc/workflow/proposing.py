@@ -11,6 +11,7 @@ from hpc_scdc.design.verdict import TOLERANCE, Evidence, judge
 from hpc_scdc.inference.convergence import kolmogorov
 from hpc_scdc.parallel.world import World
 from hpc_scdc.progress import log
+from hpc_scdc.quantities.members import Member
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.storage.formats import read_json
 from hpc_scdc.study import Study
@@ -28,7 +29,10 @@ def assess(study: Study, count: int, runs_left: int) -> Wave:
     ensemble, problem, folder = trained.ensemble, trained.problem, study.calibration_folder
     ids, _, failed = table_rows(ensemble)
     before = next((wave for wave in read_waves(study, ensemble)[::-1] if wave.rows < len(ids)), None)
-    draws, forecasts = ensemble.space.to_unit(read_posterior(folder)[0]), _forecasts(study, problem.forecasts)
+    draws, forecasts = (
+        ensemble.space.to_unit(read_posterior(folder)[0]),
+        _forecasts(study, {name: problem.member(name) for name in problem.forecasts}),
+    )
     rng, (observed, models) = generator(study.seed, Purpose.WAVES, len(ids)), trained.observations()
     variances = {name: float(each.var()) for name, each in forecasts.items()}
     proposal = propose(problem, observed, models, draws, variances, count, rng)
@@ -66,13 +70,13 @@ def tell(step: str, wave: Wave) -> None:
             log(f"  {'the forecast of ' * (kind == 'forecasts')}{name} by {share:.0%}")
 
 
-def _forecasts(study: Study, names: list[str]) -> Arrays:
+def _forecasts(study: Study, members: dict[str, Member]) -> Arrays:
     """Each one's draws (draw,) at its last time."""
     if (predictions := read_predictions(study.calibration_folder)) is None:
         return {}
     found = {}
-    for name in names:
-        draws = predictions[name].values.reshape(len(predictions[name]), -1)
+    for name, member in members.items():
+        draws = member.of(predictions).values.reshape(predictions.sizes["draw"], -1)
         found[name] = draws[:, np.isfinite(draws).all(axis=0)][:, -1]
     return found
 

@@ -119,7 +119,7 @@ def test_bad_quantities_are_refused_before_anything_is_written(tmp_path, fields,
     [
         (FIELDS[0], {"age": 1}, "the function gives none"),
         ({"age": 1}, {"mass": 1}, "the function gives 'age'"),
-        ({"cube": FIELDS}, {"cube": FIELDS}, "a number, a series or a map"),
+        ({"cubes": FIELDS[None]}, {"cubes": FIELDS[None]}, "a number, a series or a map"),
         ({"mass": [1, 2, 3]}, {"mass": pd.Series([1.0], [7])}, "the time 7, beyond the function's 0 to 2"),
     ],
 )

@@ -108,13 +108,15 @@ class ObservationError:
     averaging: np.ndarray | float = 1.0
     """(y, x): what is left of the error in the mean of a cell's points."""
     signed: bool = False
+    keeps_zeros: bool = False
+    """As the map's."""
 
     @classmethod
     def stated(cls, error: StatedError, quantity: Map, observation: Observation | None = None) -> Self:
         sd = error.sd if observation is None or observation.error_map is None else np.nan_to_num(observation.error_map)
         lengths = in_cells(error.correlation, _DEFAULT_LENGTH, quantity)
         margin = math.ceil(error.margin / quantity.stride)
-        stated = cls(sd, error.share, lengths, margin, signed=quantity.signed)
+        stated = cls(sd, error.share, lengths, margin, signed=quantity.signed, keeps_zeros=quantity.keeps_zeros)
         if observation is None or observation.points is None or error.correlation:
             return stated
         return replace(stated, lengths=(0.0, 0.0), averaging=observation.points.clip(min=1) ** np.float32(-0.5))
@@ -138,13 +140,13 @@ class ObservationError:
         own, averaging = (torch.as_tensor(each).to(fields) for each in (self.sd, self.averaging))
         sd = (self.share * fields.abs() if self.share else own) * averaging
         if self.signed:
-            return noise.mul_(sd).add_(fields)
+            return noise.mul_(sd * (fields != 0) if self.keeps_zeros else sd).add_(fields)
         return noise.mul_(sd * fields.sign()).add_(fields).clamp_(min=0)
 
     def sd_at(self, observed: np.ndarray) -> np.ndarray:
         """(y, x): of the noise, where the field is like `observed`."""
         sd = (self.share * np.abs(observed) if self.share else self.sd) * self.averaging
-        return np.asarray(sd * ((observed != 0) | self.signed))
+        return np.asarray(sd * ((observed != 0) | (self.signed and not self.keeps_zeros)))
 
     def correlations(self, cells: np.ndarray) -> np.ndarray:
         """(cell, cell): of the noise, between `cells` (cell, axis)."""

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from hpc_scdc.arrays import Arrays
+from hpc_scdc.quantities.members import REGION, Labels, Member, along_labels
 from hpc_scdc.quantities.scores import draw_sums
 from hpc_scdc.study.derived import DerivedQuantity
 from hpc_scdc.study.quantities import TabledQuantity
@@ -116,15 +118,30 @@ _CASES = {
 }
 
 
-def predictions_dataset(quantities: Sequence[Series], cases: Mapping[str, Arrays]) -> xr.Dataset:
-    """Each case's draws (draw, ...) by name. All series share one axis, and are NaN at times that are not their own."""
+def predictions_dataset(
+    quantities: Sequence[Series], cases: Mapping[str, Arrays], members: Mapping[str, Member] | None = None
+) -> xr.Dataset:
+    """Each case's draws (control ..., draw, region, time) by name, with the axes that the quantity's `members` have.
+
+    All series share one axis of time, and one of regions, and are NaN where it is not their own.
+    """
     import xarray as xr
 
-    parts = [
-        each.variable(("draw",), cases[case][each.name], f"{each.name} {text}").rename({each.name: each.name + suffix})
-        for case, (suffix, text) in _CASES.items()  # A quantity's own name comes first, and so keeps its place.
-        for each in quantities
-    ]
+    groups: dict[str, list[tuple[Labels, Series]]] = {}
+    for each in quantities:
+        member = (members or {}).get(each.name, Member(each.name))
+        groups.setdefault(member.name, []).append((member.labels, each))
+    parts = []
+    for (case, (suffix, text)), (name, group) in product(_CASES.items(), groups.items()):
+        named = [
+            (labels, q.variable(("draw",), cases[case][q.name], f"{name} {text}").rename({q.name: name + suffix}))
+            for labels, q in group
+        ]
+        parts.append(along_labels(named).transpose(..., "draw", REGION, "time", missing_dims="ignore"))
+    if len({each[REGION].dtype.kind for each in parts if REGION in each.dims}) > 1:
+        parts = [
+            each.assign_coords({REGION: each[REGION].astype(str)}) if REGION in each.dims else each for each in parts
+        ]
     merged = xr.merge(parts, compat="override", join="outer")
     merged.attrs = {"Conventions": "CF-1.8"}
     return merged.assign_coords(draw=np.arange(merged.sizes["draw"]))

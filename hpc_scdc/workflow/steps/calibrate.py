@@ -12,11 +12,12 @@ from hpc_scdc.parallel.world import World
 from hpc_scdc.progress import log
 from hpc_scdc.storage.formats import fingerprint
 from hpc_scdc.study import Study
+from hpc_scdc.workflow.deriving import derived_inputs
 from hpc_scdc.workflow.plan import Plan, perform
 from hpc_scdc.workflow.prior import stated_prior
 from hpc_scdc.workflow.results.posterior import IMPLAUSIBILITY, PREDICTIONS, RUN_WEIGHTS
 from hpc_scdc.workflow.steps import train
-from hpc_scdc.workflow.steps.observe import ensure_observations, map_files, observation_inputs
+from hpc_scdc.workflow.steps.observe import ensure_observations, observation_inputs
 
 OUTPUTS = ("stages.h5", "posterior.csv", "posterior.nc", "summary.json")
 _NOT_OF_THE_METHOD = {"name", "checkpoint_seconds", "quantities", "forecast_draws"}
@@ -43,9 +44,12 @@ def plan(study: Study) -> Plan:
     forecasts = {name: list(q.thresholds) for name, q in study.quantities.items() if q.kind != "map" and q.thresholds}
     asked = {"the thresholds": forecasts, "the forecasts' draws": study.calibration.forecast_draws}
     settings |= {name: each for name, each in asked.items() if each}
-    needed = [*OUTPUTS, *map_files(study, "fields")]
+    settings |= {"the derived quantities": derived} if (derived := derived_inputs(study)) else {}
+    every = (*study.stated_quantities, *study.derived_quantities)
+    maps = list(dict.fromkeys(each.key for each in every if each.settings.kind == "map"))
+    needed = [*OUTPUTS, *(f"fields_{name}.nc" if place else "fields.nc" for place, name in enumerate(maps))]
     if study.quantities:  # Earlier releases wrote no weights, and their calibrations stay whole.
-        needed += [RUN_WEIGHTS, *([PREDICTIONS] if study.stated_quantities[-1].settings.kind != "map" else [])]
+        needed += [RUN_WEIGHTS, *([PREDICTIONS] if any(each.settings.kind != "map" for each in every) else [])]
     others = (IMPLAUSIBILITY, PREDICTIONS, RUN_WEIGHTS, *(path.name for path in folder.glob("fields_*.nc")))
     extras = tuple(folder / name for name in others if name not in needed)
     outputs = tuple(folder / name for name in needed)
@@ -63,13 +67,16 @@ def run(study: Study, world: World) -> None:
 
 
 def _calibrate(study: Study, scratch: Path, world: World) -> None:
+    from hpc_scdc.emulators.series import SeriesEmulator
     from hpc_scdc.forecast.predictions import Forecast
     from hpc_scdc.forecast.run_weights import run_weights
     from hpc_scdc.inference.calibration import calibrate
     from hpc_scdc.parallel.devices import describe
+    from hpc_scdc.workflow.forecasting import map_forecasts
     from hpc_scdc.workflow.problem import TrainedStudy
-    from hpc_scdc.workflow.results.calibration import write_fields, write_results, write_summary
+    from hpc_scdc.workflow.results.calibration import write_results, write_summary
     from hpc_scdc.workflow.results.checkpoints import CalibrationCheckpoints
+    from hpc_scdc.workflow.results.fields import write_fields
 
     start, waited, talked = time.perf_counter(), world.seconds_waiting, world.seconds_communicating
     trained, keeper = TrainedStudy(study, world), CalibrationCheckpoints(scratch, study, world)
@@ -79,15 +86,23 @@ def _calibrate(study: Study, scratch: Path, world: World) -> None:
     found = calibrate(trained.problem, *trained.observations(), world, keeper)
     ensemble, blocks = trained.ensemble, trained.split.blocks
     run = None if study.observed_run is None else ensemble.index(study.observed_run)
-    whole = found.emulated({name: partial(trained.emulator.sums, name) for name in trained.thinnings})
-    forecast = Forecast.of(found)
+    maps, source = trained.whole_maps, trained.whole_source
+    forecast = Forecast.of(
+        found, map_forecasts(found, maps, source, trained.derivations, trained.modes, trained.thinnings)
+    )
+    streamed, parts = forecast.averages(), trained.emulator.parts
+    single = [name for name, each in maps.items() if name in parts and each.time is None]
+    large = {name: partial(trained.emulator.sums, name) for name in trained.thinnings}
+    whole = streamed | found.emulated(single, large)
     for name, cases in whole.items():  # The emulator has numbers even where every run is masked.
-        known = trained.emulator.parts[name].known
+        known = trained.known(name)
         whole[name] = {case: {k: np.where(known, v, np.nan) for k, v in each.items()} for case, each in cases.items()}
     emulated = whole | {
         name: {case: {key: cells(each) for key, each in averages.items()} for case, averages in whole[name].items()}
         for name, cells in trained.thinnings.items()
     }
+    emulators = {name: each.model for name, each in parts.items() if isinstance(each.model, SeriesEmulator)}
+    emulators |= forecast.stand_ins([name for name in found.problem.forecasts if name not in emulators])
     as_fitted = trained.runs(trained.split.seen, {name: each.thinning for name, each in trained.emulator.parts.items()})
     # The observed run would take all the weight.
     excluded = blocks == (-1 if run is None else blocks[run])
@@ -95,8 +110,9 @@ def _calibrate(study: Study, scratch: Path, world: World) -> None:
     if not world.leads:
         return
     folder = study.calibration_folder
-    write_fields([folder / name for name in map_files(study, "fields")], trained, found, whole)
-    summary = write_results(folder, trained, forecast, emulated, weights, run)
+    reality = {name: each for _, drawn in forecast.streams for name, each in drawn.reality_maps.items()}
+    files = write_fields(folder, trained, found, whole, reality)
+    summary = write_results(folder, trained, forecast, emulated, emulators, weights, run) | {"maps": files}
     seconds = found.similarity.stopwatch.seconds | {"total": time.perf_counter() - start}
     seconds |= {"waiting": world.seconds_waiting - waited, "communicating": world.seconds_communicating - talked}
     write_summary(

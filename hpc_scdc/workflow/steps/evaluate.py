@@ -10,11 +10,14 @@ from hpc_scdc.arrays import concatenate
 from hpc_scdc.errors import InputError
 from hpc_scdc.parallel.world import World
 from hpc_scdc.progress import log
+from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.study import Study
 from hpc_scdc.workflow.pausing import Parts
 from hpc_scdc.workflow.plan import Plan, perform
 from hpc_scdc.workflow.steps import train
 from hpc_scdc.workflow.steps.observe import map_files
+
+_STEPS = 5  # Of a map in time. All of a run's draws are held at once.
 
 
 def plan(study: Study) -> Plan:
@@ -36,6 +39,8 @@ def run(study: Study, world: World) -> None:
 
 def _evaluate(study: Study, scratch: Path, world: World) -> None:
     from hpc_scdc.diagnostics.evaluation import Evaluation
+    from hpc_scdc.emulators.history import HistoryEmulator
+    from hpc_scdc.emulators.trained import Emulated
     from hpc_scdc.observations.measured import OneOf
     from hpc_scdc.workflow.problem import TrainedStudy
     from hpc_scdc.workflow.results.evaluation import describe_scores, write_scores
@@ -46,8 +51,13 @@ def _evaluate(study: Study, scratch: Path, world: World) -> None:
         if cells := part.thinning.between():
             log(f"evaluate: {name} is scored at {cells.describe()}, between those that its networks learned from")
         scored = part.at(cells)
-        quantity, source = scored.quantity, OneOf(replace(trained.emulator, parts={name: scored}).joint, name)
         seen, test = (trained.runs(each, {name: cells}).of(name) for each in (split.train, split.test))
+        if isinstance(part.model, HistoryEmulator) and isinstance(part.quantity, Map):
+            steps = np.unique(np.linspace(0, len(part.known) - 1, _STEPS).round().astype(int))
+            log(f"evaluate: {name} is scored at {len(steps)} of its {len(part.known)} times")
+            scored = Emulated(part.quantity.at(steps), part.model.at(steps), part.known[steps])
+            seen, test = (replace(each, read=partial(ensemble.arrays[name].read, steps=steps)) for each in (seen, test))
+        quantity, source = scored.quantity, OneOf(replace(trained.emulator, parts={name: scored}).joint, name)
         if not len(test):
             raise InputError(f"{study.file}: no test run has {name}. Raise holdout.test, and train again.")
         baseline = world.broadcast(quantity.baseline(seen.pieces()) if world.leads else None)

@@ -100,7 +100,7 @@ def _read_outcomes(study: Study, ensemble: Ensemble) -> Outcomes:
     texts = [name for name, reason in table.set_aside.items() if reason == "text" and name.casefold() not in parameters]
     if texts and not settings.outcomes:
         log(f"project: only numbers can be projected, so these text columns are left out: {', '.join(texts)}")
-    blocks, values = run_blocks(ensemble.ids, study.holdout.block), table.values[rows][:, columns]
+    blocks, values = run_blocks(ensemble.block_ids, study.holdout.block), table.values[rows][:, columns]
     usable, truth = rows >= 0, None
     if study.observed_run is not None:
         observed = ensemble.index(study.observed_run)

@@ -52,7 +52,7 @@ def _validate(study: Study, scratch: Path, earlier: bool, world: World) -> None:
     world.decide(lambda: ensure_observations(study, files_only=True))
     trained, full = TrainedStudy(study, world), study.validation.full
     validation, ensemble = trained.validation(), trained.ensemble
-    test = ensemble.runs(trained.split.test, trained.split)
+    test = trained.runs(trained.split.test, {}, derived=True)
     targets = test.indices[np.all([test.present[name] for name in validation.exact], axis=0)]
     design = ensemble.space.to_unit(ensemble.parameters)
     if not (drawn := first_wave(study, ensemble)).all():

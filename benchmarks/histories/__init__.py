@@ -1,0 +1,1 @@
+"""Maps in time: known posteriors, fresh targets, the emulator, and a large ensemble."""
