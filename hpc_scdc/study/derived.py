@@ -92,12 +92,12 @@ class DerivedQuantity(Section):
     @field_validator("observation", mode="before")
     @classmethod
     def _of_its_kind(cls, given: Any, known: ValidationInfo) -> Any:
-        """A table of one number for each region has the keys of a series' table."""
+        """A table that holds one number, or one for each region, has the keys of a series' table."""
         if given is None or isinstance(given, Section):
             return given
         if (kind := known.data.get("kind")) == "map":
             return ObservationSettings.model_validate(given)
-        is_table = isinstance(given, dict) and "file" in given and known.data.get("regions")
+        is_table = isinstance(given, dict) and "file" in given
         return (SeriesObservation if kind == "series" or is_table else ScalarObservation).model_validate(given)
 
     @model_validator(mode="after")

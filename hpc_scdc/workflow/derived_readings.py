@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from hpc_scdc.errors import InputError
+from hpc_scdc.io.gridded.opening import is_table
 from hpc_scdc.io.ids import listing
 from hpc_scdc.io.series.observed import ROUNDED_YEAR
 from hpc_scdc.io.series.records import Readings
@@ -107,7 +108,8 @@ class DerivedReadings:
             self._refuse_open_sign(quantity, settings)
             if settings.cumulative and quantity.time is None:
                 raise InputError("it has no times to count from. Remove observation.cumulative.")
-            if regions:
+            is_plain = len(regions) <= 1 and not is_table(self.study.resolve(str(settings.file)))
+            if quantity.time is None or (regions and not is_plain):
                 return self._regional[name]
         return observed_readings(quantity, settings, self.stated.key, self.study.resolve, run, self.study.runs.sheet)
 
@@ -120,9 +122,12 @@ class DerivedReadings:
             study.resolve(settings.error_file) if settings.error_file else None,
         )
         table, found = RegionalTable.read(path, settings, self.stated.key, errors, study.runs.sheet), {}
-        for name, label in own.regions.items():
-            labels, quantity = [str(label), str(own.numbers.get(name, label))], own.quantities[name]
-            found[name] = table.readings(labels, quantity.units, quantity.time, alone=len(own.regions) == 1)
+        for name, quantity in own.quantities.items():
+            label = own.regions.get(name, self.stated.key)
+            labels = [str(label), str(own.numbers.get(name, label))]
+            found[name] = table.readings(labels, quantity.units, quantity.time, alone=len(own.quantities) == 1)
+        if not own.regions and not any(found.values()):
+            raise InputError(f"{path} has no value of it. Check observation.variable.")
         if not any(found.values()):
             raise InputError(
                 f"{path} has a value for none of the regions, {listing(list(map(str, own.regions.values())))}. Give "
@@ -165,7 +170,8 @@ class DerivedReadings:
                 kept = max(kept & (times > seen.span[1]), kept & (times < seen.span[0]), key=np.sum)
                 kept &= kept.sum() > 1
             if kept.any() and not kept.all():
-                which = f" from {times[~kept][0]:g} to {times[~kept][-1]:g}"
+                first, last = times[~kept][[0, -1]]
+                which = f" at {first:g}" if first == last else f" from {first:g} to {last:g}"
         if kept.all():
             return readings
         sd, remarks = (

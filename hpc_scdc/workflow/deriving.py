@@ -11,6 +11,7 @@ from hpc_scdc.arrays import in_pieces
 from hpc_scdc.ensemble.store import Ensemble, Stored
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.files import content_digest
+from hpc_scdc.io.ids import listing
 from hpc_scdc.progress import log
 from hpc_scdc.quantities.derived.chain import Chain
 from hpc_scdc.quantities.derived.derivation import Derivation
@@ -117,8 +118,11 @@ class DerivedRuns:
     source: Stored
     derivation: Derivation
 
-    def computed(self, indices: np.ndarray) -> dict[str, np.ndarray]:
-        """By name, for the runs at these places. Those that lack the source are NaN."""
+    def computed(self, indices: np.ndarray, gaps: set[int] | None = None) -> dict[str, np.ndarray]:
+        """By name, for the runs at these places; NaN for those that lack the source.
+
+        Each run's count of unknown cells is added to `gaps`.
+        """
         import torch
 
         source, steps = self.source, self.derivation.steps
@@ -129,13 +133,21 @@ class DerivedRuns:
         at_once = max(_VALUES_AT_ONCE // int(np.prod(source.quantity.shape)), 1)
         for rows in in_pieces(np.flatnonzero(source.present[indices]), at_once):
             values = source.read(indices[rows]) if steps is None else source.read(indices[rows], steps)
+            if gaps is not None:
+                gaps.update(int(np.isnan(each).sum()) for each in values)
             for name, each in self.derivation.apply(torch.from_numpy(values)).items():
                 found[name][rows] = each.numpy()
         return found
 
     @cached_property
     def of_all_runs(self) -> dict[str, np.ndarray]:
-        found = self.computed(np.arange(len(self.source.present)))
+        found = self.computed(np.arange(len(self.source.present)), gaps := set[int]())
+        if len(gaps) > 1:
+            log(
+                f"Caution: the runs of {self.derivation.source} have from {min(gaps):,} to {max(gaps):,} unknown "
+                f"cells, so {listing(list(found), 3)} is not of the same cells in all of them, nor in the emulator's "
+                'draws. If a masked cell is one without ice, set its `missing = "zero"`'
+            )
         for name, values in found.items():
             has = np.isfinite(values).reshape(len(values), -1).all(axis=1)[self.source.present]
             if not has.any():

@@ -55,7 +55,7 @@ def test_times_regions_and_functions_are_shown(folder, capsys):
         "thk": ["a map in time, used", "5 steps from 2000 to 2020", "2 times from 2001 to 2006", "observation at 2006"],
         "volume": [
             *("a series for each region", "far_north: in 16 cells", "A is south, B is middle, C is far_north"),
-            *("middle, which is only forecast", "volume south from 2003 to 2003 is left out", "far_north: 2 readings"),
+            *("middle, which is only forecast", "volume south at 2003 is left out", "far_north: 2 readings"),
             "south: at 2020 is 1000 km3: above all 14 runs",
         ],
         "dhdt": ["rate of thk from 2002 to 2005, units m/year", "go from -14 to 0", "run 3, kept out"],

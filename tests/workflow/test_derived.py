@@ -141,6 +141,28 @@ def test_a_mask_on_a_smaller_finer_grid_covers_parts_of_cells(folder):
     np.testing.assert_allclose(own.stored.read([9])[0], 1e6 * (2 * RUN[:, 1, 1] + 3 * RUN[:, 2, 1]), rtol=1e-6)
 
 
+def test_regions_in_degrees_are_laid_on_a_polar_grid(folder):
+    """The eastern half of the cap beyond 80 degrees south, whose area pyproj gives on the ellipsoid."""
+    lat, lon = np.arange(-89.5, -60), np.arange(-179.5, 180)
+    axes = {"lat": ("lat", lat, {"units": "degrees_north"}), "lon": ("lon", lon, {"units": "degrees_east"})}
+    xr.Dataset({"cap": (("lat", "lon"), (lat[:, None] < -80) * (lon > 0) * 1)}, axes).to_netcdf(folder / "cap.nc")
+    grid = Grid(*[np.arange(-1200.0, 1201, 60)] * 2, "km", {"proj_params": "EPSG:3031"})
+    ice = np.ones((1, 2, *grid.shape), np.float32)
+    _, found = applied(folder, "operation = 'area'; regions = 'cap.nc'", Map("thk", "m", grid, time=YEARS[:2]), ice)
+    cap = pyproj.Geod(ellps="WGS84").polygon_area_perimeter(lon, np.full(lon.size, -80.0))[0]
+    np.testing.assert_allclose(found["d 1"], abs(cap) / 2, rtol=1e-3)
+
+
+def test_runs_with_gaps_of_their_own_get_a_caution(folder, capsys, monkeypatch):
+    read = Stored.read
+    gap = on_grid(np.where(BASINS == 7, np.nan, 1)).values.astype(np.float32)
+    quantities(folder, entry("operation = 'mean'", name="alike"))["alike"].stored.read([0])
+    assert "Caution" not in capsys.readouterr().out
+    monkeypatch.setattr(Stored, "read", lambda self, runs: np.stack([read(self, [n])[0] * gap**n for n in runs]))
+    quantities(folder, entry("operation = 'mean'", name="unlike"))["unlike"].stored.read([0])
+    assert "have from 5 to 85 unknown cells" in capsys.readouterr().out
+
+
 FUNCTIONS = """
 import numpy as np
 def front(thk):
@@ -171,6 +193,7 @@ def test_a_users_function_gives_a_series_a_number_or_a_map(folder):
     # That cell starts with 247 m, which is gone after 20 years at 13 m a year.
     assert found["late"].quantity.kind == "scalar" and found["late"].present.tolist() == [True] * 12 + [False] * 2
     np.testing.assert_allclose(found["d"].read([9])[0], RUN[0])
+    assert found["d"].quantity.units == "", "units that a result only inherits are not trusted"
     np.testing.assert_allclose(found["share"].read([9])[0], RUN.where(BASINS == 1).sum(SPACE) / RUN.sum(SPACE))
 
 
@@ -243,8 +266,10 @@ def test_a_table_observes_the_regions_that_it_has(folder, capsys, regions, table
 @pytest.mark.parametrize("table", ["region,rate (cm/yr)\n2,-300\n7,-100\n", "basin 2,basin 7\n-3,-1\n"])
 def test_a_table_without_times_observes_one_number_a_region(folder, table):
     (folder / "rates.csv").write_text(table)
-    found = observed(folder, entry("operation = 'rate'; regions = 'basins.nc'; observation.file = 'rates.csv'"))
-    assert {name: each.readings().values.tolist() for name, each in found.items()} == {"d 2": [-3], "d 7": [-1]}
+    of_means = entry("operation = 'mean'; regions = 'basins.nc'", name="m") + entry("operation = 'rate'", "m")
+    for text in (entry("operation = 'rate'; regions = 'basins.nc'"), of_means):
+        found = observed(folder, text + "observation.file = 'rates.csv'")
+        assert {name: each.readings().values.tolist() for name, each in found.items()} == {"d 2": [-3], "d 7": [-1]}
 
 
 @pytest.mark.parametrize(

@@ -43,7 +43,7 @@ class RegionalTable:
         for each in filter(None, (path, error_path)):
             if not is_table(each):
                 raise InputError(
-                    f"{each} is no table. Give the regions' values as one, with a column for each region or a column "
+                    f"{each} is no table. Give the values as one, with a column for each region or a column "
                     "called `region`."
                 )
             tables.append(requested_columns(each, request if each is path else request.for_error_file()))
@@ -70,8 +70,8 @@ class RegionalTable:
             return series_readings(path, years, (values, errors), self.settings, units, time, request)
         if rows.size > 1:
             raise InputError(
-                f"{path} has {rows.size} values for the region {labels[0]}, and this quantity is one number a region. "
-                "Keep one; or observe a quantity that has times."
+                f"{path} has {rows.size} values for {labels[0]}, which is one number. Keep one; or observe a quantity "
+                "that has times."
             )
         return to_readings(path, np.zeros(1), rows, (values, errors), units, self.settings, request)
 

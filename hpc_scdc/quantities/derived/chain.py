@@ -125,7 +125,9 @@ class Chain:
         """Its result says what it is, and what units it has unless `units` does."""
         old, function = self.quantity, UserFunction.load(path, name, self._argument())
         result, fault = function.result, ""
-        units = units or str(result.attrs.get("units", ""))
+        # xarray hands the argument's units on through arithmetic that changes them.
+        own = str(result.attrs.get("units", ""))
+        units = units or own * (own != old.units)
         time = result["time"].values if "time" in result.dims else None
         labels = tuple(map(_label, result["region"].values.tolist())) if "region" in result.dims else ()
         if time is not None:

@@ -80,8 +80,9 @@ def _inputs(study: Study, stated: Stated, files_only: bool = False) -> dict[str,
 
 def ensure_observations(study: Study, files_only: bool = False) -> None:
     """Write the maps' files that are absent or out of date, and tell what is wrong with any observation."""
-    said: set[str] = set()
-    for each in paired(study, Ensemble.open(study.ensemble_store), study.observed):
+    ensemble, said = Ensemble.open(study.ensemble_store), set[str]()
+    paired(study, ensemble, study.derived_quantities)  # An operator that fails is told before any training.
+    for each in paired(study, ensemble, study.observed):
         if isinstance(each.stored.quantity, Map):
             if not files_only or getattr(each.stated.observation, "file", None):
                 each.ensure_map()
