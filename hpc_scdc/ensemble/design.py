@@ -110,7 +110,7 @@ def _without(table: Table, outputs: Collection[str], stated: bool) -> Table:
 
 
 def _pairing_remarks(table: Table) -> list[str]:
-    repeated = repeated_columns(table, [tuple(each.values()) for each in table.settings]) if table.settings else []
+    repeated = repeated_columns(table, [" ".join(each.values()) for each in table.settings]) if table.settings else []
     if not repeated or not (others := [name for name in table.names if name not in repeated]):
         return []
     return [

@@ -119,11 +119,12 @@ def find_layout(join: Join, settings: EnsembleSettings) -> Layout:
         (*model.remarks, *(model.mesh.remarks(source) if model.mesh else ())),
         model.conflict,
         max(model.variable.shape) if model.mesh else 0,
-        _usual_steps(join, settings),
+        usual_steps(join, settings),
     )
 
 
-def _usual_steps(join: Join, settings: EnsembleSettings) -> int:
+def usual_steps(join: Join, settings: EnsembleSettings) -> int:
+    """How many steps are read of the first run that can be."""
     if settings.times != "all":
         return len(settings.times or [0])
     for run in spread(join.runs, _SAMPLE):

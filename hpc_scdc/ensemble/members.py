@@ -11,7 +11,8 @@ from hpc_scdc.io.ids import natural_order
 from hpc_scdc.io.tables.table import Table
 from hpc_scdc.study.controls import Setting
 
-_FEWEST_REPEATS = 4  # Fewer rows may share a value by chance.
+_FEWEST_REPEATS = 5  # Fewer sets are as likely the levels of a factorial design.
+_MOSTLY = 0.75  # Of the runs of one label. Some of their partners may have failed.
 
 
 @dataclass(frozen=True)
@@ -72,15 +73,25 @@ def complete_rows(quantities: Sequence[UnderSetting], members: Sequence[Member])
     return ~np.where(at_best, lacks[0], lacks[1])
 
 
-def repeated_columns(table: Table, labels: Sequence[object]) -> list[str]:
+def repeated_columns(table: Table, labels: Sequence[str]) -> list[str]:
     """The columns whose values come again, all together, under other `labels` (row,), as those of paired runs do.
 
     Any other column of numbers, such as a run's cost, would keep such runs apart.
     """
-    found: list[str] = []
-    for anchor in table.values.T:
-        _, first, sets = np.unique(anchor, return_index=True, return_inverse=True)
-        if len(set(zip(sets.tolist(), labels, strict=True))) - len(first) >= _FEWEST_REPEATS:
-            alike = (table.values == table.values[first[sets]]).all(axis=0)
-            found = max(found, [name for name, same in zip(table.names, alike, strict=True) if same], key=len)
-    return found if 2 * len(found) > len(table.names) else []
+    values, kinds = table.values, np.unique(labels, return_inverse=True)[1]
+    patterns = Counter[tuple[bool, ...]]()
+    for column in values.T:
+        _, first, groups = np.unique(column, return_index=True, return_inverse=True)
+        alike = (values == values[first[groups]])[kinds != kinds[first[groups]]]
+        patterns.update(map(tuple, alike[2 * alike.sum(axis=1) > len(table.names)].tolist()))
+    if not patterns:
+        return []
+    shared = np.array(patterns.most_common(1)[0][0])
+    sets = np.unique(values[:, shared], axis=0, return_inverse=True)[1].ravel()
+    paired = np.bincount(np.unique(np.c_[sets, kinds], axis=0)[:, 0])[sets] > 1
+    # In a Saltelli design, a few rows of each label differ in nothing else.
+    if len(set(sets[paired])) < _FEWEST_REPEATS or not any(
+        paired[kinds == each].mean() > _MOSTLY for each in set(kinds)
+    ):
+        return []
+    return [name for name, same in zip(table.names, shared, strict=True) if same]

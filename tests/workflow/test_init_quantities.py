@@ -105,8 +105,11 @@ def test_outputs_are_not_told_from_parameters_by_chance():
 def test_real_ensembles():
     study = drafted(DATA / "greenland_series")
     (mass,) = study.observed
-    assert (len(study.parameters), len(study.quantities), mass.observation.cumulative) == (11, 4, True)
+    assert (len(study.parameters), len(study.quantities), mass.observation.cumulative) == (11, 2, True)
     assert mass.observation.error == "Cumulative mass balance uncertainty (Gt)"
+    assert study.controls["scenario"].choices == ("rcp26", "rcp45", "rcp85")
+    study = drafted(DATA / "greenland_meshes")
+    assert (list(study.parameters), study.controls["model"].best) == ([f"x{n}" for n in range(1, 9)], "HOfine")
     study = drafted(DATA / "antarctica_scalars", quantities=["RCP85_2100"])
     assert (list(study.parameters), list(study.quantities)) == (["OCFAC", "CREVLIQ", "VCLIF", "BIAS"], ["RCP85_2100"])
 

@@ -19,13 +19,13 @@ def named(outputs: Sequence[Source], taken: Sequence[str] = ()) -> dict[str, Sou
     """By its variable; or by its files, where it has none or shares it."""
     plain = [_legal(_variable(each)) for each in outputs]
     counts, found = Counter(name.casefold() for name in (*plain, *taken)), dict[str, Source]()
-    legal = [name for name in taken if _allowed([name])]
+    legal = [name for name in taken if allowed([name])]
     for name, source in zip(plain, outputs, strict=True):
         if not name or counts[name.casefold()] > 1:
             stem = _stem(source)
             name = _legal(stem if name.casefold() in stem.casefold() else f"{name}_{stem}") or "output"
         spellings = (name, *(f"{name}_{number}" for number in range(2, len(outputs) + len(taken) + 3)))
-        found[next(each for each in spellings if _allowed([*legal, *found, each]))] = source
+        found[next(each for each in spellings if allowed([*legal, *found, each]))] = source
     return found
 
 
@@ -68,7 +68,7 @@ def _variable(source: Source) -> str:
 
 def _stem(source: Source) -> str:
     path = Path(source.files)
-    stems = (re.sub(r"[_.-]*(\{id[^}]*\}|\*)", "", part).strip("_.-") for part in (path.stem, path.parent.name))
+    stems = (re.sub(r"[_.-]*(\{[^}]*\}|\*)", "", part).strip("_.-") for part in (path.stem, path.parent.name))
     return next(filter(None, stems), "")
 
 
@@ -76,7 +76,8 @@ def _legal(text: str) -> str:
     return re.sub(r"[\W_]+", "_", text).strip("_")[:50].rstrip("_")
 
 
-def _allowed(names: list[str]) -> bool:
+def allowed(names: list[str]) -> bool:
+    """Whether quantities may have these names."""
     try:
         check_names(names)
     except ValueError:

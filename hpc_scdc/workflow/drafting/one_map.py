@@ -1,8 +1,10 @@
 """A study of one map that is not signed, in the shorthand of `[ensemble]` and `[observation]`."""
 
 import re
+from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,18 +12,22 @@ import numpy as np
 
 from hpc_scdc.ensemble import discover
 from hpc_scdc.ensemble.design import Design, read_design
+from hpc_scdc.ensemble.layout import usual_steps
 from hpc_scdc.ensemble.preview import Preview, preview
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.files import find_files, has_id, nothing_matches
+from hpc_scdc.io.ids import listing
 from hpc_scdc.quantities.map.kind import log_unit
 from hpc_scdc.study.load import make_study
-from hpc_scdc.workflow.drafting.draft import Draft, Given
+from hpc_scdc.workflow.drafting.controls import add_controls, control_columns, differ_in_labels
+from hpc_scdc.workflow.drafting.draft import Draft, Given, Place
 from hpc_scdc.workflow.drafting.parameters import add_parameters
 from hpc_scdc.workflow.drafting.paths import files_in, is_table_name, nearby, only_table, relative, run_names, tables_in
 from hpc_scdc.workflow.steps.ingest import MapFiles, prepare
 
 _HEAVY_TAIL = 50
 """A field whose largest values are this many times its median is better learnt on a log scale."""
+_MANY_STEPS = 3  # A first and a last state are no history.
 RUN_COMMENTS = {
     "files": "{id}, if it is there, joins a file to its table row",
     "missing": 'masked cells mean no ice; or "unknown"',
@@ -41,27 +47,46 @@ def draft_one_map(given: Given) -> tuple[Draft, Design]:
     known = make_study(dict(settings), study_file, overrides)
     near, above = nearby(paths)
     table = given.table or only_table(tables or tables_in(near) or tables_in(above), near)
-    design = read_design(table, known.runs, known.parameters, propose=True, runs=run_names(paths))
+    read = partial(read_design, table, known.runs, known.parameters, True, runs=run_names(paths))
+    columns = control_columns(design := read(), given)
+    if columns.controls:
+        design = read(outputs=columns.unpaired, controls=columns.labels)
     observation = given.observation or _observation_among(paths)
     settings["ensemble"] = _ensemble(paths, observation, design, given.variable or known.runs.variable, study_file)
     add_parameters(draft, design)
     draft.comments |= {("ensemble", key): comment for key, comment in RUN_COMMENTS.items()}
     if known.runs.signed:
         del settings["ensemble"]["missing"]
-    (found,) = prepare(make_study(deepcopy(settings), study_file, overrides))[1]
+    found, *others = prepare(make_study(deepcopy(settings | {"controls": columns.controls}), study_file, overrides))[1]
     assert isinstance(found, MapFiles)
     join, layout, seen = found.join, found.layout, usable_runs(found)
     settings["ensemble"]["transform"] = transform(seen, found.layout.units)
     if any("is negative" in fault for fault in seen.verdict.left_out.values()):
         draft.offers["ensemble",] = {"signed": True}
+    offer_times(draft, ("ensemble",), found)
     if observation is not None:
         settings["observation"] = _observation(observation, layout.variable, given)
         draft.comments |= {("observation", key): comment for key, comment in OBSERVATION_COMMENTS.items()}
     elif not given.overrides_in("observation"):
         draft.ending = ["", "# To calibrate, name the observed map:", "# [observation]", '# file = "observed.nc"']
-    draft.found.append(f"{len(join.runs)} runs of {layout.variable}, on {layout.grid.describe()}")
+    draft.found.append(
+        f"{len(join.runs)} runs of {layout.variable}, on {layout.grid.describe()}{more_settings(others)}"
+    )
     draft.notes += [*join.remarks, *layout.remarks, *seen.verdict.remarks]
+    add_controls(draft, columns, {}, given)
     return draft, design
+
+
+def more_settings(others: Sequence[object]) -> str:
+    return f"; and under {len(others)} more setting{'s' * (len(others) > 1)}" if others else ""
+
+
+def offer_times(draft: Draft, place: Place, found: MapFiles) -> None:
+    settings = found.layout.settings
+    chosen = (settings.time, settings.time_index, settings.times) != (None, None, None)
+    if not chosen and (steps := usual_steps(found.join, settings.model_copy(update={"times": "all"}))) >= _MANY_STEPS:
+        draft.offers.setdefault(place, {})["times"] = "all"
+        draft.comments[*place, "times"] = f"makes it a map in time, of its {steps} steps; else the last is read"
 
 
 def usable_runs(found: MapFiles) -> Preview:
@@ -90,7 +115,14 @@ def _ensemble(
     paths: list[Path], observation: Path | None, design: Design, variable: str | None, study_file: Path
 ) -> dict[str, Any]:
     pattern = str(paths[0]) if has_id(str(paths[0])) else None
-    pattern = pattern or discover.infer_pattern(_run_files(paths, observation), design.table, variable)
+    if pattern is None:
+        files = _run_files(paths, observation)
+        if labels := differ_in_labels(list(map(str, files))):
+            raise InputError(
+                f"{paths[0]}: it has runs under {listing(labels)}. Give the pattern of one, in quotes; or, to take "
+                "all, leave out any --set of [ensemble] and [observation]."
+            )
+        pattern = discover.infer_pattern(files, design.table, variable)
     return {
         "files": relative(pattern, study_file),
         "variable": variable or _variable(pattern),

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from copy import deepcopy
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +19,10 @@ from hpc_scdc.io.tables.headers import split_title
 from hpc_scdc.quantities.series.kind import Series
 from hpc_scdc.study.load import key_parts, make_study
 from hpc_scdc.workflow.drafting import naming
+from hpc_scdc.workflow.drafting.controls import Columns, add_controls, control_columns, controls_of, with_placeholders
 from hpc_scdc.workflow.drafting.draft import Draft, Given
 from hpc_scdc.workflow.drafting.observations import add_observations
-from hpc_scdc.workflow.drafting.one_map import RUN_COMMENTS, transform, usable_runs
+from hpc_scdc.workflow.drafting.one_map import RUN_COMMENTS, more_settings, offer_times, transform, usable_runs
 from hpc_scdc.workflow.drafting.parameters import add_parameters, ranges
 from hpc_scdc.workflow.drafting.paths import (
     absolute,
@@ -53,29 +55,33 @@ def draft_quantities(given: Given) -> Draft:
         if len(files) >= discover.FEWEST_RUN_FILES or any(map(has_id, map(str, files)))
         else ()
     )
-    whole = read_design(given.table or _parameter_table(draft, files, given), known, {}, True, runs=runs)
+    read = partial(read_design, given.table or _parameter_table(draft, files, given), known, {}, True, runs=runs)
+    in_columns = control_columns(whole := read(), given)
+    if in_columns.controls:
+        whole = (read := partial(read, controls=in_columns.labels))(outputs=in_columns.costs)
     table, stated = whole.table, _stated_observations(given)
     found = survey(files, table, list(dict.fromkeys(filter(None, [given.observation, *stated.values()]))))
     columns = [Source(str(table.path), Item("scalar", name, split_title(name)[1], True)) for name in table.names]
-    outputs = naming.named([*sorted(found.outputs, key=lambda each: each.item.kind != "map"), *columns])
+    outputs, in_names = _outputs(
+        sorted(found.outputs, key=lambda each: each.item.kind != "map"), columns, in_columns, given
+    )
     in_table = {name: str(each.item.variable) for name, each in outputs.items() if each in columns}
     if not (found.outputs or given.quantities or all(map(is_table_name, files))):
         raise _no_outputs(whole, files, found.remarks)
     asked = naming.chosen(outputs, [*filter(None, [given.variable]), *given.quantities])
-    likely = _likely_outputs(whole, [in_table[name] for name in asked if name in in_table])
+    likely = _likely_outputs(whole, [in_table[name] for name in asked if name in in_table], in_columns.unpaired)
     left = {name: each for name, each in outputs.items() if name not in in_table or in_table[name] in likely}
     names = list(dict.fromkeys([*(asked or naming.unasked(left)), *(n for n in outputs if _overrides(given, n))]))
     if not names:
         raise _no_outputs(whole, files, found.remarks)
 
     draft.settings["ensemble"] = {"table": relative(table.path, given.study_file)}
-    _add_parameters(
-        draft, whole, read_design(table.path, known, {}, True, likely, runs), {in_table.get(n) for n in names}
-    )
+    _add_parameters(draft, whole, read(outputs=[*likely, *in_columns.costs]), {in_table.get(n) for n in names})
     draft.settings["quantities"], faults = {}, []
     for name in names:
         try:
-            _add_quantity(draft, name, outputs[name], table.path, given)
+            keys = _keys(outputs[name], table.path, given)
+            _add_quantity(draft, name, keys, controls_of(keys, in_columns, in_names), given)
         except InputError as error:
             faults.append(error)
             if asked or len(faults) == len(names):
@@ -84,8 +90,22 @@ def draft_quantities(given: Given) -> Draft:
     taken = {name: outputs[name] for name in draft.settings["quantities"]}
     _offer(draft, {name: each for name, each in left.items() if name not in taken}, table.path, given)
     add_observations(draft, taken, found.observations, stated, given)
+    add_controls(draft, in_columns, in_names, given)
     draft.notes += found.remarks
     return draft
+
+
+def _outputs(
+    in_files: list[Source], columns: list[Source], in_columns: Columns, given: Given
+) -> tuple[dict[str, Source], dict[str, Any]]:
+    """By name; and the controls in their files' names, unless the user names the files of one label."""
+    apart, (together, controls) = naming.named([*in_files, *columns]), with_placeholders(in_files, in_columns)
+    outputs = naming.named([*together, *columns])
+    try:
+        naming.chosen(outputs, given.quantities)
+    except InputError:
+        return apart, {}
+    return (apart, {}) if any(_overrides(given, name) for name in apart if name not in outputs) else (outputs, controls)
 
 
 def offer_others(draft: Draft, design: Design, given: Given) -> None:
@@ -144,11 +164,11 @@ def _no_outputs(design: Design, files: list[Path], remarks: list[str]) -> NoOutp
     )
 
 
-def _likely_outputs(design: Design, asked: list[str]) -> list[str]:
-    """Of the parameter table: those asked for, those beyond a full factorial, and those after an output."""
+def _likely_outputs(design: Design, asked: list[str], unpaired: list[str]) -> list[str]:
+    """Of the parameter table: those asked for or `unpaired`, those beyond a full factorial, and those after one."""
     names = design.table.names
     first = min(map(names.index, asked), default=0)
-    likely = {*asked, *discover.beyond_a_factorial(design.table), *(names[first:] if first else ())}
+    likely = {*asked, *unpaired, *discover.beyond_a_factorial(design.table), *(names[first:] if first else ())}
     return [name for name in names if name in likely]
 
 
@@ -176,13 +196,14 @@ def _keys(source: Source, table: Path, given: Given) -> dict[str, Any]:
     return {key: value for key, value in keys.items() if value is not None}
 
 
-def _add_quantity(draft: Draft, name: str, source: Source, table: Path, given: Given) -> None:
-    keys, place = _keys(source, table, given), ("quantities", name)
+def _add_quantity(draft: Draft, name: str, keys: dict[str, Any], controls: dict[str, Any], given: Given) -> None:
+    place = ("quantities", name)
     # A map is tried as signed, which refuses none for being negative.
     trial = draft.settings | {"quantities": {name: keys | ({"signed": True} if keys["kind"] == "map" else {})}}
+    trial["controls"] = controls
     own = {key: value for key, value in _overrides(given, name).items() if key_parts(key)[2:3] != ["observation"]}
     study = make_study(deepcopy(trial), given.study_file, given.overrides_in("ensemble") | own)
-    (stated,), (found,) = study.stated_quantities, prepare(study)[1]
+    stated, (found, *others) = study.stated_quantities[0], prepare(study)[1]
     with stated.named():
         summary, units, remarks = _map(keys, found) if isinstance(found, MapFiles) else _series(name, found)
     draft.settings["quantities"][name] = keys
@@ -190,7 +211,9 @@ def _add_quantity(draft: Draft, name: str, source: Source, table: Path, given: G
     if not units:
         draft.offers[place] = {"units": ""}
         draft.comments[*place, "units"] = "the files state none"
-    draft.found.append(f"{name}, {summary}")
+    if isinstance(found, MapFiles):
+        offer_times(draft, place, found)
+    draft.found.append(f"{stated.name}, {summary}{more_settings(others)}")
     draft.notes += map(stated.worded, remarks)
 
 
