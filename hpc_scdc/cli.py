@@ -177,6 +177,30 @@ def status(study: StudyFile, overrides: Overrides = None) -> None:
 
 
 @app.command()
+def export(
+    study: StudyFile,
+    facts: Annotated[Path | None, typer.Option(metavar="DIR", help="Write sea-level samples for FACTS here.")] = None,
+    archive: Annotated[Path | None, typer.Option(metavar="FILE.zip", help="Write a paper's data archive.")] = None,
+    quantity: Annotated[str | None, typer.Option(help="The series; by default the only one in sea level.")] = None,
+    region: Annotated[str | None, typer.Option(help="Its region, if it has several.")] = None,
+    sheet: Annotated[str | None, typer.Option(help="The ice sheet: GIS, AIS, WAIS or EAIS.")] = None,
+    base: Annotated[int | None, typer.Option(help="The base year; by default 2005, or else the first.")] = None,
+    years: Annotated[str | None, typer.Option(metavar="FIRST:LAST:STEP", help="By default the series' own.")] = None,
+    samples: Annotated[int | None, typer.Option(min=1, max=10**6, help="As many as FACTS is run with.")] = None,
+    factor: Annotated[float | None, typer.Option(help="The mm of sea-level rise for each unit of the series.")] = None,
+    name: Annotated[str | None, typer.Option("--id", help="What the files' names begin with.")] = None,
+    scenario: Annotated[str | None, typer.Option(help="The scenario of a study without [controls].")] = None,
+    overrides: Overrides = None,
+) -> None:
+    """Write the forecast as sea-level samples for FACTS, or the whole study as an archive for a paper."""
+    from hpc_scdc.workflow.commands.export import run
+    from hpc_scdc.workflow.exports.facts import FactsOptions
+
+    options = FactsOptions(quantity, region, sheet, base, years, samples, factor, name, scenario)
+    run(_load(study, overrides), facts, options, archive)
+
+
+@app.command()
 def emulate(
     study: StudyFile,
     table: Annotated[Path, typer.Argument(help="Rows of parameter values, in physical units.")],

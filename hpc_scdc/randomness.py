@@ -38,6 +38,7 @@ class Purpose(IntEnum):
     OCEAN = 29
     CHANCE = 30
     WAVES = 31
+    EXPORT = 40
 
 
 def generator(seed: int, stream: Purpose, *index: int) -> np.random.Generator:

@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from hpc_scdc.forecast.export import at_times
 from hpc_scdc.report.distributions import outline
 from hpc_scdc.report.results import Calibration, Json
 from hpc_scdc.report.style import BLUE, GREY, ORANGE, RED, SDS_IN_90, WIDTH, label, panels, plain_numbers, shared_legend
@@ -26,7 +27,7 @@ def fan(calibration: Calibration, name: str) -> Figure:
     whole, *zoom = figure.subplots(1, 1 + zoomed, squeeze=False, width_ratios=[3, 2][: 1 + zoomed])[0]
     _bands(whole, times, before, after)
     if observed:
-        level = 0.0 if start is None else float(np.nanmedian(_at(times, after, np.array([start]))))
+        level = 0.0 if start is None else float(np.nanmedian(at_times(times, after, np.array([start]))))
         _readings(whole, observed, level, crowded=np.ptp(period) < _SMALL_PART * np.ptp(times))
     if about["truth"] is not None:
         whole.plot(times[-1], about["truth"], "X", color=RED, mec="white", mew=0.5, ms=8, label="truth", zorder=5)
@@ -39,11 +40,6 @@ def fan(calibration: Calibration, name: str) -> Figure:
         plain_numbers(panel, 7 if panel is whole else 5)
     shared_legend(figure, whole, most_columns=3 + bool(observed) + (about["truth"] is not None))
     return figure
-
-
-def _at(times: np.ndarray, draws: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Draws (draw, time) read at other times, linearly as the calibration does."""
-    return np.stack([np.interp(wanted, times, draw) for draw in draws])
 
 
 def _bands(panel: Axes, times: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
@@ -79,7 +75,7 @@ def _zoom(
     margin = 0.0 if np.ptp(period) else 0.05 * np.ptp(times)
     first, last = max(period[0] - margin, times[0]), min(period[-1] + margin, times[-1])
     shown = np.union1d(times[(times > first) & (times < last)], [first, last])
-    before, after = _at(times, before, shown), _at(times, after, shown)
+    before, after = at_times(times, before, shown), at_times(times, after, shown)
     if observed["counted_from"] is not None:  # Each draw counts from its own start, as it did in the calibration.
         before, after = before - before[:, :1], after - after[:, :1]
     ends = np.hstack([_bands(panel, shown, before, after), _readings(panel, observed, 0.0)])

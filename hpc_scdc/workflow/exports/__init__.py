@@ -1,0 +1,1 @@
+"""What `scdc export` writes for others to read."""
