@@ -8,8 +8,8 @@ from functools import partial
 
 from matplotlib.figure import Figure
 
-from hpc_scdc.report import comparison, curves, distributions, forecasts, influence, maps, waves
-from hpc_scdc.report.results import Calibration, Evaluation, Results
+from hpc_scdc.report import comparison, curves, distributions, forecasts, history, influence, maps, members, waves
+from hpc_scdc.report.results import REGION, Calibration, Evaluation, Results
 
 _PANELS_A_FIGURE = 9  # Three rows fit a screen.
 
@@ -31,6 +31,7 @@ class Entry:
 def figures(results: Results) -> Iterator[Entry]:
     if calibration := results.calibration:
         yield from _forecasts(calibration)
+        yield from _in_time(calibration)
         yield from _posterior(calibration)
         if results.waves:
             yield Entry("waves", "the waves", partial(waves.by_wave, results.waves, calibration))
@@ -52,8 +53,25 @@ def figures(results: Results) -> Iterator[Entry]:
 
 def _forecasts(calibration: Calibration) -> list[Entry]:
     """Those that begin with an unobserved quantity come first."""
-    described = calibration.forecasts if calibration.predictions is not None else {}
-    entries = [
+    if calibration.predictions is None:
+        return []
+    entries = []
+    for quantity, regions in calibration.with_labels().items():
+        is_series, each_figure = members.is_series(calibration, regions), members.regions_a_figure(regions)
+        for labels, suffix in _in_groups(regions, each_figure):
+            own = {label: regions[label] for label in labels}
+            draw = partial(members.series if is_series else members.scalars, calibration, own)
+            entries.append(
+                Entry("forecast", "calibrate", draw, (quantity,), _suffix(quantity) + suffix.replace("_", "-"))
+            )
+
+    def stands_alone(name: str) -> bool:
+        """The setting that is observed has a figure of its fit too."""
+        labels = calibration.member(name)[1]
+        return not labels or (name in calibration.observations and REGION not in labels)
+
+    described = {name: about for name, about in calibration.forecasts.items() if stands_alone(name)}
+    entries += [
         Entry("forecast", "calibrate", partial(forecasts.fan, calibration, name), (name,), _suffix(name))
         for name, about in described.items()
         if about["time"] is not None
@@ -62,7 +80,17 @@ def _forecasts(calibration: Calibration) -> list[Entry]:
         Entry("scalars", "calibrate", partial(forecasts.scalars, calibration, list(names)), names, suffix)
         for names, suffix in _in_groups(name for name, about in described.items() if about["time"] is None)
     ]
-    return sorted(entries, key=lambda entry: entry.quantities[0] in calibration.observations)
+    places = {calibration.member(name)[0]: None for name in calibration.forecasts}
+    return sorted(entries, key=lambda entry: list(places).index(calibration.member(entry.quantities[0])[0]))
+
+
+def _in_time(calibration: Calibration) -> Iterator[Entry]:
+    for quantity, files in calibration.in_time.items():
+        for file in files:
+            suffix = _suffix(f"{quantity} {file.setting}".strip())
+            yield Entry("in_time", "calibrate", partial(history.some_times, files, file), (quantity,), suffix)
+        if "ice_free_year" in files[0].fields and not files[0].signed:
+            yield Entry("ice_free", "calibrate", partial(history.ice_free, files), (quantity,), _suffix(quantity))
 
 
 def _posterior(calibration: Calibration) -> Iterator[Entry]:
@@ -72,10 +100,11 @@ def _posterior(calibration: Calibration) -> Iterator[Entry]:
     yield Entry("marginals", "calibrate", partial(distributions.marginals, calibration))
     if len(calibration.space) > 1:
         yield Entry("pairs", "calibrate", partial(distributions.pairs, calibration))
-    for name, suffix in _each_map(calibration.maps):
+    for name, suffix in _each_map(calibration.at_one_time):
         yield Entry("fit", "calibrate", partial(maps.fit, calibration.maps[name]), (name,), suffix)
-        if not (file := calibration.maps[name]).signed and (file.fields["ice_probability"] < 1).any():
-            present = maps.observed_ice(file, [file, *calibration.maps.values()])
+        file, others = calibration.maps[name], map(calibration.maps.__getitem__, calibration.at_one_time)
+        if not (file.signed or calibration.mode(name)) and (file.fields["ice_probability"] < 1).any():
+            present = maps.observed_ice(file, [file, *others])
             yield Entry("ice_loss", "calibrate", partial(maps.ice_loss, file, present), (name,), suffix)
         if "model_error" in calibration.maps[name].fields:
             yield Entry("model_error", "calibrate", partial(maps.model_error, calibration.maps[name]), (name,), suffix)
@@ -85,7 +114,7 @@ def _posterior(calibration: Calibration) -> Iterator[Entry]:
 def _evaluation(evaluation: Evaluation) -> Iterator[Entry]:
     for name, suffix in _each_map(evaluation.maps):
         for kind, draw in (("test_runs", maps.examples), ("emulator_error", maps.errors), ("effects", maps.effects)):
-            yield Entry(kind, "evaluate", partial(draw, evaluation.maps[name]), (name,), suffix)
+            yield Entry(kind, "evaluate", partial(draw, maps.at_last_time(evaluation.maps[name])), (name,), suffix)
         if (table := evaluation.quantities[name].get("distribution", {}).get("reliability")) and table["cells"]:
             yield Entry("reliability", "evaluate", partial(curves.reliability, table), (name,), suffix)
     for names, suffix in _in_groups(name for name, each in evaluation.quantities.items() if "time" in each):
@@ -98,10 +127,10 @@ def _each_map(names: Iterable[str]) -> list[tuple[str, str]]:
     return [(name, _suffix(name) if place else "") for place, name in enumerate(names)]
 
 
-def _in_groups(names: Iterable[str]) -> Iterator[tuple[tuple[str, ...], str]]:
+def _in_groups(names: Iterable[str], most: int = _PANELS_A_FIGURE) -> Iterator[tuple[tuple[str, ...], str]]:
     listed = tuple(names)
-    for number, start in enumerate(range(0, len(listed), _PANELS_A_FIGURE), 1):
-        yield listed[start : start + _PANELS_A_FIGURE], f"_{number}" if start else ""
+    for number, start in enumerate(range(0, len(listed), most), 1):
+        yield listed[start : start + most], f"_{number}" if start else ""
 
 
 def _suffix(name: str) -> str:

@@ -25,10 +25,9 @@ def fan(calibration: Calibration, name: str) -> Figure:
     zoomed = bool(period) and (start is not None or np.ptp(period) < _SMALL_PART * np.ptp(times))
     figure = Figure(figsize=(WIDTH, 3.2), layout="constrained")
     whole, *zoom = figure.subplots(1, 1 + zoomed, squeeze=False, width_ratios=[3, 2][: 1 + zoomed])[0]
-    _bands(whole, times, before, after)
+    bands(whole, times, before, after)
     if observed:
-        level = 0.0 if start is None else float(np.nanmedian(at_times(times, after, np.array([start]))))
-        _readings(whole, observed, level, crowded=np.ptp(period) < _SMALL_PART * np.ptp(times))
+        laid_on(whole, observed, times, after)
     if about["truth"] is not None:
         whole.plot(times[-1], about["truth"], "X", color=RED, mec="white", mew=0.5, ms=8, label="truth", zorder=5)
     whole.set_ylabel(label(name, about["units"], 40))
@@ -42,7 +41,15 @@ def fan(calibration: Calibration, name: str) -> Figure:
     return figure
 
 
-def _bands(panel: Axes, times: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+def laid_on(panel: Axes, observed: Json, times: np.ndarray, draws: np.ndarray) -> None:
+    """An observation over a whole series. One that counts from a start lies on the median of the `draws` there."""
+    start = observed["counted_from"]
+    level = 0.0 if start is None else float(np.nanmedian(at_times(times, draws, np.array([start]))))
+    period = [*([] if start is None else [start]), *observed["times"]]
+    _readings(panel, observed, level, crowded=np.ptp(period) < _SMALL_PART * np.ptp(times))
+
+
+def bands(panel: Axes, times: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
     """Returns the ends (2, time) of the posterior's 90 % band."""
     ends = {"prior": np.nanquantile(before, _QUANTILES, axis=0), "posterior": np.nanquantile(after, _QUANTILES, axis=0)}
     # In this order, so that the legend has a row for each case.
@@ -78,7 +85,7 @@ def _zoom(
     before, after = at_times(times, before, shown), at_times(times, after, shown)
     if observed["counted_from"] is not None:  # Each draw counts from its own start, as it did in the calibration.
         before, after = before - before[:, :1], after - after[:, :1]
-    ends = np.hstack([_bands(panel, shown, before, after), _readings(panel, observed, 0.0)])
+    ends = np.hstack([bands(panel, shown, before, after), _readings(panel, observed, 0.0)])
     # A wide prior must not flatten the fit.
     if room := 0.25 * np.ptp(ends):
         panel.set_ylim(ends.min() - room, ends.max() + room)

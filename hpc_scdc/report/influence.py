@@ -19,15 +19,17 @@ _INDICES = {
 
 def sobol(forecasts: Json) -> Figure:
     """A panel for each forecast, with the parameters that matter most to it, before or after, at the top."""
-    count = min(MOST_SOURCES, len(next(iter(forecasts.values()))["sobol"]["prior"]["total"]))
+    count = min(MOST_SOURCES, len(next(iter(forecasts.values()))["sobol"]["prior"]["first_order"]))
     figure, axes = panels(len(forecasts), 3, 0.7 + 0.22 * count, extra=0.5, gap=0.06)
     for panel, about in zip(axes, forecasts.values(), strict=True):
-        indices = [about["sobol"][case][order] for case, order, _ in _INDICES.values()]
+        # A total means nothing where the prior ties parameters together.
+        given = {text: each for text, each in _INDICES.items() if about["sobol"][each[0]][each[1]] is not None}
+        indices = [about["sobol"][case][order] for case, order, _ in given.values()]
         names = list(indices[0])
         values = np.array([[each[parameter] for parameter in names] for each in indices])
         shown = np.argsort(-values.max(axis=0), kind="stable")[:count]
         # The first order lies over the total, so that what is left of that is the interactions.
-        for (text, (case, _, colour)), row in zip(_INDICES.items(), values[:, shown], strict=True):
+        for (text, (case, _, colour)), row in zip(given.items(), values[:, shown], strict=True):
             panel.barh(np.arange(count) + (-0.19 if case == "prior" else 0.19), row, 0.38, color=colour, label=text)
         panel.set_yticks(range(count), [label(names[place], width=16) for place in shown])
         panel.set(xlim=(0, 1), xticks=[0, 0.5, 1], ylim=(count - 0.5, -0.5), title=label(dated(about), width=26))
@@ -43,6 +45,8 @@ class Lessons:
     observations: list[str]
     forecasts: dict[str, list[float]]
     parameters: dict[str, list[float]]
+    count: int
+    """Of all observations, shown or not."""
 
 
 def lessons(calibration: Calibration) -> Lessons | None:
@@ -51,9 +55,12 @@ def lessons(calibration: Calibration) -> Lessons | None:
     if not taught or (len(taught) == 1 and not calibration.forecasts):
         return None
 
+    def observed(name: str) -> bool:
+        return name in taught or name in calibration.observations
+
     def worth(name: str) -> float:
         """What it tells of itself does not count."""
-        others = [value for each, value in taught[name]["forecasts"].items() if each not in taught]
+        others = [value for each, value in taught[name]["forecasts"].items() if not observed(each)]
         return float(max([*taught[name]["parameters"].values(), *others]))
 
     shown = sorted(taught, key=worth, reverse=True)[:MOST_SOURCES]
@@ -65,4 +72,4 @@ def lessons(calibration: Calibration) -> Lessons | None:
         }
 
     parameters = calibration.summary["parameters"]
-    return Lessons(shown, rows("forecasts", calibration.forecasts), rows("parameters", parameters))
+    return Lessons(shown, rows("forecasts", calibration.forecasts), rows("parameters", parameters), len(taught))

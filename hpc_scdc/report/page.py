@@ -1,6 +1,7 @@
-"""The page that holds the report's words and figures. It needs no other file and runs no script."""
+"""The page that holds the report's words and figures. It needs no other file, and only the slider has a script."""
 
 import base64
+import hashlib
 import json
 import re
 from collections.abc import Iterator, Mapping
@@ -12,7 +13,7 @@ from markupsafe import Markup, escape
 from hpc_scdc.parameters.labels import label_text
 from hpc_scdc.parameters.prior import as_call
 from hpc_scdc.progress import duration
-from hpc_scdc.report import distributions, influence, tables, wording
+from hpc_scdc.report import distributions, influence, slider, tables, wording
 from hpc_scdc.report.catalogue import figures
 from hpc_scdc.report.results import Json, Results
 from hpc_scdc.version import __version__
@@ -37,6 +38,7 @@ def page(results: Results, images: Mapping[str, bytes], figure_folder: str) -> s
         "rough": _rough,
         "as_call": as_call,
         "listed": wording.listed,
+        "bought": wording.bought,
         "grave": wording.grave_faults,
         "difference_name": wording.difference_name,
         "compared_rows": tables.rows,
@@ -48,6 +50,9 @@ def page(results: Results, images: Mapping[str, bytes], figure_folder: str) -> s
         lessons=influence.lessons(results.calibration) if results.calibration else None,
         most_sources=influence.MOST_SOURCES,
         side_by_side=results.side_by_side,
+        sliders=slider.sliders(results.calibration.in_time) if results.calibration else {},
+        script=Markup(slider.SCRIPT),
+        script_hash=base64.b64encode(hashlib.sha256(slider.SCRIPT.encode()).digest()).decode(),
         histories=results.histories,
         opening=wording.opening(results),
         warnings=wording.warnings(results),

@@ -12,6 +12,7 @@ from hpc_scdc.diagnostics.posterior import contraction
 from hpc_scdc.ensemble.store import Ensemble
 from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.parameters.space import ParameterSpace
+from hpc_scdc.study.derived import MODES
 
 Json = dict[str, Any]
 REGION = "region"
@@ -37,6 +38,15 @@ class MapFile:
     about: Json
     """The map's `variable`, `units`, `transform` and, if it is, `signed`."""
     fields: xr.Dataset
+
+    @property
+    def setting(self) -> str:
+        """The labels of its controls."""
+        return " ".join(map(str, self.about.get("labels", {}).values()))
+
+    @property
+    def in_time(self) -> bool:
+        return "time" in self.fields.dims
 
     @property
     def signed(self) -> bool:
@@ -99,6 +109,35 @@ class Calibration:
         """The quantity, and the labels of its controls and region, that a name such as "mass rcp45" stands for."""
         found = self.summary.get("members", {}).get(name, {"name": name, "labels": {}})
         return found["name"], found["labels"]
+
+    def with_labels(self) -> dict[str, dict[Any, dict[str, str]]]:
+        """The forecasts that have controls or regions: by quantity, region (or None) and setting, the member."""
+        found: dict[str, dict[Any, dict[str, str]]] = {}
+        for name in self.forecasts:
+            quantity, labels = self.member(name)
+            if labels:
+                setting = " ".join(str(value) for key, value in labels.items() if key != REGION)
+                found.setdefault(quantity, {}).setdefault(labels.get(REGION), {})[setting] = name
+        return found
+
+    @cached_property
+    def in_time(self) -> dict[str, list[MapFile]]:
+        """The maps in time by their quantity, with one for each setting of the controls."""
+        found: dict[str, list[MapFile]] = {}
+        for name, each in self.maps.items():
+            if each.in_time:
+                found.setdefault(name.removesuffix(f" {each.setting}"), []).append(each)
+        return found
+
+    @property
+    def at_one_time(self) -> list[str]:
+        """The other maps' names."""
+        return [name for name, each in self.maps.items() if not each.in_time]
+
+    def mode(self, name: str) -> str:
+        """Which part of an observed map in time a map is, such as its "trend"; or nothing."""
+        stem, _, mode = name.removesuffix(f" {self.maps[name].setting}").rpartition("_")
+        return mode if mode in MODES and (stem in self.in_time or stem in self.maps.keys() - self.at_one_time) else ""
 
     @property
     def differences(self) -> list[Json]:

@@ -18,7 +18,7 @@ from hpc_scdc.parameters.space import Parameter
 
 # Okabe and Ito's colours, which colour-blind readers tell apart.
 BLUE, ORANGE, RED, GREY = "#0072b2", "#e69f00", "#d55e00", "#999999"
-_COLOURS = (BLUE, ORANGE, "#009e73", "#cc79a7", RED, "#56b4e9", "#000000", "#882255")
+_COLOURS = (BLUE, "#009e73", "#cc79a7", RED, "#56b4e9", "#882255", "#000000", ORANGE)  # Orange is an observation's.
 WIDTH = 7.2
 """Inches: a journal's full page."""
 SDS_IN_90 = 1.645
@@ -47,7 +47,7 @@ class Picture:
     pdf: bytes
 
 
-def render(draw: Callable[[], Figure]) -> Picture:
+def render(draw: Callable[[], Figure], for_print: bool = True) -> Picture:
     """A figure for the page and for print, whatever the user's own matplotlibrc says."""
     png, pdf = io.BytesIO(), io.BytesIO()
     with style.context(["default", _STYLE]), warnings.catch_warnings():
@@ -58,7 +58,8 @@ def render(draw: Callable[[], Figure]) -> Picture:
         # Laid out once, and not again for each file.
         figure.set_layout_engine(None)
         figure.savefig(png, format="png", dpi=_SCREEN_DPI, pil_kwargs={"compress_level": 3})
-        figure.savefig(pdf, format="pdf", dpi=_PRINT_DPI, metadata={"CreationDate": None})
+        if for_print:
+            figure.savefig(pdf, format="pdf", dpi=_PRINT_DPI, metadata={"CreationDate": None})
     return Picture(png.getvalue(), pdf.getvalue())
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from hpc_scdc.parameters.labels import label_text
-from hpc_scdc.report.results import Calibration, Json, Results
+from hpc_scdc.report.results import REGION, Calibration, Json, Results
 
 # Contractions: half of the prior's variance gone, and too little to tell from chance.
 _WELL, _BARELY = 0.5, 0.1
@@ -96,6 +96,15 @@ def difference_name(about: Json) -> str:
     return f"{name}: {about['label']} \N{MINUS SIGN} {about['minus']}"
 
 
+def bought(fidelity: Json) -> str:
+    """What the runs of a quantity's lesser levels did for its emulator."""
+    if not fidelity["used"]:
+        return "the cheaper runs are set aside, as they buy nothing"
+    after, before = fidelity["error_with"], fidelity["error_without"]
+    gain = f", and leave {100 * after / before:.0f} % of the error" if before and after is not None else ""
+    return f"the {listed(fidelity['used'])} runs are used{gain}"
+
+
 def grave_faults(summary: Json) -> list[str]:
     """Of a calibration's warnings, those that void its intervals."""
     return [_GRAVE[warning["code"]] for warning in summary["warnings"] if warning["code"] in _GRAVE]
@@ -141,7 +150,9 @@ def _so_far(results: Results) -> str:
 def _forecast(calibration: Calibration, doubted: bool) -> list[str]:
     """Of the unobserved quantities, if there are any."""
     forecasts = calibration.forecasts
-    names = [name for name in forecasts if name not in calibration.observations] or list(forecasts)
+    observed = {calibration.member(name)[0] for name in calibration.observations}
+    whole = [name for name in forecasts if REGION not in calibration.member(name)[1]] or list(forecasts)
+    names = [name for name in whole if calibration.member(name)[0] not in observed] or whole
     if not names:
         return []
     quoted = []
@@ -149,8 +160,12 @@ def _forecast(calibration: Calibration, doubted: bool) -> list[str]:
         each = forecasts[name]
         after, before = (estimate(each[case], each["units"]) for case in ("posterior", "prior"))
         quoted.append(f"{dated(each)} is {after}, against {before} before calibration.")
-    lead = "Taken at face value, as" if doubted else "As"
     rest = [f"The table has {len(forecasts) - len(quoted)} more."] if len(names) > len(quoted) else []
+    first = calibration.member(names[0])[0]
+    if differences := [d for d in calibration.differences if d["name"] == first and REGION not in d["labels"]]:
+        each = max(differences, key=lambda d: abs(d["median"]))
+        quoted.append(f"{dated(each | {'variable': difference_name(each)})} is {estimate(each, each['units'])}.")
+    lead = "Taken at face value, as" if doubted else "As"
     return [f"{lead} medians with 90 % intervals:", *quoted, *rest]
 
 

@@ -9,7 +9,7 @@ from hpc_scdc.errors import InputError
 from hpc_scdc.text import decode_text
 
 _MOST_BYTES = 2**20
-_PATH_KEYS = ("output", "files", "table", "file", "error_file", "geometry")
+_PATH_KEYS = ("output", "files", "table", "file", "error_file", "geometry", "draws")
 _TYPOGRAPHY = str.maketrans("\u201c\u201d\u201e\u2018\u2019\u00a0\u2212", '"""\'\' -', "\u200b")
 
 

@@ -28,6 +28,8 @@ from hpc_scdc.workflow.results import waves
 from hpc_scdc.workflow.results.posterior import PREDICTIONS, read_posterior, read_predictions, read_prior
 from hpc_scdc.workflow.steps import validate
 
+_NOT_DRAWN = ("posterior_draw", "posterior_quantile")  # They are most of a map in time.
+
 
 def gather(study: Study, steps: list[Step]) -> Results:
     found = {step.name: paths for step in steps if (paths := sources(study, step))}
@@ -47,8 +49,12 @@ def gather(study: Study, steps: list[Step]) -> Results:
         same = results.emulator and results.emulator["digest"] == record["settings"].get("the emulator")
         folder, ensemble = study.calibration_folder, results.ensemble
         calibration = read_calibration(folder)
-        described = _calibrated_maps(folder, calibration.summary, results.emulator if same else None)
-        calibration = replace(calibration, maps=_read_map_files(folder, "fields", described))
+        if "maps" in calibration.summary:
+            maps = _read_members(folder, calibration.summary["maps"])
+        else:
+            described = _calibrated_maps(folder, calibration.summary, results.emulator if same else None)
+            maps = _read_map_files(folder, "fields", described)
+        calibration = replace(calibration, maps=maps)
         if ensemble and ensemble.space == calibration.space:
             calibration, results = (
                 replace(calibration, failed=ensemble.failed),
@@ -143,9 +149,22 @@ def _read_map_files(folder: Path, stem: str, described: Sequence[Json | None]) -
     return found
 
 
+def _read_members(folder: Path, described: Json) -> dict[str, MapFile]:
+    """Each map under each setting of the controls, which share a file."""
+    names = {about["file"] for about in described.values()}
+    files = {name: _read_maps(folder / name) for name in names if (folder / name).is_file()}
+    return {
+        name: MapFile(about, files[about["file"]].sel(about["labels"], drop=True))
+        for name, about in described.items()
+        if about["file"] in files
+    }
+
+
 def _read_maps(path: Path) -> xr.Dataset:
     try:
-        maps = xr.load_dataset(path, engine="netcdf4", decode_times=False, decode_timedelta=False)
+        maps = xr.load_dataset(
+            path, engine="netcdf4", decode_times=False, decode_timedelta=False, drop_variables=_NOT_DRAWN
+        )
     except OSError:
         raise _damaged(path) from None
     check_stamp(path, "fields", maps.attrs)

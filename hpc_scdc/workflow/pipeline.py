@@ -7,11 +7,13 @@ from importlib import import_module
 from itertools import chain, dropwhile
 from types import ModuleType
 
+from hpc_scdc.ensemble.store import Ensemble
 from hpc_scdc.errors import InputError, Stopped
 from hpc_scdc.parallel import stop
 from hpc_scdc.parallel.launch import detect
 from hpc_scdc.parallel.ranks import join, joined
 from hpc_scdc.parallel.world import World
+from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.progress import log
 from hpc_scdc.study import Study
 from hpc_scdc.study.load import named_calibrations
@@ -59,9 +61,20 @@ def steps_left(study: Study) -> list[str]:
 
 def _left(steps: Sequence[str], study: Study, named: Sequence[Study] = ()) -> list[str]:
     def done(step: str) -> bool:
-        return all(module(step).plan(each).state() == "done" for each in _needing(step, study, named))
+        needing = _needing(step, study, named)
+        return all(not (each in named and awaits_draws(each)) and _is_done(each, step) for each in needing)
 
     return list(dropwhile(done, [step for step in steps if _needing(step, study, named)]))
+
+
+def _is_done(study: Study, step: str) -> bool:
+    return bool(module(step).plan(study).state() == "done")
+
+
+def awaits_draws(study: Study) -> bool:
+    """Whether its prior is the posterior of another of the study's calibrations, which is not there yet."""
+    draws = study.resolve(study.prior.draws or "").resolve()
+    return draws.parent.parent == study.calibration_folder.parent.resolve() and not draws.exists()
 
 
 def _needing(step: str, study: Study, named: Sequence[Study]) -> list[Study]:
@@ -94,12 +107,7 @@ def run_step(study: Study, step: str) -> None:
 def run_study(study: Study) -> None:
     """Every step that the study needs; those that are up to date say so."""
     named = named_calibrations(study)
-    stated_prior(study)  # A fault in it is told now, and not after training.
-    for each in named:
-        with _naming(each):
-            stated_prior(each)
-            if each.observed:
-                module("observe").observation_inputs(each)
+    _check_early(study, named)
     with join(study.folder, needs_mpi=True) as world:
         for step in chain(_waves(study, world), _after_waves(study)):
             if not _needing(step, study, named):
@@ -109,13 +117,26 @@ def run_study(study: Study) -> None:
                 raise stop.stopped("run")
             else:
                 _run(study, step, world, named)
+                if step == "ingest" and not study.parameters:  # Only now are their names known.
+                    _check_early(study, named, Ensemble.open(study.ensemble_store).space)
+
+
+def _check_early(study: Study, named: Sequence[Study], space: ParameterSpace | None = None) -> None:
+    """A fault in a prior, or in the path of a named calibration's observation, is told before training."""
+    stated_prior(study, space)
+    for each in named:
+        with _naming(each):
+            if not awaits_draws(each):
+                stated_prior(each, space)
+            if each.observed:
+                module("observe").observation_inputs(each)
 
 
 def _waves(study: Study, world: World) -> Iterator[str]:
     """The steps of one wave after another, for as long as each leaves runs to make."""
     while study.waves:
         yield from IN_A_WAVE
-        if world.decide(lambda: module("simulate").plan(study).state() == "done"):
+        if world.decide(lambda: _is_done(study, "simulate")):
             return
 
 
@@ -136,13 +157,12 @@ def _calibrate_all(study: Study, world: World, wanted: list[Study]) -> None:
         _calibrate(study, world)
     if not named or world.decide(lambda: bool(_left_of_waves(study))):
         return
-    train = module("train")
-    train.require(study)
+    module("train").require(study)
     for each in named:
         if world.any(stop.requested()):
             raise stop.stopped("calibrate")
         with _naming(each):
-            if each.observed_run is not None and train.plan(each).state() != "done":
+            if each.observed_run is not None and not _is_done(each, "train"):
                 raise InputError(
                     f"the emulator has learned from run {each.observed_run}, which so cannot stand in for an "
                     "observation. Choose one of the test runs, whose ids are in evaluation.json."

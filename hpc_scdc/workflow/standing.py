@@ -10,7 +10,7 @@ from hpc_scdc.report.results import Step
 from hpc_scdc.storage.formats import read_json
 from hpc_scdc.study import Study
 from hpc_scdc.workflow.origin import origin
-from hpc_scdc.workflow.pipeline import why_skipped
+from hpc_scdc.workflow.pipeline import awaits_draws, why_skipped
 from hpc_scdc.workflow.plan import Plan
 from hpc_scdc.workflow.steps import calibrate, evaluate, ingest, project, simulate, train, validate, wave
 
@@ -80,4 +80,6 @@ def _own_standing(study: Study, name: str) -> Step:
         # Its inputs are not there, so that only its record and its lock can speak.
         label = f"{name}/{study.calibration.name}" if name in _FOR_EACH_CALIBRATION else name
         step = judged(name, Plan(label, study.folder, {}, ()))
+        if name == "calibrate" and awaits_draws(study):
+            return replace(step, reason=f"it waits for {study.prior.draws}")
         return replace(step, reason=str(error).rstrip(".")) if step.state == "stale" else step

@@ -1,6 +1,10 @@
 """Results made by hand, with as many quantities as a test asks for."""
 
+from dataclasses import replace
+from itertools import combinations, product
+
 import numpy as np
+import xarray as xr
 
 from hpc_scdc.intervals import figures
 from hpc_scdc.io.grid import Grid
@@ -68,3 +72,54 @@ def fitted_map(mean, observation, **about):
     fields = {"observation": observation, "posterior_mean": mean, "posterior_sd": 1 + 0 * mean, "prior_mean": 2 * mean}
     fields |= {"weights": 1 + 0 * mean} | ({} if quantity.signed else {"ice_probability": 1 + 0 * mean})
     return MapFile(quantity.describe(), quantity.dataset({name: ((), each, None, "") for name, each in fields.items()}))
+
+
+SCENARIOS = {"low": 0, "mid": 1, "high": 3}
+"""What each adds to a series in a year. A scalar gets a hundred years of it."""
+
+
+def with_labels(quantity, scenarios=SCENARIOS, regions=(), observed=None):
+    """Each member is `draws`, plus its scenario's share and a thousand times its region."""
+    plain = calibration([quantity], {quantity.name: observed or CUMULATIVE})
+    name, axes = quantity.name, {k: v for k, v in (("scenario", list(scenarios)), ("region", list(regions))) if v}
+    years = 100 if quantity.time is None else plain.predictions["time"] - 2000
+    extra = years * xr.DataArray(list(scenarios.values()), {"scenario": list(scenarios)}) if scenarios else 0
+    extra = extra + (1000 * xr.DataArray(list(regions), {"region": list(regions)}) if regions else 0)
+    predictions = (plain.predictions + extra).transpose("scenario", "draw", "region", "time", missing_dims="ignore")
+    labelled = [dict(zip(axes, each, strict=True)) for each in product(*axes.values())]
+    members = {" ".join([name, *map(str, each.values())]): {"name": name, "labels": each} for each in labelled}
+
+    def last(labels, suffix=""):
+        return predictions[name + suffix].sel(labels).values.reshape(201, -1)[:, -1]
+
+    about = plain.summary["forecasts"][name]
+    forecasts = {
+        member: about | {"posterior": figures(last(each["labels"])), "prior": figures(last(each["labels"], "_prior"))}
+        for member, each in members.items()
+    }
+    differences = [
+        {"name": name, "control": "scenario", "label": second, "minus": first, "labels": others}
+        | {"time": about["time"], "units": about["units"]}
+        | figures(last(others | {"scenario": second}) - last(others | {"scenario": first}))
+        for others in [{"region": each} for each in regions] or [{}]
+        for first, second in combinations(scenarios, 2)
+    ]
+    taught = {name: plain.summary["taught_by"][name] | {"forecasts": dict.fromkeys(forecasts, 0.5)}}
+    summary = {"members": members, "forecasts": forecasts, "differences": differences, "taught_by": taught}
+    summary["quantities"] = {next(iter(members)): plain.summary["quantities"][name]}
+    return replace(plain, summary=plain.summary | summary, predictions=predictions)
+
+
+def map_in_time(mean, setting=None, **about):
+    """From its mean (time, y, x), at a step every ten years. A cell has ice for certain, or not at all."""
+    years, (ny, nx) = 2000.0 + 10 * np.arange(len(mean)), mean.shape[1:]
+    lost = np.where((mean == 0).any(axis=0), years[(mean == 0).argmax(axis=0)], np.nan)
+    fields = {"posterior_mean": mean, "posterior_sd": 0.1 * mean, "ice_probability": np.sign(mean)}
+    variables = {name: (("time", "y", "x"), each) for name, each in fields.items()} | {
+        "ice_free_year": (("y", "x"), lost)
+    }
+    axes = {"time": years} | {k: (k, 1e3 * np.arange(n), {"units": "m"}) for k, n in (("y", ny), ("x", nx))}
+    described = {"file": "fields.nc", "variable": "thk", "units": "m", "transform": "none"}
+    return MapFile(
+        described | {"labels": {"scenario": setting} if setting else {}} | about, xr.Dataset(variables, axes)
+    )

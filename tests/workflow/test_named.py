@@ -159,3 +159,13 @@ def test_each_calibration_keeps_its_own_validation(finished_study, tmp_path):
     assert re.search(r"^validate +done", scdc("status", study), re.MULTILINE)
     found = {each.name: gather(each.study, each.steps).validation for each in every_calibration(load_study(study))}
     assert found["main"] == before and len(found["b"]["ids"]) == 1
+
+
+def test_one_calibration_may_start_from_the_posterior_of_an_earlier_one(finished_study, tmp_path):
+    study = copy_study(finished_study, tmp_path / "study")
+    later = NAMED.replace("a few", "later") + 'prior.draws = "out/calibrations/a few/posterior.csv"'
+    study.write_text(study.read_text() + NAMED.replace("40", "100") + later)
+    assert re.search("- later +not run +it waits for out/calibrations/a few", scdc("status", study))
+    assert steps_left(load_study(study))[0] == "calibrate"
+    hpc_scdc.run(study, "calibrate")
+    assert listed(study) == {"main": "done", "a few": "done", "later": "done"}

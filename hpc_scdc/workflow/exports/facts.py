@@ -57,7 +57,9 @@ def write_facts(study: Study, folder: Path, options: FactsOptions) -> list[Path]
     sheet, times = _ice_sheet(study, name, options), forecast["time"].values
     base, years = _years(name, times, options)
     files = dict(_files(study, forecast, sheet, options))
-    whole = np.flatnonzero(np.isfinite(forecast).all([dim for dim in forecast.dims if dim != "draw"]))
+    whole = np.flatnonzero(
+        np.isfinite(forecast.transpose("draw", ...).values).reshape(forecast.sizes["draw"], -1).all(axis=1)
+    )
     if not len(whole):
         raise InputError(f"no draw of {name} has a value at every time and under every scenario. Export another.")
     samples = options.samples or len(whole)
