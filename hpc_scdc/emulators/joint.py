@@ -16,6 +16,7 @@ from hpc_scdc.arrays import Arrays
 from hpc_scdc.emulators.chance.model import Chance
 from hpc_scdc.emulators.history import HistoryEmulator
 from hpc_scdc.emulators.interface import QuantityEmulator
+from hpc_scdc.emulators.series import SeriesEmulator
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.quantities.derived.derivation import Derivation
 from hpc_scdc.quantities.runs import Values
@@ -75,8 +76,9 @@ class JointEmulator:
         self, inputs: np.ndarray, rng: np.random.Generator, repeats: int = 1, runs: np.ndarray | None = None
     ) -> Arrays:
         """By quantity, w (row, repeat, residual run). A run that `runs` names never gets its own residual."""
-        every = np.unique(np.concatenate([part.residual_runs for part in self.parts.values()]))
-        columns = {name: np.searchsorted(every, part.residual_runs) for name, part in self.parts.items()}
+        lenders = {name: donor_runs(part) for name, part in self.parts.items()}
+        every = np.unique(np.concatenate(list(lenders.values())))
+        columns = {name: np.searchsorted(every, own) for name, own in lenders.items()}
         total, count = np.zeros((len(inputs), len(every))), np.zeros(len(every))
         for name, part in self.parts.items():
             if (own := self._distances(part, inputs, runs)) is not None:
@@ -106,6 +108,11 @@ class JointEmulator:
 
     def _distances(self, part: QuantityEmulator, inputs: np.ndarray, runs: np.ndarray | None) -> np.ndarray | None:
         return part.distances(inputs, runs)
+
+
+def donor_runs(part: QuantityEmulator) -> np.ndarray:
+    """The runs that a part's weights are for. Under controls, a series has residuals for runs that it lacks."""
+    return part.donors.runs if isinstance(part, SeriesEmulator) and part.donors else part.residual_runs
 
 
 def bootstrap_weights(distances: np.ndarray, normals: np.ndarray, donors: int) -> np.ndarray:

@@ -38,6 +38,8 @@ class MapEmulator:
     seed: int = 0
     precision: str = "auto"
     """It draws in the precision that it was trained in."""
+    fixed: np.ndarray | None = None
+    """The last inputs may be held at these values, such as a scenario's. Its callers then leave them out."""
     denoiser: Denoiser = field(init=False)
 
     def __post_init__(self) -> None:
@@ -94,6 +96,8 @@ class MapEmulator:
         return self.low_rank.first_guess(self.low_rank.coefficients(inputs, runs)) if self.low_rank else None
 
     def tensor(self, inputs: np.ndarray) -> Tensor:
+        if self.fixed is not None:
+            inputs = np.hstack([inputs, np.tile(self.fixed, (len(inputs), 1))])
         return torch.as_tensor(inputs, dtype=torch.float32, device=self.device)
 
     def save(self) -> tuple[Arrays, dict[str, Any]]:

@@ -16,11 +16,11 @@ from torch import Tensor
 
 from hpc_scdc.arrays import in_pieces
 from hpc_scdc.decisions import decided
+from hpc_scdc.emulators.processes import Design
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.quantities.runs import RealRuns
 from hpc_scdc.quantities.series.kind import UNBOUNDED, Series
-from hpc_scdc.stats.folds import assign_folds, members_of
-from hpc_scdc.stats.gaussian_process import GaussianProcess, Kernel, kernel_groups, kernel_sample, starting_kernels
+from hpc_scdc.stats.gaussian_process import GaussianProcess, kernel_groups
 from hpc_scdc.stats.neighbours import local_rms, squared_distances
 from hpc_scdc.stats.pca import loadings, principal_scores
 
@@ -29,10 +29,6 @@ _COMPONENTS, _LEAST_VARIANCE = 32, 1e-6  # The second is a share of the first co
 # Each time is scaled by its spread, so that the observed past is not drowned by the future; but by no less than this
 # share of the largest, as a series that starts from 0 has only rounding there.
 _SPREAD_FLOOR = 1e-3
-# A smooth kernel errs a tenth as much where it clearly suits, and more where it only seems to. So it must leave at most
-# this share of Matern's held-out squared error.
-_SMOOTH_ERROR = 0.7
-_KERNEL_FOLDS = 5
 _POINTS_AT_ONCE = 2048  # At most 33 MB of kernel.
 _PLAIN = Series("", "")
 
@@ -53,6 +49,16 @@ class Residuals:
 
 
 @dataclass(frozen=True, eq=False)
+class Donors:
+    """The studentised residuals that draws add, where those of its own runs are too few."""
+
+    runs: np.ndarray
+    """Places in the ensemble, ascending."""
+    values: np.ndarray
+    """(run, time)."""
+
+
+@dataclass(frozen=True, eq=False)
 class SeriesEmulator:
     """A `QuantityEmulator`. It is small, and lives on the CPU. A scalar's arrays lack the axis of time."""
 
@@ -66,28 +72,30 @@ class SeriesEmulator:
     logarithmic: bool = False
     bounds: np.ndarray | None = None
     """The least and the most that it gives."""
+    leading: np.ndarray | None = None
+    """(process,): each one's weight in the variance v, where several levels add up. Otherwise v is the first's."""
+    donors: Donors | None = None
 
     @classmethod
     def fit(cls, runs: RealRuns, space: ParameterSpace, rng: np.random.Generator, quantity: Series = _PLAIN) -> Self:
-        values, inputs = quantity.working(runs.read(runs.indices)), space.inputs(runs.theta)
-        # With lengths shorter than the gaps between a factorial's levels, all in between would be the mean.
-        continuous = np.array([not space.parameters[owner].choices for owner in space.owners])
-        shortest = np.diff(np.sort(inputs, axis=0), axis=0).max(axis=0) * continuous
-        design = _Design(torch.from_numpy(inputs), runs.indices, runs.blocks, kernel_sample(inputs, rng), shortest)
-        fit, logarithmic = cls._fit(design, values), quantity.transform == "log"
-        error = np.abs(fit.residuals.values).mean() / (values.std(axis=0).mean() + 1e-300)
-        smooth = sum(each.kernel.squared_exponential for each in fit.processes)
+        values = quantity.working(runs.read(runs.indices))
+        return cls.of_values(Design.of(runs, space, rng), values).of_quantity(quantity, values)
+
+    def of_quantity(self, quantity: Series, values: np.ndarray) -> Self:
+        """With its scale and bounds. It was fitted to the working `values` (run, time), and tells how well."""
+        error, logarithmic = self.error / (values.std(axis=0).mean() + 1e-300), quantity.transform == "log"
+        smooth = sum(each.kernel.squared_exponential for each in self.processes)
         decided(
             "Gaussian processes",
-            f"{len(fit.basis)} principal components of the {'logarithms' if logarithmic else 'values'}; "
-            f"{smooth} of {len(fit.processes)} kernels are squared exponential",
+            f"{len(self.basis)} principal components of the {'logarithms' if logarithmic else 'values'}; "
+            f"{smooth} of {len(self.processes)} kernels are squared exponential",
             f"the held-out error is {error:.3g} of the runs' sd",
         )
         bounds = None if quantity.bounds == UNBOUNDED else np.array(quantity.bounds)
-        return replace(fit, logarithmic=logarithmic, bounds=bounds)
+        return replace(self, logarithmic=logarithmic, bounds=bounds)
 
     @classmethod
-    def _fit(cls, design: "_Design", values: np.ndarray) -> Self:
+    def of_values(cls, design: Design, values: np.ndarray) -> Self:
         mean = np.asarray(values.mean(axis=0))
         # Without the first run a constant is exactly 0, which a mean's rounding would spoil.
         anomalies = (values - values[0]).reshape(len(values), -1)
@@ -113,12 +121,23 @@ class SeriesEmulator:
     def residual_runs(self) -> np.ndarray:
         return self.residuals.runs
 
+    @property
+    def error(self) -> float:
+        """The mean absolute error on runs left out, on the working scale."""
+        return float(np.abs(self.residuals.values).mean())
+
+    @property
+    def weighted_processes(self) -> list[tuple[float, GaussianProcess]]:
+        """Those whose variances add up to v."""
+        weights = np.ones(1) if self.leading is None else self.leading
+        return [(float(weight), each) for weight, each in zip(weights, self.processes, strict=False) if weight]
+
     def predict(self, inputs: np.ndarray, rng: Any = None, runs: np.ndarray | None = None) -> Tensor:
         return torch.from_numpy(self._values(self.scores(inputs, runs)))
 
     def sample(self, inputs: np.ndarray, weights: np.ndarray, rng: Any, runs: np.ndarray | None = None) -> Tensor:
         scores = self.scores(inputs, runs)
-        errors = self._scale(inputs, scores, self.variances(inputs, runs))[:, None] * (weights @ self._studentised)
+        errors = self._scale(inputs, scores, self.variances(inputs, runs))[:, None] * (weights @ self.studentised)
         drawn = self.with_errors(self._values(scores).reshape(len(inputs), 1, -1), errors)
         return torch.from_numpy(drawn.reshape(-1, *self.mean.shape))
 
@@ -136,7 +155,8 @@ class SeriesEmulator:
 
     def nugget_share(self, inputs: np.ndarray) -> float:
         """The share of its error's variance at `inputs` that no further run would remove."""
-        return self.processes[0].kernel.nugget / float(self.variances(inputs, None).mean()) if self.processes else 0.0
+        nugget = sum(weight * each.kernel.nugget for weight, each in self.weighted_processes)
+        return nugget / float(self.variances(inputs, None).mean())
 
     def shrunk(self, shares: np.ndarray) -> Self:
         """With only these `shares` (time,) of its residuals."""
@@ -166,12 +186,16 @@ class SeriesEmulator:
         return self._scale(self.residuals.inputs, self.residuals.scores, self.residuals.variances)
 
     @cached_property
-    def _studentised(self) -> np.ndarray:
+    def studentised(self) -> np.ndarray:
+        """(donor run, time)."""
+        if self.donors:
+            return self.donors.values
         return np.asarray(self.residuals.values.reshape(self.residual_scales.shape) / (self.residual_scales + 1e-300))
 
     def unlikeness(self, inputs: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """(row, run): both in the predictions and in the inputs that matter. Either alone gave worse draws."""
-        known, scale = self.residuals, self.processes[0].kernel.inverse_lengths.numpy() if self.processes else 0
+        known = self.residuals
+        scale = self.processes[0].kernel.inverse_lengths.numpy()[: inputs.shape[1]] if self.processes else 0
         return (squared_distances(scores, known.scores) + squared_distances(inputs * scale, known.inputs * scale)) / 2
 
     def scores(self, inputs: np.ndarray, runs: np.ndarray | None) -> np.ndarray:
@@ -180,7 +204,8 @@ class SeriesEmulator:
         return self._as_unseen(torch.cat(found).numpy(), self.residuals.scores, runs)
 
     def variances(self, inputs: np.ndarray, runs: np.ndarray | None) -> np.ndarray:
-        found = self.processes[0].variance(torch.from_numpy(inputs)).numpy() if self.processes else np.ones(len(inputs))
+        parts = [weight * each.variance(torch.from_numpy(inputs)).numpy() for weight, each in self.weighted_processes]
+        found = np.sum(parts, axis=0) if parts else np.ones(len(inputs))
         return self._as_unseen(found, self.residuals.variances, runs)
 
     def _as_unseen(self, values: np.ndarray, held_out: np.ndarray, runs: np.ndarray | None) -> np.ndarray:
@@ -188,37 +213,3 @@ class SeriesEmulator:
             seen = np.isin(runs, self.residual_runs)
             values[seen] = held_out[np.searchsorted(self.residual_runs, runs[seen])]
         return values
-
-
-@dataclass(frozen=True)
-class _Design:
-    """What the processes of one series share."""
-
-    inputs: Tensor
-    runs: np.ndarray
-    blocks: np.ndarray
-    sample: np.ndarray
-    """The rows that kernels are fitted to."""
-    shortest: np.ndarray
-    """(input,): the least lengths."""
-
-    def fit(self, scores: Tensor, before: Kernel | None) -> tuple[GaussianProcess, Tensor, Tensor]:
-        """The process for `scores` (run, component), with each run's held-out mean and variance.
-
-        A component is usually a little rougher than the one `before`, so that one's kernel is a good start.
-        """
-
-        def fitted(rows: np.ndarray, *starts: Kernel) -> tuple[GaussianProcess, Tensor, Tensor]:
-            kernel = Kernel.fit(self.inputs[rows], scores[rows], starts, self.shortest)
-            return (process := GaussianProcess.condition(kernel, self.inputs, scores)), *process.leave_out(self.blocks)
-
-        rougher = [Kernel(before.inverse_lengths * 1.5, min(10 * before.nugget, 0.3))] if before else []
-        matern = fitted(self.sample, *starting_kernels(self.inputs), *rougher)
-        smooth = fitted(self.sample, replace(matern[0].kernel, squared_exponential=True))
-        errors = [float((scores - held_out).square().sum()) for _, held_out, _ in (matern, smooth)]
-        process, held_out, variances = smooth if errors[1] < _SMOOTH_ERROR * errors[0] else matern
-        if scores.shape[1] == 1:
-            # So many lengths fitted to one column flatter it. Each run is predicted with lengths that never saw it.
-            for rows in members_of(assign_folds(self.blocks, _KERNEL_FOLDS)):
-                held_out[rows] = fitted(np.setdiff1d(self.sample, rows), process.kernel)[1][rows]
-        return process, held_out, variances

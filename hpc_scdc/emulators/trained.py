@@ -13,6 +13,8 @@ from numpy.typing import ArrayLike
 
 from hpc_scdc.arrays import Arrays, in_pieces
 from hpc_scdc.emulators.chance.model import Chance
+from hpc_scdc.emulators.controls.lifting import Lifting
+from hpc_scdc.emulators.controls.maps import Section
 from hpc_scdc.emulators.joint import JointEmulator
 from hpc_scdc.emulators.maps import MapEmulator
 from hpc_scdc.emulators.refined import RefinedEmulator
@@ -23,6 +25,7 @@ from hpc_scdc.parameters.space import Parameter, ParameterSpace
 from hpc_scdc.quantities.kinds import AnyQuantity
 from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.quantities.map.thinning import Thinning
+from hpc_scdc.quantities.members import Labels, Member, along_labels
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.storage.formats import stamp
 from hpc_scdc.workers import DRAWS_AT_ONCE, at_once
@@ -38,6 +41,10 @@ class Emulated:
     """In the quantity's shape: what some training run knows."""
     training: dict[str, Any] = field(default_factory=dict)
     """How its training went."""
+    member: Member | None = None
+    """Under controls: its quantity's name in the study file, and its scenario."""
+    section: Section | None = None
+    """What its `model` is made from, where the scenarios of a map share one fit."""
 
     @property
     def thinning(self) -> Thinning:
@@ -64,10 +71,19 @@ class Emulator:
     chance: Chance | None = None
     joining: type[JointEmulator] = JointEmulator
     """An earlier release's emulator keeps that release's way of drawing residuals."""
+    liftings: dict[str, Lifting] = field(default_factory=dict)
+    """By a map's name in the study file: how its lesser levels' runs stand for those of the best."""
+    fidelities: dict[str, Any] = field(default_factory=dict)
+    """By part: what the lesser levels bought."""
 
     @property
     def joint(self) -> JointEmulator:
         return self.joining(self.space, {name: p.model for name, p in self.parts.items()}, self.device, self.chance)
+
+    @property
+    def members(self) -> dict[str, Member]:
+        """By part: the variable that holds its draws, and where."""
+        return {name: part.member or Member(name) for name, part in self.parts.items()}
 
     @property
     def first(self) -> Emulated:
@@ -84,6 +100,7 @@ class Emulator:
         """Values (run, draw, ...) in physical units, for rows of parameters in theirs; a choice by its label.
 
         For several quantities it gives a Dataset, in which the errors of one draw belong together.
+        Each control that is no fidelity is a leading axis.
         """
         values = self.rows(parameters)
         found = {
@@ -94,8 +111,9 @@ class Emulator:
             for name, some in drawn.items():
                 found[name][row, start : start + len(some)] = some
         dataset = self.dataset(found, values)
-        dataset = dataset.set_coords(set(dataset.data_vars) - {*self.parts, "parameters"})
-        return dataset if len(self.parts) > 1 else dataset[self.first.quantity.name]
+        names = {each.name for each in self.members.values()}
+        dataset = dataset.set_coords(set(dataset.data_vars) - {*names, "parameters"})
+        return dataset if len(names) > 1 else dataset[names.pop()]
 
     def rows(self, parameters: pd.DataFrame | Mapping[str, ArrayLike] | np.ndarray) -> np.ndarray:
         """(row, parameter) in physical units, checked against their ranges. A label becomes its index."""
@@ -141,11 +159,12 @@ class Emulator:
 
     def dataset(self, drawn: Mapping[str, Any], values: np.ndarray) -> xr.Dataset:
         """A CF dataset of each quantity's draws (run, draw, ...), with the parameters that they were drawn for."""
-        parts = [
-            part.quantity.variable(("run", "draw"), drawn[name], f"emulated {name}", own_axes=place > 0)
-            for place, (name, part) in enumerate(self.parts.items())
-        ]
-        dataset = xr.merge(parts, compat="override")
+        variables: dict[str, list[tuple[Labels, xr.Dataset]]] = {}
+        for name, member in self.members.items():
+            own, quantity = variables.setdefault(member.name, []), replace(self.parts[name].quantity, name=member.name)
+            given = ("run", "draw"), drawn[name], f"emulated {member.name}"
+            own.append((member.labels, quantity.variable(*given, own_axes=member.name != next(iter(variables)))))
+        dataset = xr.merge(map(along_labels, variables.values()), compat="override")
         dataset["parameters"] = ("run", "parameter"), values, self.space.attributes()
         coordinates = {axis: np.arange(dataset.sizes[axis]) for axis in ("run", "draw")} | {"parameter": self.names}
         return dataset.assign_coords(coordinates).assign_attrs(stamp("fields"))

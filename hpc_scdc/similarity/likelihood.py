@@ -13,7 +13,6 @@ from typing import Self
 import numpy as np
 import torch
 from scipy.special import ndtri, softmax
-from scipy.stats import qmc
 
 from hpc_scdc import decisions
 from hpc_scdc.arrays import Arrays, as_arrays, from_arrays, numbered, unnest
@@ -199,23 +198,26 @@ class SiameseLikelihood:
         for name, encoder in self.encoders.items():
             with self.stopwatch.timing("fitting"), decisions.about(name):
                 encoder.start(self.workers)
-        design = qmc.LatinHypercube(len(self.prior.space), rng=generator(self.seed, Purpose.SIAMESE, 0))
+        design = self.prior.latin_hypercube(self.settings.points, generator(self.seed, Purpose.SIAMESE, 0))
         maker = self._maker()
         self.pairs = maker.of_runs(self.runs)
         others = maker.of_runs(self.others, stream=3) if self.others else {}
-        for more in (others, maker.at(self.prior.from_quantiles(design.random(self.settings.points)), 0)):
+        for more in (others, maker.at(design, 0)):
             self.pairs |= {name: self.pairs[name] + each for name, each in more.items()}
         if len(np.unique(self.points.folds[self.points.real])) < min(MEMBERS, len(np.unique(self.runs.folds))):
             raise ScdcError("hardly any emulated field is finite. Check the emulator with `scdc evaluate`.")
         self._expect()
         self._learn(0, None)
 
-    def _expect(self) -> None:
-        """Only an emulator of series and scalars knows the size of its errors."""
+    @property
+    def _series(self) -> dict[str, SeriesEmulator]:
         whole = getattr(self.source, "whole", None)
         parts = whole.parts if isinstance(whole, JointEmulator) else {}
-        series = {name: each for name, each in parts.items() if isinstance(each, SeriesEmulator)}
-        rng, self.expected = generator(self.seed, Purpose.REFERENCE), None
+        return {name: each for name, each in parts.items() if isinstance(each, SeriesEmulator)}
+
+    def _expect(self) -> None:
+        """Only an emulator of series and scalars knows the size of its errors."""
+        series, rng, self.expected = self._series, generator(self.seed, Purpose.REFERENCE), None
         if series.keys() >= self.encoders.keys():
             inputs = self._inputs(self.prior.sample(_PRIOR_DRAWS, rng))
             self.expected = ExpectedErrors.of(series, self.encoders, inputs, rng)
@@ -269,7 +271,8 @@ class SiameseLikelihood:
         looks = {name: encoder.look for name, encoder in self.encoders.items()}
         # Features that were fitted to real maps answer differently to emulated ones. A series has no such features.
         real = self.source.is_simulator or not any(model.is_picture for model in self.models.values())
-        return PairMaker(self.source, looks, real, self.settings.draws, self.seed, self.workers, self.stopwatch)
+        given = self.settings.draws, self.seed, self.workers, self.stopwatch
+        return PairMaker(self.source, looks, real, *given, scarce=any(each.donors for each in self._series.values()))
 
     def _inputs(self, theta: np.ndarray) -> np.ndarray:
         return self.prior.space.inputs(theta)

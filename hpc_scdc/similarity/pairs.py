@@ -62,6 +62,8 @@ class PairMaker:
     seed: int
     workers: Workers
     stopwatch: Stopwatch
+    scarce: bool = False
+    """Whether a series may have few runs by design, as at a fidelity's best level."""
 
     def of_runs(self, runs: JointRuns, stream: int = 2) -> dict[str, Pairs]:
         """Each real run beside an emulation of it that never saw it. So the emulator's faults are in the pairs.
@@ -69,7 +71,7 @@ class PairMaker:
         Runs that lack a quantity are passed over, unless that loses most runs of one. Then draws fill the gaps.
         """
         folds, used = runs.folds, runs.complete
-        if 2 * used.sum() < min(each.sum() for each in runs.present.values()):
+        if 2 * used.sum() < (max if self.scarce else min)(each.sum() for each in runs.present.values()):
             decided("pairs", "draws fill in what a run lacks", f"only {used.sum()} runs have every observed quantity")
             used = np.ones(len(runs), bool)
         elif not used.all():

@@ -22,6 +22,9 @@ from hpc_scdc.stats.folds import members_of, spanning_sample
 LEAST_NUGGET = 1e-8
 _LOG_INVERSE_LENGTHS = (-7.0, 4.0)  # From an input that does nothing, to a fiftieth of its range.
 _EVALUATIONS, _MOST_FOR_KERNELS = 35, 400  # Of the marginal likelihood, and its runs. They bound a kernel's cost.
+# The sds of a log length and of the log nugget round those of a kindred kernel. A few runs then move only those that
+# they clearly tell of, and some dozens move any.
+_NEAR_LENGTHS, _NEAR_NUGGET = 0.3, 1.0
 
 
 @dataclass(frozen=True)
@@ -52,12 +55,13 @@ class Kernel:
         starts: Sequence["Kernel"] = (),
         shortest: np.ndarray | None = None,
         penalty: float = 0.0,
+        near: bool = False,
     ) -> "Kernel":
         """The kernel of greatest marginal likelihood, for `targets` (run, column).
 
         `inputs` (run, input) lie in the unit cube, and no length is below `shortest` (input,). Each unit of inverse
         length costs `penalty` nats, which is an exponential prior. The search begins at the likeliest of `starts`,
-        which are of one family; by default `starting_kernels`.
+        which are of one family; by default `starting_kernels`. With `near`, a log-normal prior is centred on the first.
         """
         low, high = _LOG_INVERSE_LENGTHS
         highest = np.full(inputs.shape[1], high) if shortest is None else -np.log(shortest.clip(min=np.exp(-high)))
@@ -69,6 +73,9 @@ class Kernel:
 
         def cost(logs: np.ndarray) -> tuple[float, np.ndarray]:
             value, gradient = _negative_log_likelihood(kernel(logs), inputs, targets)
+            if near:
+                gaps = (logs - trials[0]) / (sd := np.append(np.full(len(logs) - 1, _NEAR_LENGTHS), _NEAR_NUGGET))
+                value, gradient = value + gaps @ gaps / 2, gradient + gaps / sd
             prior = np.append(penalty * np.exp(logs[:-1]), 0)
             # So scaled, the optimiser's first step is of order 1.
             return 10 * (value + prior.sum()) / len(inputs), 10 * (gradient + prior) / len(inputs)
@@ -92,6 +99,8 @@ class GaussianProcess:
     """X, (run, input)."""
     weights: Tensor
     """a, (run, column)."""
+    fixed: Tensor | None = None
+    """The last inputs may be held at these values, such as a scenario's. Points then lack them."""
 
     @classmethod
     def condition(cls, kernel: Kernel, inputs: Tensor, targets: Tensor) -> Self:
@@ -99,7 +108,7 @@ class GaussianProcess:
 
     def predict(self, points: Tensor) -> Tensor:
         """The mean (row, column) at `points` (row, input)."""
-        return self.kernel(points, self.inputs) @ self.weights
+        return self.kernel(self._whole(points), self.inputs) @ self.weights
 
     def variance(self, points: Tensor) -> Tensor:
         """(row,): of a new run at each point, in units of s^2. It is 1 + g - k' (K + g I)^-1 k."""
@@ -107,7 +116,7 @@ class GaussianProcess:
 
     def covariance(self, first: Tensor, second: Tensor) -> Tensor:
         """(row, other row): the same between two sets of points, without the nugget."""
-        return self.kernel(first, second) - self._known(first).T @ self._known(second)
+        return self.kernel(self._whole(first), self._whole(second)) - self._known(first).T @ self._known(second)
 
     def leave_out(self, blocks: np.ndarray, points: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The mean (run, column) and the variance (run,) of each run, given the runs of all other blocks.
@@ -134,8 +143,15 @@ class GaussianProcess:
             variances[rows] = covariances.diagonal(dim1=1, dim2=2)
         return means, variances
 
+    def column_variances(self) -> Tensor:
+        """s^2 (column,), of greatest likelihood: y' (K + g I)^-1 y / n."""
+        return (self._factor.T @ self.weights).square().mean(dim=0)
+
+    def _whole(self, points: Tensor) -> Tensor:
+        return points if self.fixed is None else torch.cat([points, self.fixed.expand(len(points), -1)], dim=1)
+
     def _known(self, points: Tensor) -> Tensor:
-        return torch.linalg.solve_triangular(self._factor, self.kernel(self.inputs, points), upper=False)
+        return torch.linalg.solve_triangular(self._factor, self.kernel(self.inputs, self._whole(points)), upper=False)
 
     @cached_property
     def _factor(self) -> Tensor:

@@ -11,7 +11,7 @@ from hpc_scdc.storage.atomic import atomic_path, write_bytes
 # A released version must open for ever: raise a number only together with a tested migration.
 VERSIONS = {
     "calibration-checkpoint": 3,
-    "emulator": 3,
+    "emulator": 4,
     "ensemble": 3,
     "evaluation": 1,
     "fields": 1,
@@ -29,7 +29,7 @@ VERSIONS = {
     "wave": 1,
 }
 # With one unsigned map, and no choices or stated prior, these keep their first version for earlier releases.
-_PLAIN_VERSIONS = {"observation": 1, "posterior": 1}
+_PLAIN_VERSIONS = {"emulator": 3, "observation": 1, "posterior": 1}
 
 
 def stamp(kind: str, plain: bool = True, version: int | None = None) -> dict[str, Any]:

@@ -163,7 +163,8 @@ def derived_runs(study: Study, ensemble: Ensemble, stated: Stated, source: Store
     if (store := (ensemble.path, ensemble.digest, str(source.notes.get("descending")))) not in _remembered:
         _remembered.clear()
     known = _remembered.setdefault(store, {})
-    key = fingerprint([[each.name, bool(each.observation), own_inputs(study, each)] for each in links])
+    inputs = [[each.name, bool(each.observation), own_inputs(study, each)] for each in links]
+    key = fingerprint([*inputs, int(source.present.sum())])  # Lifted runs add to a source.
     if key not in known:
         example = np.flatnonzero(source.present)[:1]
         found = derivation(

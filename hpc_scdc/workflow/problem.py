@@ -38,6 +38,7 @@ from hpc_scdc.study.method import ValidationSettings
 from hpc_scdc.study.observation import ScalarObservation, SeriesObservation, StatedError
 from hpc_scdc.study.quantities import Stated
 from hpc_scdc.workers import RUNS_AT_ONCE
+from hpc_scdc.workflow.levels import lifted
 from hpc_scdc.workflow.naming import groups_of, members_of, modes_of
 from hpc_scdc.workflow.prior import stated_prior
 from hpc_scdc.workflow.results.emulator import read_emulator
@@ -52,8 +53,9 @@ class TrainedStudy:
     """A study whose emulator is up to date, loaded on this rank's device. Its observed maps' files are written."""
 
     def __init__(self, study: Study, world: World) -> None:
-        self.study, self.ensemble, self.split = study, Ensemble.open(study.ensemble_store), train.trained_split(study)
+        self.study, self.split = study, train.trained_split(study)
         self.emulator = read_emulator(study.emulator_folder, devices.claim(world))
+        self.ensemble = lifted(study, Ensemble.open(study.ensemble_store), self.emulator.liftings)
         self.decisions: decisions.Decisions = []
         """Those that were made in setting up the `problem`."""
 

@@ -43,9 +43,14 @@ def fit_chance(
     rng: np.random.Generator,
     steps: int | None = None,
     most_runs: int = MOST_RUNS,
+    whole: bool = False,
 ) -> Chance | None:
-    """From all the runs that may be learned from. Unless `steps` of DDIM are given, it must beat Gaussian noise."""
-    some = runs.at_most(most_runs, space, rng, "chance's runs", "emulator.process_runs")
+    """From all the runs that may be learned from. Unless `steps` of DDIM are given, it must beat Gaussian noise.
+
+    With `whole`, only runs that have every quantity tell of it. Under controls, which they lack would pass for chance.
+    """
+    some = runs[runs.complete] if whole else runs
+    some = some.at_most(most_runs, space, rng, "chance's runs", "emulator.process_runs")
     folds = assign_folds(some.blocks, _FOLDS)
     if len(some) < _FEWEST_RUNS or folds.max() + 1 < _FOLDS:
         decided(_SUBJECT, "none", f"they take {_FEWEST_RUNS} runs in {_FOLDS} blocks, and there are {len(some)} runs")

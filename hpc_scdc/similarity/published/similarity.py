@@ -4,7 +4,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import torch
-from scipy.stats import qmc
 from torch import Tensor
 from torch.nn import functional
 
@@ -47,8 +46,7 @@ class PublishedSimilarity:
         if self.network is None:
             self._build(self.workers.once(lambda: self.model.fit_preprocessor(self.runs, self.settings)))
             rng = generator(self.seed, Purpose.SIAMESE, 0)
-            quantiles = qmc.LatinHypercube(len(self.prior.space), rng=rng).random(self.settings.points)
-            self._learn(self.prior.from_quantiles(quantiles), 0, rng)
+            self._learn(self.prior.latin_hypercube(self.settings.points, rng), 0, rng)
         if particles is not None:
             rng = generator(self.seed, Purpose.SIAMESE, stage)
             self._learn(rng.permutation(np.unique(particles, axis=0))[: self.settings.retraining_points], stage, rng)

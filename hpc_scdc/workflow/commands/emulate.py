@@ -29,18 +29,20 @@ def run(study: Study, table: Path, out: Path, draws: int) -> None:
     quantities = {name: part.quantity for name, part in emulator.parts.items()}
     blank = {n: dask.array.empty((len(ids), draws, *q.shape), dtype=q.dtype, chunks=-1) for n, q in quantities.items()}
     dataset = emulator.dataset(blank, rows.values)
+    members = emulator.members
     encoding = {
-        name: {"chunksizes": (1, 1, *each.shape), "zlib": True, "complevel": 1}
-        for name, each in quantities.items()
-        if not each.is_forecast
+        own.name: {"chunksizes": (*[1] * (len(own.labels) + 2), *quantities[name].shape), "zlib": True, "complevel": 1}
+        for name, own in members.items()
+        if not quantities[name].is_forecast
     }
+    places = {n: [dataset.indexes[axis].get_loc(k) for axis, k in own.labels.items()] for n, own in members.items()}
     with atomic_path(out) as scratch, track("emulate", len(ids)) as show:
         # The header first, and then a few fields at a time, so that the file may be larger than memory.
         dataset.assign_coords(run=ids).to_netcdf(scratch, engine="netcdf4", encoding=encoding, compute=False)
         with netCDF4.Dataset(scratch, "a") as file:
             for row, start, drawn in emulator.stream(rows.values, draws, study.seed):
                 for name, values in drawn.items():
-                    file[name][row, start : start + len(values)] = values
+                    file[members[name].name][*places[name], row, start : start + len(values)] = values
                 show(row)
                 if stop.requested():
                     raise stop.stopped("emulate", saved=False)

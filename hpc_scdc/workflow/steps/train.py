@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from hpc_scdc import decisions
-from hpc_scdc.ensemble.split import Split, split_runs
+from hpc_scdc.ensemble.split import Split
 from hpc_scdc.ensemble.store import Ensemble
 from hpc_scdc.errors import InputError
 from hpc_scdc.parallel.world import World
@@ -36,6 +36,10 @@ def plan(study: Study) -> Plan:
     }
     if any(keys.values()):
         settings["quantities"] = {name: each for name, each in keys.items() if each}
+    # The costs shape the result only by the order in which levels may guide each other.
+    several = {name: each.costs for name, each in study.controls.items() if len(each.cost or ()) > 2}
+    if several:
+        settings["controls"] = {name: sorted(costs, key=costs.__getitem__) for name, costs in several.items()}
     planned = Plan("train", study.folder, settings, (study.emulator_folder,), costly=True)
     unset = {key: old for key, old in _EARLIER_DEFAULTS.items() if key not in study.emulator.model_fields_set}
     planned = replace(planned, notes=stored_sides(planned.record(), settings, study.emulator_folder, ensemble.ids))
@@ -58,8 +62,8 @@ def run(study: Study, world: World) -> None:
         from hpc_scdc.workflow.training import train_emulator
 
         ensemble = Ensemble.open(study.ensemble_store)
-        split = _split(planned, study, ensemble)
         with decisions.recording():
+            split = _split(planned, study, ensemble)
             if planned.own_record()["notes"].get("sides"):  # type: ignore[index]
                 decisions.decided("split", "runs keep the sides that they had", "an earlier release dealt them")
             train_emulator(study, ensemble, split, planned.scratch, world)
@@ -83,10 +87,10 @@ def trained_split(study: Study) -> Split:
 
 def _split(planned: Plan, study: Study, ensemble: Ensemble) -> Split:
     kept_out, record = planned.settings[_KEPT_OUT], planned.own_record()
-    given = ensemble.ids, study.holdout, study.seed, None if kept_out is None else ensemble.index(kept_out)
+    given = study.holdout, study.seed, None if kept_out is None else ensemble.index(kept_out)
     if record and is_released(record):
-        return released_split(*given)
-    return split_runs(*given, (record["notes"] if record else planned.notes).get("sides"))
+        return released_split(ensemble.ids, *given)
+    return ensemble.split(*given, (record["notes"] if record else planned.notes).get("sides"))
 
 
 def _keeping_out(planned: Plan, study: Study, ensemble: Ensemble) -> Plan:
@@ -95,6 +99,7 @@ def _keeping_out(planned: Plan, study: Study, ensemble: Ensemble) -> Plan:
     observed = None if study.observed_run is None else ensemble.index(study.observed_run)
     for run in (earlier if earlier in ensemble.ids else None, None):
         candidate = replace(planned, settings=planned.settings | {_KEPT_OUT: run})
-        if observed is None or observed not in _split(candidate, study, ensemble).seen:
-            return candidate
+        with decisions.recording(aloud=False):
+            if observed is None or observed not in _split(candidate, study, ensemble).seen:
+                return candidate
     return replace(planned, settings=planned.settings | {_KEPT_OUT: ensemble.ids[observed or 0]})
