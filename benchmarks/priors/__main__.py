@@ -15,7 +15,8 @@ import pandas as pd
 from scipy.stats import qmc
 
 import hpc_scdc
-from benchmarks.priors.exact import CONSTRAINTS, CORRELATIONS, ERRORS, PARAMETERS, Grid, model, physical
+from benchmarks.priors import exact
+from benchmarks.priors.exact import CONSTRAINTS, CORRELATIONS, ERRORS, PARAMETERS, model, physical
 
 RUNS = 100
 
@@ -41,37 +42,40 @@ def called(folder, observed, keys, rng):
     )
 
 
-def distances(grid, seed, way, folder):
+def distances(seed, way, particles, folder):
     """By case: the distance from the exact posterior with the joint prior, and without it."""
-    observed = grid.observe(rng := np.random.default_rng(seed))
+    observed = exact.observe(rng := np.random.default_rng(seed))
     keys = {f"quantities.{name}.observation.error": error for name, error in ERRORS.items()}
     calibrate = way(folder, observed, keys | {"seed": seed}, rng)
-    given_loss = grid.independent * grid.likelihood("loss", observed["loss"])
-    given_both = given_loss * grid.likelihood("speed", observed["speed"])
-    alone = {name: calibrate(name, {"calibration.quantities": [name]}) for name in observed}
+    alone = {
+        name: calibrate(name, {"calibration.quantities": [name], "calibration.particles": particles})
+        for name in observed
+    }
     for name, draws in alone.items():
         draws.to_csv(folder / f"{name}_draws.csv", index=False)
+    loss, both = {"loss": observed["loss"]}, exact.weighted(observed)
     cases = {
-        "correlations": ("loss", {"prior.correlations": CORRELATIONS}, given_loss * grid.copula),
-        "constraints": ("loss", {"prior.constraints": CONSTRAINTS}, given_loss * grid.allowed),
-        "loss, then speed": ("speed", {"prior.draws": str(folder / "loss_draws.csv")}, given_both),
-        "speed, then loss": ("loss", {"prior.draws": str(folder / "speed_draws.csv")}, given_both),
+        "correlations": ("loss", {"prior.correlations": CORRELATIONS}, exact.weighted(loss, [exact.copula])),
+        "constraints": ("loss", {"prior.constraints": CONSTRAINTS}, exact.weighted(loss, [exact.allowed])),
+        "loss, then speed": ("speed", {"prior.draws": str(folder / "loss_draws.csv")}, both),
+        "speed, then loss": ("loss", {"prior.draws": str(folder / "speed_draws.csv")}, both),
     }
     found = {}
-    for number, (case, (name, prior, exact)) in enumerate(cases.items()):
+    for number, (case, (name, prior, wanted)) in enumerate(cases.items()):
         draws = calibrate(f"case{number}", prior | {"calibration.quantities": [name]})
-        found[case] = grid.distance(draws, exact), grid.distance(alone[name], exact)
-    return found | {"both at once": (grid.distance(calibrate("both", {}), given_both), np.nan)}
+        found[case] = exact.distance(draws, *wanted), exact.distance(alone[name], *wanted)
+    return found | {"both at once": (exact.distance(calibrate("both", {}), *both), np.nan)}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3, 4, 5])
     parser.add_argument("--function", action="store_true")
-    arguments, grid, rows = parser.parse_args(), Grid(), []
+    parser.add_argument("--particles", type=int, default=1000, help="of the calibrations that give the draws")
+    arguments, rows = parser.parse_args(), []
     for seed in arguments.seeds:
         with tempfile.TemporaryDirectory() as folder:
-            found = distances(grid, seed, called if arguments.function else emulated, Path(folder))
+            found = distances(seed, called if arguments.function else emulated, arguments.particles, Path(folder))
         print(f"seed {seed}: " + "; ".join(f"{case} {each[0]:.3f}" for case, each in found.items()), flush=True)
         rows += [(case, *each) for case, each in found.items()]
     table = pd.DataFrame(rows, columns=["case", "distance", "prior ignored"])

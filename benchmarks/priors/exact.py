@@ -1,4 +1,4 @@
-"""A small model, and its posteriors by quadrature. Nothing here comes from the package."""
+"""A small model, and its posteriors by quasi-Monte Carlo. Nothing here comes from the package."""
 
 import numpy as np
 from scipy import stats
@@ -11,7 +11,8 @@ PARAMETERS = {
 CORRELATIONS = [["a", "b", 0.7], ["b", "c", -0.5]]
 CONSTRAINTS = ["a < 2 * b", "2 < b * c < 30"]
 ERRORS = {"loss": 0.1, "speed": 0.04}
-_CELLS = 120
+_OWN = stats.truncnorm(-2, 2, 2, 1)
+_MARGIN = 0.03  # Three times the points' spacing.
 
 
 def model(a, b, c):
@@ -24,41 +25,44 @@ def physical(unit):
     return 4 * unit[0], 2 * unit[1], 100 ** unit[2]
 
 
-class Grid:
-    """Densities (a, b, c) at the middles of equal cells, each up to a factor."""
+def copula(a, b, c):
+    scores = stats.norm.ppf(np.column_stack([_OWN.cdf(a), b / 2, np.log10(c) / 2]).clip(1e-12, 1 - 1e-12))
+    joint = stats.multivariate_normal(cov=[[1, 0.7, 0], [0.7, 1, -0.5], [0, -0.5, 1]])
+    return joint.pdf(scores) / stats.norm.pdf(scores).prod(axis=1)
 
-    def __init__(self):
-        middles = (np.arange(_CELLS) + 0.5) / _CELLS
-        unit = np.meshgrid(middles, middles, middles, indexing="ij")
-        self.values = a, b, c = physical(unit)
-        own = stats.truncnorm(-2, 2, 2, 1)
-        self.independent = own.pdf(4 * middles)[:, None, None] * np.ones(a.shape)
-        quantiles = np.meshgrid(own.cdf(4 * middles), middles, middles, indexing="ij")
-        scores, matrix = stats.norm.ppf(np.stack(quantiles, axis=-1)), [[1, 0.7, 0], [0.7, 1, -0.5], [0, -0.5, 1]]
-        self.copula = stats.multivariate_normal(cov=matrix).pdf(scores) / stats.norm.pdf(scores).prod(axis=-1)
-        self.allowed = (a < 2 * b) & (b * c > 2) & (b * c < 30)
-        self.outputs = model(a, b, c)
 
-    def observe(self, rng):
-        """With noise, at a truth that every one of the priors could have given."""
-        chances = (self.independent * self.copula * self.allowed).ravel()
-        cell = rng.choice(len(chances), p=chances / chances.sum())
-        return {name: float(each.flat[cell] + rng.normal(0, ERRORS[name])) for name, each in self.outputs.items()}
+def allowed(a, b, c):
+    return (a < 2 * b) & (b * c > 2) & (b * c < 30)
 
-    def likelihood(self, name, value):
-        return stats.norm.pdf(value, self.outputs[name], ERRORS[name])
 
-    def distance(self, draws, density):
-        """The largest Kolmogorov distance of a table of `draws` from `density`, over a, b, c and both outputs.
+def weighted(observed, ties=(), power=20):
+    """Points (a, b, c) and their weights under the posterior. A first pass finds the box that holds it."""
+    low, high = np.zeros(3), np.ones(3)
+    for _ in range(2):
+        unit = low + (high - low) * stats.qmc.Sobol(3, rng=0).random_base2(power)
+        points = physical(unit.T)
+        factors = [stats.norm.pdf(value, model(*points)[name], ERRORS[name]) for name, value in observed.items()]
+        weights = np.prod([_OWN.pdf(points[0]), *factors, *(each(*points) for each in ties)], axis=0)
+        held = unit[weights > 1e-6 * weights.max()]
+        low, high = (held.min(axis=0) - _MARGIN).clip(0, 1), (held.max(axis=0) + _MARGIN).clip(0, 1)
+    return np.array(points), weights / weights.sum()
 
-        The outputs show a joint shape that is wrong, where each parameter alone might look right.
-        """
-        found = dict(draws) | model(draws["a"], draws["b"], draws["c"])
-        kept = density > 1e-9 * density.max()
-        distances = []
-        for name, values in (dict(zip("abc", self.values, strict=True)) | self.outputs).items():
-            levels, members = np.unique(values[kept], return_inverse=True)
-            mass = np.bincount(members, density[kept]) / density[kept].sum()
-            quantiles = np.interp(found[name], levels, mass.cumsum() - mass / 2)
-            distances.append(stats.kstest(quantiles, "uniform").statistic)
-        return float(max(distances))
+
+def observe(rng):
+    """With noise, at a truth that every one of the priors could have given."""
+    points, weights = weighted({}, [copula, allowed], 16)
+    truth = rng.choice(points.T, p=weights)
+    return {name: float(each + rng.normal(0, ERRORS[name])) for name, each in model(*truth).items()}
+
+
+def distance(draws, points, weights):
+    """The largest Kolmogorov distance of a table of `draws` from weighted `points`, over a, b, c and both outputs.
+
+    The outputs show a joint shape that is wrong, where each parameter alone might look right.
+    """
+    found, exact = ([*each, *model(*each).values()] for each in (draws[["a", "b", "c"]].to_numpy().T, points))
+    distances = []
+    for own, values in zip(found, exact, strict=True):
+        order = np.argsort(values)
+        distances.append(stats.kstest(np.interp(own, values[order], weights[order].cumsum()), "uniform").statistic)
+    return float(max(distances))

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from hpc_scdc.parameters.ridges import FORMS, Ridge, monomials
-from hpc_scdc.parameters.rosenblatt import JointDensity
+from hpc_scdc.parameters.rosenblatt import JointDensity, normal_scores
 from hpc_scdc.parameters.smoothing import cost, regression, smoothed
 from hpc_scdc.parameters.space import Parameter, ParameterSpace
 
@@ -21,6 +21,7 @@ _MOST_DRAWS = 5000  # Their Monte Carlo error is a seventieth of a standard devi
 _EDGE = 1e-7  # A draw on a bound has no probit.
 _DRAWS_A_TERM = 10  # With fewer, a regression's residuals are a tenth too small.
 _WORTH_A_RIDGE = 0.02  # In nats a draw. A Gaussian that is 15 % too wide loses as much.
+_CUT_ROUNDS, _CUT_POINTS = 8, 2**13
 _THINNEST = 1e-6  # Of a ridge, in the unit cube: a column may be an exact function of the others.
 
 
@@ -47,7 +48,8 @@ class Draws:
         weights = counts / counts.sum()
         worth = len(unit) if all(each.choices for each in self.parameters) else 1 / float(weights @ weights)
         given = (self.parameters, distinct, weights, worth)
-        return _with_ridges(*given, *smoothed(*given))
+        found = _with_ridges(*given, *smoothed(*given))
+        return _allowing_for_cut(found, unit[:, [self.names.index(name) for name in found.names]])
 
     def decision(self) -> dict[str, str]:
         count, ridges = len(self.density.gaussians.shares), self.density.names[self.density.mixed :]
@@ -95,3 +97,27 @@ def _with_ridges(
         return mixture
     inner = _with_ridges(*rest, fewer, their_score)
     return replace(inner, names=(*inner.names, parameters[place].name), ridges=(*inner.ridges, found))
+
+
+def _allowing_for_cut(density: JointDensity, unit: np.ndarray) -> JointDensity:
+    """With its mixture stretched, so that what the ridges leave of it has the means and covariance of the draws.
+
+    The draws lie only where the ridges are in range. A mixture that is fitted to them and then cut there is too narrow.
+    """
+    columns = slice(len(density.chances), density.mixed)
+    if not density.ridges or not (wanted := normal_scores(unit[:, columns])).size:
+        return density
+    from scipy.stats import qmc
+
+    def root(scores: np.ndarray) -> np.ndarray:
+        return np.linalg.cholesky(np.atleast_2d(np.cov(scores.T)) + np.diag(1e-9 * scores.var(axis=0)))
+
+    points = qmc.Sobol(unit.shape[1], rng=0).random(_CUT_POINTS)
+    for _ in range(_CUT_ROUNDS):
+        if (kept := density.in_range(drawn := density.from_independent(points))).mean() > 0.99:
+            break
+        found, own = normal_scores(drawn[kept, columns]), density.gaussians
+        stretch = root(wanted) @ np.linalg.inv(root(found))
+        means = (own.means - found.mean(axis=0)) @ stretch.T + wanted.mean(axis=0)
+        density = replace(density, gaussians=replace(own, means=means, factors=stretch @ own.factors))
+    return density

@@ -11,7 +11,6 @@ import numpy as np
 from hpc_scdc.errors import InputError
 from hpc_scdc.parameters.constraints import Constraint
 from hpc_scdc.parameters.draws import Draws
-from hpc_scdc.parameters.ridges import Ridge
 from hpc_scdc.parameters.rosenblatt import JointDensity
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.stats.mixture import GaussianMixture
@@ -81,21 +80,17 @@ class Joint:
         return found
 
     @property
-    def ridges(self) -> list[Ridge]:
-        return [ridge for each in self.densities for ridge in each.ridges]
-
-    @property
     def cuts(self) -> bool:
         """Whether some points are ruled out."""
-        return bool(self.constraints or self.ridges)
+        return bool(self.constraints or any(each.ridges for each in self.densities))
 
     def obeyed(self, space: ParameterSpace, theta: np.ndarray) -> np.ndarray:
         """(row,): whether all constraints hold at `theta` (row, parameter), and the draws' ridges are in range."""
         values, kept = self.values(space, theta), np.ones(len(theta), bool)
         for constraint in self.constraints:
             kept &= constraint.holds(values)
-        for ridge in self.ridges:
-            kept &= ridge.in_range(theta[:, [space.names.index(name) for name in ridge.others.names]])
+        for density in (each for each in self.densities if each.ridges):
+            kept &= density.in_range(theta[:, [space.names.index(name) for name in density.names]])
         return kept
 
     def settings(self) -> dict[str, Any]:

@@ -1,9 +1,9 @@
 """One parameter given others: a normal distribution round a polynomial of them, cut to its range."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from hpc_scdc.parameters.space import ParameterSpace
 
@@ -23,13 +23,16 @@ class Ridge:
     sd: float
 
     def from_quantiles(self, others: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
-        return np.asarray(self._call("ppf", others, quantiles).clip(0, 1))
+        centres, below, within = self._normal(others)
+        return np.asarray((centres + self.sd * ndtri((below + within * quantiles).clip(0, 1))).clip(0, 1))
 
     def to_quantiles(self, others: np.ndarray, unit: np.ndarray) -> np.ndarray:
-        return np.asarray(self._call("cdf", others, unit))
+        centres, below, within = self._normal(others)
+        return np.asarray(((ndtr((unit - centres) / self.sd) - below) / within).clip(0, 1))
 
     def log_density(self, others: np.ndarray, unit: np.ndarray) -> np.ndarray:
-        return np.asarray(self._call("logpdf", others, unit))
+        centres, _, within = self._normal(others)
+        return np.asarray(-np.square((unit - centres) / self.sd) / 2 - np.log(np.sqrt(2 * np.pi) * self.sd * within))
 
     def in_range(self, others: np.ndarray) -> np.ndarray:
         """(row,). Where the ridge has left the range, a draw would lie on the bound and off the ridge."""
@@ -39,11 +42,11 @@ class Ridge:
         terms = monomials(self.others.inputs(others), self.form)
         return np.asarray(self.coefficients[0] + terms @ self.coefficients[1:])
 
-    def _call(self, method: str, others: np.ndarray, values: np.ndarray) -> Any:
-        from scipy.stats import truncnorm  # It is slow to load, and most priors do without it.
-
-        centres = self._centres(others)
-        return getattr(truncnorm, method)(values, -centres / self.sd, (1 - centres) / self.sd, centres, self.sd)
+    def _normal(self, others: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Its centres, and its mass below the range and within it. Far out of range, that would round to nothing."""
+        centres = self._centres(others).clip(-2 * _REACH * self.sd, 1 + 2 * _REACH * self.sd)
+        below = ndtr(-centres / self.sd)
+        return centres, below, ndtr((1 - centres) / self.sd) - below
 
 
 def monomials(inputs: np.ndarray, form: int) -> np.ndarray:

@@ -49,8 +49,14 @@ class JointDensity:
         scores = normal_scores(quantiles[:, len(self.chances) : self.mixed])
         logs = logsumexp(self.log_components(quantiles), axis=1) + np.square(scores).sum(axis=1) / 2
         for place, ridge in enumerate(self.ridges, self.mixed):
-            logs += ridge.log_density(self._before(ridge, quantiles), quantiles[:, place].clip(_EDGE, 1 - _EDGE))
+            logs += ridge.log_density(self._before(ridge, quantiles), quantiles[:, place])
         return np.asarray(logs + sum(np.log(each.shape[1]) for each in self.chances))
+
+    def in_range(self, quantiles: np.ndarray) -> np.ndarray:
+        """(row,): whether every ridge is. A prior rules out the other rows."""
+        return np.all(
+            [np.ones(len(quantiles), bool), *(r.in_range(self._before(r, quantiles)) for r in self.ridges)], 0
+        )
 
     def log_components(self, quantiles: np.ndarray) -> np.ndarray:
         """(row, component): of the labels and the normal scores."""
