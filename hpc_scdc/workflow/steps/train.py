@@ -1,7 +1,10 @@
 """`scdc train`: fit the emulator to the ensemble's training runs."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from hpc_scdc import decisions
 from hpc_scdc.ensemble.split import Split
@@ -83,6 +86,18 @@ def description(study: Study) -> dict[str, Any]:
 
 def trained_split(study: Study) -> Split:
     return Split.from_json(description(study)["training"]["split"])
+
+
+def untested(study: Study) -> str | None:
+    """Why there is nothing to evaluate or validate, where a trained best level has too few runs to spare a test run."""
+    if not any(each.best for each in study.controls.values()):
+        return None
+    with suppress(InputError):  # Nothing is known before training.
+        test, arrays = trained_split(study).test, Ensemble.open(study.ensemble_store).arrays
+        for name in description(study).get("fidelities", ()):
+            if name in arrays and not np.isin(np.flatnonzero(arrays[name].present), test).any():
+                return f"no run of {name} is kept for tests. Training gave its error on runs left out"
+    return None
 
 
 def _split(planned: Plan, study: Study, ensemble: Ensemble) -> Split:
