@@ -122,10 +122,13 @@ class DerivedReadings:
             study.resolve(settings.error_file) if settings.error_file else None,
         )
         table, found = RegionalTable.read(path, settings, self.stated.key, errors, study.runs.sheet), {}
+        named = {name: own.regions.get(name, self.stated.key) for name in own.quantities}
+        labels = {name: [str(label), str(own.numbers.get(name, label))] for name, label in named.items()}
+        others = table.unmatched([label for each in labels.values() for label in each])
+        alone = list(own.regions.values()) in ([], [1])  # A plain mask has no name that a table could know.
         for name, quantity in own.quantities.items():
-            label = own.regions.get(name, self.stated.key)
-            labels = [str(label), str(own.numbers.get(name, label))]
-            found[name] = table.readings(labels, quantity.units, quantity.time, alone=len(own.quantities) == 1)
+            readings = table.readings(labels[name], quantity.units, quantity.time, alone)
+            found[name] = readings and replace(readings, remarks=[*readings.remarks, *others])
         if not own.regions and not any(found.values()):
             raise InputError(f"{path} has no value of it. Check observation.variable.")
         if not any(found.values()):

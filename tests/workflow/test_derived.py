@@ -1,5 +1,8 @@
 """Derived quantities, against sums made with xarray and areas known from geometry."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pyproj
 import pytest
@@ -263,6 +266,12 @@ def test_a_table_observes_the_regions_that_it_has(folder, capsys, regions, table
     assert "which is only forecast" in capsys.readouterr().out
 
 
+def test_a_misspelt_region_is_not_left_out_in_silence(folder, capsys):
+    (folder / "basins.csv").write_text("year,region,v\n2001,south,1\n2002,suoth,2\n")
+    observed(folder, f"{VOLUME}regions = 'named.nc'\nobservation.file = 'basins.csv'")
+    assert "rows are of none of the regions, and are left out: 'suoth'" in capsys.readouterr().out
+
+
 @pytest.mark.parametrize("table", ["region,rate (cm/yr)\n2,-300\n7,-100\n", "basin 2,basin 7\n-3,-1\n"])
 def test_a_table_without_times_observes_one_number_a_region(folder, table):
     (folder / "rates.csv").write_text(table)
@@ -309,3 +318,13 @@ def test_a_map_and_its_own_total_do_not_count_twice(folder, capsys):
         assert list(observed(folder, whole + rate)) == expected
     change = entry("operation = 'change'; observation.run = 3", "v")
     assert list(observed(folder, total + change)) == ["v 1", "v 2", "v 7"]
+
+
+def test_the_functions_of_the_manual_give_what_it_says(folder):
+    page = (Path(__file__).parents[2] / "docs/derived.md").read_text()
+    (folder / "manual.py").write_text(re.findall(r"```python\n(.*?)```", page, re.DOTALL)[0])
+    text = "".join(re.findall(r"```toml\n(.*?)```", page, re.DOTALL)[1:])
+    found = quantities(folder, text.replace("bedmachine.nc", "bed.nc").replace("mine.py", "manual.py"))
+    above = (RUN + BED.clip(max=0) * 1028 / 917).clip(min=0).sum(SPACE) * CELL * 0.917 / 3.625e14
+    np.testing.assert_allclose(found["rise"].stored.read([9])[0], above[0] - above, rtol=1e-6)
+    assert found["front"].stored.read([9])[0].tolist() == [30, 30, 30, 30, 25]

@@ -9,7 +9,7 @@ import numpy as np
 
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.gridded.opening import is_table
-from hpc_scdc.io.ids import plain_id
+from hpc_scdc.io.ids import listing, plain_id
 from hpc_scdc.io.series import tabular
 from hpc_scdc.io.series.measured import to_readings
 from hpc_scdc.io.series.observed import errors_at, series_readings
@@ -21,6 +21,7 @@ from hpc_scdc.study.observation import SeriesObservation
 
 PLACEHOLDER = "{region}"
 _REGION = r"(?:region|basin)s?"
+_NAMING = rf"{_REGION}(?: (?:id|name|number|no))?"
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,14 @@ class RegionalTable:
                 )
             tables.append(requested_columns(each, request if each is path else request.for_error_file()))
         return cls(tables[0], tables[1] if error_path else None, settings, hint)
+
+    def unmatched(self, labels: Sequence[str]) -> list[str]:
+        """A remark on the rows that name none of the regions with these `labels`, as a misspelt one does."""
+        wanted, naming = set(map(_plain, labels)), _titled(self.columns, [_NAMING])
+        rows = zip(*(self.columns.cells[column] for column in naming), strict=True)
+        others = [repr(cells[0][:40]) for cells in rows if wanted.isdisjoint(map(_plain, cells))]
+        names = listing(list(dict.fromkeys(others)))
+        return [f"{len(others):,} rows are of none of the regions, and are left out: {names}"] * bool(others)
 
     def readings(self, labels: Sequence[str], units: str, time: np.ndarray | None, alone: bool) -> Readings | None:
         """Of the region with any of these `labels`, or None if the table lacks it.
@@ -80,8 +89,7 @@ def _of_region(
     columns: Columns, labels: Sequence[str], request: Request, timed: bool, alone: bool, of_errors: bool = False
 ) -> tuple[np.ndarray, Column, Column | None] | None:
     """Its years (0 without times), values and errors."""
-    naming = _titled(columns, [rf"{_REGION}(?: (?:id|name|number|no))?"])
-    if naming:
+    if naming := _titled(columns, [_NAMING]):
         wanted = set(map(_plain, labels))
         rows = [
             row for row in range(len(columns.lines)) if any(_plain(columns.cells[c][row]) in wanted for c in naming)
