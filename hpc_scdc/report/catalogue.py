@@ -8,8 +8,9 @@ from functools import partial
 
 from matplotlib.figure import Figure
 
+from hpc_scdc.quantities.members import REGION
 from hpc_scdc.report import comparison, curves, distributions, forecasts, history, influence, maps, members, waves
-from hpc_scdc.report.results import REGION, Calibration, Evaluation, Results
+from hpc_scdc.report.results import Calibration, Evaluation, Results
 
 _PANELS_A_FIGURE = 9  # Three rows fit a screen.
 
@@ -67,7 +68,7 @@ def _forecasts(calibration: Calibration) -> list[Entry]:
 
     def stands_alone(name: str) -> bool:
         """The setting that is observed has a figure of its fit too."""
-        labels = calibration.member(name)[1]
+        labels = calibration.member(name).labels
         return not labels or (name in calibration.observations and REGION not in labels)
 
     described = {name: about for name, about in calibration.forecasts.items() if stands_alone(name)}
@@ -80,8 +81,8 @@ def _forecasts(calibration: Calibration) -> list[Entry]:
         Entry("scalars", "calibrate", partial(forecasts.scalars, calibration, list(names)), names, suffix)
         for names, suffix in _in_groups(name for name, about in described.items() if about["time"] is None)
     ]
-    places = {calibration.member(name)[0]: None for name in calibration.forecasts}
-    return sorted(entries, key=lambda entry: list(places).index(calibration.member(entry.quantities[0])[0]))
+    places = {calibration.member(name).name: None for name in calibration.forecasts}
+    return sorted(entries, key=lambda entry: list(places).index(calibration.member(entry.quantities[0]).name))
 
 
 def _in_time(calibration: Calibration) -> Iterator[Entry]:

@@ -38,6 +38,7 @@ class View:
 def views(files: Sequence[MapFile]) -> list[View]:
     """Of one quantity under each setting."""
     first, times = files[0], files[0].fields["time"].values
+    first = MapFile(first.about | {"variable": first.about["variable"].removesuffix(f" {first.setting}")}, first.fields)
 
     def read(file: MapFile, step: int, name: str = "posterior_mean") -> np.ndarray:
         return np.asarray(file.fields[name].values[step])
@@ -83,7 +84,7 @@ def some_times(files: Sequence[MapFile], file: MapFile) -> Figure:
 
 
 def ice_free(files: Sequence[MapFile]) -> Figure:
-    """A panel for each setting. A cell counts as having ice at the start if that is more likely than not."""
+    """A panel for each setting."""
     times = files[0].fields["time"].values
     years = Scale(ScalarMappable(Normalize(times[0], times[-1]), _YEARS), "year", "neither", False)
     sheet = Sheet(files[0].fields, len(files), 3, 0.3, bars=1)
@@ -91,7 +92,7 @@ def ice_free(files: Sequence[MapFile]) -> Figure:
         year, chance = (file.fields[name].values for name in ("ice_free_year", "ice_probability"))
         pixels = years.paint(year)
         pixels[np.isnan(year)] = KEPT
-        pixels[(year <= times[0]) | ~(chance >= 0.5).any(axis=0)] = NO_ICE
+        pixels[year <= times[0]] = NO_ICE
         pixels[np.isnan(chance).all(axis=0)] = UNKNOWN
         sheet.show(place, label(file.setting) or "Year without ice", pixels)
     sheet.bar(years, range(len(files)))

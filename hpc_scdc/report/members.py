@@ -8,8 +8,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from hpc_scdc.quantities.members import REGION
 from hpc_scdc.report.forecasts import bands, laid_on
-from hpc_scdc.report.results import REGION, Calibration, Json
+from hpc_scdc.report.results import Calibration, Json
 from hpc_scdc.report.style import GREY, ORANGE, RED, SDS_IN_90, colour, label, panels, plain_numbers, shared_legend
 
 Regions = dict[Any, dict[str, str]]
@@ -97,10 +98,10 @@ def _panels(regions: Regions, height: float) -> tuple[Figure, list[list[Axes]]]:
 def _differences(calibration: Calibration, members: dict[str, str]) -> Iterator[tuple[str, int, str, str, bool]]:
     """Each one's text, its first member's place, both members, and whether that place's colour is used already."""
     names, used = list(members.values()), set()
-    quantity, own = calibration.member(names[0])
-    labelled = [calibration.member(name)[1] for name in names]
+    own = calibration.member(names[0])
+    labelled = [calibration.member(name).labels for name in names]
     for each in calibration.differences:
-        if each["name"] == quantity and each["labels"].get(REGION) == own.get(REGION):
+        if each["name"] == own.name and each["labels"].get(REGION) == own.labels.get(REGION):
             first, second = (labelled.index(each["labels"] | {each["control"]: each[k]}) for k in ("label", "minus"))
             text = f"{list(members)[first]} \N{MINUS SIGN} {list(members)[second]}"
             yield text, first, names[first], names[second], first in used
@@ -132,4 +133,4 @@ def _about(calibration: Calibration, regions: Regions) -> Json:
 
 def _name(calibration: Calibration, regions: Regions) -> str:
     about = _about(calibration, regions)
-    return label(calibration.member(about["variable"])[0], about["units"], 60)
+    return label(calibration.member(about["variable"]).name, about["units"], 60)

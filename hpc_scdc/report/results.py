@@ -12,10 +12,10 @@ from hpc_scdc.diagnostics.posterior import contraction
 from hpc_scdc.ensemble.store import Ensemble
 from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.parameters.space import ParameterSpace
+from hpc_scdc.quantities.members import REGION, Member
 from hpc_scdc.study.derived import MODES
 
 Json = dict[str, Any]
-REGION = "region"
 _TIMES_SHOWN = 4
 
 
@@ -89,6 +89,11 @@ class Calibration:
     def observations(self) -> Json:
         return {name: each["observation"] for name, each in self.quantities.items()}
 
+    @property
+    def observed(self) -> list[str]:
+        """What the user observed: a map in time counts once, and so do the regions of a quantity."""
+        return list(self.summary.get("taught_by") or self.observations)
+
     @cached_property
     def forecasts(self) -> Json:
         """By member. Regions come last; the unobserved first, as they are what a study is for; series before scalars.
@@ -96,28 +101,26 @@ class Calibration:
         A quantity's members stay together.
         """
         described = self.summary.get("forecasts", {})
-        observed = {self.member(name)[0] for name in self.observations}
-        places = list(dict.fromkeys(self.member(name)[0] for name in described))
+        observed = {self.member(name).name for name in self.observations}
+        places = list(dict.fromkeys(self.member(name).name for name in described))
 
         def rank(name: str) -> tuple[bool, bool, bool, int]:
-            quantity, labels = self.member(name)
-            return REGION in labels, quantity in observed, described[name]["time"] is None, places.index(quantity)
+            own = self.member(name)
+            return REGION in own.labels, own.name in observed, described[name]["time"] is None, places.index(own.name)
 
         return {name: described[name] | {"variable": name} for name in sorted(described, key=rank)}
 
-    def member(self, name: str) -> tuple[str, Json]:
+    def member(self, name: str) -> Member:
         """The quantity, and the labels of its controls and region, that a name such as "mass rcp45" stands for."""
-        found = self.summary.get("members", {}).get(name, {"name": name, "labels": {}})
-        return found["name"], found["labels"]
+        return Member(**self.summary.get("members", {}).get(name, {"name": name}))
 
     def with_labels(self) -> dict[str, dict[Any, dict[str, str]]]:
         """The forecasts that have controls or regions: by quantity, region (or None) and setting, the member."""
         found: dict[str, dict[Any, dict[str, str]]] = {}
         for name in self.forecasts:
-            quantity, labels = self.member(name)
-            if labels:
+            if labels := (own := self.member(name)).labels:
                 setting = " ".join(str(value) for key, value in labels.items() if key != REGION)
-                found.setdefault(quantity, {}).setdefault(labels.get(REGION), {})[setting] = name
+                found.setdefault(own.name, {}).setdefault(labels.get(REGION), {})[setting] = name
         return found
 
     @cached_property
@@ -126,7 +129,7 @@ class Calibration:
         found: dict[str, list[MapFile]] = {}
         for name, each in self.maps.items():
             if each.in_time:
-                found.setdefault(name.removesuffix(f" {each.setting}"), []).append(each)
+                found.setdefault(self.member(name).name, []).append(each)
         return found
 
     @property
@@ -136,8 +139,8 @@ class Calibration:
 
     def mode(self, name: str) -> str:
         """Which part of an observed map in time a map is, such as its "trend"; or nothing."""
-        stem, _, mode = name.removesuffix(f" {self.maps[name].setting}").rpartition("_")
-        return mode if mode in MODES and (stem in self.in_time or stem in self.maps.keys() - self.at_one_time) else ""
+        stem, _, mode = self.member(name).name.rpartition("_")
+        return mode if mode in MODES and stem in self.in_time else ""
 
     @property
     def differences(self) -> list[Json]:
@@ -157,9 +160,8 @@ class Calibration:
     def predicted(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """A forecast's draws (draw, ...) from the prior and the posterior."""
         assert self.predictions is not None
-        quantity, labels = self.member(name)
-        before, after = (self.predictions[quantity + suffix].sel(labels).values for suffix in ("_prior", ""))
-        return before, after
+        own = self.member(name)
+        return Member(f"{own.name}_prior", own.labels).of(self.predictions).values, own.of(self.predictions).values
 
     def last(self, name: str) -> np.ndarray:
         """The posterior's draws (draw,) of a scalar, or of a series at its last time."""

@@ -18,7 +18,7 @@ _LATEX = {each: f"\\{each}" for each in "&%$#_{}"} | {
     "<": r"\textless{}",
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
-    '"': r"\textquotedbl{}",
+    '"': "''",
     "\N{MINUS SIGN}": "$-$",
     "\N{SUPERSCRIPT MINUS}": "$^{-}$",
     "\N{EN DASH}": "--",

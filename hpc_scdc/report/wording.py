@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from typing import Literal
 
 from hpc_scdc.parameters.labels import label_text
-from hpc_scdc.report.results import REGION, Calibration, Json, Results
+from hpc_scdc.quantities.members import REGION
+from hpc_scdc.report.results import Calibration, Json, Results
 
 # Contractions: half of the prior's variance gone, and too little to tell from chance.
 _WELL, _BARELY = 0.5, 0.1
@@ -150,9 +151,9 @@ def _so_far(results: Results) -> str:
 def _forecast(calibration: Calibration, doubted: bool) -> list[str]:
     """Of the unobserved quantities, if there are any."""
     forecasts = calibration.forecasts
-    observed = {calibration.member(name)[0] for name in calibration.observations}
-    whole = [name for name in forecasts if REGION not in calibration.member(name)[1]] or list(forecasts)
-    names = [name for name in whole if calibration.member(name)[0] not in observed] or whole
+    observed = {calibration.member(name).name for name in calibration.observations}
+    whole = [name for name in forecasts if REGION not in calibration.member(name).labels] or list(forecasts)
+    names = [name for name in whole if calibration.member(name).name not in observed] or whole
     if not names:
         return []
     quoted = []
@@ -161,7 +162,7 @@ def _forecast(calibration: Calibration, doubted: bool) -> list[str]:
         after, before = (estimate(each[case], each["units"]) for case in ("posterior", "prior"))
         quoted.append(f"{dated(each)} is {after}, against {before} before calibration.")
     rest = [f"The table has {len(forecasts) - len(quoted)} more."] if len(names) > len(quoted) else []
-    first = calibration.member(names[0])[0]
+    first = calibration.member(names[0]).name
     if differences := [d for d in calibration.differences if d["name"] == first and REGION not in d["labels"]]:
         each = max(differences, key=lambda d: abs(d["median"]))
         quoted.append(f"{dated(each | {'variable': difference_name(each)})} is {estimate(each, each['units'])}.")
