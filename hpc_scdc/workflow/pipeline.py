@@ -40,6 +40,8 @@ def why_skipped(study: Study, step: str) -> str | None:
         return "the study has no [waves]"
     if step in ("evaluate", "validate") and not study.holdout.test:
         return "holdout.test is 0"
+    if step in ("evaluate", "validate") and (reason := module("train").untested(study)):
+        return str(reason)
     # Without any observation, validate takes the first map for one.
     if not study.observed and (step == "calibrate" or (step == "validate" and not study.has_map)):
         return "no quantity has an observation" if study.quantities else "the study has no [observation]"
