@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from hpc_scdc.ensemble.assembly import assemble
 from hpc_scdc.ensemble.design import Design
 from hpc_scdc.ensemble.members import Member, parameter_sets
-from hpc_scdc.ensemble.store import Ensemble, Stored, assemble, encode_chunk
+from hpc_scdc.ensemble.store import Ensemble, Stored, encode_chunk
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.tables.table import Table
 from hpc_scdc.quantities.kinds import AnyQuantity

@@ -112,7 +112,7 @@ def _ice_left_the_window(source: StoredMap, run: Run, layout: Layout, step: Time
 
 def _read_in_time(run: Run, layout: Layout) -> tuple[Reading, np.ndarray | None]:
     """A step that has only fill values was never written. It is passed over, unless the study lists it."""
-    settings, outcomes, years = layout.settings, [], []
+    settings, outcomes, years = layout.settings, list[Reading](), list[float]()
     steps = run_steps(run, settings, layout.stacked_runs)
     if (needed := steps.needed_for(settings.times)) is None:
         first, last = steps.years[[0, -1]].tolist()

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -54,9 +55,20 @@ def run_steps(run: Run, settings: EnsembleSettings, stacked_runs: int | None) ->
             request.remark(remark)
     if not records:
         raise NoOutput(f"{run.path} has no time steps: the run wrote nothing. Run it again.")
-    joined = end_to_end(run.id, pieces, request)
+    joined = end_to_end(run.id, _without_overlaps(pieces), request)
     assert joined.time is not None
     return RunSteps(joined.time, [records[int(place)] for place in joined.values], request.remarks)
+
+
+def _without_overlaps(pieces: dict[Path, Trace]) -> dict[Path, Trace]:
+    """A map has few steps, so a restart may repeat most of a file's. Files that cover the same times stay whole."""
+    years = {path: each.time for path, each in pieces.items() if each.time is not None and each.time.size}
+    cut = dict(pieces)
+    for earlier, later in pairwise(sorted(years, key=lambda path: years[path][0])):
+        if years[earlier][0] < years[later][0] and years[earlier][-1] < years[later][-1]:
+            kept = years[earlier] < years[later][0]
+            cut[earlier] = Trace(years[earlier][kept], pieces[earlier].values[kept], "")
+    return cut
 
 
 def positions(years: np.ndarray, axis: np.ndarray) -> np.ndarray:

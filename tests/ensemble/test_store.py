@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from hpc_scdc.ensemble.store import Ensemble, Stored, assemble, encode_chunk
+from hpc_scdc.ensemble.assembly import assemble
+from hpc_scdc.ensemble.store import Ensemble, Stored, encode_chunk
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.grid import Grid
 from hpc_scdc.parameters.space import Parameter, ParameterSpace

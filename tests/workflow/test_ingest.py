@@ -14,6 +14,7 @@ from hpc_scdc.errors import InputError, Stopped
 from hpc_scdc.parallel import clusters
 from hpc_scdc.quantities.map.observation import read_observation
 from hpc_scdc.study import load_study
+from hpc_scdc.workflow import ingesting
 from hpc_scdc.workflow.pipeline import run_step
 from hpc_scdc.workflow.steps import ingest
 from tests.workflow.several import write_folder
@@ -210,7 +211,7 @@ def test_a_changed_observation_is_made_again(folder):
 
 
 def test_a_stopped_ingest_resumes_without_reading_a_run_twice(folder, tasks, monkeypatch):
-    monkeypatch.setattr(ingest, "_MOST_RUNS_A_TASK", 1)
+    monkeypatch.setattr(ingesting, "_MOST_RUNS_A_TASK", 1)
     completed = clusters.completed
     with monkeypatch.context() as patch, pytest.raises(Stopped):
         patch.setattr(clusters, "completed", lambda client, work, items: completed(client, work, items[:2]))

@@ -6,6 +6,7 @@ import xarray as xr
 
 from hpc_scdc.ensemble.staging import Staging
 from hpc_scdc.errors import InputError
+from tests.io.writers import chombo
 from tests.workflow import test_ingest
 from tests.workflow.test_ingest import ICE, run, run_data
 
@@ -58,13 +59,25 @@ def test_listed_years_are_never_extrapolated(folder):
 def test_a_run_may_lie_in_several_files_of_which_the_later_counts(folder):
     years = [0, 25, 50, 75, 100]
     for number in range(4):
-        crashed = run_data(number, years[:3])
-        crashed.thk[-1] = 77
+        crashed = run_data(number, years[: 3 + number % 2])
+        crashed.thk[2:] = 77
         crashed.to_netcdf(folder / f"runs/part_{number}_start.nc")
         run_data(number, years[2:]).to_netcdf(folder / f"runs/part_{number}_restart.nc")
     for year in years:
         run_data(4, [year]).isel(time=0).to_netcdf(folder / f"runs/part_4_{year}.nc")
     assert_holds(run(folder, times="all", files="runs/part_{id}_*.nc"), range(5), years)
+    run_data(1, years).to_netcdf(folder / "runs/part_1_other.nc")
+    with pytest.raises(InputError, match="the run 1 is given more than once"):
+        run(folder, times="all", files="runs/part_{id}_*.nc")
+
+
+def test_meshes_may_have_a_file_for_each_time(folder):
+    for number in range(5):
+        for year in (0, 40, 100):
+            path = folder / f"runs/r{number}.plot.{year * (number + 2):06}.2d.hdf5"
+            chombo(path, [(1e3, [(0, 0, (ICE + number) * year / 100)])], time=year)
+    keys = {"files": "runs/r{id}.plot.*.2d.hdf5"}
+    assert_holds(run(folder, times=[0, 70, 100], **keys), range(5), [0, 70, 100])
 
 
 def test_one_file_may_hold_all_runs(folder):

@@ -16,7 +16,7 @@ from hpc_scdc.io.ids import listing, natural_order
 from hpc_scdc.io.tables.table import Table
 from hpc_scdc.parameters.labels import label_text
 from hpc_scdc.study.load import key_parts
-from hpc_scdc.workflow.drafting.draft import Draft, Given
+from hpc_scdc.workflow.drafting.draft import Draft, Given, Place
 from hpc_scdc.workflow.drafting.naming import allowed
 
 _MESHES = ("coarse", "medium", "fine")
@@ -123,7 +123,7 @@ def differ_in_labels(paths: Sequence[str]) -> list[str]:
 
 def with_placeholders(outputs: list[Source], columns: Columns) -> tuple[list[Source], dict[str, dict[str, Any]]]:
     """The `outputs`, as one where their files differ in just a label; and the keys of the controls that stand there."""
-    controls = {}
+    controls: dict[str, dict[str, Any]] = {}
     for name in _LABELS:
         families = [
             (item, pattern, own)
@@ -134,7 +134,7 @@ def with_placeholders(outputs: list[Source], columns: Columns) -> tuple[list[Sou
         column = next((other for other, own in columns.labels.items() if own == labels), None)
         if not labels or (name in columns.controls and column is None):
             continue
-        patterns = {}
+        patterns: dict[object, str] = {}
         for item, pattern, own in (family for family in families if sorted(family[2]) == sorted(labels)):
             if column and has_id(pattern):  # The table says which run is of which label.
                 pattern = pattern.replace(f"{{{name}}}", "*")
@@ -182,9 +182,8 @@ def add_controls(draft: Draft, columns: Columns, in_names: Mapping[str, Any], gi
         ) + "; to calibrate it, move it to [parameters]" * (name in columns.controls)
     if columns.unpaired:
         draft.notes.append(f"{listing(columns.unpaired)}: no parameter, as it differs between runs that share the rest")
-    for place, keys in (
-        {("quantities", name): keys for name, keys in quantities.items()} or {(): draft.settings}
-    ).items():
+    places: dict[Place, dict[str, Any]] = {("quantities", name): keys for name, keys in quantities.items()}
+    for place, keys in (places or {(): draft.settings}).items():
         own = controls_of(keys, columns, in_names)
         if not (under := {name: each["choices"][0] for name, each in own.items() if "best" not in each}):
             continue

@@ -2,30 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import ExitStack
-from dataclasses import dataclass, replace
-from itertools import groupby
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
+from typing import Any
 
 from hpc_scdc.ensemble.design import Design, read_design
-from hpc_scdc.ensemble.draft import Read, write_ensemble
-from hpc_scdc.ensemble.intake import Reading
-from hpc_scdc.ensemble.join import Join, Run, join_runs
+from hpc_scdc.ensemble.join import join_runs
 from hpc_scdc.ensemble.layout import Layout, find_layout
 from hpc_scdc.ensemble.settings import (
     by_level,
-    refuse_other_steps,
     series_in_one_unit,
     series_on_one_axis,
-    shared_axis,
     shared_units,
 )
-from hpc_scdc.ensemble.staging import Staging
-from hpc_scdc.ensemble.verdict import Verdict, judge
 from hpc_scdc.errors import InputError
 from hpc_scdc.io.files import content_digest, find_files, has_id, stat_digest
 from hpc_scdc.io.series.records import RunValues
@@ -33,36 +22,18 @@ from hpc_scdc.io.series.runs import read_run_values
 from hpc_scdc.io.tables.identity import Runs
 from hpc_scdc.io.tables.joining import OtherIds
 from hpc_scdc.io.tables.table import Table
-from hpc_scdc.parallel import stop
-from hpc_scdc.progress import log, track
-from hpc_scdc.quantities.map.kind import Map, log_unit
+from hpc_scdc.progress import log
 from hpc_scdc.quantities.series.kind import Series
 from hpc_scdc.quantities.series.readings import observed_readings
-from hpc_scdc.storage.atomic import explain_full_disk
 from hpc_scdc.study import Study
 from hpc_scdc.study.controls import name_under
 from hpc_scdc.study.observation import ScalarObservation, SeriesObservation
 from hpc_scdc.study.parameters import ParameterRange
 from hpc_scdc.study.quantities import ScalarQuantity, SeriesQuantity, Stated
 from hpc_scdc.study.section import listed_paths
+from hpc_scdc.workflow.ingesting import MapFiles, by_key, read_into_store
 from hpc_scdc.workflow.plan import Plan, perform
 from hpc_scdc.workflow.steps.observe import ensure_observations, observation_inputs
-
-if TYPE_CHECKING:
-    from hpc_scdc.parallel.clusters import Workers
-
-# A task is long enough to outweigh its scheduling, and short enough for a prompt stop.
-_CELLS_A_TASK = 2_000_000
-_MOST_RUNS_A_TASK = 16
-
-
-@dataclass(frozen=True)
-class MapFiles:
-    """A map's runs, joined to the table but not yet read."""
-
-    join: Join
-    layout: Layout
-
 
 Prepared = tuple[Design, list[MapFiles | RunValues]]
 """The design, and an entry for each of the study's `stated_quantities`."""
@@ -101,7 +72,7 @@ def run(study: Study) -> None:
     prepared = None if planned.state() == "done" else prepare(study)
     if prepared and study.quantities:
         _refuse_unusable_series(study, prepared[1])
-    perform(planned, lambda: _ingest(study, planned.scratch, *(prepared or prepare(study))))
+    perform(planned, lambda: read_into_store(study, planned.scratch, *(prepared or prepare(study))))
     if Plan(f"calibrate/{study.calibration.name}", study.folder, {}, ()).running():
         log("ingest: the observations are left as they are, since a calibration is running against them")
     else:
@@ -120,7 +91,7 @@ def prepare(study: Study) -> Prepared:
     def joined(runs: Runs) -> Prepared:
         design = read_design(paths, study.runs, _stated_ranges(study), outputs=outputs, runs=runs, controls=labels)
         _refuse_labels_without_runs(study, design.table)
-        found = {name: each for own in _by_key(study) for name, each in _prepared(study, own, design.table).items()}
+        found = {name: each for own in by_key(study) for name, each in _prepared(study, own, design.table).items()}
         return design, [found[stated.name] for stated in study.stated_quantities]
 
     try:
@@ -179,7 +150,7 @@ def _prepared(study: Study, settings: list[Stated], table: Table) -> dict[str, M
         for level in levels:
             found |= series_on_one_axis({each.name: values[each.name] for each in level})
         return found
-    layouts = {}
+    layouts: dict[str, Layout] = {}
     for level in levels:
         together = replace(joins[level[0].name], runs=[run for each in level for run in joins[each.name].runs])
         with level[0].named():
@@ -190,10 +161,6 @@ def _prepared(study: Study, settings: list[Stated], table: Table) -> dict[str, M
         name = name_under(layout.variable, stated.setting) if stated.shorthand else stated.name
         found[stated.name] = MapFiles(joins[stated.name], replace(layout, variable=name, units=units))
     return found
-
-
-def _by_key(study: Study) -> list[list[Stated]]:
-    return [list(own) for _, own in groupby(study.stated_quantities, key=lambda each: each.key)]
 
 
 def awaits_simulation(study: Study) -> bool:
@@ -227,108 +194,3 @@ def _run_files(folder: Path, pattern: str) -> list[Path]:
         return [path for paths in find_files(folder, pattern).values() for path in paths]
     stacked = folder / Path(pattern).expanduser()
     return [stacked] if stacked.exists() else []
-
-
-def _ingest(study: Study, scratch: Path, design: Design, found: list[MapFiles | RunValues]) -> None:
-    from hpc_scdc.parallel.clusters import dask_workers
-
-    log(f"ingest: {len(design.table.ids)} rows, {len(design.space)} parameters")
-    _remark(design.remarks)
-    with ExitStack() as held:
-        clients: list[Workers] = []
-
-        def workers(tasks: int) -> Workers:
-            """Started when first needed, and kept for every map."""
-            if not clients:
-                clients.append(held.enter_context(dask_workers(study.dask, study.folder / "logs", tasks)))
-            return clients[0]
-
-        prepared = {stated.name: each for stated, each in zip(study.stated_quantities, found, strict=True)}
-        staged = {
-            stated.name: _stage_map(stated, each, scratch / str(place or ""), workers)
-            for place, stated in enumerate(study.stated_quantities)
-            if isinstance(each := prepared[stated.name], MapFiles)
-        }
-    read: dict[str, Read] = {}
-    for settings in _by_key(study):
-        if settings[0].name in staged:
-            read |= _maps(settings, study, staged)
-    for stated in study.stated_quantities:
-        if isinstance(each := prepared[stated.name], RunValues):
-            series = Series(stated.name, each.units, each.time)
-            _remark([f"{len(each.rows)} runs, {series.in_words()}", *each.remarks], stated)
-            rows = dict(zip(each.rows.tolist(), each.values, strict=True))
-            read[stated.name] = Read(stated, series, rows, {"remarks": each.remarks})
-    ensemble = write_ensemble(study.ensemble_store, design, [read[each.name] for each in study.stated_quantities])
-    step = f" ({notes['step']})" if len(read) == 1 and "step" in (notes := ensemble.first.notes) else ""
-    log(f"ingest: wrote {len(ensemble)} {'parameter sets' if study.controls else 'runs'}{step} to {ensemble.path}")
-
-
-def _remark(remarks: list[str], stated: Stated | None = None) -> None:
-    name = f"{stated.name}: " if stated and stated.shorthand and stated.setting else ""
-    for remark in remarks:
-        log(f"ingest: {name}{stated.worded(remark) if stated else remark}")
-
-
-@dataclass(frozen=True)
-class _Staged:
-    join: Join
-    staging: Staging
-    outcomes: dict[Run, Reading]
-    verdict: Verdict
-
-
-def _stage_map(stated: Stated, files: MapFiles, scratch: Path, workers: Callable[[int], Workers]) -> _Staged:
-    join, layout = files.join, files.layout
-    _remark([f"{len(join.runs)} runs, {layout.grid.describe()}", *join.remarks, *layout.remarks], stated)
-    staging = Staging(scratch, layout)
-    with explain_full_disk(scratch), stated.named():
-        scratch.mkdir(exist_ok=True)
-        verdict = judge(outcomes := _stage(staging, join.runs, workers), layout.settings)
-    _remark(verdict.remarks, stated)
-    return _Staged(join, staging, outcomes, verdict)
-
-
-def _maps(settings: list[Stated], study: Study, staged: dict[str, _Staged]) -> dict[str, Read]:
-    """One map under each of its settings, by name. All are on one scale, and those of a level at the same times."""
-    read, largest = {}, max(staged[each.name].verdict.largest for each in settings)
-    for level in by_level(settings, study.controls):
-        verdicts = {each.name: staged[each.name].verdict for each in level}
-        refuse_other_steps({name: verdict.step for name, verdict in verdicts.items()}, study.map_keys(level[0]))
-        axes = {name: verdict.time for name, verdict in verdicts.items() if verdict.time is not None}
-        time, remarks = shared_axis(axes) if axes else (None, {})
-        for stated in level:
-            own = staged[stated.name]
-            layout, verdict, unit = own.staging.layout, own.verdict, log_unit(own.staging.layout.units, largest)
-            _remark(remarks.get(stated.name, []), stated)
-            read[stated.name] = Read(
-                stated,
-                Map(
-                    layout.variable, layout.units, layout.grid, signed=layout.settings.signed, log_unit=unit, time=time
-                ),
-                {run.row: own.staging.chunks(run, own.outcomes[run], time) for run in verdict.usable},
-                layout.notes()
-                | {"step": verdict.step.label, "left_out": verdict.left_out, "runs_without_row": own.join.without_row},
-            )
-    return read
-
-
-def _stage(staging: Staging, runs: list[Run], workers: Callable[[int], Workers]) -> dict[Run, Reading]:
-    """Have Dask's workers read every run that an earlier attempt did not finish."""
-    from hpc_scdc.parallel.clusters import completed
-
-    outcomes = {run: outcome for run in runs if (outcome := staging.finished(run))}
-    waiting = [run for run in runs if run not in outcomes]
-    if outcomes:
-        log(f"ingest: {len(outcomes)} of {len(runs)} runs were read before")
-    size = int(np.clip(_CELLS_A_TASK // staging.layout.cells_read, 1, _MOST_RUNS_A_TASK))
-    tasks = [waiting[start : start + size] for start in range(0, len(waiting), size)]
-    if tasks and not stop.requested():
-        client = workers(len(tasks))
-        with track("ingest", len(runs), len(outcomes)) as advance:
-            for _, staged in completed(client, staging.stage, tasks):
-                outcomes.update(staged)
-                advance(len(outcomes))
-    if len(outcomes) < len(runs):
-        raise stop.stopped("ingest")
-    return {run: outcomes[run] for run in runs}
