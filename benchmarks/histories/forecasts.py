@@ -1,6 +1,6 @@
 """Forecasts of fresh histories from five observed maps, and from the last of them alone.
 
-    python -m benchmarks.histories.forecasts ice_sheet oggm [--targets 50] [--seed 1] [--without conditioning]
+    python -m benchmarks.histories.forecasts ice_sheet oggm [--targets 50] [--seed 1] [--error 10] [--without conditioning]
 
 As in `scdc validate`, one network serves all targets, with their model error pooled, and each posterior is the
 sampler's first stage. The forecast is the product's own. It is scored at the last time.
@@ -26,14 +26,14 @@ from hpc_scdc.workflow.forecasting import map_forecasts
 from hpc_scdc.workflow.naming import modes_of
 from hpc_scdc.workflow.problem import TrainedStudy
 
-RUNS, DRAWS, ERROR, FIRST_YEAR = 200, 200, 10.0, -200
+RUNS, DRAWS, FIRST_YEAR = 200, 200, -200
 ARMS = {"five maps": [-200, -150, -100, -50, 0], "last map": [0]}
 
 
-def observe(history, rng):
+def observe(history, error, rng):
     """White noise wherever there is ice."""
     past = history.sel(time=ARMS["five maps"])
-    return (past + ERROR * rng.standard_normal(past.shape) * (past > 0)).clip(min=0).assign_attrs(units="m")
+    return (past + error * rng.standard_normal(past.shape) * (past > 0)).clip(min=0).assign_attrs(units="m")
 
 
 def quarters(runs):
@@ -43,18 +43,18 @@ def quarters(runs):
     return (2 * north + east).transpose("y", "x").values == np.arange(4)[:, None, None]
 
 
-def forecasts(folder, runs, theta, observations, without):
+def forecasts(folder, runs, theta, observations, error, without):
     """For each observation: draws of theta, and of the last map (draw, y, x)."""
     table = pd.DataFrame(theta).add_prefix("p")
     keys = {"preset": "quick", "dask.workers": 1, "parameters": {name: {"min": 0, "max": 1} for name in table}}
-    keys |= {"quantities.thk.observation.error": ERROR, "quantities.thk.observation.correlation": 0}
+    keys |= {"quantities.thk.observation.error": error, "quantities.thk.observation.correlation": 0}
     keys |= {"validation.particles": DRAWS, "validation.proposals": 3000, "holdout.test": 0}
     if not (folder / "study.toml").exists():
         hpc_scdc.create_study(folder, {"thk": runs}, table, {"thk": observations[0]}, keys)
     observations[0].to_dataset(name="thk").to_netcdf(folder / "observed_thk.nc")
     for step in ("ingest", "train"):
         hpc_scdc.run(folder / "study.toml", step)
-    study, world = load_study(folder / "study.toml"), World()
+    study, world = load_study(folder / "study.toml", keys), World()
     trained = TrainedStudy(study, world)
     part, problem = trained.emulator.parts["thk"], trained.problem
     with silenced():
@@ -69,31 +69,38 @@ def forecasts(folder, runs, theta, observations, without):
         with silenced():
             points = posterior(target, rng := np.random.default_rng(number))[:DRAWS]
         found = Calibration(problem, target, sampler.similarity, None, points, world, [])
-        ((stream, to_reality),) = map_forecasts(found, {"thk": part.quantity}, trained.whole_source, [], {"thk": own}, {})
+        ((stream, to_reality),) = map_forecasts(
+            found, {"thk": part.quantity}, trained.whole_source, [], {"thk": own}, {}
+        )
         if without:
             to_reality = replace(to_reality, gains={"thk": 0 * to_reality.gains["thk"]})
         yield found.draws, to_reality(stream.source.sample(points, rng), rng)["thk"][:, -1].numpy()
 
 
-def scores(simulator, count, seed, without):
+def scores(simulator, count, seed, error, without):
     (theta, runs), (truths, fresh) = histories(simulator, RUNS, 0), histories(simulator, count, seed)
     runs, fresh, rng = runs.sel(time=slice(FIRST_YEAR, None)), fresh.transpose("run", ...), np.random.default_rng(seed)
-    observed, regions, table = [observe(each, rng) for each in fresh], quarters(runs), {}
+    observed, regions, table = [observe(each, error, rng) for each in fresh], quarters(runs), {}
     for arm, years in ARMS.items():
         rows, seen = [], [each.sel(time=years).drop_vars("run", errors="ignore") for each in observed]
-        drawn = forecasts(FOLDER / simulator, runs, theta, seen, without)
+        drawn = forecasts(FOLDER / simulator, runs, theta, seen, error, without)
         for (draws, maps), truth, last in zip(drawn, truths, fresh.values[:, -1], strict=True):
-            cells, volumes = (last > 0) | maps.any(axis=0), [np.einsum("...yx,ryx->...r", m, regions, dtype=float) for m in (maps, last)]
-            rows.append({
-                "parameters: CRPS": crps(draws, truth).mean(),
-                "cells: CRPS": crps(maps, last).mean(),
-                "volumes: CRPS": crps(*volumes).mean() / regions.sum(axis=(1, 2)).mean(),
-                "parameters: cover": cover(draws, truth),
-                "cells: cover": cover(maps[:, cells], last[cells]),
-                "cells with ice: cover": cover(maps[:, last > 0], last[last > 0]) if last.any() else np.nan,
-                "volumes: cover": cover(*volumes),
-                "Brier score of ice": np.square((maps > 0).mean(axis=0) - (last > 0)).mean(),
-            })
+            cells, volumes = (
+                (last > 0) | maps.any(axis=0),
+                [np.einsum("...yx,ryx->...r", m, regions, dtype=float) for m in (maps, last)],
+            )
+            rows.append(
+                {
+                    "parameters: CRPS": crps(draws, truth).mean(),
+                    "cells: CRPS": crps(maps, last).mean(),
+                    "volumes: CRPS": crps(*volumes).mean() / regions.sum(axis=(1, 2)).mean(),
+                    "parameters: cover": cover(draws, truth),
+                    "cells: cover": cover(maps[:, cells], last[cells]),
+                    "cells with ice: cover": cover(maps[:, last > 0], last[last > 0]) if last.any() else np.nan,
+                    "volumes: cover": cover(*volumes),
+                    "Brier score of ice": np.square((maps > 0).mean(axis=0) - (last > 0)).mean(),
+                }
+            )
         table[arm] = pd.DataFrame(rows).mean()
     return pd.DataFrame(table).assign(ratio=lambda each: each["five maps"] / each["last map"])
 
@@ -103,7 +110,13 @@ if __name__ == "__main__":
     parser.add_argument("simulators", nargs="+", choices=["ice_sheet", "oggm"])
     parser.add_argument("--targets", type=int, default=50)
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--error", type=float, default=10, help="The noise's sd, in m.")
     parser.add_argument("--without", choices=["conditioning"])
     given = parser.parse_args()
     for name in given.simulators:
-        print(name, scores(name, given.targets, given.seed, given.without).round(4).to_string(), sep="\n", flush=True)
+        print(
+            name,
+            scores(name, given.targets, given.seed, given.error, given.without).round(4).to_string(),
+            sep="\n",
+            flush=True,
+        )

@@ -97,6 +97,13 @@ class HistoryEmulator(MapEmulator):
             lambda key: decode(self._models[key].residual_patterns, residuals, diffused(key)), len(residuals)
         )
 
+    def without_regrowth(self, fields: Tensor) -> Tensor:
+        """In place, for physical values (row, step, y, x): ice does not return later than it does in any run."""
+        if (last_gain := self.timeline.last_gain) is not None:
+            for column, before in enumerate(self._steps[:-1]):
+                fields[:, column + 1] *= fields[:, column].sign().maximum(last_gain.to(fields.device) > before)
+        return fields
+
     def training_inputs(self, inputs: np.ndarray) -> np.ndarray:
         """(run * key, input + 1). The U-Net trains on single maps, and a run's key steps are numbered in a row."""
         times = self.timeline.key_times
@@ -124,6 +131,10 @@ class HistoryEmulator(MapEmulator):
             arrays, notes, device, timeline=from_arrays(Timeline, unnest("timeline", arrays), device)
         )
 
+    @property
+    def _steps(self) -> np.ndarray:
+        return np.arange(len(self.timeline.time)) if self.steps is None else self.steps
+
     @cached_property
     def _models(self) -> list[LowRankModel]:
         assert self.low_rank
@@ -142,12 +153,9 @@ class HistoryEmulator(MapEmulator):
 
     def _history(self, at_key: Callable[[int], Tensor], count: int) -> Tensor:
         """Physical values (row, step, y, x), from Y* (row, 2, *tiled) at the key steps."""
-        line, at_key = self.timeline, lru_cache(maxsize=2)(at_key)
-        steps = np.arange(len(line.time)) if self.steps is None else self.steps
+        line, steps, at_key = self.timeline, self._steps, lru_cache(maxsize=2)(at_key)
         fields = torch.empty(count, len(steps), *self.tiling.shape, device=self.device)
         for column, place in enumerate(np.interp(line.time[steps], line.time[line.keys], np.arange(len(line.keys)))):
             clean = at_key(key := int(place))
             fields[:, column] = self.physical(clean.lerp(at_key(key + 1), place - key) if place > key else clean)
-            if column and line.last_gain is not None:
-                fields[:, column] *= fields[:, column - 1].sign().maximum(line.last_gain > steps[column - 1])
-        return fields
+        return self.without_regrowth(fields)

@@ -6,11 +6,12 @@ An observed map in time is conditioned by Matheron's rule, as in a local ensembl
 
 z are a cell's own residuals in each mode, and their means round it at two lengths. K is each cell's regression, at each
 time, of the errors in x on z. It is fitted to other draws than those that it is used on. So the result has the spread
-of its own error, even where K is not the best that could be.
+of its own error, even where K is not the best that could be. As in the emulator, an ice bit is updated beside the value,
+and decides where there is ice. So the zeros stay exact.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -82,7 +83,9 @@ class ObservedHistory:
     """Of each mode, with its discrepancy."""
     departures: Departures
     gains: Arrays
-    """By scenario, K (feature, time, y, x)."""
+    """By scenario, K (feature, channel * time, y, x)."""
+    rules: Mapping[str, Callable[[Tensor], Tensor]] = field(default_factory=dict)
+    """By scenario: what keeps a history as the runs' are, such as that a collapse lasts."""
 
     def fitted_gains(self, source: JointSource, points: np.ndarray, rng: np.random.Generator) -> Arrays:
         """K, from draws at some `points` of the posterior."""
@@ -93,7 +96,7 @@ class ObservedHistory:
             drawn = self._with_discrepancy({name: each.cpu() for name, each in source.sample(theta, rng).items()}, rng)
             seen.append(self._features(drawn[quantity.name], self.modes.measure(guesses[quantity.name]), rng))
             for name, guess in guesses.items():
-                errors = (quantity.working(guess) - quantity.working(drawn[name])).nan_to_num_().flatten(2)
+                errors = self._channels(guess).sub_(self._channels(drawn[name])).nan_to_num_().flatten(2)
                 total = products.setdefault(name, errors.new_zeros(len(owners), 1 + seen[0].shape[1], errors.shape[1]))
                 design = torch.cat([seen[-1], torch.ones_like(seen[-1][:, :1])], dim=1)[..., owners]
                 total.baddbmm_(design.permute(2, 1, 0).contiguous(), errors.permute(2, 0, 1).contiguous())
@@ -117,11 +120,17 @@ class ObservedHistory:
         features = self._features(drawn[quantity.name], observed, rng)[..., cells.owners].unflatten(2, cells.shape)
         found = {}
         for name, each in drawn.items():
-            change = torch.zeros_like(each)
+            both = self._channels(each)
             for feature, gain in zip(features.unbind(1), self.gains[name], strict=True):
-                change.addcmul_(feature[:, None], torch.from_numpy(gain))
-            found[name] = shifted(quantity, each, change)
-        return found
+                both.addcmul_(feature[:, None], torch.from_numpy(gain))
+            value, *bit = both.split(each.shape[1], dim=1)
+            found[name] = torch.from_numpy(quantity.physical(value.numpy())) * (bit[0] > 0.5 if bit else 1)
+        return {name: self.rules[name](each) if name in self.rules else each for name, each in found.items()}
+
+    def _channels(self, maps: Tensor) -> Tensor:
+        """(row, channel * time, y, x): the value on the working scale; and, without a sign, 1 under ice."""
+        quantity = self.modes.history
+        return torch.cat([quantity.working(maps), *([] if quantity.signed else [maps.sign()])], dim=1)
 
     def _with_discrepancy(self, simulated: Values, rng: np.random.Generator) -> Values:
         if self._discrepancy.is_zero:

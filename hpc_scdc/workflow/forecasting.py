@@ -8,6 +8,8 @@ import numpy as np
 import torch
 
 from hpc_scdc.arrays import in_pieces
+from hpc_scdc.emulators.history import HistoryEmulator
+from hpc_scdc.emulators.joint import JointEmulator
 from hpc_scdc.forecast.maps import MapForecast, ToReality
 from hpc_scdc.forecast.reality import Reality
 from hpc_scdc.inference.calibration import Calibration
@@ -48,7 +50,9 @@ def map_forecasts(
         for name, quantity in group.items():
             if name in modes:
                 models = {each: _model(found, each) for each in modes[name].observations}
-                history = ObservedHistory(modes[name], models, departures, {})
+                parts = own.parts if isinstance(own, JointEmulator) else {}
+                rules = {n: each.without_regrowth for n, each in parts.items() if isinstance(each, HistoryEmulator)}
+                history = ObservedHistory(modes[name], models, departures, {}, rules)
                 with found.similarity.stopwatch.timing("forecasting"):
                     gains = found.world.once(lambda: history.fitted_gains(own, found.points, rng))  # noqa: B023
                 reality = replace(history, gains=gains)

@@ -12,6 +12,7 @@ from hpc_scdc.progress import log
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.released.split import is_released
 from hpc_scdc.study import Study
+from hpc_scdc.workflow.deriving import derived_inputs
 from hpc_scdc.workflow.pausing import Parts, Pauses
 from hpc_scdc.workflow.plan import Plan, perform
 from hpc_scdc.workflow.results.waves import first_wave
@@ -29,6 +30,7 @@ def plan(study: Study) -> Plan:
     settings = calibrate.method_settings(study) | {"validation": study.validation.model_dump(mode="json")}
     # Of the observation, only where it is known and how large its error is matter here.
     settings["the observation"] = observation_inputs(study, files_only=True)
+    settings |= {"the derived quantities": derived} if (derived := derived_inputs(study)) else {}
     outputs = (study.folder / "validation.json", study.folder / "validation.h5")
     return Plan("validate", study.folder, settings, outputs, costly=True)
 
