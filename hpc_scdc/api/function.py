@@ -110,8 +110,10 @@ def _first_call(
     function: Function, parameters: Ranges, observed: Mapping[str, Any], named: bool, overrides: Mapping[str, Any]
 ) -> Mapping[str, Any]:
     """It shows what the function gives."""
-    space = ParameterSpace.of(_study(parameters, {}, None).parameters)
-    given = function(rows(space, np.full((1, len(space)), 0.5))[0], generator(0, Purpose.REFERENCE))
+    keys = {key: each for key, each in overrides.items() if key.partition(".")[0] in ("parameters", "prior")}
+    prior = stated_prior(_study(parameters, {}, keys))
+    middle = prior.uniform.constrained(np.full((1, len(prior.space)), 0.5), generator(0, Purpose.REFERENCE))
+    given = function(rows(prior.space, middle)[0], generator(0, Purpose.REFERENCE))
     if isinstance(given, Mapping) != named:
         fault = "is a dict, but the function gives none" if named else "is no dict, but the function gives one"
         raise InputError(f"`observation` {fault}. Return a dict with the same names.")

@@ -33,6 +33,7 @@ from hpc_scdc.study.observation import StatedError
 
 # A cell whose readings give a polynomial less than this size, beside those of all readings, does not show that mode.
 _LEAST_NORM = 0.1
+_TINY = 1e-15
 _SAME_PASS = 0.1  # Years. Points that are so close in time, and in one cell, share an error that is correlated.
 
 
@@ -123,6 +124,8 @@ class Modes:
         table = self.history.working(values).flatten(1).T.contiguous()
         sums = functional.embedding_bag(columns, table, starts, mode="sum", per_sample_weights=entries)
         maps = sums.unflatten(0, (len(self.observations), *self.thinning.thinned_shape)).movedim(-1, 1).contiguous()
+        # Ice that does not change must not pass for no ice, which gets no noise.
+        maps[1:] += _TINY * maps[0].sign()
         return dict(zip(self.observations, maps, strict=True))
 
     @cached_property

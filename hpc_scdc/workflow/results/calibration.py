@@ -97,7 +97,7 @@ def write_summary(path: Path, summary: dict[str, Any]) -> None:
         log(f"    its variance: {', '.join(f'{part} {share:.0%}' for part, share in each['variance'].items())}")
     for each in summary.get("differences", ()):
         name = " ".join(map(str, [each["name"], *each["labels"].values()]))
-        log(f"  {name}, {each['label']} less {each['minus']}: {in_words(each)}")
+        log(f"  {name}, {each['label']} less {each['minus']}: {in_words(each | {'truth': None})}")
     if matching := summary["history_matching"]:
         log(f"  history matching leaves {100 * matching['not_ruled_out']:.3g} % of the prior")
     weights = summary["run_weights"]
