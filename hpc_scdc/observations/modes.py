@@ -56,9 +56,9 @@ class Modes:
 
     @classmethod
     def of(
-        cls, history: Map, known: np.ndarray, seen: TimedObservation, error: StatedError, thinning: Thinning
+        cls, history: Map, known: np.ndarray, seen: TimedObservation, error: StatedError, thinning: Thinning, name: str
     ) -> Self:
-        """`known` (time, y, x) marks what the source can give."""
+        """`known` (time, y, x) marks what the source can give. The modes are called `<name>_<mode>`."""
         assert history.time is not None
         places, shares = _multilinear(history, seen)
         usable = np.flatnonzero((known.ravel()[places] | (shares == 0)).all(axis=0))
@@ -84,7 +84,7 @@ class Modes:
             loads, lacking = weights * polynomial, np.where(np.bincount(cells, shown, thinning.size), 0, np.nan)
             sums = (np.bincount(cells, each, thinning.size) + lacking for each in (loads * values, (loads * sd) ** 2))
             value, variance = (each.reshape(thinning.thinned_shape).astype(np.float32) for each in sums)
-            found[f"{history.name}_{mode}"] = Observation(value, np.sqrt(variance), seen.run)
+            found[f"{name}_{mode}"] = Observation(value, np.sqrt(variance), seen.run)
             entries = (shares[:, rows] * loads).ravel(), (np.tile(cells, len(shares)), columns.ravel())
             blocks.append(sparse.csr_array(entries, (thinning.size, len(steps) * area), np.float32))
         (operator := sparse.vstack(blocks, "csr")).eliminate_zeros()

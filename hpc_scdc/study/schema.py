@@ -133,7 +133,7 @@ class Study(Section):
                     "[observation] belongs to no map; make it the `observation` of one of the [quantities]"
                 )
         if self.quantities or self.controls:
-            modes = [f"{each.name}_{mode}" for each in self.stated_quantities if each.in_time for mode in MODES]
+            modes = [f"{each.key}_{mode}" for each in self._written if each.in_time for mode in MODES]
             check_names([*(each.name for each in (*self.stated_quantities, *self.derived_quantities)), *modes])
         if any(each.in_time for each in self._written) and not self.emulator.components:
             raise ValueError('a map in time needs the low-rank model; use another preset than "paper"')

@@ -20,8 +20,11 @@ Entries = Mapping[str, tuple[Stated, str | int | None]]
 
 def modes_of(study: Study, stated: Stated, history: AnyQuantity, known: np.ndarray, seen: TimedObservation) -> Modes:
     assert isinstance(history, Map)
+    cells = thinning_for(history.grid.shape, study.emulator)
     with stated.named(), decisions.about(history.name):
-        return Modes.of(history, known, seen, study.map_error(stated), thinning_for(history.grid.shape, study.emulator))
+        return Modes.of(
+            history, known, seen, study.map_error(stated), cells, stated.key if stated.setting else history.name
+        )
 
 
 def members_of(entries: Entries, modes: Mapping[str, Modes]) -> dict[str, Member]:
@@ -29,9 +32,7 @@ def members_of(entries: Entries, modes: Mapping[str, Modes]) -> dict[str, Member
     for name, (stated, region) in entries.items():
         labels: Labels = {**stated.scenario, **({} if region is None else {REGION: region})}
         found[name] = Member(stated.key if stated.setting or labels else name, labels)
-    for history, own in modes.items():
-        found |= {name: Member(found[history].name + name.removeprefix(history)) for name in own.observations}
-    return found
+    return found | {name: Member(name) for own in modes.values() for name in own.observations}
 
 
 def groups_of(observed: Entries, modes: Mapping[str, Modes]) -> dict[str, str]:

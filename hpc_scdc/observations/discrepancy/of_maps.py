@@ -127,7 +127,8 @@ def _log_likelihood(seen: np.ndarray, usual: np.ndarray, effects: np.ndarray, va
     (component, run, measure) times its variance.
     """
     logs = np.log(usual + np.tensordot(variances.reshape(len(variances), -1), effects, 1))
-    gaps = np.log(seen) - logs.mean(axis=1)
+    # A map that is quieter than any run has less noise than was stated. The heavy tails would take that for an error.
+    gaps = np.log(seen.clip(min=usual.min(axis=0))) - logs.mean(axis=1)
     logs -= logs.mean(axis=1, keepdims=True)
     covariances = logs.mT @ logs / (len(usual) - 1) + _DOUBT**2 * np.eye(len(seen))
     distances = (np.linalg.solve(covariances, gaps[..., None])[..., 0] * gaps).sum(axis=1)
