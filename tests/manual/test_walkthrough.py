@@ -38,8 +38,9 @@ addEventListener("load", () => {
     figures: all("figure img").filter((img) => img.naturalWidth > 200).map((img) => img.parentNode.id),
     rows: all("#estimates tbody tr").map((row) => [...row.children].map((cell) => cell.textContent)),
     outcomes: all("#outcomes tbody th").map((cell) => cell.textContent),
-    strays: all("#x, i, script, link, [src]:not([src^='data:']), [href]:not([href^='#'])").length - 1,
-    deadLinks: all("a").filter((link) => !document.querySelector(link.hash)).length,
+    strays: all("#x, i, script, link, [src]:not([src^='data:']), [href]:not([href^='#'], #calibrations a)").length - 1,
+    otherPages: all("#calibrations a").map((link) => link.getAttribute("href")),
+    deadLinks: all("a[href^='#']").filter((link) => !document.querySelector(link.hash)).length,
     overflow: document.documentElement.scrollWidth - innerWidth,
     opening: document.querySelector("#summary").innerText,
   });
@@ -125,7 +126,7 @@ def test_the_guide_leaves_what_it_promises(walked):
     folder, printed = walked
     out = folder / "out/study"
     assert "Nothing is left to do" in printed["status"]
-    assert len(list((out / "report_figures").glob("*.pdf"))) == 17
+    assert len(list((out / "report_figures").glob("*.pdf"))) == 19
     assert (out / "report_figures/pairs.pdf").read_bytes().startswith(b"%PDF")
     assert pd.read_csv(out / "calibrations/main/next_runs.csv").shape == (20, 4)
     assert (out / "calibrations/cautious/posterior.csv").exists()
@@ -215,6 +216,8 @@ def test_the_page_stands_alone_in_a_browser_and_names_stay_text(walked, tmp_path
     medians = pd.read_csv(walked[0] / "out/study/calibrations/main/posterior.csv").median()
     assert [float(row[3]) for row in seen["rows"]] == pytest.approx(medians.tolist(), rel=5e-3)
     assert (seen["strays"], seen["deadLinks"]) == (0, 0)
+    assert seen["otherPages"] == ["calibrations/cautious/report.html"]
+    assert (walked[0] / "out/study" / seen["otherPages"][0]).is_file()
     assert seen["overflow"] <= 0
     assert re.fullmatch(
         r"The forecast.*sea_level.*What was learned.*melt is 0\.\d.*What was not.*Whether to trust.*",
