@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from benchmarks.priors.shapes import bend_among_many, modes, ring, sheet
 from hpc_scdc.errors import InputError
 from hpc_scdc.parameters.constraints import Constraint
 from hpc_scdc.parameters.draws import Draws
@@ -109,29 +110,6 @@ def test_what_a_constraint_may_say(text, wanted):
 def test_what_it_may_not(text, cause):
     with pytest.raises(InputError, match=cause):
         Constraint.parse(text)
-
-
-def modes(rng):
-    centres = np.array([0.2, 0.8, 0.5])
-    first = rng.choice(centres, 1000, p=[0.6, 0.3, 0.1]) + rng.normal(0, 0.01, 1000)
-    return np.column_stack([first, rng.random(1000)]), lambda unit: np.abs(unit[:, [0]] - centres).min(axis=1)
-
-
-def ring(rng):
-    angles, radii = rng.uniform(0, 2 * np.pi, 1000), rng.normal(0.3, 0.015, 1000)
-    return 0.5 + (radii * [np.cos(angles), np.sin(angles)]).T, lambda unit: np.hypot(*(unit.T - 0.5))
-
-
-def bend_among_many(rng):
-    """With repeated draws, as a sampler leaves them."""
-    first = rng.uniform(0.1, 0.9, 1000)
-    unit = np.column_stack([rng.random((1000, 8)), first, rng.normal(0.2 + 3 * (first - 0.5) ** 2, 0.01)])
-    return rng.choice(unit, 1500), lambda unit: unit[:, 9] - 3 * (unit[:, 8] - 0.5) ** 2
-
-
-def sheet(rng):
-    unit = rng.random((100_000, 5))
-    return unit[np.abs(rng.normal(unit.sum(axis=1), 0.05) - 2.2) < 0.01], lambda unit: unit.sum(axis=1)
 
 
 @pytest.mark.parametrize("shape", [modes, ring, bend_among_many, sheet])
