@@ -1,6 +1,7 @@
 """Forecasts of fresh histories from five observed maps, and from the last of them alone.
 
-    python -m benchmarks.histories.forecasts ice_sheet oggm [--targets 50] [--seed 1] [--error 10] [--without conditioning]
+    python -m benchmarks.histories.forecasts ice_sheet oggm [--targets 50] [--seed 1] [--error 10] [--since YEAR]
+        [--without conditioning]
 
 As in `scdc validate`, one network serves all targets, with their model error pooled, and each posterior is the
 sampler's first stage. The forecast is the product's own. It is scored at the last time.
@@ -26,13 +27,11 @@ from hpc_scdc.workflow.forecasting import map_forecasts
 from hpc_scdc.workflow.naming import modes_of
 from hpc_scdc.workflow.problem import TrainedStudy
 
-RUNS, DRAWS, FIRST_YEAR = 200, 200, -200
-ARMS = {"five maps": [-200, -150, -100, -50, 0], "last map": [0]}
+RUNS, DRAWS = 200, 200
 
 
-def observe(history, error, rng):
+def observe(past, error, rng):
     """White noise wherever there is ice."""
-    past = history.sel(time=ARMS["five maps"])
     return (past + error * rng.standard_normal(past.shape) * (past > 0)).clip(min=0).assign_attrs(units="m")
 
 
@@ -77,13 +76,14 @@ def forecasts(folder, runs, theta, observations, error, without):
         yield found.draws, to_reality(stream.source.sample(points, rng), rng)["thk"][:, -1].numpy()
 
 
-def scores(simulator, count, seed, error, without):
+def scores(simulator, count, seed, error, since, without):
     (theta, runs), (truths, fresh) = histories(simulator, RUNS, 0), histories(simulator, count, seed)
-    runs, fresh, rng = runs.sel(time=slice(FIRST_YEAR, None)), fresh.transpose("run", ...), np.random.default_rng(seed)
-    observed, regions, table = [observe(each, error, rng) for each in fresh], quarters(runs), {}
-    for arm, years in ARMS.items():
+    past = runs.time.sel(time=np.linspace(since or runs.time.values[0], 0, 5), method="nearest").values
+    runs, rng = runs.sel(time=np.r_[past, runs.time[runs.time > 0]]), np.random.default_rng(seed)
+    observed, regions, table = [observe(each.sel(time=past), error, rng) for each in fresh], quarters(runs), {}
+    for arm, years in {"five maps": past, "last map": past[-1:]}.items():
         rows, seen = [], [each.sel(time=years).drop_vars("run", errors="ignore") for each in observed]
-        drawn = forecasts(FOLDER / simulator, runs, theta, seen, error, without)
+        drawn = forecasts(FOLDER / f"{simulator}_since_{past[0]:g}", runs, theta, seen, error, without)
         for (draws, maps), truth, last in zip(drawn, truths, fresh.values[:, -1], strict=True):
             cells, volumes = (
                 (last > 0) | maps.any(axis=0),
@@ -111,12 +111,13 @@ if __name__ == "__main__":
     parser.add_argument("--targets", type=int, default=50)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--error", type=float, default=10, help="The noise's sd, in m.")
+    parser.add_argument("--since", type=float, help="The first observed year; by default the first of the runs.")
     parser.add_argument("--without", choices=["conditioning"])
     given = parser.parse_args()
     for name in given.simulators:
         print(
             name,
-            scores(name, given.targets, given.seed, given.error, given.without).round(4).to_string(),
+            scores(name, given.targets, given.seed, given.error, given.since, given.without).round(4).to_string(),
             sep="\n",
             flush=True,
         )

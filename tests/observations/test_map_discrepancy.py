@@ -50,6 +50,11 @@ def test_a_right_model_is_reproduced_and_gets_less_discrepancy_than_its_noise():
     assert np.mean([each["surprising_share"] for each in notes]) < 0.01
 
 
+def test_a_map_with_less_noise_than_was_stated_is_no_sign_of_a_wrong_model():
+    notes = inferred(0, model=replace(MODEL, error=ObservationError(10 * NOISE, lengths=(2, 2))))[1]
+    assert notes["reproduced"] and notes["model_error"] < 10 * NOISE
+
+
 @pytest.mark.parametrize("size", [15, 150])
 def test_the_size_and_length_of_a_misfit_are_found(size):
     short, long = (inferred(size * smooth(length, np.random.default_rng(2)))[1] for length in (0.75, 5))
