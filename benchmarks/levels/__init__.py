@@ -1,0 +1,1 @@
+"""Scenarios and fidelities: what sharing between them buys."""
