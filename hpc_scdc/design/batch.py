@@ -8,9 +8,11 @@ it is updated after each pick as if that run were made.
 
 For half of a batch the targets are draws from the posterior. For a smaller part they are draws from tempered ones,
 which find modes that the emulator has missed. The rest are plain draws, which test the emulator where it is used.
+
+Under controls, a pick is a point and a setting, and A is divided by the cost of a run under that setting.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import cycle, islice, pairwise
 from typing import Self
@@ -19,6 +21,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hpc_scdc.design.levels import BEST, GuidedUncertainty, Option
 from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.stats.gaussian_process import GaussianProcess
 
@@ -68,11 +71,11 @@ class Uncertainty:
         """The mean variance of a run at the `targets`."""
         return float(self._variances[targets].mean())
 
-    def removed(self, targets: slice) -> np.ndarray:
+    def removed(self, targets: slice, level: int = BEST) -> np.ndarray:
         """(point,): how much a run at each would take off that."""
         return (self.covariance[targets].square().mean(dim=0) / self._variances).numpy()
 
-    def add(self, point: int) -> None:
+    def add(self, point: int, level: int = BEST) -> None:
         """In place."""
         column = self.covariance[point] / self._variances[point].sqrt()
         self.covariance.addr_(column, column, alpha=-1)
@@ -84,27 +87,44 @@ class Uncertainty:
 
 def pick(
     pool: Pool,
-    uncertainties: Mapping[str, Uncertainty],
+    uncertainties: Mapping[str, Uncertainty | GuidedUncertainty],
     weights: Mapping[str, float],
     success: np.ndarray,
     count: int,
     rng: np.random.Generator,
+    options: Sequence[Option] = (Option(),),
 ) -> list[int]:
-    """The rows of `count` points of the `pool`, given their chances of `success`. The `uncertainties` shrink."""
-    plain, exploring, chances = round(_PLAIN * count), round(_TEMPERED * count), success + 1e-12
+    """`count` runs, given each point's chance of `success`. The `uncertainties` shrink.
+
+    Each is a flat place in (option, point of the `pool`). The first of the `options` gives the best level.
+    """
+
+    def gains(targets: slice) -> np.ndarray:
+        """(option, point), for a unit of cost."""
+        found = np.zeros(chances.shape)
+        for name, each in uncertainties.items():
+            levels = [option.level(name) for option in options]
+            for level in {level for level in levels if level is not None}:
+                found[np.equal(levels, level)] += weights[name] * each.removed(targets, level) / each.variance(targets)
+        return (found + 1e-300) / costs
+
+    plain, exploring = round(_PLAIN * count), round(_TEMPERED * count)
+    chances, costs = np.tile(success + 1e-12, (len(options), 1)), np.array([[each.cost] for each in options])
     kinds = [*[None] * plain, *islice(cycle(pool.tempered), exploring), *[pool.posterior] * (count - plain - exploring)]
-    chosen = []
+    chosen: list[int] = []
     for targets in kinds:
         if targets is None:
-            own = chances[pool.posterior]
-            chosen.append(int(rng.choice(len(own), p=own / own.sum())))
+            own = chances[:, pool.posterior].min(axis=0)
+            point = int(rng.choice(len(own), p=own / own.sum()))
+            # Only a run of the best level tests the emulator, so each batch has one.
+            option = int(gains(pool.posterior)[:, point].argmax()) if chosen and len(options) > 1 else 0
         else:
-            gains = [
-                weights[name] * each.removed(targets) / each.variance(targets) for name, each in uncertainties.items()
-            ]
-            chosen.append(int(np.argmax(chances * (np.sum(gains, axis=0) + 1e-300))))
+            option, point = divmod(int(np.argmax(chances * gains(targets))), len(pool.theta))
+        chosen.append(option * len(pool.theta) + point)
         # The particles hold copies. A point is taken twice only when no other is left, as among a few labels.
-        chances = np.where((pool.theta == pool.theta[chosen[-1]]).all(axis=1), 1e-9 * chances + 1e-300, chances)
-        for each in uncertainties.values():
-            each.add(chosen[-1])
+        same = (pool.theta == pool.theta[point]).all(axis=1)
+        chances[option, same] = 1e-9 * chances[option, same] + 1e-300
+        for name, each in uncertainties.items():
+            if (level := options[option].level(name)) is not None:
+                each.add(point, level)
     return chosen

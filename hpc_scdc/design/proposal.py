@@ -1,6 +1,6 @@
 """From a posterior to the next runs, and what they and all further runs could buy."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,11 +10,16 @@ import torch
 from hpc_scdc import decisions
 from hpc_scdc.design.batch import Pool, Uncertainty, pick
 from hpc_scdc.design.gain import Preposterior
+from hpc_scdc.design.levels import Guide, GuidedUncertainty, Option
+from hpc_scdc.emulators.controls.fidelities import rougher
 from hpc_scdc.emulators.series import MOST_RUNS
 from hpc_scdc.inference.calibration import Observed, Problem
 from hpc_scdc.inference.unguided import tempered_path
 from hpc_scdc.observations.measured import Models
 from hpc_scdc.parallel.world import World
+from hpc_scdc.parameters.space import ParameterSpace
+from hpc_scdc.quantities.quantity import Quantity
+from hpc_scdc.quantities.runs import RealRuns
 from hpc_scdc.similarity.likelihood import SiameseLikelihood
 from hpc_scdc.stats.folds import spanning_sample
 from hpc_scdc.stats.gaussian_process import GaussianProcess, Kernel, kernel_sample
@@ -29,6 +34,8 @@ _COMPONENTS, _LEAST_VARIANCE = 8, 1e-4  # The second is a share of the first com
 class Proposal:
     theta: np.ndarray
     """(run, parameter) in the unit cube."""
+    options: np.ndarray
+    """(run,): the place of each one's setting among those offered."""
     narrowing: dict[str, dict[str, float]]
     """Under "parameters" and "forecasts", by name: the share of each sd that these runs should remove."""
     gain: float
@@ -39,7 +46,7 @@ class Proposal:
     """How far the best of the posterior's draws lies from the observations, over what their errors allow."""
 
     def notes(self) -> dict[str, Any]:
-        return {name: each for name, each in vars(self).items() if name != "theta"}
+        return {name: each for name, each in vars(self).items() if name not in ("theta", "options")}
 
 
 def propose(
@@ -50,6 +57,8 @@ def propose(
     variances: Mapping[str, float],
     count: int,
     rng: np.random.Generator,
+    options: Sequence[Option] = (Option(),),
+    guides: Mapping[str, Guide] | None = None,
 ) -> Proposal:
     """`count` runs, given the posterior's `draws` (draw, parameter) and its forecasts' `variances` at the last time."""
     space, theta = problem.prior.space, np.resize(rng.permutation(draws), (_DRAWS, draws.shape[1]))
@@ -63,7 +72,7 @@ def propose(
     tempered = [problem.parameters(each) for each in (path[:3][-1], path[-1])]
     pool = Pool.of(theta, tempered, problem.prior, count, rng)
     uncertainties = {
-        name: Uncertainty.of(_process(problem, name, rng), space.inputs(pool.theta))
+        name: _uncertainty(problem, name, (guides or {}).get(name), space.inputs(pool.theta), rng)
         for name in problem.quantities
         if name in observed or name in problem.forecasts
     }
@@ -73,7 +82,7 @@ def propose(
     # Where runs fail the variance is never removed, and so would outweigh even a small chance.
     failures, success = problem.failures, np.ones(len(pool.theta))
     success = failures.success(pool.theta) * failures.works(pool.theta) if failures else success
-    chosen = pick(pool, uncertainties, weights, success, count, rng)
+    settings, chosen = np.divmod(pick(pool, uncertainties, weights, success, count, rng, options), len(pool.theta))
 
     left = {name: each.variance(pool.posterior) / before[name] for name, each in uncertainties.items()}
     shares, forecasts = analysis.narrowing(left)
@@ -85,7 +94,7 @@ def propose(
     misfit = float(likelihood.misfits(points, rng).min())
     if not any((limits := analysis.limits(least)).values()):  # The errors have left no summary that tells anything.
         limits["model_error" if likelihood.has_discrepancy else "observation_error"] = 1.0
-    return Proposal(pool.theta[chosen], narrowing, analysis.gain(least), limits, misfit)
+    return Proposal(pool.theta[chosen], settings, narrowing, analysis.gain(least), limits, misfit)
 
 
 def _likelihood(problem: Problem, observed: Observed, models: Models) -> SiameseLikelihood:
@@ -100,13 +109,23 @@ def _likelihood(problem: Problem, observed: Observed, models: Models) -> Siamese
     return likelihood
 
 
-def _process(problem: Problem, name: str, rng: np.random.Generator) -> GaussianProcess:
+def _uncertainty(
+    problem: Problem, name: str, guide: Guide | None, inputs: np.ndarray, rng: np.random.Generator
+) -> Uncertainty | GuidedUncertainty:
+    space = problem.prior.space
+    if guide is None:
+        return Uncertainty.of(_process(problem.quantities[name], problem.runs.of(name), space, rng), inputs)
+    coarse, points = _process(guide.quantity, guide.runs, space, rng), torch.from_numpy(space.inputs(guide.best))
+    delta = GaussianProcess.condition(rougher(coarse.kernel), points, points[:, :0])
+    return GuidedUncertainty.of(coarse, delta, guide.share, inputs)
+
+
+def _process(quantity: Quantity, runs: RealRuns, space: ParameterSpace, rng: np.random.Generator) -> GaussianProcess:
     """One kernel for a quantity's leading principal components. It stands for the emulator, of whatever kind."""
-    runs = problem.runs.of(name)
-    inputs = problem.prior.space.inputs(runs.theta)
+    inputs = space.inputs(runs.theta)
     with decisions.recording(aloud=False):
         rows = kernel_sample(inputs, rng)
-    values = torch.from_numpy(problem.quantities[name].working(runs.whole(rows))).reshape(len(rows), -1)
+    values = torch.from_numpy(quantity.working(runs.whole(rows))).reshape(len(rows), -1)
     scores = principal_scores(
         [(values - values.nanmean(dim=0)).nan_to_num()], _COMPONENTS, float(values.nan_to_num().square().sum())
     )

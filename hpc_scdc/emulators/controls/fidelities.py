@@ -40,6 +40,8 @@ class Fitted:
     guides: tuple[int, ...] = ()
     """The levels that it is built on, the cheapest first."""
     rho: float = 0.0
+    lent_error: float = 0.0
+    """|rho| times the guide's own held-out error."""
 
 
 def usable_runs(
@@ -74,7 +76,10 @@ def fit_levels(levels: Sequence[tuple[Design, np.ndarray]]) -> list[Fitted]:
 
 def near_kernel(guide: SeriesEmulator) -> Kernel:
     """What is expected of delta's kernels. The cheapest level has the most runs, and so knows best."""
-    lent = guide.weighted_processes[-1][1].kernel
+    return rougher(guide.weighted_processes[-1][1].kernel)
+
+
+def rougher(lent: Kernel) -> Kernel:
     return Kernel(_ROUGHER * lent.inverse_lengths, max(lent.nugget, _LEAST_NUGGET))
 
 
@@ -106,7 +111,7 @@ def _guided(design: Design, values: np.ndarray, alone: Fitted, guide: Fitted, nu
     rho, delta = fit(np.arange(len(values)))
     delta = _refitted(delta, design, values - rho * seen, without)
     total = _sum(delta, rho, coarse, design, delta.residuals.values + rho * (seen - unseen))
-    return Fitted(total, alone.alone, _errors(total), (*guide.guides, number), rho)
+    return Fitted(total, alone.alone, _errors(total), (*guide.guides, number), rho, abs(rho) * coarse.error)
 
 
 def _rho(design: Design, coarse: np.ndarray, fine: np.ndarray) -> float:

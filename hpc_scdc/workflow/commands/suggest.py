@@ -36,6 +36,7 @@ def run(study: Study, runs: int) -> pd.DataFrame:
     with Plan(f"wave/{study.calibration.name}", study.folder, {}, ()).locked():
         wave = assess(study, runs, runs)
         rows = _as_in_table(study, ensemble, ensemble.space.table(wave.arrays["next"]))
+        rows = rows.join(pd.DataFrame(wave.settings, rows.index)) if wave.settings else rows
         write_csv(folder / FILE, rows.reset_index())
         if not study.waves:  # Those keep their own record.
             wave.write(study)
@@ -63,7 +64,8 @@ def _as_in_table(study: Study, ensemble: Ensemble, rows: pd.DataFrame) -> pd.Dat
     title = study.runs.id_column or "id"
     with suppress(InputError):  # The table may be gone, once it is ingested.
         space = ensemble.space
-        table = read_tables(ingest.tables(study), study.runs, space.names, space.choices, [set(used)])
+        labels = {name: control.choices for name, control in study.controls.items()}
+        table = read_tables(ingest.tables(study), study.runs, space.names, space.choices, [set(used)], labels)
         rows, title = rows[list(table.titles)].rename(columns=table.titles), table.id_column or title
     return rows.set_index(pd.Index(following(used, len(rows)), name=title))
 

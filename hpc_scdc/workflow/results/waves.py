@@ -1,5 +1,6 @@
 """The record of each wave: its answer, its verdict, and the next runs with what was predicted of them."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -31,13 +32,25 @@ class Wave:
         """Of the table, up to the end of this wave."""
         return int(self.notes["rows"])
 
+    @property
+    def settings(self) -> list[dict[str, str]]:
+        """Of each of the next runs, under controls."""
+        return list(self.notes.get("settings", ()))
+
     def write(self, study: Study) -> None:
         (folder := _folder(study)).mkdir(exist_ok=True)
         write_arrays(folder / f"runs_{self.rows}.safetensors", "wave", self.arrays, self.notes)
 
 
 def table_rows(ensemble: Ensemble) -> tuple[list[str], np.ndarray, np.ndarray]:
-    """The ids of all rows of the table in their natural order; theta (row, parameter); and which of them failed."""
+    """The ids of all rows of the table in their natural order; theta (row, parameter); and which of them failed.
+
+    Where a control is a column of the table, theta is NaN for a parameter set that gave nothing.
+    """
+    if ensemble.merged:
+        rows = [-1 if each.row is None else each.row for each in ensemble.members]
+        theta = np.pad(ensemble.space.to_unit(ensemble.parameters), ((0, 1), (0, 0)), constant_values=np.nan)
+        return [each.id for each in ensemble.members], theta[rows], np.r_[~ensemble.complete, True][rows]
     ids = [*ensemble.ids, *ensemble.first.notes.get("absent_ids", ())]
     order = sorted(range(len(ids)), key=lambda row: natural_order(ids[row]))
     theta = ensemble.space.to_unit(np.vstack([ensemble.parameters, ensemble.absent_parameters]))
@@ -46,19 +59,23 @@ def table_rows(ensemble: Ensemble) -> tuple[list[str], np.ndarray, np.ndarray]:
 
 
 def design_digest(ensemble: Ensemble, rows: int) -> str:
-    return fingerprint([ensemble.space.to_json(), table_rows(ensemble)[1][:rows].tolist()])
+    return fingerprint([ensemble.space.to_json(), np.nan_to_num(table_rows(ensemble)[1][:rows]).tolist()])
 
 
 def read_waves(study: Study, ensemble: Ensemble) -> list[Wave]:
     """In order. Only those count whose runs are still the first of the ensemble."""
-    waves = [Wave(*read_arrays(path, "wave")) for path in wave_files(study)]
+    return _of_ensemble(wave_files(study), ensemble)
+
+
+def _of_ensemble(files: Iterable[Path], ensemble: Ensemble) -> list[Wave]:
+    waves = [Wave(*read_arrays(path, "wave")) for path in files]
     own = [wave for wave in waves if wave.notes["design"] == design_digest(ensemble, wave.rows)]
     return sorted(own, key=lambda wave: wave.rows)
 
 
 def first_wave(study: Study, ensemble: Ensemble) -> np.ndarray:
-    """(run,): which were there before any was picked. Only those can stand for draws from a design."""
-    waves = read_waves(study, ensemble)
+    """(run,): which were there before any calibration picked one. Only those can stand for draws from a design."""
+    waves = _of_ensemble(study.calibration_folder.parent.glob("*/waves/runs_*.safetensors"), ensemble)
     return np.isin(ensemble.ids, table_rows(ensemble)[0][: waves[0].rows if waves else None])
 
 

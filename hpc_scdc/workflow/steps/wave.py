@@ -43,7 +43,7 @@ def next_wave(study: Study, sizes: WavesSettings, design: Path) -> None:
     from hpc_scdc.workflow.proposing import assess, tell
 
     ensemble = Ensemble.open(study.ensemble_store)
-    left = sizes.max_runs - len(ensemble) - len(ensemble.absent_parameters)
+    left = sizes.max_runs - len(waves.table_rows(ensemble)[0])
     wave = assess(study, min(sizes.runs, left) if left > 0 else sizes.runs, left)
     wave.write(study)
     recorded = waves.write_table(study, ensemble)
@@ -52,4 +52,4 @@ def next_wave(study: Study, sizes: WavesSettings, design: Path) -> None:
     if wave.notes["verdict"] == "going on":
         tell("wave", wave)
         # Last, so that a step which is cut short is done again from its start.
-        append_design(design, ensemble.space, wave.arrays["next"])
+        append_design(design, ensemble.space, wave.arrays["next"], study.controls, wave.settings)
