@@ -66,7 +66,9 @@ class DerivedQuantity(Section):
         description="Its observation comes from another instrument than the map's, and so counts even where the map "
         "is observed too.",
     )
-    observation: SeriesObservation | ScalarObservation | ObservationSettings | None = None
+    observation: SeriesObservation | ScalarObservation | ObservationSettings | None = Field(
+        None, description="With the keys of a map's, a series' or a scalar's observation, whichever it is."
+    )
 
     # Nothing is read for it, and it has no emulator of its own.
     files: ClassVar[None] = None

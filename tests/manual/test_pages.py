@@ -37,6 +37,7 @@ def test_the_reference_has_every_key_as_the_code_has_it():
         section = heading or section
         found.add(f"{section}.{key}".strip(".").replace(".NAME", ""))
     of_kinds = {key for kind, model in KINDS.items() for key in valid_keys(model, f"quantities.{kind.upper()}.")}
+    of_kinds = {key for key in of_kinds if not key.startswith("quantities.DERIVED.observation.")}  # Listed above.
     assert found == {*valid_keys(), *of_kinds, *(f"quantities.{kind.upper()}" for kind in KINDS)} - {"quantities"}
 
 
