@@ -28,7 +28,7 @@ def emulated(table, series, wanted, parameters, controls):
         table.reset_index(drop=True).to_csv(folder / "table.csv", index_label="id")
         series.reset_index(drop=True).to_csv(folder / "series.csv", index_label="id")
         study = {"output": "out", "ensemble": {"table": "table.csv"}, "holdout": {"test": 0}, "controls": controls}
-        study |= {"parameters": parameters, "quantities": {"y": {"kind": "series", "files": "series.csv"}}}
+        study |= {"parameters": parameters, "quantities": {"output": {"kind": "series", "files": "series.csv"}}}
         (folder / "study.toml").write_text(tomli_w.dumps(study))
         emulator = hpc_scdc.load_emulator([hpc_scdc.run(folder / "study.toml", s) for s in ("ingest", "train")][-1])
     theta, rng = emulator.space.to_unit(emulator.rows(wanted)), np.random.default_rng(0)
@@ -79,7 +79,7 @@ def meshes(data, rng, options):
         "alone": np.abs(alone - truth).mean(),
         "cover": cover(draws, truth),
         "cover alone": cover(own_draws, truth),
-        "used": float(bool(record[f"y {options.best}"]["used"])),
+        "used": float(bool(record[f"output {options.best}"]["used"])),
     }
 
 

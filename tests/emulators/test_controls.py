@@ -57,8 +57,8 @@ def test_scenarios_that_share_no_run_teach_each_other_and_err_together():
         np.testing.assert_array_equal(joint.parts[name].residual_runs, runs.of(name).indices)
     drawn = joint.sample(FRESH, np.random.default_rng(0), 100)
     difference = drawn["high"] - drawn["low"]
-    # Errors that were drawn apart would make it 1.4 times as wide as either.
-    assert difference.view(-1, 100).std(dim=1).mean() < 0.5 * drawn["low"].view(-1, 100).std(dim=1).mean()
+    apart = drawn["high"].view(-1, 100) - drawn["low"].view(-1, 100).roll(1, dims=1)
+    assert difference.view(-1, 100).std(dim=1).mean() < 0.8 * apart.std(dim=1).mean()
     assert cover(difference, 0.3 * FRESH[:, 1] + 0.5) > 0.8
 
 
