@@ -266,5 +266,6 @@ class Results:
 
     @cached_property
     def histories(self) -> dict[str, list[Json]]:
-        """Each map's losses in training."""
-        return {name: entry["training"]["history"] for name, entry in emulated_maps(self.emulator or {}).items()}
+        """Each map's losses in training. One that follows another scenario's has no network of its own."""
+        maps = emulated_maps(self.emulator or {})
+        return {name: entry["training"]["history"] for name, entry in maps.items() if "training" in entry}
