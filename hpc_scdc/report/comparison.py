@@ -12,6 +12,7 @@ from hpc_scdc.report.results import Compared
 from hpc_scdc.report.style import GREY, colour, label, panels, plain_numbers, shared_legend, ticks
 from hpc_scdc.report.wording import dated
 
+_CHARACTERS = 24  # What fits side by side under a panel.
 _HEIGHT = 0.75  # Of a row, so that a curve stays clear of the next.
 
 
@@ -30,9 +31,9 @@ def posteriors(compared: Sequence[Compared]) -> Figure:
             else:
                 heights = density(draws[:, None])
                 _ridge(panel, row, np.linspace(0, 1, len(heights)), heights, draws)
-        panel.set_xticks(*ticks(parameter))
+        panel.set_xticks(*(marks := ticks(parameter)))
         panel.set(xlim=(0, 1), xlabel=label(parameter.name, parameter.units))
-        panel.tick_params(axis="x", labelrotation=90 * (len(parameter.choices) > 2))
+        panel.tick_params(axis="x", labelrotation=90 * (len("  ".join(marks[1])) > _CHARACTERS))
     shared_legend(figure, *axes)
     return figure
 

@@ -95,18 +95,23 @@ class Calibration:
         return list(self.summary.get("taught_by") or self.observations)
 
     @cached_property
+    def unobserved(self) -> set[str]:
+        """The quantities with a member that is only forecast, as a scenario other than reality's is."""
+        return {self.member(name).name for name in self.summary.get("forecasts", ()) if name not in self.observations}
+
+    @cached_property
     def forecasts(self) -> Json:
         """By member. Regions come last; the unobserved first, as they are what a study is for; series before scalars.
 
         A quantity's members stay together.
         """
         described = self.summary.get("forecasts", {})
-        observed = {self.member(name).name for name in self.observations}
         places = list(dict.fromkeys(self.member(name).name for name in described))
 
         def rank(name: str) -> tuple[bool, bool, bool, int]:
             own = self.member(name)
-            return REGION in own.labels, own.name in observed, described[name]["time"] is None, places.index(own.name)
+            is_scalar = described[name]["time"] is None
+            return REGION in own.labels, own.name not in self.unobserved, is_scalar, places.index(own.name)
 
         return {name: described[name] | {"variable": name} for name in sorted(described, key=rank)}
 

@@ -151,9 +151,8 @@ def _so_far(results: Results) -> str:
 def _forecast(calibration: Calibration, doubted: bool) -> list[str]:
     """Of the unobserved quantities, if there are any."""
     forecasts = calibration.forecasts
-    observed = {calibration.member(name).name for name in calibration.observations}
     whole = [name for name in forecasts if REGION not in calibration.member(name).labels] or list(forecasts)
-    names = [name for name in whole if calibration.member(name).name not in observed] or whole
+    names = [name for name in whole if calibration.member(name).name in calibration.unobserved] or whole
     if not names:
         return []
     quoted = []

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from hpc_scdc.quantities.series.kind import Series
-from hpc_scdc.report import influence
+from hpc_scdc.report import influence, wording
 from hpc_scdc.report.catalogue import figures
 from tests.report.made import CUMULATIVE, MASS, YEARS, calibration, results, with_labels
 from tests.report.test_forecasts import drawn
@@ -28,6 +28,13 @@ def test_one_figure_has_every_scenario_and_their_differences_draw_by_draw():
     assert "mass: high \N{MINUS SIGN} low at year 2100 is 300 Gt" in text.partition("<nav>")[0]
     assert [row[3] for row in rows(text, "differences")[1:]] == ["100", "300", "200"]
     assert [row[0] for row in rows(text, "forecasts")[1:]] == ["mass low (observed)", "mass mid", "mass high"]
+
+
+def test_scenarios_open_the_page_though_one_of_them_is_observed():
+    made, other = with_labels(MASS), calibration([Series("past", "m"), MASS], {"mass": CUMULATIVE})
+    made.summary["forecasts"] = {"past": other.forecasts["past"]} | made.summary["forecasts"]
+    quoted = wording.opening(results(made)).forecast[1:]
+    assert [line.split()[1] for line in quoted] == ["low", "mid", "high", "is", "high"]
 
 
 def test_many_regions_share_a_few_figures_and_each_panel_has_its_own():
