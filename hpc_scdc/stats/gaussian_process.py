@@ -158,6 +158,16 @@ class GaussianProcess:
         return _factor(self.kernel(self.inputs, self.inputs), self.kernel.nugget)
 
 
+def kriging_weights(kernel: Kernel, inputs: Tensor, points: Tensor) -> Tensor:
+    """(row, run): times the values at `inputs`, they predict those at `points`, with an unknown constant mean.
+
+    This is ordinary kriging. Each row adds up to 1.
+    """
+    factor = _factor(kernel(inputs, inputs), kernel.nugget)
+    simple, mean = (torch.cholesky_solve(b, factor).T for b in (kernel(inputs, points), torch.ones_like(inputs[:, :1])))
+    return simple + (1 - simple.sum(dim=1, keepdim=True)) * mean / mean.sum()
+
+
 def starting_kernels(inputs: Tensor) -> list[Kernel]:
     """Matern kernels with lengths from three ranges to a seventh. From long ones alone, a wave passes for noise."""
     pairs = np.exp([(-1, -5), (-1, -2), (1, -4), (2, -3)]).tolist()

@@ -16,8 +16,7 @@ from hpc_scdc.parameters.space import Parameter, ParameterSpace
 from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.quantities.runs import JointRuns
 from hpc_scdc.quantities.series.kind import Series
-from hpc_scdc.stats.gaussian_process import Kernel
-from hpc_scdc.stats.kriging import Kriging
+from hpc_scdc.stats.gaussian_process import Kernel, kriging_weights
 from hpc_scdc.study.controls import Control
 
 SPACE = ParameterSpace(tuple(Parameter(name, 0, 1) for name in "abc"))
@@ -89,21 +88,11 @@ def test_a_level_that_tells_nothing_is_set_aside():
 
 
 def test_kriging_weights_solve_its_textbook_system():
-    kernel, blocks = Kernel(torch.full((3,), 2.0).double(), 0.01), np.arange(12) // 2
-    inputs, values = torch.from_numpy(THETA[:12]), fine(THETA[:12])
-
-    def textbook(kept, points):
-        system = np.pad(
-            kernel(inputs[kept], inputs[kept]).numpy() + 0.01 * np.eye(kept.sum()), (0, 1), constant_values=1
-        )
-        system[-1, -1] = 0
-        right = np.vstack([kernel(inputs[kept], points).numpy(), np.ones(len(points))])
-        return values[kept] @ np.linalg.solve(system, right)[:-1]
-
-    kriging, points = Kriging(kernel, inputs), torch.from_numpy(FRESH)
-    np.testing.assert_allclose(kriging.weights(points) @ values, textbook(blocks >= 0, points))
-    held_out = np.concatenate([textbook(blocks != each, inputs[blocks == each]) for each in range(6)])
-    np.testing.assert_allclose(kriging.errors(blocks) @ values, values - held_out)
+    kernel, inputs, points = Kernel(torch.full((3,), 2.0).double(), 0.01), *map(torch.from_numpy, (THETA[:12], FRESH))
+    system = np.pad(kernel(inputs, inputs).numpy() + 0.01 * np.eye(12), (0, 1), constant_values=1)
+    system[-1, -1] = 0
+    expected = np.linalg.solve(system, np.vstack([kernel(inputs, points).numpy(), np.ones(len(points))]))[:-1]
+    np.testing.assert_allclose(kriging_weights(kernel, inputs, points), expected.T, atol=1e-10)
 
 
 def test_a_lesser_map_is_interpolated_to_the_best_grid_and_times():

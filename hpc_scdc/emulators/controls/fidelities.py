@@ -74,12 +74,8 @@ def fit_levels(levels: Sequence[tuple[Design, np.ndarray]]) -> list[Fitted]:
     return fitted
 
 
-def near_kernel(guide: SeriesEmulator) -> Kernel:
-    """What is expected of delta's kernels. The cheapest level has the most runs, and so knows best."""
-    return rougher(guide.weighted_processes[-1][1].kernel)
-
-
 def rougher(lent: Kernel) -> Kernel:
+    """What is expected of delta's kernels, given the guide's."""
     return Kernel(_ROUGHER * lent.inverse_lengths, max(lent.nugget, _LEAST_NUGGET))
 
 
@@ -98,7 +94,7 @@ def _alone(design: Design, values: np.ndarray) -> SeriesEmulator:
 def _guided(design: Design, values: np.ndarray, alone: Fitted, guide: Fitted, number: int) -> Fitted:
     coarse = guide.emulator
     seen, unseen = working(coarse, design), working(coarse, design, unseen=True)
-    design = replace(design, near=near_kernel(coarse))
+    design = replace(design, near=rougher(coarse.weighted_processes[-1][1].kernel))  # The cheapest level knows best.
 
     def fit(rows: np.ndarray) -> tuple[float, SeriesEmulator]:
         rho = _rho(design[rows], seen[rows], values[rows])
