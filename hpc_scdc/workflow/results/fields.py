@@ -40,6 +40,8 @@ def write_fields(
             fields = _of_one_map(
                 quantity, cells, trained.whole_observation(name), found, emulated[name], reality.get(name)
             )
+            if name in trained.quantities and trained.quantities[name].derivation:
+                fields |= _of_a_forecast(emulated[name], reality[name])
         else:
             fields = _of_a_history(quantity, trained.timed.get(name), emulated[name], reality[name])
         file = "fields.nc" if member.name == trained.members[first].name else f"fields_{member.name}.nc"
@@ -81,8 +83,13 @@ def _of_a_history(quantity: Map, seen: TimedObservation | None, emulated: dict[s
         places = np.ravel_multi_index(np.rint([steps, *seen.places.T]).astype(int), quantity.shape, mode="clip")
         counts, sums = (np.bincount(places, each, observed.size) for each in (None, seen.values))
         np.divide(sums, counts, out=observed.reshape(-1), where=counts > 0)
+    text = "the mean of the readings that are nearest to each step and cell"
+    return {"observation": (observed, None, text)} | _of_a_forecast(emulated, real)
+
+
+def _of_a_forecast(emulated: dict[str, Arrays], real: Arrays) -> Fields:
+    """A stored single map's `posterior_mean` is the simulator's. That of any other map is reality's."""
     return {
-        "observation": (observed, None, "the mean of the readings that are nearest to each step and cell"),
         "posterior_mean": (real["mean"], None, "mean of the forecast, with the simulator's own error"),
         "posterior_sd": (real["sd"], None, "its standard deviation"),
         "ice_probability": (real["ice"], "1", "its chance of ice"),
