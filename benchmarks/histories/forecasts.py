@@ -1,7 +1,7 @@
 """Forecasts of fresh histories from five observed maps, and from the last of them alone.
 
     python -m benchmarks.histories.forecasts ice_sheet oggm [--targets 50] [--seed 1] [--error 10] [--since YEAR]
-        [--without conditioning]
+
 
 As in `scdc validate`, one network serves all targets, with their model error pooled, and each posterior is the
 sampler's first stage. The forecast is the product's own. It is scored at the last time.
@@ -42,8 +42,8 @@ def quarters(runs):
     return (2 * north + east).transpose("y", "x").values == np.arange(4)[:, None, None]
 
 
-def forecasts(folder, runs, theta, observations, error, without):
-    """For each observation: draws of theta, and of the last map (draw, y, x)."""
+def forecasts(folder, runs, theta, observations, error):
+    """For each observation: draws of theta, and of the last map (draw, y, x) with and without its update."""
     table = pd.DataFrame(theta).add_prefix("p")
     keys = {"preset": "quick", "dask.workers": 1, "parameters": {name: {"min": 0, "max": 1} for name in table}}
     keys |= {"quantities.thk.observation.error": error, "quantities.thk.observation.correlation": 0}
@@ -71,20 +71,20 @@ def forecasts(folder, runs, theta, observations, error, without):
         ((stream, to_reality),) = map_forecasts(
             found, {"thk": part.quantity}, trained.whole_source, [], {"thk": own}, {}
         )
-        if without:
-            to_reality = replace(to_reality, gains={"thk": 0 * to_reality.gains["thk"]})
-        yield found.draws, to_reality(stream.source.sample(points, rng), rng)["thk"][:, -1].numpy()
+        drawn = stream.source.sample(points, rng)
+        plain = replace(to_reality, gains={"thk": 0 * to_reality.gains["thk"]})
+        yield found.draws, *(each(drawn, rng)["thk"][:, -1].numpy() for each in (to_reality, plain))
 
 
-def scores(simulator, count, seed, error, since, without):
+def scores(simulator, count, seed, error, since):
     (theta, runs), (truths, fresh) = histories(simulator, RUNS, 0), histories(simulator, count, seed)
     past = runs.time.sel(time=np.linspace(since or runs.time.values[0], 0, 5), method="nearest").values
     runs, rng = runs.sel(time=np.r_[past, runs.time[runs.time > 0]]), np.random.default_rng(seed)
     observed, regions, table = [observe(each.sel(time=past), error, rng) for each in fresh], quarters(runs), {}
     for arm, years in {"five maps": past, "last map": past[-1:]}.items():
         rows, seen = [], [each.sel(time=years).drop_vars("run", errors="ignore") for each in observed]
-        drawn = forecasts(FOLDER / f"{simulator}_since_{past[0]:g}", runs, theta, seen, error, without)
-        for (draws, maps), truth, last in zip(drawn, truths, fresh.values[:, -1], strict=True):
+        drawn = forecasts(FOLDER / f"{simulator}_since_{past[0]:g}", runs, theta, seen, error)
+        for (draws, maps, plain), truth, last in zip(drawn, truths, fresh.values[:, -1], strict=True):
             cells, volumes = (
                 (last > 0) | maps.any(axis=0),
                 [np.einsum("...yx,ryx->...r", m, regions, dtype=float) for m in (maps, last)],
@@ -93,6 +93,7 @@ def scores(simulator, count, seed, error, since, without):
                 {
                     "parameters: CRPS": crps(draws, truth).mean(),
                     "cells: CRPS": crps(maps, last).mean(),
+                    "cells: CRPS without the update": crps(plain, last).mean(),
                     "volumes: CRPS": crps(*volumes).mean() / regions.sum(axis=(1, 2)).mean(),
                     "parameters: cover": cover(draws, truth),
                     "cells: cover": cover(maps[:, cells], last[cells]),
@@ -112,12 +113,11 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--error", type=float, default=10, help="The noise's sd, in m.")
     parser.add_argument("--since", type=float, help="The first observed year; by default the first of the runs.")
-    parser.add_argument("--without", choices=["conditioning"])
     given = parser.parse_args()
     for name in given.simulators:
         print(
             name,
-            scores(name, given.targets, given.seed, given.error, given.since, given.without).round(4).to_string(),
+            scores(name, given.targets, given.seed, given.error, given.since).round(4).to_string(),
             sep="\n",
             flush=True,
         )
