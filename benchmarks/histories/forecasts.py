@@ -2,7 +2,6 @@
 
     python -m benchmarks.histories.forecasts ice_sheet oggm [--targets 50] [--seed 1] [--error 10] [--since YEAR]
 
-
 As in `scdc validate`, one network serves all targets, with their model error pooled, and each posterior is the
 sampler's first stage. The forecast is the product's own. It is scored at the last time.
 """
@@ -12,7 +11,6 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 import hpc_scdc
 from benchmarks.histories.runs import FOLDER, histories

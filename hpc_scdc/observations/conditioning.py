@@ -6,8 +6,8 @@ An observed map in time is conditioned by Matheron's rule, as in a local ensembl
 
 z are a cell's own residuals in each mode, and their means round it at two lengths. K is each cell's regression, at each
 time, of the errors in x on z. It is fitted to other draws than those that it is used on. So the result has the spread
-of its own error, even where K is not the best that could be. As in the emulator, an ice bit is updated beside the value,
-and decides where there is ice. So the zeros stay exact.
+of its own error, even where K is not the best that could be. As in the emulator, an ice bit is updated beside
+the value, and decides where there is ice. So the zeros stay exact.
 """
 
 from collections.abc import Callable, Mapping

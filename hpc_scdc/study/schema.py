@@ -6,10 +6,11 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, PrivateAttr, model_validator
 
-from hpc_scdc.study.controls import Control, is_lesser, name_under, settings_of
+from hpc_scdc.study.controls import Control
 from hpc_scdc.study.dask import DaskSettings
 from hpc_scdc.study.derived import MODES, DerivedQuantity, with_kinds
 from hpc_scdc.study.ensemble import EnsembleSettings, RunMapSettings
+from hpc_scdc.study.expansion import Expansion
 from hpc_scdc.study.method import (
     CalibrationSettings,
     EmulatorSettings,
@@ -25,7 +26,7 @@ from hpc_scdc.study.presets import PRESETS
 from hpc_scdc.study.prior import PriorSettings
 from hpc_scdc.study.projection import ProjectionSettings
 from hpc_scdc.study.quantities import MapQuantity, QuantitySettings, Stated, check_names
-from hpc_scdc.study.section import Section, listed_paths
+from hpc_scdc.study.section import Section
 from hpc_scdc.study.simulator import SimulatorSettings, WavesSettings
 
 _OF_ONE_MAP = RunMapSettings.model_fields.keys() - {"skip_bad_runs"}
@@ -101,24 +102,7 @@ class Study(Section):
             raise ValueError(f"the name of controls.{min(both)} is taken; remove it from the one place or the other")
         if self.controls and self._has_shorthand and not self.runs.variable:
             raise ValueError("give ensemble.variable, which names the map under each of the [controls]")
-        for each in self._written:
-            under = each.observation.under or {} if each.observation else {}
-            for name, label in under.items():
-                if name not in self.controls or label not in self.controls[name].choices:
-                    known = ", ".join(self.controls[name].choices if name in self.controls else self.controls)
-                    raise ValueError(
-                        f"{each.observation_key}.under has {name} = {label!r}; choose from {known or '[controls]'}"
-                    )
-                if self.controls[name].best not in (None, label):
-                    raise ValueError(
-                        f"reality is the best level of {name}; remove it from {each.observation_key}.under"
-                    )
-            for name, control in self._controls_of(each).items():
-                if each.observation and name not in under and control.best is None and len(control.choices) > 1:
-                    raise ValueError(
-                        f'say which {name} reality had: add `under = {{ {name} = "{control.choices[0]}" }}` to '
-                        f"{each.observation_key}. If all are alike where it is observed, any will do"
-                    )
+        self._expansion.check_observations()
         return self
 
     @model_validator(mode="after")
@@ -215,56 +199,21 @@ class Study(Section):
     @property
     def stated_quantities(self) -> list[Stated]:
         """What is read of the runs, under each setting: maps first, and otherwise in the file's order."""
-        read = [each for each in self._written if not isinstance(each.settings, DerivedQuantity)]
-        return [own for each in read for own in self._under_each_setting(each)]
+        return self._expansion.every(derived=False)
 
     @property
     def derived_quantities(self) -> list[Stated]:
         """What is computed from those, under each setting of the best levels."""
-        derived = [each for each in self._written if isinstance(each.settings, DerivedQuantity)]
-        return [own for each in derived for own in self._under_each_setting(each) if not own.is_lesser]
+        return [each for each in self._expansion.every(derived=True) if not each.is_lesser]
 
     @property
     def control_columns(self) -> list[str]:
         """The controls that are columns of the table. The others are placeholders in the files' names."""
-        paths = [path for each in self._written for path in listed_paths(getattr(each.settings, "files", None))]
-        return [name for name in self.controls if not any(f"{{{name}}}" in path for path in paths)]
+        return self._expansion.columns
 
-    def _controls_of(self, stated: Stated) -> dict[str, Control]:
-        """Those that a quantity depends on."""
-        if isinstance(settings := stated.settings, DerivedQuantity):
-            return self._controls_of(next(each for each in self._written if each.name == settings.source))
-        paths, columns = " ".join(listed_paths(settings.files)), self.control_columns if self.controls else ()
-        return {name: each for name, each in self.controls.items() if name in columns or f"{{{name}}}" in paths}
-
-    def _under_each_setting(self, stated: Stated) -> list[Stated]:
-        """Only the setting that reality had keeps the observation."""
-        if not (controls := self._controls_of(stated)):
-            return [stated]
-        found, settings, under = [], stated.settings, (stated.observation and stated.observation.under) or {}
-        for setting in settings_of(controls):
-            scenario = {name: label for name, label in setting.items() if controls[name].best is None}
-            lesser, own = is_lesser(setting, controls), dict[str, Any]()
-            if lesser or any(setting.get(name, label) != label for name, label in under.items()):
-                own["observation"] = None
-            if isinstance(settings, DerivedQuantity):
-                own["source"] = name_under(settings.source, setting)
-            elif settings.files is not None:
-                paths = listed_paths(settings.files)
-                for name, label in setting.items():
-                    paths = tuple(path.replace(f"{{{name}}}", label) for path in paths)
-                own["files"] = paths if len(paths) > 1 else paths[0]
-            found.append(
-                Stated(
-                    name_under(stated.name, setting),
-                    settings.model_copy(update=own),
-                    stated.shorthand,
-                    setting,
-                    lesser,
-                    scenario,
-                )
-            )
-        return found
+    @property
+    def _expansion(self) -> Expansion:
+        return Expansion(self._written, self.controls)
 
     @property
     def _written(self) -> list[Stated]:

@@ -16,6 +16,7 @@ from hpc_scdc.inference.calibration import Calibration
 from hpc_scdc.observations.conditioning import ObservedHistory, ObservedMap, UnobservedMap
 from hpc_scdc.observations.map import MapObservationModel
 from hpc_scdc.observations.modes import Modes
+from hpc_scdc.progress import log
 from hpc_scdc.quantities.derived.derivation import Derivation
 from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.quantities.map.thinning import Thinning
@@ -53,6 +54,7 @@ def map_forecasts(
                 parts = own.parts if isinstance(own, JointEmulator) else {}
                 rules = {n: each.without_regrowth for n, each in parts.items() if isinstance(each, HistoryEmulator)}
                 history = ObservedHistory(modes[name], models, departures, {}, rules)
+                log(f"calibrate: learning what the observations of {name} tell of its errors")
                 with found.similarity.stopwatch.timing("forecasting"):
                     gains = found.world.once(lambda: history.fitted_gains(own, found.points, rng))  # noqa: B023
                 reality = replace(history, gains=gains)

@@ -74,6 +74,8 @@ def _table(study: Study) -> Path | None:
         return study.resolve(named)
     built_in = study.simulator is not None and study.simulator.command is None
     own = Simulations(study.simulations_folder).outcomes
+    if study.controls:  # That table mixes all settings.
+        return None
     return own if study.simulator and (built_in or _has_columns(own)) else None
 
 
@@ -84,7 +86,7 @@ def _has_columns(path: Path) -> bool:
 def _read_outcomes(study: Study, ensemble: Ensemble) -> Outcomes:
     settings, path = study.projection, _table(study)
     assert path is not None
-    known = [set(map(id_key, ensemble.ids))]
+    known = [{id_key(each.id) for each in ensemble.members if each.row is not None}]
     table = read_table(
         path,
         settings.outcomes,
@@ -127,14 +129,22 @@ def _rows_of_runs(study: Study, table: Table, ensemble: Ensemble) -> np.ndarray:
     ids = table.ids
     if table.id_column is None:
         ids = [str(row + (study.ensemble.first_id or 0)) for row in range(len(ids))]
-        every = [*ensemble.ids, *ensemble.first.notes.get("absent_ids", [])]
+        every = [each.id for each in ensemble.members]
         if set(map(id_key, ids)) != set(map(id_key, every)):
             raise InputError(
                 f"{table.path} has no ids, and its {len(ids)} rows do not match the {len(every)} rows of the "
                 'parameter table. Add a column "id", or name one with projection.id_column.'
             )
-    rows = {key: row for row, key in enumerate(respelt(ids, set(map(id_key, ensemble.ids))))}
-    return np.array([rows.get(id_key(run), -1) for run in ensemble.ids])
+    members = {id_key(each.id): each for each in ensemble.members if each.row is not None}
+    found = {row: members[key] for row, key in enumerate(respelt(ids, set(members))) if key in members}
+    if len({tuple(each.setting.values()) for each in found.values()}) > 1:
+        raise InputError(
+            f"{table.path} has runs under several settings of the [controls], and `project` takes one. Keep the rows "
+            "of one setting; or add the outcomes to [quantities], which are forecast under each."
+        )
+    rows = np.full(len(ensemble), -1)
+    rows[[each.row for each in found.values()]] = list(found)
+    return rows
 
 
 def _project(study: Study, outcomes: Outcomes) -> None:
