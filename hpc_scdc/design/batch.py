@@ -105,7 +105,9 @@ def pick(
         for name, each in uncertainties.items():
             levels = [option.level(name) for option in options]
             for level in {level for level in levels if level is not None}:
-                found[np.equal(levels, level)] += weights[name] * each.removed(targets, level) / each.variance(targets)
+                found[np.array(levels) == level] += (
+                    weights[name] * each.removed(targets, level) / each.variance(targets)
+                )
         return (found + 1e-300) / costs
 
     plain, exploring = round(_PLAIN * count), round(_TEMPERED * count)

@@ -29,6 +29,7 @@ from hpc_scdc.progress import log
 from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.quantities.map.thinning import Thinning, thinning_for
 from hpc_scdc.quantities.members import Member
+from hpc_scdc.quantities.quantity import Quantity
 from hpc_scdc.quantities.runs import JointRuns
 from hpc_scdc.quantities.series.kind import Series
 from hpc_scdc.randomness import Purpose, generator
@@ -84,11 +85,12 @@ class _Training:
                 series[each.name] = each.series()
         keys = [key for key, each in families.items() if len(each.levels) > 1 and each.names[0] in maps]
         seen, most = ensemble.runs(split.seen, split), study.emulator.process_runs or PROCESS_RUNS
+        stored = {name: each.read for name, each in ensemble.arrays.items()}
 
         def lift(number: int) -> Lifting:
             rng = generator(study.seed, Purpose.BASIS)
             with decisions.about(keys[number]):
-                return Lifting.fit(families[keys[number]], maps, seen, ensemble.space, most, rng)
+                return Lifting.fit(families[keys[number]], maps, seen, stored, ensemble.space, most, rng)
 
         fitted = KeptWork("train", scratch, world, "levels").map(lift, len(keys), Lifting) if keys else []
         whole = lifted(study, ensemble, liftings := dict(zip(keys, fitted, strict=True)))
@@ -124,7 +126,8 @@ class _Training:
         settings, rng = self.study.emulator, generator(self.study.seed, Purpose.CHANCE)
         if settings.chance_steps == 0 or not settings.components:
             return None
-        best = {n: q for n, q in {**self.maps, **self.series}.items() if not self.ensemble.arrays[n].is_lesser}
+        every: dict[str, Quantity] = {**self.maps, **self.series}
+        best = {n: q for n, q in every.items() if not self.ensemble.arrays[n].is_lesser}
         runs = self.runs[self.split.seen].only({name: self.runs.readers[name] for name in best})
         most = settings.process_runs or chance_fitting.MOST_RUNS
         given = runs, self.space, best, rng, settings.chance_steps, most, self.ensemble.has_controls
@@ -133,7 +136,8 @@ class _Training:
 
     def _maps(self, world: World) -> dict[str, Emulated]:
         training = MapTraining(self.study, self.ensemble, self.split, self.runs, self.space, self.device)
-        families, parts = {key: each for key, each in self.families.items() if each.names[0] in self.maps}, {}
+        families = {key: each for key, each in self.families.items() if each.names[0] in self.maps}
+        parts: dict[str, Emulated] = {}
         with process_group(world) if families else nullcontext(world) as group:
             group.idle_cores = world.idle_cores
             for place, (key, family) in enumerate(families.items()):

@@ -103,3 +103,11 @@ def test_emulate_writes_the_same_draws(in_time, tmp_path):
     with xr.open_dataset(tmp_path / "out.nc") as written:
         np.testing.assert_allclose(written.thk, drawn.thk, atol=1e-3)
         np.testing.assert_allclose(written.top, drawn.top)
+
+
+def test_suggested_runs_have_a_setting_each_and_are_dear_only_where_that_pays(in_time):
+    hpc_scdc.run(in_time, "calibrate")
+    dear = hpc_scdc.suggest(in_time, 6, {"controls.mesh.cost": [1, 1e9]})
+    assert list(dear.index) == list(range(54, 60)) and list(dear.columns) == ["a", "b", "scenario", "mesh"]
+    assert dear.mesh.tolist() == ["fine", *["coarse"] * 5]
+    assert pd.read_csv(in_time.parent / "out/waves.csv").total_runs.tolist() == [54]

@@ -39,12 +39,13 @@ class Lifting:
         family: Family,
         quantities: Mapping[str, Map],
         runs: JointRuns,
+        stored: Mapping[str, ReadMaps],
         space: ParameterSpace,
         most_runs: int,
         rng: np.random.Generator,
     ) -> Self:
-        """The readers of the `runs` are `ReadMaps`. The guides are chosen as a series' are, on a sample of cells."""
-        best, readers = quantities[family.names[0]], _readers(family, quantities, runs.readers)
+        """`stored` reads the `runs`. The guides are chosen as a series' are, on a sample of cells."""
+        best, readers = quantities[family.names[0]], _readers(family, quantities, stored)
         kept, wide = usable_runs(family, runs, space, most_runs, rng), family.beside(space)
         some = rng.permutation(kept[len(readers) - 1].indices)[: at_once(RUNS_AT_ONCE, best.shape)]
         icy = np.flatnonzero(readers[-1](some, None)[:, 1].any(axis=0))
