@@ -1,12 +1,15 @@
 """The forecast of a map and of all that is derived from it. They come from the same draws, and so agree draw for draw.
 
-The draws are streamed, and only sums and the derived series are kept. Quantiles take a few steps of time at once.
+The draws are streamed, and only sums and the derived series are kept. The draws for the quantiles wait in a
+table, which may lie on disk.
 """
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import chain
+from functools import partial
+from itertools import chain, product
+from typing import Any
 
 import numpy as np
 import torch
@@ -23,7 +26,8 @@ QUANTILES = (0.05, 0.17, 0.5, 0.83, 0.95)
 """The median, and the ends of the IPCC's "likely" and "very likely" ranges."""
 _DRAWS_IN_A_PIECE = 200  # The first piece gives the quantiles: the ends of a 90 % interval to 1.5 points.
 _SHOWN = 4  # Whole draws that are kept, to be looked at.
-_VALUES_FOR_QUANTILES = 2**27  # Half a GB.
+_CELLS_AT_ONCE = 2**16
+_IN_MEMORY = partial(np.empty, dtype=np.float32)
 
 ToReality = Callable[[Values, np.random.Generator], Values]
 """From the simulator's maps (draw, ...) on the CPU to reality's."""
@@ -49,6 +53,8 @@ class MapForecast:
     """Of those, on their whole grid."""
     derivations: Sequence[Derivation]
     seed: int
+    table: Callable[[tuple[int, int]], Any] = _IN_MEMORY
+    """Makes an array of a shape, in single precision."""
 
     @property
     def quantities(self) -> dict[str, Quantity]:
@@ -56,69 +62,44 @@ class MapForecast:
 
     def draw(self, points: np.ndarray, to_reality: ToReality | None, world: World) -> Drawn:
         """Called on every rank, with a draw for each of the `points`. Without `to_reality` there is none."""
-        pieces, quantities = in_pieces(points, _DRAWS_IN_A_PIECE), self.quantities
-        maps = [name for name, each in quantities.items() if not each.is_forecast]
+        pieces, quantities, drawn = in_pieces(points, _DRAWS_IN_A_PIECE), self.quantities, Drawn()
+        maps = {name: each for name, each in quantities.items() if not each.is_forecast}
+        keeping = maps if to_reality and world.leads else {}  # The first piece is the leader's.
+        kept = {name: self.table((len(pieces[0]), math.prod(each.shape))) for name, each in keeping.items()}
 
         def summed(piece: int) -> Arrays:
-            sums, series = Arrays(), []
+            sums, series, row = Arrays(), [], 0
             for cases in self._batches(pieces[piece], piece, to_reality):
                 series.append(Arrays())
-                for (case, values), (number, name) in ((c, n) for c in cases.items() for n in enumerate(quantities)):
-                    if name not in maps:
+                for (case, values), (number, name) in product(cases.items(), enumerate(quantities)):
+                    if name in maps:
+                        _add(sums, nest(f"{case}/{number}", _sums(case, maps[name], values[name])))
+                    else:
                         series[-1][f"series/{case}/{number}"] = values[name]
-                        continue
-                    for key, each in nest(f"{case}/{number}", quantities[name].summarise([values[name]])).items():
-                        sums[key] = np.asarray(sums.get(key, 0) + each)
+                rows = slice(row, row := row + len(cases["simulator"][next(iter(maps))]))
+                for name, table in kept.items() if not piece else ():
+                    table[rows] = cases["reality"][name].reshape(-1, table.shape[1])
             return sums | concatenate(series)
 
         totals, series = Arrays(), []
         for found in chain.from_iterable(world.in_rounds(len(pieces), summed)):
             series.append(unnest("series", found))
-            totals = {key: totals.get(key, 0) + each for key, each in found.items() if not key.startswith("series/")}
-        drawn, joined = Drawn(), concatenate(series)
-        for number, name in enumerate(quantities):
-            for case, own, averages in (
-                ("simulator", drawn.simulator, drawn.simulator_maps),
-                ("reality", drawn.reality, drawn.reality_maps),
-            ):
-                if (key := f"{case}/{number}") in joined:
-                    own[name] = joined[key]
-                elif sums := unnest(key, totals):
-                    averages[name] = quantities[name].averages(sums)
-        if to_reality:
-            for name, each in self._quantiles(pieces[0], to_reality, maps, world).items():
-                drawn.reality_maps[name] |= each
+            _add(totals, {key: found.pop(key) for key in list(found) if not key.startswith("series/")})
+        joined = concatenate(series)
+        cases = {"simulator": (drawn.simulator, drawn.simulator_maps), "reality": (drawn.reality, drawn.reality_maps)}
+        for (case, (own, averages)), (number, name) in product(cases.items(), enumerate(quantities)):
+            if (key := f"{case}/{number}") in joined:
+                own[name] = joined[key]
+            elif sums := unnest(key, totals):
+                averages[name] = {"mean": sums["total"] / len(points)} if "total" in sums else maps[name].averages(sums)
+        for name, table in kept.items():
+            drawn.reality_maps[name] |= {k: v.reshape(-1, *maps[name].shape) for k, v in _quantiles(table).items()}
         return drawn
-
-    def _quantiles(
-        self, points: np.ndarray, to_reality: ToReality, names: list[str], world: World
-    ) -> dict[str, Arrays]:
-        """The first piece is drawn again for each part of the cells that memory holds."""
-        shapes = [self.quantities[name].shape for name in names]
-        ends = np.cumsum([0, *map(math.prod, shapes)])
-        parts = np.linspace(0, ends[-1], 2 + ends[-1] * len(points) // _VALUES_FOR_QUANTILES).astype(int)
-
-        def of_part(part: int) -> Arrays:
-            held, start = np.empty((parts[part + 1] - parts[part], len(points)), np.float32), 0
-            for cases in self._batches(points, 0, to_reality):
-                flat = np.hstack([(own := cases["reality"][name]).reshape(len(own), -1) for name in names])
-                held[:, start : (start := start + len(flat))] = flat[:, parts[part] : parts[part + 1]].T
-            draws = held[:, :_SHOWN].copy()
-            held.sort(axis=1)
-            # Order statistics keep the zeros exact. The k-th of n has k / (n + 1) of the distribution below it.
-            ranks = (np.array(QUANTILES) * (len(points) + 1)).round().astype(int).clip(1, len(points)) - 1
-            return {"quantiles": held[:, ranks], "draws": draws}
-
-        found = world.joined(len(parts) - 1, of_part)
-        return {
-            name: {key: each[start:end].T.reshape(-1, *shape) for key, each in found.items()}
-            for name, shape, start, end in zip(names, shapes, ends, ends[1:], strict=False)
-            if found
-        }
 
     def _batches(self, points: np.ndarray, piece: int, to_reality: ToReality | None) -> Iterator[dict[str, Arrays]]:
         """By case, every quantity's values for a few draws."""
-        size = at_once(_DRAWS_IN_A_PIECE, (2 * len(self.maps), *next(iter(self.maps.values())).shape))
+        # A batch is copied several times on its way to reality.
+        size = at_once(_DRAWS_IN_A_PIECE, (4 * len(self.maps), *next(iter(self.maps.values())).shape))
         for batch, rows in enumerate(in_pieces(points, size)):
             rng = generator(self.seed, Purpose.PREDICTION, 6, piece, batch)
             drawn = [self.source.sample(theta, rng) for theta in in_pieces(rows, DRAWS_AT_ONCE)]
@@ -130,3 +111,24 @@ class MapForecast:
     def _with_derived(self, maps: Values) -> Arrays:
         derived = {name: own for each in self.derivations for name, own in each.apply(maps[each.source]).items()}
         return {name: each.numpy() for name, each in (maps | derived).items()}
+
+
+def _sums(case: str, quantity: Quantity, values: np.ndarray) -> Arrays:
+    """Of the simulator's history only the mean is kept, as each sum is as large as two draws."""
+    if case == "simulator" and len(quantity.shape) > 2:
+        return {"total": values.sum(axis=0, dtype=float)}
+    return quantity.summarise([values])
+
+
+def _add(totals: Arrays, more: Arrays) -> None:
+    for key, each in more.items():
+        totals[key] = np.add(totals[key], each, out=totals[key]) if key in totals else np.asarray(each)
+
+
+def _quantiles(table: Any) -> Arrays:
+    """The "quantiles" (quantile, cell) and the first "draws" of a `table` (draw, cell), a few cells at a time."""
+    count, cells = table.shape
+    # Order statistics keep the zeros exact. The k-th of n has k / (n + 1) of the distribution below it.
+    ranks = (np.array(QUANTILES) * (count + 1)).round().astype(int).clip(1, count) - 1
+    bands = (np.sort(table[:, start : start + _CELLS_AT_ONCE].T)[:, ranks] for start in range(0, cells, _CELLS_AT_ONCE))
+    return {"quantiles": np.concatenate(list(bands)).T, "draws": np.array(table[:_SHOWN])}

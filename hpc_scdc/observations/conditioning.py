@@ -91,7 +91,9 @@ class ObservedHistory:
         """K, from draws at some `points` of the posterior."""
         quantity, owners = self.modes.history, self.modes.thinning.owners
         seen, products = [], dict[str, Tensor]()
-        for theta in in_pieces(np.resize(points, (_DRAWS, points.shape[1])), at_once(DRAWS_AT_ONCE, quantity.shape)):
+        for theta in in_pieces(
+            np.resize(points, (_DRAWS, points.shape[1])), at_once(DRAWS_AT_ONCE, (4, *quantity.shape))
+        ):
             guesses = {name: each.cpu() for name, each in source.predict(theta, rng).items()}
             drawn = self._with_discrepancy({name: each.cpu() for name, each in source.sample(theta, rng).items()}, rng)
             seen.append(self._features(drawn[quantity.name], self.modes.measure(guesses[quantity.name]), rng))
@@ -106,13 +108,13 @@ class ObservedHistory:
         sizes = gram.diagonal(dim1=1, dim2=2)
         sizes += _RIDGE * (sizes + sizes.mean(dim=0)) + 1e-20
         inverse, mean = gram.inverse().float()[owners], mean.float()[owners]
-        return {
-            name: (inverse @ (each[:, :-1] - mean * each[:, -1:]))
-            .permute(1, 2, 0)
-            .unflatten(2, quantity.grid.shape)
-            .numpy()
-            for name, each in products.items()
-        }
+        gains = {}
+        for name, total in products.items():
+            gains[name] = np.empty((mean.shape[1], total.shape[2], *quantity.grid.shape), np.float32)
+            for step, each in enumerate(total.split(1, dim=2)):
+                solved = inverse @ (each[:, :-1] - mean * each[:, -1:])
+                gains[name][:, step] = solved[..., 0].T.unflatten(1, quantity.grid.shape)
+        return gains
 
     def __call__(self, simulated: Values, rng: np.random.Generator) -> Values:
         quantity, drawn, cells = self.modes.history, self._with_discrepancy(simulated, rng), self.modes.thinning

@@ -1,6 +1,9 @@
 """`scdc calibrate`: the sequential calibration against the study's observations, and the forecast."""
 
+import tempfile
 import time
+from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -87,9 +90,10 @@ def _calibrate(study: Study, scratch: Path, world: World) -> None:
     ensemble, blocks = trained.ensemble, trained.split.blocks
     run = None if study.observed_run is None else ensemble.index(study.observed_run)
     maps, source = trained.whole_maps, trained.whole_source
-    forecast = Forecast.of(
-        found, map_forecasts(found, maps, source, trained.derivations, trained.modes, trained.thinnings)
-    )
+    streams = map_forecasts(found, maps, source, trained.derivations, trained.modes, trained.thinnings)
+    with ExitStack() as held:
+        table = partial(_on_disk, held, scratch)
+        forecast = Forecast.of(found, ((replace(each, table=table), to_reality) for each, to_reality in streams))
     streamed, parts = forecast.averages(), trained.emulator.parts
     single = [name for name, each in maps.items() if name in parts and each.time is None]
     large = {name: partial(trained.emulator.sums, name) for name in trained.thinnings}
@@ -118,3 +122,12 @@ def _calibrate(study: Study, scratch: Path, world: World) -> None:
     write_summary(
         folder / "summary.json", {"name": study.calibration.name, **summary, "seconds": seconds, "ranks": world.size}
     )
+
+
+def _on_disk(held: ExitStack, folder: Path, shape: tuple[int, int]) -> Any:
+    """An array in a file without a name, which no kill can leave behind."""
+    import h5py
+
+    nameless = held.enter_context(tempfile.TemporaryFile(dir=folder))  # noqa: SIM115 (`held` closes it)
+    file = held.enter_context(h5py.File(nameless, "w"))
+    return file.create_dataset("draws", shape, np.float32)
