@@ -39,7 +39,7 @@ def loaded_by(code):
 
 
 def test_imports_point_down_the_table_of_the_manual():
-    table = (ROOT / "docs/architecture.md").read_text().split("## The package")[1].split("## ")[0]
+    table = (ROOT / "docs/reference/architecture.md").read_text().split("## The package")[1].split("## ")[0]
     rows = re.findall(r"^\| (`.*?`) \|", table, re.MULTILINE)
     depth = {name: row for row, names in enumerate(rows) for name in re.findall(r"`(\w+)`", names)}
     upwards = [

@@ -24,10 +24,10 @@ def sections(model=Study, name=""):
     }
     if model is Study:
         inner |= {f"quantities.{kind.upper()}": settings for kind, settings in KINDS.items()}
+    if model is KINDS["derived"]:  # Its observation has the keys of the kind that it is, and so only a row.
+        del inner["observation"]
     nested = {key.partition(".")[0] for key in inner}
     yield name, {field.alias or key: field for key, field in model.model_fields.items() if key not in nested}
-    if model is KINDS["derived"]:  # It has the keys of the kind that it is.
-        del inner["observation"]
     for key, kind in inner.items():
         yield from sections(kind, f"{key}.NAME" if key in ("parameters", "controls") else f"{name}.{key}".lstrip("."))
 

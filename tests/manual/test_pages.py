@@ -15,14 +15,31 @@ from hpc_scdc.storage.formats import VERSIONS
 from hpc_scdc.study.load import make_study, valid_keys
 from hpc_scdc.study.quantities import KINDS
 from tests.manual import reference
+from tests.manual.pages import DOCS, ROOT, blocks, text
 
-ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
 COMMANDS = typer.main.get_command(app).commands
 
 
-def text(name):
-    return (ROOT / "docs" / name).read_text()
+def name_of(page):
+    return str(page.relative_to(ROOT))
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+def completed(example):
+    """An example as a whole study: one that shows only a part is laid over the rest of a plain one."""
+    if "output" in example:
+        return example
+    runs = {"thk": {"files": "thk_{id}.nc", "times": "all"}, "mass": {"kind": "series", "files": "mass.csv"}}
+    under = {name: keys["choices"][0] for name, keys in example.get("controls", {}).items() if "best" not in keys}
+    quantities = {name: keys | {"observation": {"file": "observed.nc", "under": under}} for name, keys in runs.items()}
+    quantities["potential"] = {"from": "thk", "operation": "sea_level", "bed": {"file": "bed.nc"}}
+    whole = {"output": "out"} | ({} if "simulator" in example else {"ensemble": {"table": "design.csv"}}) | example
+    return whole | {"quantities": quantities | example.get("quantities", {})}
 
 
 def options(command):
@@ -53,6 +70,17 @@ def test_the_smallest_study_of_the_reference_is_one():
     assert make_study(settings, Path("study.toml")).observation.file == "observed.nc"
 
 
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "toml")], ids=name_of)
+def test_every_example_of_a_study_file_is_accepted(page):
+    examples = blocks(page, "toml")
+    if page.name == "greenland.md":  # Its three parts are one file.
+        examples = ["\n".join(examples)]
+    for example in examples:
+        settings = tomllib.loads(example)
+        study = make_study(completed(tomllib.loads(example)), Path("study.toml"))
+        assert settings and settings.keys() <= study.model_fields_set, example
+
+
 def test_every_command_key_and_link_on_every_page_exists():
     keys = [*valid_keys(), *(key for model in KINDS.values() for key in valid_keys(model, "quantities.NAME."))]
     for page in PAGES:
@@ -65,16 +93,21 @@ def test_every_command_key_and_link_on_every_page_exists():
             }, page
         for key in re.findall(r"--set ([a-z_.]+)=", content):
             assert re.sub(r"^quantities\.\w+", "quantities.NAME", key) in keys or key == "section.key", page
-        for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", content):
-            assert (page.parent / target).exists(), page
+        for section, key in re.findall(r"`\"?([a-z]+)\.([a-z_]+)[`\" ](?! in `\S+\.json`)", content):
+            if section in keys and key not in ("csv", "json", "md", "nc", "py", "zarr"):
+                assert f"{section}.{key}" in keys or section == "quantities", page
+        for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", content):
+            target = page.parent / file if file else page
+            assert target.exists(), page
+            assert not anchor or anchor in anchors(target), page
 
 
 def test_the_formats_page_has_every_version():
-    stated = re.findall(r"^\| `([a-z-]+)` \| (\d+) \|$", text("formats.md"), re.MULTILINE)
+    stated = re.findall(r"^\| `([a-z-]+)` \| (\d+) \|$", text("reference/formats.md"), re.MULTILINE)
     assert {kind: int(version) for kind, version in stated} == VERSIONS
 
 
-def test_the_results_page_has_every_warning():
+def test_the_warnings_page_has_every_warning():
     source = "".join(
         (ROOT / "hpc_scdc" / name).read_text()
         for name in (
@@ -85,9 +118,7 @@ def test_the_results_page_has_every_warning():
         )
     )
     codes = re.findall(r'(?:yield (?:from \()?(?:\(\s*)?|"code": )"(\w+)"', source)
-    assert set(re.findall(r"^\| `(\w+)` \|", text("results.md").partition("## Warnings")[2], re.MULTILINE)) == set(
-        codes
-    )
+    assert set(re.findall(r"^\| `(\w+)` \|", text("reference/warnings.md"), re.MULTILINE)) == set(codes)
 
 
 @pytest.mark.parametrize("name", sorted(set(hpc_scdc.__all__) - {"__version__"}))

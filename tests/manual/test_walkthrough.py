@@ -1,14 +1,15 @@
-"""A new user's way through the guide and the Python page, word for word, with the presets shrunk."""
+"""A new user's way through "Your own ensemble", some how-to guides and the Python page, word for word.
+
+The presets are shrunk.
+"""
 
 import json
 import os
 import re
-import shlex
 import shutil
 import subprocess
 import tomllib
 from html import unescape
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -17,14 +18,13 @@ import pytest
 import tomli_w
 import xarray as xr
 from scipy.stats import qmc
-from typer.testing import CliRunner
 
-from hpc_scdc.cli import app
 from hpc_scdc.study.presets import PRESETS
+from tests.manual.pages import blocks, commands, typed
 from tests.tiny import SETTINGS, TOY
 
 pytestmark = pytest.mark.xdist_group("walkthrough")
-DOCS = Path(__file__).parents[2] / "docs"
+GUIDE = "tutorials/own-ensemble.md"
 # Markup to a browser, a broken formula to matplotlib, and a group to netCDF.
 NAMES = ["melt", "sliding", "<img id=x src=y> $\\oops{$ a/b"]
 OUTCOME = "<i>rise</i> $\\oops{$"
@@ -47,10 +47,6 @@ addEventListener("load", () => {
 });
 </script>
 """
-
-
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", (DOCS / page).read_text(), re.DOTALL)
 
 
 def write_map(path, field):
@@ -82,7 +78,7 @@ def write_files(folder):
 
 
 def finish_study(path):
-    drafted, finished = tomllib.loads(path.read_text()), tomllib.loads(blocks("guide.md", "toml")[0])
+    drafted, finished = tomllib.loads(path.read_text()), tomllib.loads(blocks(GUIDE, "toml")[0])
     for name, entry in finished["quantities"].items():
         own = drafted["quantities"][name]
         assert (own.get("kind", "map"), own.get("files")) == (entry.get("kind", "map"), entry.get("files"))
@@ -104,11 +100,8 @@ def walked(tmp_path_factory):
         patch.chdir(folder)
         for preset in ("default", "quick"):
             patch.setitem(PRESETS, preset, small)
-        for line in "".join(blocks("guide.md", "sh")).splitlines():
-            words = shlex.split(line)[1:]
-            done = CliRunner().invoke(app, words, catch_exceptions=False)
-            assert done.exit_code == 0, done.output
-            printed[words[0]] = done.output
+        for words in [*commands(GUIDE), *commands("how-to/other-outcomes.md"), *commands("how-to/install.md")]:
+            printed[words[0]] = typed(words)
             if words[0] == "init":
                 finish_study(folder / "study.toml")
         yield folder, printed
@@ -126,7 +119,7 @@ def test_the_guide_leaves_what_it_promises(walked):
     folder, printed = walked
     out = folder / "out/study"
     assert "Nothing is left to do" in printed["status"]
-    assert len(list((out / "report_figures").glob("*.pdf"))) == 19
+    assert len(list((out / "report_figures").glob("*.pdf"))) == 20
     assert (out / "report_figures/pairs.pdf").read_bytes().startswith(b"%PDF")
     assert pd.read_csv(out / "calibrations/main/next_runs.csv").shape == (20, 4)
     assert (out / "calibrations/cautious/posterior.csv").exists()

@@ -321,7 +321,7 @@ def test_a_map_and_its_own_total_do_not_count_twice(folder, capsys):
 
 
 def test_the_functions_of_the_manual_give_what_it_says(folder):
-    page = (Path(__file__).parents[2] / "docs/derived.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/how-to/derived.md").read_text()
     (folder / "manual.py").write_text(re.findall(r"```python\n(.*?)```", page, re.DOTALL)[0])
     text = "".join(re.findall(r"```toml\n(.*?)```", page, re.DOTALL)[1:])
     found = quantities(folder, text.replace("bedmachine.nc", "bed.nc").replace("mine.py", "manual.py"))
