@@ -25,7 +25,7 @@ _FALSE_ALARM = 0.01  # For each test, so that all together seldom fail an honest
 _COVERAGE_SLACK = 0.05
 _TARP_SLACK = 0.1
 _SHIFT_SLACK = 0.1
-_ENOUGH_BLOCKS = 20  # With fewer, one parameter's intervals could hold the truth two times in three, and pass.
+ENOUGH_BLOCKS = 20  # With fewer, one parameter's intervals could hold the truth two times in three, and pass.
 _FEWEST_BLOCKS = 4  # With fewer, no test could fail.
 
 
@@ -144,7 +144,7 @@ def verdict(cases: Mapping[str, dict[str, Any]]) -> dict[str, str]:
     """One word, and a few plain sentences, for what `assess` found in each named case."""
     outcomes = {case["verdict"] for case in cases.values()}
     figures = "; ".join(
-        f"{case['pooled']['coverage']['90']['value']:.0%} of the time on {name} targets, with an error of "
+        f"{case['pooled']['coverage']['90']['value']:.0%} of the time on {name} test runs, with an error of "
         f"{case['pooled']['error']:.2f} prior standard deviations"
         for name, case in cases.items()
     )
@@ -156,19 +156,21 @@ def verdict(cases: Mapping[str, dict[str, Any]]) -> dict[str, str]:
     if first["weighted_for"]:
         found += (
             f" The design does not follow the prior of {', '.join(first['weighted_for'])}, so the "
-            f"{first['targets']} targets are weighted to stand for it, and are worth {first['effective_blocks']:.0f}."
+            f"{first['targets']} test runs are weighted to stand for it, and are worth {first['effective_blocks']:.0f}."
         )
-    if _FEWEST_BLOCKS <= first["effective_blocks"] < _ENOUGH_BLOCKS:
+    if _FEWEST_BLOCKS <= first["effective_blocks"] < ENOUGH_BLOCKS:
         found += (
             f" The check is weak: with only {first['effective_blocks']:.0f} independent blocks of test runs, it "
-            "shows gross faults alone. Raise holdout.test and validation.targets, or add runs."
+            "shows only gross faults. Raise holdout.test and validation.targets, or add runs."
         )
     if "fails" in outcomes:
-        faults = "; ".join(f"{' and '.join(c['faults'])} on {name} targets" for name, c in cases.items() if c["faults"])
+        faults = "; ".join(
+            f"{' and '.join(c['faults'])} on {name} test runs" for name, c in cases.items() if c["faults"]
+        )
         if all(fault == "too wide" for case in cases.values() for fault in case["faults"]):
             mend = "They err on the safe side; more runs would sharpen them."
         else:
-            mend = "Do not rely on them as they are: raise observation.error, or add runs."
+            mend = "To mend that, raise observation.error, or add runs."
         return {"verdict": "fails", "statement": f"The posteriors fail the check: they are {faults}. {found} {mend}"}
     if "too few targets" in outcomes:
         statement = (

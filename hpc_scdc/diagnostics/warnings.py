@@ -73,7 +73,11 @@ class Findings:
 
 
 def warnings(found: Findings) -> list[dict[str, str]]:
-    """Each has a fixed `code`, and a `message` that names the mend."""
+    """Each has a fixed `code`, and a `message` that names the mend.
+
+    A message about one quantity or parameter begins with its name and a colon, and ends with the advice that holds
+    for all. The report can then list those of one kind together.
+    """
     checks = (_observations, _model_error, _conflicts, _sampling, _bounds, _design, _failures, _information)
     return [{"code": code, "message": message} for check in checks for code, message in check(found)]
 
@@ -83,25 +87,20 @@ Found = Iterator[tuple[str, str]]
 
 def _observations(found: Findings) -> Found:
     for name, notes in found.observations.items():
-        for code, message in _observation(notes["novelty"], notes["weight_kept"], found.keys.of(name, "error")):
-            yield code, f"{name}: {message}" if len(found.observations) > 1 else message
-
-
-def _observation(novelty: float, weight_kept: float, error_key: str) -> Found:
-    if novelty > _UNLIKE:
-        yield (
-            "observation_unlike_ensemble",
-            f"The observation is unlike anything that the ensemble makes: {novelty:.1f} times as far from "
-            "the runs as the most unusual run. Check its variable, units and orientation with `scdc check`; then "
-            f"raise {error_key}, or add runs over wider ranges.",
-        )
-    if weight_kept < 0.5:
-        yield (
-            "weights_discard_map",
-            f"The discrepancy weights keep only {weight_kept:.0%} of the ice-covered map. Check the "
-            "observation's units and grid, or crop to where the model is apt with ensemble.window. No check on "
-            "the model's own runs can vouch for intervals that rest on so little of the map.",
-        )
+        if notes["novelty"] > _UNLIKE:
+            yield (
+                "observation_unlike_ensemble",
+                f"{name}: the observation is unlike every run, and {notes['novelty']:.1f} times as far from them as "
+                "the most unusual run is. Check the variable, units and orientation with `scdc check`. If they are "
+                "right, raise the observation's `error`, or add runs over wider ranges.",
+            )
+        if notes["weight_kept"] < 0.5:
+            yield (
+                "weights_discard_map",
+                f"{name}: the discrepancy weights keep only {notes['weight_kept']:.0%} of the observed map. Check "
+                "the observation's units and grid, or crop to where the model is apt with ensemble.window. No check "
+                "on the model's own runs can vouch for intervals that rest on so little of a map.",
+            )
 
 
 def _missed(found: Findings) -> list[str]:
@@ -114,9 +113,10 @@ def _model_error(found: Findings) -> Found:
         size = f"{notes['model_error']:.3g} {notes['units']}".strip()
         yield (
             "model_error",
-            f"No parameters reproduce {name} within its stated error. The simulator's own error is about {size} (sd), "
-            "and the intervals and forecasts allow for that. To narrow them, mend the model where the report shows "
-            f"that it misses, or raise {found.keys.of(name, 'error')} if that is the fault.",
+            f"{name}: no parameters reproduce it within its stated error, and the simulator is off by about {size} "
+            f"(sd); raise {found.keys.of(name, 'error')} if the fault is the observation's. The intervals and "
+            "forecasts allow for the simulator's error. To narrow them, mend the model where the report shows that "
+            "it misses.",
         )
 
 
@@ -127,7 +127,7 @@ def _conflicts(found: Findings) -> Found:
     keys = " or ".join(dict.fromkeys(found.keys.of(each["quantity"], "model_error") for each in parts))
     yield (
         "conflict_remains",
-        f"These observations disagree with the others about the parameters: {labels}. So the posterior is a "
+        f"These observations disagree with the rest about the parameters: {labels}. So the posterior is a "
         f"compromise that may suit none. Check their units and errors, or state a larger {keys}"
         f"{', or leave one out of calibration.quantities' * (len(found.observations) > 1)}.",
     )
@@ -137,7 +137,7 @@ def _sampling(found: Findings) -> Found:
     if found.missed > MOST_MISSED:
         yield (
             "mode_missed",
-            f"Some {found.missed:.0%} of the posterior seems to lie where no particle is, so a mode may be lost. "
+            f"Some {found.missed:.0%} of the posterior seems to lie where the sampler has no draw. "
             "Raise calibration.particles and siamese.points.",
         )
     if found.ending != "converged":
@@ -181,9 +181,9 @@ def _bounds(found: Findings) -> Found:
     if piled and (_missed(found) or (found.check and not found.check["resolved"])):
         yield (
             "bound_hides_model_error",
-            f"{', '.join(piled)}: pressed on a bound while the model misses the observations, and so probably "
-            "making up for its error. Do not read that as a measurement; look for the missing process before "
-            "widening the range.",
+            f"{', '.join(piled)}: the posterior presses on a bound while the model misses the observations, so it "
+            "probably makes up for the model's error. Do not read that as a measurement. Look for the missing "
+            "process before you widen the range.",
         )
 
 
@@ -284,6 +284,6 @@ def _information(found: Findings) -> Found:
     if flat:
         yield (
             "uninformed_parameter",
-            f"The data do not inform {', '.join(flat)}: the posterior is the prior. Quote "
-            "no estimate; to learn more, use an observation that responds to it, or one with less error.",
+            f"The data do not inform {', '.join(flat)}, whose posterior is still the prior. Quote no estimate. To "
+            f"learn more, use an observation that responds to {'them' if flat[1:] else 'it'}, or one with less error.",
         )

@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -52,6 +52,27 @@ def figures(results: Results) -> Iterator[Entry]:
         yield Entry("coverage", "validate", partial(curves.coverage, results.validation))
 
 
+def find(entries: Sequence[Entry], figure: str, quantity: str | None) -> Entry | None:
+    """By its file's name or its kind, and a quantity that it shows. A scalar's forecast is among the "scalars"."""
+    kinds = (figure, "scalars") if figure == "forecast" else (figure,)
+    named = [each for each in entries if each.name == figure] + [each for each in entries if each.kind in kinds]
+    if quantity is None:
+        return next(iter(named), None)
+    # "mass" stands for "mass rcp45" too.
+    under = [each for each in named if any(name.startswith(f"{quantity} ") for name in each.quantities)]
+    return next(iter([each for each in named if quantity in each.quantities] + under), None)
+
+
+def requests(entries: Sequence[Entry]) -> Iterator[tuple[str, ...]]:
+    """For each entry, the plainest arguments with which `find` finds it."""
+    for entry in entries:
+        if sum(each.kind == entry.kind for each in entries) == 1:
+            yield (entry.kind,)
+        else:
+            own = ((entry.kind, name) for name in entry.quantities if find(entries, entry.kind, name) is entry)
+            yield next(own, (entry.name,))
+
+
 def _forecasts(calibration: Calibration) -> list[Entry]:
     """Those that begin with an unobserved quantity come first."""
     if calibration.predictions is None:
@@ -88,9 +109,11 @@ def _forecasts(calibration: Calibration) -> list[Entry]:
 def _in_time(calibration: Calibration) -> Iterator[Entry]:
     for quantity, files in calibration.in_time.items():
         for file in files:
-            suffix = _suffix(f"{quantity} {file.setting}".strip())
-            yield Entry("in_time", "calibrate", partial(history.some_times, files, file), (quantity,), suffix)
-        if "ice_free_year" in files[0].fields and not files[0].signed:
+            name = " ".join([quantity, *map(str, file.about.get("labels", {}).values())])
+            yield Entry(
+                "in_time", "calibrate", partial(history.some_times, files, file), (quantity, name), _suffix(name)
+            )
+        if "ice_free_year" in files[0].fields and any(file.has_zeros for file in files):
             yield Entry("ice_free", "calibrate", partial(history.ice_free, files), (quantity,), _suffix(quantity))
 
 
@@ -104,10 +127,10 @@ def _posterior(calibration: Calibration) -> Iterator[Entry]:
     for name, suffix in _each_map(calibration.at_one_time):
         yield Entry("fit", "calibrate", partial(maps.fit, calibration.maps[name]), (name,), suffix)
         file, others = calibration.maps[name], map(calibration.maps.__getitem__, calibration.at_one_time)
-        if not (file.signed or calibration.mode(name)) and (file.fields["ice_probability"] < 1).any():
+        if file.zeros.is_ice and file.has_zeros and not calibration.mode(name):
             present = maps.observed_ice(file, [file, *others])
             yield Entry("ice_loss", "calibrate", partial(maps.ice_loss, file, present), (name,), suffix)
-        if "model_error" in calibration.maps[name].fields:
+        if file.holds("model_error"):
             yield Entry("model_error", "calibrate", partial(maps.model_error, calibration.maps[name]), (name,), suffix)
     yield Entry("stages", "calibrate", partial(curves.stages, calibration))
 
@@ -117,7 +140,8 @@ def _evaluation(evaluation: Evaluation) -> Iterator[Entry]:
         for kind, draw in (("test_runs", maps.examples), ("emulator_error", maps.errors), ("effects", maps.effects)):
             yield Entry(kind, "evaluate", partial(draw, maps.at_last_time(evaluation.maps[name])), (name,), suffix)
         if (table := evaluation.quantities[name].get("distribution", {}).get("reliability")) and table["cells"]:
-            yield Entry("reliability", "evaluate", partial(curves.reliability, table), (name,), suffix)
+            draw_table = partial(curves.reliability, table, evaluation.maps[name].zeros.some)
+            yield Entry("reliability", "evaluate", draw_table, (name,), suffix)
     for names, suffix in _in_groups(name for name, each in evaluation.quantities.items() if "time" in each):
         scores = [evaluation.quantities[name] for name in names]
         yield Entry("predicted", "evaluate", partial(curves.predicted, scores), names, suffix)

@@ -7,9 +7,9 @@ from matplotlib.ticker import MaxNLocator
 
 from hpc_scdc.report import choices
 from hpc_scdc.report.distributions import MOST_PANELS
+from hpc_scdc.report.phrases import dated
 from hpc_scdc.report.results import Calibration, Json
 from hpc_scdc.report.style import BLUE, ORANGE, RED, SDS_IN_90, label, panels, plain_numbers, shared_legend, ticks
-from hpc_scdc.report.wording import dated
 
 _CASES = {"clean": (BLUE, "o"), "disturbed": (ORANGE, "s")}
 
@@ -19,7 +19,7 @@ def losses(history: list[Json]) -> Figure:
     for name, colour, marker in (("training", BLUE, "o"), ("validation", ORANGE, "s")):
         if points := [(entry["step"], entry[name]) for entry in history if entry[name] is not None]:
             panel.plot(*zip(*points, strict=True), color=colour, marker=marker, markersize=3, label=name)
-    panel.set(xlabel="update", ylabel="loss")
+    panel.set(xlabel="training step", ylabel="loss")
     panel.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     panel.locator_params("y", nbins=4)
     shared_legend(figure, panel)
@@ -41,11 +41,12 @@ def predicted(quantities: list[Json]) -> Figure:
     return figure
 
 
-def reliability(table: Json) -> Figure:
+def reliability(table: Json, some: str) -> Figure:
+    """`some` is what a cell that is not empty has."""
     figure, (panel,) = panels(1, 3, 2.2)
     panel.plot([0, 1], [0, 1], color="black", linewidth=0.6)
     panel.plot(table["chance"], table["frequency"], "o-", color=BLUE, markersize=4)
-    panel.set(xlabel="share of draws with ice", ylabel="share of test runs with ice", aspect=1)
+    panel.set(xlabel=f"stated chance of {some}", ylabel="how often it came true", aspect=1)
     return figure
 
 
@@ -87,7 +88,7 @@ def coverage(validation: Json) -> Figure:
             [100 * found[key] for found in pooled["coverage"].values()] for key in ("value", "low", "high")
         )
         single.vlines(stated, low, high, color=colour)
-        single.plot(stated, held, marker, color=colour, markersize=4, label=f"{case} targets")
+        single.plot(stated, held, marker, color=colour, markersize=4, label=f"{case} test runs")
         joint.plot(
             *(100 * np.array(tarp[key]) for key in ("credibility", "coverage")),
             marker + "-",

@@ -15,7 +15,7 @@ from hpc_scdc.parameters.marginals import Marginal
 from hpc_scdc.parameters.space import Parameter
 from hpc_scdc.report import choices
 from hpc_scdc.report.results import Calibration, Json
-from hpc_scdc.report.style import BLUE, GREY, RED, WIDTH, label, panels, shared_legend, ticks
+from hpc_scdc.report.style import BLUE, GREY, RED, WIDTH, ShownFigure, label, panels, shared_legend, ticks
 
 MOST_PANELS = 20  # What fits a page legibly, like the next two.
 MOST_PAIRED = 10
@@ -91,7 +91,7 @@ def pairs(calibration: Calibration) -> Figure:
     zoomed, draws, truth, failed = _zoomed(calibration)
     pad = 48 if calibration.space.has_choices else 34  # Labels are longer than numbers.
     size = min(WIDTH, 2.0 + 1.1 * side)
-    figure = Figure(figsize=(size, size), layout="constrained")
+    figure = ShownFigure(figsize=(size, size), layout="constrained")
     panel = figure.add_subplot(aspect="equal", frame_on=False, xlim=(-0.01, side), ylim=(-0.01, side))
     for column in range(side):
         for row in range(column + 1, len(shown)):

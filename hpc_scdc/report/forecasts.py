@@ -7,7 +7,19 @@ from matplotlib.figure import Figure
 from hpc_scdc.forecast.export import at_times
 from hpc_scdc.report.distributions import outline
 from hpc_scdc.report.results import Calibration, Json
-from hpc_scdc.report.style import BLUE, GREY, ORANGE, RED, SDS_IN_90, WIDTH, label, panels, plain_numbers, shared_legend
+from hpc_scdc.report.style import (
+    BLUE,
+    GREY,
+    ORANGE,
+    RED,
+    SDS_IN_90,
+    WIDTH,
+    ShownFigure,
+    label,
+    panels,
+    plain_numbers,
+    shared_legend,
+)
 
 _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 _MOST_BARS = 40  # More error bars run together, so only their ends are drawn.
@@ -20,20 +32,20 @@ def fan(calibration: Calibration, name: str) -> Figure:
     """A series over all its times; and the observed period beside it, if that is short or counts from a start."""
     about, observed = calibration.forecasts[name], calibration.observations.get(name)
     times, before, after = calibration.series(name)
-    start = observed["counted_from"] if observed else None
+    title, start = calibration.title(name), observed["counted_from"] if observed else None
     period = [*([] if start is None else [start]), *observed["times"]] if observed else []
     zoomed = bool(period) and (start is not None or np.ptp(period) < _SMALL_PART * np.ptp(times))
-    figure = Figure(figsize=(WIDTH, 3.2), layout="constrained")
+    figure = ShownFigure(figsize=(WIDTH, 3.2), layout="constrained")
     whole, *zoom = figure.subplots(1, 1 + zoomed, squeeze=False, width_ratios=[3, 2][: 1 + zoomed])[0]
     bands(whole, times, before, after)
     if observed:
         laid_on(whole, observed, times, after)
     if about["truth"] is not None:
         whole.plot(times[-1], about["truth"], "X", color=RED, mec="white", mew=0.5, ms=8, label="truth", zorder=5)
-    whole.set_ylabel(label(name, about["units"], 40))
+    whole.set_ylabel(label(title, about["units"], 40))
     if observed and zoom:
         _zoom(zoom[0], times, before, after, observed, period)
-        zoom[0].set_ylabel(label(name if start is None else f"change since {start:g}", about["units"], 40))
+        zoom[0].set_ylabel(label(title if start is None else f"change since {start:g}", about["units"], 40))
     for panel in (whole, *zoom):
         panel.set_xlabel("time (years)")
         plain_numbers(panel, 7 if panel is whole else 5)
@@ -104,7 +116,7 @@ def scalars(calibration: Calibration, names: list[str]) -> Figure:
         low: Json = {"transform": panel.get_xaxis_transform(), "color": "black", "solid_capstyle": "butt"}
         panel.plot(about["posterior"]["intervals"]["90"], [0.03] * 2, label="90 % interval", **low)
         plain_numbers(panel, 4)
-        panel.set(xlabel=label(name, about["units"], 32), yticks=[])
+        panel.set(xlabel=label(calibration.title(name), about["units"], 32), yticks=[])
         panel.spines["left"].set_visible(False)
     shared_legend(figure, *axes, most_columns=5 if len(names) > 1 else 3)
     return figure

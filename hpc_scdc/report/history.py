@@ -1,4 +1,4 @@
-"""Figures of a map in time: what is shown of each step, a few steps for print, and the year without ice."""
+"""Figures of a map in time: what is shown of each step, a few steps for print, and when each cell becomes 0."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 
 from hpc_scdc.report.results import MapFile
-from hpc_scdc.report.sheets import NO_ICE, UNKNOWN, Scale, Sheet, scale, share_scale
+from hpc_scdc.report.sheets import EMPTY, UNKNOWN, Scale, Sheet, scale, share_scale
 from hpc_scdc.report.style import label
 
 KEPT = (179, 213, 232, 255)
@@ -20,7 +20,7 @@ _STEPS_IN_PRINT = 4
 _VALUES_A_SCALE = 200_000  # Enough for the percentile at which it ends.
 
 Values = Callable[[MapFile, int], tuple[np.ndarray, np.ndarray | None]]
-"""A step's values (y, x), and the cells without ice, if those are not the zeros."""
+"""A step's values (y, x), and the cells with nothing, if those are not the zeros."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,6 @@ class View:
 def views(files: Sequence[MapFile]) -> list[View]:
     """Of one quantity under each setting."""
     first, times = files[0], files[0].fields["time"].values
-    first = MapFile(first.about | {"variable": first.about["variable"].removesuffix(f" {first.setting}")}, first.fields)
 
     def read(file: MapFile, step: int, name: str = "posterior_mean") -> np.ndarray:
         return np.asarray(file.fields[name].values[step])
@@ -57,9 +56,9 @@ def views(files: Sequence[MapFile]) -> list[View]:
         view(f"Change since {times[0]:g}", "difference", lambda file, step: less(file, step, read(file, 0))),
         view("Spread (sd)", "error", lambda file, step: (read(file, step, "posterior_sd"), read(file, step) == 0)),
     ]
-    if not first.signed:
-        chance = share_scale(first)
-        shown.append(View("Chance of ice", lambda file, step: (read(file, step, "ice_probability"), None), chance))
+    if any(file.has_zeros for file in files):
+        title, chance = f"Chance of {first.zeros.some}", share_scale(first)
+        shown.append(View(title, lambda file, step: (read(file, step, "ice_probability"), None), chance))
     return shown
 
 
@@ -72,28 +71,31 @@ def some_times(files: Sequence[MapFile], file: MapFile) -> Figure:
     """A row for each view of `file`, on the scales that all `files` share."""
     times, shown = file.fields["time"].values, views(files)
     steps = some_steps(len(times), _STEPS_IN_PRINT)
-    sheet = Sheet(file.fields, len(shown) * len(steps), len(steps), 0.4, bars=1)
+    sheet = Sheet(file.fields, len(steps), kinds=len(shown))
     for row, view in enumerate(shown):
         places = range(row * len(steps), (row + 1) * len(steps))
         for place, step in zip(places, steps, strict=True):
             sheet.show(place, f"{view.title}\n{times[step]:g}", view.paint(file, step))
         sheet.bar(view.colours, places)
-    if file.setting:
-        sheet.figure.suptitle(label(file.setting, width=60), fontsize=9)
-    return sheet.finish(file.signed)
+    return sheet.finish(file.zeros.empty, heading=label(file.setting, width=60))
 
 
 def ice_free(files: Sequence[MapFile]) -> Figure:
     """A panel for each setting."""
     times = files[0].fields["time"].values
+    title, never, always = (
+        ("Year without ice", "no ice to lose", "keeps its ice")
+        if files[0].zeros.is_ice
+        else ("Year from which it is 0", "0 from the start", "stays above 0")
+    )
     years = Scale(ScalarMappable(Normalize(times[0], times[-1]), _YEARS), "year", "neither", False)
-    sheet = Sheet(files[0].fields, len(files), 3, 0.3, bars=1)
+    sheet = Sheet(files[0].fields, len(files))
     for place, file in enumerate(files):
         year, chance = (file.fields[name].values for name in ("ice_free_year", "ice_probability"))
         pixels = years.paint(year)
         pixels[np.isnan(year)] = KEPT
-        pixels[year <= times[0]] = NO_ICE
+        pixels[year <= times[0]] = EMPTY
         pixels[np.isnan(chance).all(axis=0)] = UNKNOWN
-        sheet.show(place, label(file.setting) or "Year without ice", pixels)
+        sheet.show(place, label(file.setting) or title, pixels)
     sheet.bar(years, range(len(files)))
-    return sheet.finish(False, "no ice to lose", {"keeps its ice": KEPT})
+    return sheet.finish(never, {always: KEPT})

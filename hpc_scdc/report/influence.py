@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from matplotlib.figure import Figure
 
+from hpc_scdc.report.phrases import dated
 from hpc_scdc.report.results import Calibration, Json
 from hpc_scdc.report.style import BLUE, label, panels, shared_legend
-from hpc_scdc.report.wording import dated
 
 MOST_SOURCES = 8  # Parameters in a panel, and observations across a page.
 _INDICES = {
@@ -67,9 +67,11 @@ def lessons(calibration: Calibration) -> Lessons | None:
 
     def rows(kind: str, together: Json) -> dict[str, list[float]]:
         return {
-            name: [taught[each][kind][name] for each in shown] + ([about["contraction"]] if len(taught) > 1 else [])
+            about.get("title", name): [taught[each][kind][name] for each in shown]
+            + ([about["contraction"]] if len(taught) > 1 else [])
             for name, about in together.items()
         }
 
     parameters = calibration.summary["parameters"]
-    return Lessons(shown, rows("forecasts", calibration.forecasts), rows("parameters", parameters), len(taught))
+    titles = [calibration.title(name) for name in shown]
+    return Lessons(titles, rows("forecasts", calibration.forecasts), rows("parameters", parameters), len(taught))

@@ -13,10 +13,17 @@ from markupsafe import Markup, escape
 from hpc_scdc.parameters.labels import label_text
 from hpc_scdc.parameters.prior import as_call
 from hpc_scdc.progress import duration
-from hpc_scdc.report import distributions, influence, slider, tables, wording
+from hpc_scdc.report import distributions, fonts, influence, phrases, slider, tables, warnings, wording
 from hpc_scdc.report.catalogue import figures
 from hpc_scdc.report.results import Json, Results
+from hpc_scdc.report.zeros import zeros_of
 from hpc_scdc.version import __version__
+
+_CODE = re.compile(
+    r"`([^`]+)`|\b((?:calibration|ensemble|holdout|observation|prior|quantities|siamese|simulator|validation|waves)(?:\.\w+)+)"
+)
+_RIGHT_TO_LEFT = "[\u0590-\u08ff\ufb1d-\ufdff\ufe70-\ufefc]"
+_NAME_FROM_THE_RIGHT = re.compile(f"{_RIGHT_TO_LEFT}(?:[ _\u200c]*{_RIGHT_TO_LEFT})*")
 
 
 def page(results: Results, images: Mapping[str, bytes], figure_folder: str) -> str:
@@ -29,7 +36,7 @@ def page(results: Results, images: Mapping[str, bytes], figure_folder: str) -> s
         lstrip_blocks=True,
     )
     environment.filters |= {
-        "number": wording.number,
+        "number": phrases.number,
         "percent": _percent,
         "duration": duration,
         "flat": _flat,
@@ -37,11 +44,15 @@ def page(results: Results, images: Mapping[str, bytes], figure_folder: str) -> s
         "label": label_text,
         "rough": _rough,
         "as_call": as_call,
-        "listed": wording.listed,
-        "bought": wording.bought,
-        "grave": wording.grave_faults,
-        "difference_name": wording.difference_name,
+        "listed": phrases.listed,
+        "bought": phrases.bought,
+        "grave": warnings.grave_faults,
+        "difference_name": phrases.difference_name,
         "compared_rows": tables.rows,
+        "clauses": phrases.clauses,
+        "counted": phrases.counted,
+        "zeros": zeros_of,
+        "named": results.calibration.title if results.calibration else str,
         "in_words": tables.in_words,
     }
     return environment.get_template("page.html").render(
@@ -55,7 +66,9 @@ def page(results: Results, images: Mapping[str, bytes], figure_folder: str) -> s
         script_hash=base64.b64encode(hashlib.sha256(slider.SCRIPT.encode()).digest()).decode(),
         histories=results.histories,
         opening=wording.opening(results),
-        warnings=wording.warnings(results),
+        subject=wording.subject(results),
+        warnings=warnings.notices(results),
+        font_notice=fonts.notice(results.names),
         images={name: base64.b64encode(png).decode() for name, png in images.items()},
         figure_folder=figure_folder,
         most_panels=distributions.MOST_PANELS,
@@ -66,18 +79,22 @@ def page(results: Results, images: Mapping[str, bytes], figure_folder: str) -> s
 
 def _percent(share: float | None, decimals: int = 0) -> str:
     return (
-        wording.number(None) if share is None else f"{round(100 * share, decimals) + 0:.{decimals}f}\N{NO-BREAK SPACE}%"
+        phrases.number(None) if share is None else f"{round(100 * share, decimals) + 0:.{decimals}f}\N{NO-BREAK SPACE}%"
     )
 
 
 def _rough(error: float | None) -> str:
     """Two digits, as an error is itself uncertain."""
-    return wording.number(None if error is None else float(f"{error:.2g}"))
+    return phrases.number(None if error is None else float(f"{error:.2g}"))
 
 
 def _prose(text: str) -> Markup:
-    """A message, escaped, with its commands as code and no line break inside an exponent."""
-    marked = re.sub(r"`(scdc [a-z]+)`", r"<code>\1</code>", str(escape(text)))
+    """A message, escaped, with its commands and keys as code, and no line break inside a number.
+
+    A name in Arabic or Hebrew is isolated, or it would change places with the names and numbers round it.
+    """
+    marked = _CODE.sub(lambda found: f"<code>{found[1] or found[2]}</code>", str(escape(text)))
+    marked = _NAME_FROM_THE_RIGHT.sub(r"<bdi>\g<0></bdi>", re.sub(r"(?<=\d) ?%", "\N{NO-BREAK SPACE}%", marked))
     return Markup(re.sub(r"[\d.]+e-\d+", r'<span class="whole">\g<0></span>', marked))
 
 

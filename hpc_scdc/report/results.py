@@ -1,5 +1,7 @@
 """All that a report is made from. A part is None until its step has finished."""
 
+import json
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,11 +14,13 @@ from hpc_scdc.diagnostics.posterior import contraction
 from hpc_scdc.ensemble.store import Ensemble
 from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.parameters.space import ParameterSpace
-from hpc_scdc.quantities.members import REGION, Member
+from hpc_scdc.quantities.members import REGION, Labels, Member
+from hpc_scdc.report.zeros import Zeros, zeros_of
 from hpc_scdc.study.derived import MODES
 
 Json = dict[str, Any]
 _TIMES_SHOWN = 4
+_NUMBER = re.compile(r"-?[\d.]+")
 
 
 @dataclass(frozen=True)
@@ -40,9 +44,16 @@ class MapFile:
     fields: xr.Dataset
 
     @property
+    def name(self) -> str:
+        """Without the labels of its controls."""
+        return str(self.about["variable"]).removesuffix(
+            " ".join(["", *map(str, self.about.get("labels", {}).values())])
+        )
+
+    @property
     def setting(self) -> str:
         """The labels of its controls."""
-        return " ".join(map(str, self.about.get("labels", {}).values()))
+        return labels_in_words(self.about.get("labels", {}))
 
     @property
     def in_time(self) -> bool:
@@ -51,6 +62,30 @@ class MapFile:
     @property
     def signed(self) -> bool:
         return bool(self.about.get("signed"))
+
+    def holds(self, name: str) -> bool:
+        """Scenarios share a file, so what only the observed one has is there for the others too, as NaN."""
+        return name in self.fields and bool(self.fields[name].notnull().any())
+
+    @property
+    def zeros(self) -> Zeros:
+        return zeros_of(self.about)
+
+    @property
+    def has_zeros(self) -> bool:
+        """Of a calibration's map: whether any draw leaves a cell empty."""
+        return not self.signed and bool((self.fields["ice_probability"] < 1).any())
+
+
+def labels_in_words(labels: Labels) -> str:
+    """A bare number says nothing without its axis: "rcp45", but "region 3"."""
+    return " ".join(f"{axis} {each}" if _NUMBER.fullmatch(str(each)) else str(each) for axis, each in labels.items())
+
+
+def member_in_words(member: Member) -> str:
+    """Such as "mass rcp45", or "mass, region 3"."""
+    has_number = any(_NUMBER.fullmatch(str(each)) for each in member.labels.values())
+    return f"{member.name}{',' * has_number} {labels_in_words(member.labels)}".strip()
 
 
 def observed_quantities(summary: Json) -> Json:
@@ -61,6 +96,15 @@ def observed_quantities(summary: Json) -> Json:
 def scored_quantities(scores: Json) -> Json:
     """Each one's scores, by name. The first release stored one, at the top."""
     return scores.get("quantities") or {scores["variable"]: scores}
+
+
+def titled_forecasts(summary: Json) -> Json:
+    """Each one's figures by its member's name, with that as its `variable`, and a `title` for the reader."""
+    members = summary.get("members", {})
+    return {
+        name: about | {"variable": name, "title": member_in_words(Member(**members.get(name, {"name": name})))}
+        for name, about in summary.get("forecasts", {}).items()
+    }
 
 
 def emulated_maps(emulator: Json) -> Json:
@@ -105,7 +149,7 @@ class Calibration:
 
         A quantity's members stay together.
         """
-        described = self.summary.get("forecasts", {})
+        described = titled_forecasts(self.summary)
         places = list(dict.fromkeys(self.member(name).name for name in described))
 
         def rank(name: str) -> tuple[bool, bool, bool, int]:
@@ -113,18 +157,22 @@ class Calibration:
             is_scalar = described[name]["time"] is None
             return REGION in own.labels, own.name not in self.unobserved, is_scalar, places.index(own.name)
 
-        return {name: described[name] | {"variable": name} for name in sorted(described, key=rank)}
+        return {name: described[name] for name in sorted(described, key=rank)}
 
     def member(self, name: str) -> Member:
         """The quantity, and the labels of its controls and region, that a name such as "mass rcp45" stands for."""
         return Member(**self.summary.get("members", {}).get(name, {"name": name}))
+
+    def title(self, name: str) -> str:
+        """What the reader sees of a member's name."""
+        return member_in_words(self.member(name))
 
     def with_labels(self) -> dict[str, dict[Any, dict[str, str]]]:
         """The forecasts that have controls or regions: by quantity, region (or None) and setting, the member."""
         found: dict[str, dict[Any, dict[str, str]]] = {}
         for name in self.forecasts:
             if labels := (own := self.member(name)).labels:
-                setting = " ".join(str(value) for key, value in labels.items() if key != REGION)
+                setting = labels_in_words(own.without(REGION).labels)
                 found.setdefault(own.name, {}).setdefault(labels.get(REGION), {})[setting] = name
         return found
 
@@ -268,6 +316,15 @@ class Results:
     def side_by_side(self) -> list[Compared]:
         """Those that have results."""
         return [each for each in self.compared if each.calibration]
+
+    @property
+    def names(self) -> str:
+        """All of the user's own words that a figure may hold."""
+        emulated = self.evaluation.scores if self.evaluation else {}
+        calibrations = [each.summary for each in (self.calibration, *(c.calibration for c in self.compared)) if each]
+        outcomes = [*self.projection["outcomes"]] if self.projection else []
+        parameters = self.ensemble.space.names if self.ensemble else []
+        return json.dumps([emulated, calibrations, outcomes, parameters], ensure_ascii=False, default=str)
 
     @cached_property
     def histories(self) -> dict[str, list[Json]]:

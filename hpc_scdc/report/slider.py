@@ -13,7 +13,7 @@ from PIL import Image
 
 from hpc_scdc.report.history import View, some_steps, views
 from hpc_scdc.report.results import MapFile
-from hpc_scdc.report.sheets import Scale, aspect_of, grid_of
+from hpc_scdc.report.sheets import Scale, drawn_shape, grid_of, stretch_in_words
 from hpc_scdc.report.style import render
 
 MOST_BYTES = 6_000_000
@@ -21,6 +21,7 @@ MOST_BYTES = 6_000_000
 MOST_STEPS = 60
 _MOST_PIXELS = 400  # Along a side: a screen shows no more of one panel.
 _FEWEST_PIXELS = 24
+_WIDE, _VERY_WIDE = 1.3, 3.5
 _COLOURS = 33  # Few enough to compress well, and odd so that zero has one of its own.
 
 # Without it the frames lie in a strip, which scrolls from one to the next.
@@ -56,6 +57,14 @@ class Slider:
     """How many the map has."""
     coarse: bool
     """Whether cells are left out."""
+    stretch: str
+    """In words, if the pictures are not true to shape."""
+
+    @property
+    def columns(self) -> int:
+        """Wide pictures get more room."""
+        across = len(self.titles) if self.shape < _WIDE else 2
+        return 1 if self.shape > _VERY_WIDE else across
 
 
 def sliders(maps: Mapping[str, Sequence[MapFile]], most_bytes: int = MOST_BYTES) -> dict[str, Slider]:
@@ -84,9 +93,9 @@ def _slider(files: Sequence[MapFile], most_bytes: int) -> Slider:
         for step, frame in zip(steps, pictures, strict=True)
     }
     keys = [_text(render(partial(_key, view.colours), for_print=False).png) for view in shown]
-    height, width = (float(np.ptp(edges)) for edges in grid.edges)
-    shape = width / (height * aspect_of(grid))
-    return Slider([view.title for view in shown], keys, frames, shape, len(times), pixels < needed)
+    shape, stretch = drawn_shape(grid)
+    titles = [view.title for view in shown]
+    return Slider(titles, keys, frames, 1 / shape, len(times), pixels < needed, stretch_in_words(stretch))
 
 
 def _banded(colours: Scale) -> Scale:
@@ -119,7 +128,7 @@ def _png(view: View, file: MapFile, step: int, cells: tuple[np.ndarray, ...]) ->
 
 def _key(colours: Scale) -> Figure:
     figure = Figure(figsize=(1.8, 0.55))
-    colours.bar(figure, cax=figure.add_axes((0.08, 0.75, 0.84, 0.18)), orientation="horizontal")
+    colours.bar(figure, (0.08, 0.75, 0.84, 0.18))
     return figure
 
 

@@ -2,8 +2,10 @@
 
 import io
 import textwrap
+import unicodedata
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Literal
 
@@ -11,10 +13,12 @@ import numpy as np
 from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator
 
 from hpc_scdc.parameters.labels import Label, label_text
 from hpc_scdc.parameters.space import Parameter
+from hpc_scdc.report import fonts
 
 # Okabe and Ito's colours, which colour-blind readers tell apart.
 BLUE, ORANGE, RED, GREY = "#0072b2", "#e69f00", "#d55e00", "#999999"
@@ -25,6 +29,7 @@ SDS_IN_90 = 1.645
 """Error bars reach so many standard deviations, and so mean what the 90 % bands do."""
 _SCREEN_DPI, _PRINT_DPI = 135, 300
 _LONGEST_TICK = 11  # Characters that leave a panel its room.
+_JOINERS = "\u200c\u200d"  # They print nothing, but are part of Persian and Indic spelling.
 _STYLE = {
     "text.parse_math": False,  # a dollar sign in a user's name is no formula
     "font.size": 8,
@@ -47,20 +52,54 @@ class Picture:
     pdf: bytes
 
 
-def render(draw: Callable[[], Figure], for_print: bool = True) -> Picture:
-    """A figure for the page and for print, whatever the user's own matplotlibrc says."""
-    png, pdf = io.BytesIO(), io.BytesIO()
-    with style.context(["default", _STYLE]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+class ShownFigure(Figure):
+    """A notebook shows it as a cell's value. It needs no pyplot, which would choose a back end and show it again."""
+
+    def _repr_png_(self) -> bytes:
+        with _our_style():
+            return _as_png(self)
+
+
+def finished(draw: Callable[[], Figure]) -> Figure:
+    """A figure in the report's look, whatever the user's own matplotlibrc says, with fonts for all its text."""
+    with _our_style():
         figure = draw()
+        families = fonts.families(text_of(figure))
+        for each in figure.findobj(Text):
+            each.set_fontfamily(families)
         if engine := figure.get_layout_engine():
             engine.execute(figure)
         # Laid out once, and not again for each file.
         figure.set_layout_engine(None)
-        figure.savefig(png, format="png", dpi=_SCREEN_DPI, pil_kwargs={"compress_level": 3})
+    return figure
+
+
+def text_of(figure: Figure) -> str:
+    return "".join(each.get_text() for each in figure.findobj(Text))
+
+
+def render(draw: Callable[[], Figure], for_print: bool = True) -> Picture:
+    """A figure for the page and for print."""
+    figure, pdf = finished(draw), io.BytesIO()
+    with _our_style():
+        png = _as_png(figure)
         if for_print:
             figure.savefig(pdf, format="pdf", dpi=_PRINT_DPI, metadata={"CreationDate": None})
-    return Picture(png.getvalue(), pdf.getvalue())
+    return Picture(png, pdf.getvalue())
+
+
+@contextmanager
+def _our_style() -> Iterator[None]:
+    with style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # `fonts.notice` says so once.
+        warnings.filterwarnings("ignore", "Matplotlib currently does not support")
+        yield
+
+
+def _as_png(figure: Figure) -> bytes:
+    png = io.BytesIO()
+    figure.savefig(png, format="png", dpi=_SCREEN_DPI, pil_kwargs={"compress_level": 3})
+    return png.getvalue()
 
 
 def colour(place: int) -> str:
@@ -77,7 +116,7 @@ def panels(
     """
     rows = -(-count // most_columns)
     columns = -(-count // rows)
-    figure = Figure(figsize=(WIDTH if columns > 1 else WIDTH * 0.6, rows * height + extra), layout="constrained")
+    figure = ShownFigure(figsize=(WIDTH if columns > 1 else WIDTH * 0.6, rows * height + extra), layout="constrained")
     grid = figure.add_gridspec(rows, columns, hspace=gap)
     return figure, [figure.add_subplot(grid[place]) for place in range(count)]
 
@@ -96,8 +135,12 @@ def plain_numbers(panel: Axes, most: int, axis: Literal["both", "x", "y"] = "bot
 
 def label(name: str, units: str = "", width: int = 22) -> str:
     """A user's name, in at most three short lines. The page's tables give it whole."""
-    parts = ["".join(c if c.isprintable() else " " for c in part) for part in (name, units and f"({units})")]
+    given = name, units and f"({units})"
+    parts = ["".join(c if c.isprintable() or c in _JOINERS else " " for c in part) for part in given]
     whole = " ".join(parts).strip()
+    # A Chinese or Japanese character takes the room of two.
+    wide = sum(unicodedata.east_asian_width(c) in "WF" for c in whole)
+    width = width * len(whole) // (len(whole) + wide) if wide else width
     lines = [whole] if len(whole) <= width else [line for part in parts for line in textwrap.wrap(part, width)]
     return "\n".join(lines if len(lines) <= 3 else [lines[0], "\N{HORIZONTAL ELLIPSIS}", lines[-1]])
 

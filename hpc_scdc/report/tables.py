@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from hpc_scdc.parameters.labels import label_text
+from hpc_scdc.report.phrases import difference_name, number
 from hpc_scdc.report.results import Compared, Json
-from hpc_scdc.report.wording import difference_name, number
 
 _LATEX = {each: f"\\{each}" for each in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",

@@ -48,13 +48,7 @@ def gather(study: Study, steps: list[Step]) -> Results:
         record = next(step.record for step in steps if step.name == "calibrate") or {}
         same = results.emulator and results.emulator["digest"] == record["settings"].get("the emulator")
         folder, ensemble = study.calibration_folder, results.ensemble
-        calibration = read_calibration(folder)
-        if "maps" in calibration.summary:
-            maps = _read_members(folder, calibration.summary["maps"])
-        else:
-            described = _calibrated_maps(folder, calibration.summary, results.emulator if same else None)
-            maps = _read_map_files(folder, "fields", described)
-        calibration = replace(calibration, maps=maps)
+        calibration = with_maps(read_calibration(folder), folder, results.emulator if same else None)
         if ensemble and ensemble.space == calibration.space:
             calibration, results = (
                 replace(calibration, failed=ensemble.failed),
@@ -127,6 +121,31 @@ def read_calibration(folder: Path) -> Calibration:
     return Calibration(summary, read_prior(folder), space.to_unit(draws), populations, {}, predictions)
 
 
+def with_maps(calibration: Calibration, folder: Path, emulator: Json | None) -> Calibration:
+    """`emulator` describes the one that it was made with. Only the results of earlier releases need that."""
+    if "maps" in calibration.summary:
+        return replace(calibration, maps=_read_members(folder, calibration.summary["maps"]))
+    described = _calibrated_maps(folder, calibration.summary, emulator)
+    return replace(calibration, maps=_read_map_files(folder, "fields", described))
+
+
+def read_all_maps(folder: Path) -> xr.Dataset | None:
+    """A calibration's `fields.nc`, and each `fields_NAME.nc` with `NAME_` before its variables and its own axes."""
+    described = read_json(folder / "summary.json", "summary").get("maps")
+    paths = sorted(folder.glob("fields*.nc") if described is None else {folder / m["file"] for m in described.values()})
+    if lacking := [path for path in paths if not path.is_file()]:
+        raise InputError(f"{lacking[0]} is missing. Restore it from a copy, or repeat `scdc run`.")
+    whole = None
+    for path in paths:
+        maps, prefix = _read_maps(path, without=()), f"{path.stem}_".removeprefix("fields_")
+        own = [axis for axis in maps.coords if whole and axis in whole.coords and not maps[axis].equals(whole[axis])]
+        maps = maps.rename({name: f"{prefix}{name}" for name in (*maps.data_vars, *own) if prefix})
+        for attributes in (each.attrs for each in maps.data_vars.values() if "grid_mapping" in each.attrs):
+            attributes["grid_mapping"] = prefix + attributes["grid_mapping"]
+        whole = maps if whole is None else whole.assign(maps.data_vars)
+    return whole
+
+
 def _calibrated_maps(folder: Path, summary: Json, emulator: Json | None) -> list[Json | None]:
     """A calibration's maps in order, whatever the study names now. Only its emulator tells of the unobserved."""
     if emulator:
@@ -160,10 +179,10 @@ def _read_members(folder: Path, described: Json) -> dict[str, MapFile]:
     }
 
 
-def _read_maps(path: Path) -> xr.Dataset:
+def _read_maps(path: Path, without: Sequence[str] = _NOT_DRAWN) -> xr.Dataset:
     try:
         maps = xr.load_dataset(
-            path, engine="netcdf4", decode_times=False, decode_timedelta=False, drop_variables=_NOT_DRAWN
+            path, engine="netcdf4", decode_times=False, decode_timedelta=False, drop_variables=without
         )
     except OSError:
         raise _damaged(path) from None

@@ -59,7 +59,7 @@ def test_thresholds_have_their_chance_at_each_time_from_more_draws_than_particle
     assert (len(found.draws), len(np.unique(found.predictions.noisy))) == (500, 3000)
     assert found.predictions.rise_simulator.values[:, 0] == pytest.approx(np.tile(found.draws.b, 6), abs=0.01)
     page = (hpc_scdc.run(file, "report") / "report.html").read_text()
-    assert 'id="thresholds"' in page and found.summary["forecasts"]["noisy"]["advice"] in page
+    assert 'id="thresholds"' in page and found.summary["forecasts"]["noisy"]["advice"].partition(". ")[2] in page
 
 
 def test_the_variance_is_split_by_its_sources(made):

@@ -67,10 +67,10 @@ def results(calibrated):
     return Results("made", [Step("calibrate", "done", "", None)], calibration=calibrated)
 
 
-def fitted_map(mean, observation, **about):
-    quantity = Map("rate", "m", Grid(*(1e3 * np.arange(size) for size in mean.shape), "m"), **about)
+def fitted_map(mean, observation, name="rate", **about):
+    quantity = Map(name, "m", Grid(*(1e3 * np.arange(size) for size in mean.shape), "m"), **about)
     fields = {"observation": observation, "posterior_mean": mean, "posterior_sd": 1 + 0 * mean, "prior_mean": 2 * mean}
-    fields |= {"weights": 1 + 0 * mean} | ({} if quantity.signed else {"ice_probability": 1 + 0 * mean})
+    fields |= {"weights": 1 + 0 * mean} | ({} if quantity.signed else {"ice_probability": np.sign(mean)})
     return MapFile(quantity.describe(), quantity.dataset({name: ((), each, None, "") for name, each in fields.items()}))
 
 

@@ -61,7 +61,7 @@ def test_the_csv_has_numbers_and_no_formula(compared, tmp_path):
 
 
 def test_the_page_lists_one_that_is_not_made_and_one_that_is_not_to_be_trusted(compared):
-    compared[1].calibration.summary["warnings"] = [{"code": "not_converged"}]
+    compared[1].calibration.summary["warnings"] = [{"code": "not_converged", "message": "It did not."}]
     waiting = Compared("later", "", Step("calibrate", "new", "", None), None)
     text = html(replace(results(compared[0].calibration), compared=[*compared, waiting]))
     _, _, other, later = rows(text, "calibrations")

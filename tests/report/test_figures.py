@@ -1,5 +1,7 @@
 """What the figures show, read back from their pixels and their numbers."""
 
+from itertools import combinations
+
 import numpy as np
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -10,7 +12,7 @@ from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.parameters.space import Parameter, ParameterSpace
 from hpc_scdc.report import distributions, maps
 from hpc_scdc.report.results import Calibration, MapFile
-from hpc_scdc.report.style import ticks
+from hpc_scdc.report.style import WIDTH, finished, text_of, ticks
 from tests.report.made import fitted_map
 
 
@@ -37,7 +39,7 @@ def test_a_map_is_upright_and_true_to_shape_and_tells_no_ice_from_unknown(x):
     assert corner[1] > origin[1]
     assert (look(0, 0), look(0, 60)) == ((255, 255, 255), (170, 170, 170))
     assert sum(look(30, 60)) < sum(look(30, 0)) < 3 * 240
-    assert (panel.get_xlabel(), figure.axes[1].get_ylabel()) == ("x (km)", "m")
+    assert (panel.get_xlabel(), figure.axes[1].get_xlabel()) == ("x (km)", "m")
 
 
 def titles(figure):
@@ -51,7 +53,21 @@ def test_a_signed_map_diverges_on_a_signed_log_and_has_no_ice():
     warmth = colours[:, 0] - colours[:, 2]
     assert warmth[:2].max() < -20 and warmth[3:].min() > 20 and abs(warmth[2]) < 5
     assert tuple(colours[2]) != (255, 255, 255)
-    assert not any("ice" in text for text in [*titles(figure), *(t.get_text() for t in figure.legends[0].texts)])
+    assert "ice" not in text_of(figure)
+
+
+@pytest.mark.parametrize("cells", [(304, 176), (50, 50), (37, 86), (41, 401), (4, 600), (600, 4)])
+def test_maps_of_any_shape_are_large_enough_and_nothing_overlaps_or_leaves_the_page(cells):
+    values = np.arange(np.prod(cells), dtype=float).reshape(cells)
+    figure = finished(lambda: maps.fit(fitted_map(values, values + 1)))
+    canvas, inches = FigureCanvasAgg(figure), figure.dpi_scale_trans.inverted()
+    width, height = figure.axes[0].bbox.transformed(inches).size
+    assert figure.get_figwidth() <= WIDTH and min(width, height) > 0.6 and max(width, height) > 2
+    true = cells[0] / cells[1]
+    assert ("stretched" in text_of(figure)) == (not 0.1 < true < 6) == (height / width != pytest.approx(true, rel=0.01))
+    boxes = [panel.get_tightbbox(canvas.get_renderer()) for panel in figure.axes]
+    assert not any(first.overlaps(second) for first, second in combinations(boxes, 2))
+    assert all(figure.bbox.contains(*corner) for box in boxes for corner in box.get_points())
 
 
 def test_an_unobserved_map_is_compared_with_its_prior():

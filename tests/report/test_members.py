@@ -25,7 +25,7 @@ def test_one_figure_has_every_scenario_and_their_differences_draw_by_draw():
     corners = gaps.collections[0].get_paths()[0].vertices
     np.testing.assert_allclose(corners[:, 1], corners[:, 0] - 2000, atol=1e-9)
     text = html(results(made))
-    assert "mass: high \N{MINUS SIGN} low at year 2100 is 300 Gt" in text.partition("<nav>")[0]
+    assert "Going from low to high changes mass at year 2100 by 300 Gt" in text.partition("<nav>")[0]
     assert [row[3] for row in rows(text, "differences")[1:]] == ["100", "300", "200"]
     assert [row[0] for row in rows(text, "forecasts")[1:]] == ["mass low (observed)", "mass mid", "mass high"]
 
@@ -34,7 +34,7 @@ def test_scenarios_open_the_page_though_one_of_them_is_observed():
     made, other = with_labels(MASS), calibration([Series("past", "m"), MASS], {"mass": CUMULATIVE})
     made.summary["forecasts"] = {"past": other.forecasts["past"]} | made.summary["forecasts"]
     quoted = wording.opening(results(made)).forecast[1:]
-    assert [line.split()[1] for line in quoted] == ["low", "mid", "high", "is", "high"]
+    assert [line.split()[1] for line in quoted] == ["low", "mid", "high", "is", "from"]
 
 
 def test_many_regions_share_a_few_figures_and_each_panel_has_its_own():
@@ -53,7 +53,7 @@ def test_a_number_has_a_row_for_each_scenario_in_each_region():
     assert [text.get_text() for text in levels.get_yticklabels()] == ["_low", "<b>"]
     for panel, expected in ((levels, [[7100, 0], [7300, 1]]), (gaps, [[200, 0]])):
         assert [line.get_xydata()[0].tolist() for line in panel.lines if "median" in line.get_label()] == expected
-    assert "v &lt;b&gt; 7" in html(results(made)) and "v <b>" not in html(results(made))
+    assert "v, &lt;b&gt; region 7" in html(results(made)) and "v, <b>" not in html(results(made))
 
 
 def test_a_prior_that_ties_parameters_is_named_and_has_no_total_index():

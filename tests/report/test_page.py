@@ -5,15 +5,19 @@ from dataclasses import replace
 from html import unescape
 
 import numpy as np
+import pytest
+from matplotlib.text import Text
 
+from hpc_scdc.quantities.members import along_labels
 from hpc_scdc.quantities.series.kind import Series
 from hpc_scdc.report.catalogue import figures
 from hpc_scdc.report.page import page
 from hpc_scdc.report.results import Evaluation
-from hpc_scdc.report.wording import warnings
+from hpc_scdc.report.style import text_of
+from hpc_scdc.report.warnings import notices
 from hpc_scdc.storage.formats import write_netcdf
-from hpc_scdc.workflow.gathering import _calibrated_maps, _read_map_files
-from tests.report.made import CUMULATIVE, LEVEL, MASS, YEARS, calibration, fitted_map, results
+from hpc_scdc.workflow.gathering import _calibrated_maps, _read_map_files, with_maps
+from tests.report.made import CUMULATIVE, LEVEL, MASS, YEARS, calibration, fitted_map, map_in_time, results
 
 
 def html(given):
@@ -33,7 +37,7 @@ def shown(text):
 def test_the_page_opens_with_the_unobserved_forecast():
     text = html(results(calibration([MASS, LEVEL], {"mass": CUMULATIVE})))
     opening = text.partition("<main>")[2].partition("What was learned")[0]
-    assert "level at year 2105 is 205 cm (196 to 214), against 205 cm (160 to 250) before" in opening
+    assert "level at year 2105 is 205 cm (196 to 214). Before calibration it was 205 cm (160 to 250)" in opening
     assert "mass" not in opening
     assert rows(text, "forecasts")[1:] == [
         ["level", "cm", "2105", "205", "160 to 250", "205", "196 to 214", "96 %"],
@@ -53,7 +57,7 @@ def test_each_observation_has_its_own_column_and_its_own_fit():
 def test_few_effective_runs_are_told_but_cast_no_doubt_on_the_posterior():
     given = results(calibration([MASS], {"mass": CUMULATIVE}))
     assert "effective size is 3.2" in html(given) and "Too few runs." in html(given)
-    assert not warnings(given)
+    assert not notices(given)
 
 
 def test_fifty_quantities_are_all_there_but_few_are_in_the_way():
@@ -80,8 +84,8 @@ def test_a_poor_emulator_is_named_but_not_for_a_constant():
         return {"emulator": {"mae": error}, "mean_field": {"mae": baseline}, "nearest_run": {"mae": 9 * baseline}}
 
     evaluation = Evaluation({"quantities": {"good": scores(1, 2), "poor": scores(3, 2), "flat": scores(0, 0)}}, {})
-    (warning,) = warnings(replace(results(None), evaluation=evaluation))
-    assert "baseline for poor." in warning
+    (notice,) = notices(replace(results(None), evaluation=evaluation))
+    assert "test runs of poor, the emulator does no better" in notice.lines[0]
 
 
 def test_without_its_emulator_a_calibration_still_pairs_each_map_with_its_own_file(tmp_path):
@@ -96,6 +100,53 @@ def test_without_its_emulator_a_calibration_still_pairs_each_map_with_its_own_fi
 
     # In the second, the named file is left from an earlier calibration.
     assert found(unobserved, observed) == found(observed, unobserved) == {"rate": 5}
+
+
+def test_a_scenario_that_is_not_observed_has_no_map_of_the_model_error_or_of_points(tmp_path):
+    ones = np.ones((3, 3))
+    seen, unseen = fitted_map(ones, ones), fitted_map(ones, np.nan * ones)
+    own = dict.fromkeys(("model_error", "unexplained", "mean_at_points"), seen.fields["posterior_sd"])
+    parts = [({"scenario": "low"}, seen.fields.assign(own)), ({"scenario": "high"}, unseen.fields)]
+    write_netcdf(tmp_path / "fields.nc", "fields", along_labels(parts))
+    made = calibration([MASS], {"mass": CUMULATIVE})
+    made.summary["maps"] = {
+        f"rate {labels['scenario']}": seen.about | {"file": "fields.nc", "labels": labels} for labels, _ in parts
+    }
+    entries = [each for each in figures(results(with_maps(made, tmp_path, None))) if "rate" in str(each.quantities)]
+    drawn = {(each.kind, *each.quantities): each.draw() for each in entries}
+    assert list(drawn) == [("fit", "rate low"), ("model_error", "rate low"), ("fit", "rate high")]
+    assert "unknown" not in text_of(drawn["fit", "rate high"])
+
+
+@pytest.mark.parametrize(
+    ("name", "signed", "is_ice"),
+    [("thk", False, True), ("wave_height", False, False), ("ice_speed", False, False), ("thickness", True, False)],
+)
+def test_only_a_thickness_is_spoken_of_as_ice(name, signed, is_ice):
+    values = np.array([[0.0, 1], [2, 3]])
+    single = fitted_map(values, values, name, signed=signed)
+    made = calibration([MASS], {"mass": CUMULATIVE})
+    fit = {"posterior": {"unweighted": {"mae": 1, "rmse": 1, "binary_accuracy": 0.9}}}
+    notes = single.about | {"run": None, "weight_kept": 1, "known_share": 1}
+    made.summary["quantities"][name] = {"observation": notes, "fit": fit}
+    timed = map_in_time(np.stack([values + 1, values]), variable=name, signed=signed)
+    given = results(replace(made, maps={name: single, "later": timed}))
+    of_maps = (each for each in figures(given) if each.quantities[:1] in ((name,), ("later",)))
+    texts = [re.sub("<[^>]*>", " ", html(given).partition("<body>")[2].partition("<footer>")[0])]
+    texts += [" ".join(text.get_text() for text in each.draw().findobj(Text)) for each in of_maps]
+    assert len(texts) > 2 and [bool(re.search(r"\bice\b", text, re.I)) for text in texts] == [is_ice] * len(texts)
+
+
+def test_a_study_without_maps_never_speaks_of_ice():
+    text = html(results(calibration([MASS], {"mass": CUMULATIVE}))).partition("<footer>")[0]
+    assert not re.search(r"\bice\b", text, re.I)
+
+
+def test_a_name_from_the_right_keeps_its_place_among_numbers():
+    name = "\u0643\u062a\u0644\u0629"
+    assert f"<bdi>{name}</bdi> at year 2100" in html(
+        results(calibration([Series(name, "m", YEARS)], {name: CUMULATIVE}))
+    )
 
 
 def test_the_verdict_on_the_simulator_is_told_and_its_labels_stay_text():
@@ -114,8 +165,8 @@ def test_the_verdict_on_the_simulator_is_told_and_its_labels_stay_text():
     matching = {"cutoff": 3.0, "points": 100, "not_ruled_out": 0.0, "least": 4.2, "ranges": {}}
     made.summary.update(self_check=check, history_matching=matching)
     text = html(results(made))
-    assert "cannot reproduce mass" in text.partition("<nav>")[0] and "up to 2.5 times as wide" in text
+    assert "error in mass" in text.partition("<nav>")[0] and "up to 2.5 times as wide" in text
     assert rows(text, "model-error")[1] == ["mass", "no", "690 Gt", "", "3.5 years", ""]
     assert rows(text, "self-check")[1] == ["mass <b>early", "no", "0.4 %", "50 %", "3", "2"]
-    assert rows(text, "wider")[1] == ["melt", "2.5 times", ""]
+    assert rows(text, "wider")[1] == ["melt", "2.5 times"]
     assert "<b>early" not in text and "every setting is ruled out" in text

@@ -13,7 +13,7 @@ import pytest
 from PIL import Image
 
 from hpc_scdc.report import history
-from hpc_scdc.report.sheets import NO_ICE, UNKNOWN
+from hpc_scdc.report.sheets import EMPTY, UNKNOWN
 from hpc_scdc.report.slider import sliders
 from tests.report.made import CUMULATIVE, MASS, calibration, map_in_time, results
 from tests.report.test_page import html, shown
@@ -38,7 +38,7 @@ def test_each_frame_shows_its_own_year_north_up_and_settings_share_their_scale()
     assert (list(slider.frames), slider.shape, slider.coarse) == ([2000, 2010, 2020], 2, False)
     for lost, frame in enumerate(slider.frames.values(), 1):
         low, high = (pixels(frame[setting][0]) for setting in ("low", "high"))
-        assert (low == NO_ICE).all(axis=2).tolist() == [[False] * 4, [True] * lost + [False] * (4 - lost)]
+        assert (low == EMPTY).all(axis=2).tolist() == [[False] * 4, [True] * lost + [False] * (4 - lost)]
         assert tuple(low[0, 3]) == UNKNOWN and low[0, 0].sum() < high[0, 0].sum()
 
 
@@ -61,8 +61,8 @@ def test_maps_that_do_not_compress_lose_cells_and_then_steps_to_fit(most, steps)
 def test_the_year_without_ice_tells_lost_from_kept_and_from_never_there():
     (image,) = history.ice_free([map_in_time(retreat())]).axes[0].images
     (never, early, late, kept), (*_, unknown) = ([tuple(cell) for cell in row] for row in image.get_array().tolist())
-    assert (never, kept, unknown) == (NO_ICE, history.KEPT, UNKNOWN)
-    assert sum(early) < sum(late) and late not in (NO_ICE, history.KEPT)
+    assert (never, kept, unknown) == (EMPTY, history.KEPT, UNKNOWN)
+    assert sum(early) < sum(late) and late not in (EMPTY, history.KEPT)
 
 
 def page(**about):

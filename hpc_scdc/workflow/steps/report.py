@@ -86,7 +86,7 @@ def _unchanged(planned: Plan) -> set[str]:
 
 
 def _write_all(first: Listed, listed: list[Listed], unchanged: set[str]) -> None:
-    from hpc_scdc.report import tables
+    from hpc_scdc.report import fonts, tables
 
     folder, others = first.study.folder, _others(first, listed)
     compared = [
@@ -101,6 +101,8 @@ def _write_all(first: Listed, listed: list[Listed], unchanged: set[str]) -> None
     ]
     results = replace(gather(first.study, first.steps), compared=compared)
     _write(folder, results, unchanged, folder)
+    if notice := fonts.notice(results.names):
+        log(f"report: {notice} Then delete {folder / FIGURES}, and run `scdc report`.")
     if results.side_by_side:
         write_csv(folder / TABLES[0], tables.as_frame(results.side_by_side))
         write_bytes(folder / TABLES[1], tables.as_latex(results.side_by_side).encode(errors="replace"))

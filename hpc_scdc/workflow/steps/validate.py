@@ -21,8 +21,8 @@ from hpc_scdc.workflow.steps.observe import ensure_observations, observation_inp
 
 _UNCHECKED = (
     "The stages after the first, and the retraining between them. Set validation.full = true to check them.",
-    "Each target's own model error and self-check: several targets' pooled error serves all.",
-    "Errors of the simulator itself: every target is one of its own runs.",
+    "Each test run's own model error and self-check. One error, pooled from several, serves all.",
+    "Errors of the simulator itself: every test run is one of its own runs.",
 )
 
 
