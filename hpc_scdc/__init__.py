@@ -18,12 +18,13 @@ let_threads_sleep()
 if TYPE_CHECKING:
     from hpc_scdc.api.arrays import create_study
     from hpc_scdc.api.function import calibrate_function
-    from hpc_scdc.api.studies import Posterior, load_emulator, load_posterior, run, suggest
+    from hpc_scdc.api.posterior import Posterior
+    from hpc_scdc.api.studies import load_emulator, load_posterior, run, suggest
     from hpc_scdc.emulators.trained import Emulator
 else:
     _HOMES = {
         "Emulator": "emulators.trained",
-        "Posterior": "api.studies",
+        "Posterior": "api.posterior",
         "calibrate_function": "api.function",
         "create_study": "api.arrays",
         "load_emulator": "api.studies",

@@ -3,7 +3,7 @@
 import tempfile
 from collections.abc import Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,9 @@ from hpc_scdc.api.arrays import create_study
 from hpc_scdc.api.calls import LONE_MAP, Function
 from hpc_scdc.api.in_memory import derived_names, history_times
 from hpc_scdc.api.inputs import as_numbers, times_of
-from hpc_scdc.api.studies import Posterior, load_posterior
+from hpc_scdc.api.posterior import Posterior
+from hpc_scdc.api.sources import Held
+from hpc_scdc.api.studies import load_posterior
 from hpc_scdc.arrays import Arrays
 from hpc_scdc.errors import InputError
 from hpc_scdc.parallel.world import World
@@ -26,10 +28,13 @@ from hpc_scdc.simulators.design import extend_design
 from hpc_scdc.simulators.runs import FEWEST_TO_BLAME, Simulations, Values
 from hpc_scdc.storage.arrays import read_arrays, write_arrays
 from hpc_scdc.study import Study, load_study
+from hpc_scdc.workflow.gathering import gather
+from hpc_scdc.workflow.standing import standing
 from hpc_scdc.workflow.steps import calibrate, ingest, train, wave
 
 # A function has no model error unless it is asked for, and each of its runs is too dear to be kept for tests.
 _DEFAULTS = {"calibration.discrepancy": False, "holdout.test": 0, "dask.workers": 1}
+_LACKS = "No call of the function was kept back for tests, so there are none of the emulator's errors or of coverage."
 
 
 def calibrate_in_waves(function: Function, plain: Study, observation: Any, overrides: Mapping[str, Any]) -> Posterior:
@@ -49,7 +54,10 @@ def calibrate_in_waves(function: Function, plain: Study, observation: Any, overr
             calibrate.run(study, world)
             wave.next_wave(study, plain.waves, design.design)
             made = runs
-        return load_posterior(study.folder)
+        found = load_posterior(study.folder)
+        # The folder may be a temporary one, so all is read now.
+        results = replace(gather(study, standing(study)), ensemble=None)
+        return replace(found, _source=Held(results, found.fields, _LACKS))
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import softmax
 
 from hpc_scdc.api.calls import LONE_MAP, Function, FunctionSource, refuse_too_few, rows
 from hpc_scdc.api.in_memory import IN_MEMORY, InMemory, derived_names, entries, lone_entry
-from hpc_scdc.api.studies import Posterior
+from hpc_scdc.api.posterior import Posterior
+from hpc_scdc.api.sources import Held
 from hpc_scdc.diagnostics.failures import Failures
 from hpc_scdc.errors import InputError
 from hpc_scdc.forecast.predictions import Forecast
@@ -20,12 +22,17 @@ from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.quantities.series.kind import Series, predictions_dataset
 from hpc_scdc.randomness import Purpose, generator
+from hpc_scdc.report.results import Calibration, Results
 from hpc_scdc.study import Study
 from hpc_scdc.study.load import make_study
 from hpc_scdc.workflow.forecasting import map_forecasts
 from hpc_scdc.workflow.prior import stated_prior
 
 Ranges = Mapping[str, tuple[float, float] | Mapping[str, Any]]
+_LACKS = (
+    "Without waves, calibrate_function keeps no maps and has no emulator. For maps, call the function at some rows "
+    "of `draws`."
+)
 
 
 def calibrate_function(
@@ -72,12 +79,16 @@ def calibrate_function(
     maps = {name: each for name, each in quantities.items() if isinstance(each, Map) and name in memory.derived_from}
     forecast = Forecast.of(found, map_forecasts(found, maps, source, memory.derivations, memory.modes, {}))
     series = [each for each in quantities.values() if isinstance(each, Series)]
-    summary = found.summary(None, forecast.averages())
-    return Posterior(
-        space.table(found.draws),
-        forecast.summary(summary, forecast.stand_ins(problem.forecasts), {}),
-        predictions_dataset(series, forecast.cases, problem.members) if series else None,
-    )
+    summary = forecast.summary(found.summary(None, forecast.averages()), forecast.stand_ins(problem.forecasts), {})
+    predictions = predictions_dataset(series, forecast.cases, problem.members) if series else None
+    stages = [
+        (problem.parameters(each.particles), softmax(each.log_weights))
+        for each in found.state.stages
+        if len(each.particles)
+    ]
+    drawn = Calibration(summary, prior, found.draws, stages, {}, predictions, failed)
+    held = Held(Results("calibrate_function", [], calibration=drawn), None, _LACKS)
+    return Posterior(space.table(found.draws), summary, predictions, _source=held)
 
 
 def _in_waves(

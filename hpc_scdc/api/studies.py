@@ -2,13 +2,13 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
-import xarray as xr
 
+from hpc_scdc.api.posterior import Posterior
+from hpc_scdc.api.sources import Stored
 from hpc_scdc.parallel import stop
 from hpc_scdc.parallel.world import World
 from hpc_scdc.storage.formats import read_json
@@ -21,22 +21,6 @@ from hpc_scdc.workflow.steps import project
 
 if TYPE_CHECKING:
     from hpc_scdc.emulators.trained import Emulator
-
-
-@dataclass(frozen=True, eq=False)
-class Posterior:
-    """The result of a calibration."""
-
-    draws: pd.DataFrame
-    """Equally weighted draws in physical units or as labels, one column a parameter."""
-    summary: dict[str, Any]
-    """As in `summary.json`: `parameters`, `converged`, `effective_sample_size`, `warnings` and more."""
-    predictions: xr.Dataset | None = None
-    """As in `predictions.nc`: every series and scalar, row for row with `draws`. None if there are none."""
-    run_weights: "pd.Series[float] | None" = None
-    """By id, as in `run_weights.csv`. None for a function without waves, and for the first release's results."""
-    waves: pd.DataFrame | None = None
-    """As in `waves.csv`, with a row for each wave; None without waves."""
 
 
 def run(study: Path | str, step: str | None = None, overrides: Mapping[str, Any] | None = None) -> Path:
@@ -86,7 +70,12 @@ def load_posterior(folder: Path | str) -> Posterior:
         warnings.warn(f"{folder}: this posterior is out of date, as {reason}. Run the study again.", stacklevel=2)
     summary = read_json(folder / "summary.json", "summary")
     return Posterior(
-        space.labelled(draws), summary, read_predictions(folder), read_run_weights(folder), read_table(folder)
+        space.labelled(draws),
+        summary,
+        read_predictions(folder),
+        read_run_weights(folder),
+        read_table(folder),
+        _source=Stored(folder),
     )
 
 

@@ -12,6 +12,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from hpc_scdc.arrays import Arrays, in_pieces
+from hpc_scdc.display import Card, Table
 from hpc_scdc.emulators.chance.model import Chance
 from hpc_scdc.emulators.controls.lifting import Lifting
 from hpc_scdc.emulators.controls.maps import Section
@@ -60,7 +61,7 @@ class Emulated:
         return replace(self, quantity=cells.quantity(self.quantity), model=model, known=known)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Emulator:
     """Draws values for parameters. Get one from `load_emulator`; `names` and `draw` are its public part."""
 
@@ -168,6 +169,43 @@ class Emulator:
         dataset["parameters"] = ("run", "parameter"), values, self.space.attributes()
         coordinates = {axis: np.arange(dataset.sizes[axis]) for axis in ("run", "draw")} | {"parameter": self.names}
         return dataset.assign_coords(coordinates).assign_attrs(stamp("fields"))
+
+    def __repr__(self) -> str:
+        return self._card().text()
+
+    def _repr_html_(self) -> str:
+        return self._card().html()
+
+    def _card(self) -> Card:
+        parameters = [[each.name, _span(each)] for each in self.space.parameters]
+        quantities = {each.name: _extent(self.parts[name].quantity) for name, each in self.members.items()}
+        controls: dict[str, dict[Any, None]] = {}
+        for axis, label in (pair for each in self.members.values() for pair in each.labels.items()):
+            controls.setdefault(axis, {})[label] = None
+        tables: list[Table] = [
+            [["Parameter", "Range"], *parameters],
+            [["Quantity", "Holds"], *quantities.items()],
+            [["Control", "Labels"], *([axis, listed(list(labels))] for axis, labels in controls.items())],
+        ]
+        return Card("Emulator", tables, ["Call .draw(parameters) for its values at any parameters in these ranges."])
+
+
+def _span(parameter: Parameter) -> str:
+    if parameter.choices:
+        return f"one of {listed(parameter.choices)}"
+    span = f"{parameter.min:g} to {parameter.max:g} {parameter.units}".strip()
+    return f"{span}, on a log scale" if parameter.scale == "log" else span
+
+
+def _extent(quantity: AnyQuantity) -> str:
+    if not isinstance(quantity, Map):
+        return quantity.in_words()
+    cells = "a map of {} x {} cells".format(*quantity.grid.shape)
+    return (
+        cells
+        + ("" if quantity.time is None else f" at {len(quantity.time)} times")
+        + f", in {quantity.units}" * bool(quantity.units)
+    )
 
 
 def _numbers(parameter: Parameter, given: np.ndarray) -> np.ndarray:
