@@ -29,7 +29,9 @@ class Card:
 
     def html(self) -> str:
         def cells(tag: str, row: Sequence[str]) -> str:
-            return "".join(f'<{tag} style="text-align: left">{escape(cell)}</{tag}>' for cell in row)
+            return "".join(
+                f'<{tag} style="text-align: left; padding-right: 1.5em">{escape(cell)}</{tag}>' for cell in row
+            )
 
         parts = [f"<p><b>{escape(self.title)}</b></p>"]
         for head, *rows in self._shown():

@@ -59,7 +59,7 @@ def marginals(calibration: Calibration) -> Figure:
     figure, axes = panels(len(shown), 5, 1.8 if calibration.space.has_choices else 1.45)
     for panel, place in zip(axes, shown, strict=True):
         parameter, draws = calibration.space.parameters[place], calibration.draws[:, place]
-        panel.set_xticks(*ticks(parameter))
+        panel.set_xticks(*ticks(parameter, 5 if len(shown) <= 3 else 3))
         if parameter.choices:
             top = choices.bars(panel, parameter, prior.chances(place), draws, min(len(shown), 5))
         else:

@@ -83,9 +83,10 @@ def labels_in_words(labels: Labels) -> str:
 
 
 def member_in_words(member: Member) -> str:
-    """Such as "mass rcp45", or "mass, region 3"."""
+    """Such as "mass rcp45", or "mass (region 3)"."""
     has_number = any(_NUMBER.fullmatch(str(each)) for each in member.labels.values())
-    return f"{member.name}{',' * has_number} {labels_in_words(member.labels)}".strip()
+    labels = labels_in_words(member.labels)
+    return f"{member.name} ({labels})" if has_number else f"{member.name} {labels}".strip()
 
 
 def observed_quantities(summary: Json) -> Json:

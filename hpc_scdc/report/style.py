@@ -64,6 +64,7 @@ def finished(draw: Callable[[], Figure]) -> Figure:
     """A figure in the report's look, whatever the user's own matplotlibrc says, with fonts for all its text."""
     with _our_style():
         figure = draw()
+        figure.set_dpi(_SCREEN_DPI)
         families = fonts.families(text_of(figure))
         for each in figure.findobj(Text):
             each.set_fontfamily(families)

@@ -183,9 +183,11 @@ def _judgement(results: Results) -> tuple[Level, str]:
     found = notices(results)
     if grave := [each.clause for each in found if each.is_grave]:
         return "bad", f"Do not rely on these results yet: {clauses(grave)}."
-    if doubts := [each.clause for each in found if each.casts_doubt]:
-        more = " The warnings below say more." if doubts[2:] else ""
-        return "caution", f"Use these results with care: {clauses(doubts[:2])}.{more}"
+    if doubts := [each for each in found if each.casts_doubt]:
+        # The verdict ends with the simulator's own error, and names the observations there.
+        told = [each.clause for each in doubts if each.code != "model_error"]
+        reasons, more = f": {clauses(told[:2])}" if told else "", " The warnings below say more." if told[2:] else ""
+        return "caution", f"Use these results with care{reasons}.{more}"
     if results.validation is None:
         return "caution", "The sampler converged."
     return "good", "The sampler converged, and no check found a fault."
@@ -219,11 +221,11 @@ def _emulator(results: Results) -> str:
 
 
 def _beyond_checks(calibration: Calibration) -> str:
-    if all(each["run"] is not None for each in calibration.observations.values()):
-        return ""
     if missed := [name for name, each in calibration.observations.items() if not each.get("reproduced", True)]:
         ratios = (calibration.summary.get("self_check") or {}).get("wider", {}).values()
         wider = f", and are up to {max(ratios):.1f} times as wide for it" if max(ratios, default=1) >= 1.05 else ""
         names = listed([calibration.title(name) for name in missed], _MOST_NAMED)
-        return f"The intervals allow for the simulator's error in {names}{wider}."
+        return f"The simulator cannot reproduce {names}. The intervals allow for that{wider}."
+    if all(each["run"] is not None for each in calibration.observations.values()):
+        return ""
     return "No check here can show that the simulator itself is right."

@@ -55,14 +55,15 @@ def test_each_script_is_drawn_with_a_font_that_has_it(installed, tmp_path):
     ]
 
     def draw():
-        figure = style.ShownFigure(figsize=(2, 1), dpi=72)
+        figure = style.ShownFigure(figsize=(2, 1))
         figure.text(0.1, 0.2, THICK + SNOW, size=50)
         return figure
 
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "Glyph")
         (canvas := FigureCanvasAgg(style.finished(draw))).draw()
-    assert (np.asarray(canvas.buffer_rgba())[..., 0] < 128).sum() == pytest.approx(2 * 40 * 40, rel=0.1)
+    side = 0.8 * 50 * canvas.figure.dpi / 72
+    assert (np.asarray(canvas.buffer_rgba())[..., 0] < 128).sum() == pytest.approx(2 * side**2, rel=0.1)
     assert not fonts.notice(THICK + SNOW)
 
 

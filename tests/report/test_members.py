@@ -53,7 +53,7 @@ def test_a_number_has_a_row_for_each_scenario_in_each_region():
     assert [text.get_text() for text in levels.get_yticklabels()] == ["_low", "<b>"]
     for panel, expected in ((levels, [[7100, 0], [7300, 1]]), (gaps, [[200, 0]])):
         assert [line.get_xydata()[0].tolist() for line in panel.lines if "median" in line.get_label()] == expected
-    assert "v, &lt;b&gt; region 7" in html(results(made)) and "v, <b>" not in html(results(made))
+    assert "v (&lt;b&gt; region 7)" in html(results(made)) and "v (<b>" not in html(results(made))
 
 
 def test_a_prior_that_ties_parameters_is_named_and_has_no_total_index():

@@ -165,7 +165,7 @@ def test_the_verdict_on_the_simulator_is_told_and_its_labels_stay_text():
     matching = {"cutoff": 3.0, "points": 100, "not_ruled_out": 0.0, "least": 4.2, "ranges": {}}
     made.summary.update(self_check=check, history_matching=matching)
     text = html(results(made))
-    assert "error in mass" in text.partition("<nav>")[0] and "up to 2.5 times as wide" in text
+    assert "cannot reproduce mass" in text.partition("<nav>")[0] and "up to 2.5 times as wide" in text
     assert rows(text, "model-error")[1] == ["mass", "no", "690 Gt", "", "3.5 years", ""]
     assert rows(text, "self-check")[1] == ["mass <b>early", "no", "0.4 %", "50 %", "3", "2"]
     assert rows(text, "wider")[1] == ["melt", "2.5 times"]
