@@ -76,7 +76,7 @@ def _runs(ensemble: Ensemble) -> str:
     if not ensemble.has_controls:
         return f"The {len(ensemble):,} runs vary {parameters}, and give {given}."
     controls = listed(list(dict.fromkeys(name for each in ensemble.arrays.values() for name in each.setting)))
-    return f"The runs have {len(ensemble):,} sets of {parameters}, and give {given} for each {controls}."
+    return f"The runs try {len(ensemble):,} sets of {parameters}, and differ in {controls} too. They give {given}."
 
 
 def _fixed(figures: Json) -> bool:
@@ -115,7 +115,8 @@ def _forecast(calibration: Calibration, doubted: bool) -> list[str]:
     rest = [f"The table below has {len(forecasts) - len(quoted)} more."] if len(names) > len(quoted) else []
     first = calibration.member(names[0]).name
     if differences := [d for d in calibration.differences if d["name"] == first and REGION not in d["labels"]]:
-        quoted.append(_difference(max(differences, key=lambda d: abs(d["median"]))))
+        own = sum(calibration.member(name).name == first for name in names)
+        quoted.insert(own, _difference(max(differences, key=lambda d: abs(d["median"]))))
     lead = "These are medians, with 90 % intervals in brackets."
     return [lead + " Do not quote them before you have read the box below." * doubted, *quoted, *rest]
 
@@ -138,7 +139,7 @@ def _learned(parameters: Json, several: bool, doubted: bool, explained: bool) ->
     return _sentences(
         f"{start} {_of_all(len(well), len(parameters), 'parameter')} well: {quoted}.",
         "These are medians, with 90 % intervals in brackets." * medians,
-        f"The table of parameters also has {listed(rest)}." if rest else "",
+        f"{'They also constrain' if several else 'It also constrains'} {listed(rest)}." if rest else "",
     )
 
 

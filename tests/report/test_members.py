@@ -34,7 +34,7 @@ def test_scenarios_open_the_page_though_one_of_them_is_observed():
     made, other = with_labels(MASS), calibration([Series("past", "m"), MASS], {"mass": CUMULATIVE})
     made.summary["forecasts"] = {"past": other.forecasts["past"]} | made.summary["forecasts"]
     quoted = wording.opening(results(made)).forecast[1:]
-    assert [line.split()[1] for line in quoted] == ["low", "mid", "high", "is", "from"]
+    assert [line.split()[1] for line in quoted] == ["low", "mid", "high", "from", "is"]
 
 
 def test_many_regions_share_a_few_figures_and_each_panel_has_its_own():
