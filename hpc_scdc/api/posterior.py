@@ -58,7 +58,7 @@ class Posterior:
             calls = ", ".join(f"plot({', '.join(map(repr, each))})" for each in catalogue.requests(entries))
             raise InputError(f"this posterior has no figure {asked}. It has {calls}. {self._source.lacks}".strip())
         drawn = style.finished(entry.draw)
-        if notice := fonts.notice(style.text_of(drawn)):
+        if notice := fonts.notice(fonts.text_of(drawn)):
             warnings.warn(notice, stacklevel=2)
         return drawn
 

@@ -1,21 +1,38 @@
 """Fonts for names in scripts that matplotlib's own font lacks, from those that are installed."""
 
 import re
+import warnings
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
 from matplotlib import font_manager
+from matplotlib.figure import Figure
 from matplotlib.ft2font import FT2Font
+from matplotlib.text import Text
 
 USUAL = "DejaVu Sans"
 _MOST_SHOWN = 8
 
 
-def families(text: str) -> list[str]:
-    """The usual font, and after it as few others as give the rest of the characters."""
-    return [USUAL, *_fallbacks(_beyond_usual(text))[0]]
+def text_of(figure: Figure) -> str:
+    return "".join(each.get_text() for each in figure.findobj(Text))
+
+
+def cover(figure: Figure) -> None:
+    """Give its text the usual font, and after that as few others as have the rest of its characters."""
+    families = [USUAL, *_fallbacks(_beyond_usual(text_of(figure)))[0]]
+    for each in figure.findobj(Text):
+        each.set_fontfamily(families)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Matplotlib warns of each missing character at each drawing. `notice` says it once."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        yield
 
 
 def notice(text: str) -> str:

@@ -13,6 +13,7 @@ import numpy as np
 
 from hpc_scdc.io.grid import Grid
 from hpc_scdc.io.regrid.averaging import regrid
+from hpc_scdc.progress import log
 from hpc_scdc.quantities.map.kind import to_working
 from hpc_scdc.storage.atomic import atomic_path
 
@@ -212,6 +213,8 @@ def save_png(path: Path, pictures: Sequence[Picture]) -> None:
     """A row for each."""
     from matplotlib.figure import Figure
 
+    from hpc_scdc.report import fonts
+
     heights = [each.inches for each in pictures]
     panels = max(len(each.maps) if isinstance(each, Maps) else 2 for each in pictures)
     # Compressing several rows pushes their colour bars off the page.
@@ -219,5 +222,8 @@ def save_png(path: Path, pictures: Sequence[Picture]) -> None:
     rows = figure.subfigures(len(pictures), squeeze=False, height_ratios=heights)[:, 0]
     for each, row in zip(pictures, rows, strict=True):
         each.draw(row)
-    with atomic_path(path) as scratch:
+    fonts.cover(figure)
+    if notice := fonts.notice(fonts.text_of(figure)):
+        log(notice)
+    with atomic_path(path) as scratch, fonts.quietly():
         figure.savefig(scratch, format="png", dpi=110)

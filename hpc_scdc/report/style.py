@@ -3,7 +3,6 @@
 import io
 import textwrap
 import unicodedata
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,7 +12,6 @@ import numpy as np
 from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator
 
 from hpc_scdc.parameters.labels import Label, label_text
@@ -65,18 +63,12 @@ def finished(draw: Callable[[], Figure]) -> Figure:
     with _our_style():
         figure = draw()
         figure.set_dpi(_SCREEN_DPI)
-        families = fonts.families(text_of(figure))
-        for each in figure.findobj(Text):
-            each.set_fontfamily(families)
+        fonts.cover(figure)
         if engine := figure.get_layout_engine():
             engine.execute(figure)
         # Laid out once, and not again for each file.
         figure.set_layout_engine(None)
     return figure
-
-
-def text_of(figure: Figure) -> str:
-    return "".join(each.get_text() for each in figure.findobj(Text))
 
 
 def render(draw: Callable[[], Figure], for_print: bool = True) -> Picture:
@@ -91,9 +83,7 @@ def render(draw: Callable[[], Figure], for_print: bool = True) -> Picture:
 
 @contextmanager
 def _our_style() -> Iterator[None]:
-    with style.context(["default", _STYLE]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # `fonts.notice` says so once.
-        warnings.filterwarnings("ignore", "Matplotlib currently does not support")
+    with style.context(["default", _STYLE]), fonts.quietly():
         yield
 
 

@@ -46,6 +46,8 @@ def test_an_interrupted_function_goes_on_within_its_budget(tmp_path):
 def test_an_observation_that_nothing_fits_stops_the_waves():
     found = hpc_scdc.calibrate_function(Counted(), RANGES, observed(-4.0), 20, KEYS | {"waves.max_runs": 100})
     assert found.waves.verdict.iloc[-1] == "no parameters fit" and len(found.waves) <= 3
+    # Its folder was a temporary one.
+    assert found.plot("waves").axes and found.plot("forecast").axes[0].get_ylabel() == "s"
 
 
 def test_a_misspelt_key_costs_one_call():

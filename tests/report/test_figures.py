@@ -11,8 +11,9 @@ from hpc_scdc.io.grid import Grid
 from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.parameters.space import Parameter, ParameterSpace
 from hpc_scdc.report import distributions, maps
+from hpc_scdc.report.fonts import text_of
 from hpc_scdc.report.results import Calibration, MapFile
-from hpc_scdc.report.style import WIDTH, finished, text_of, ticks
+from hpc_scdc.report.style import WIDTH, finished, ticks
 from tests.report.made import fitted_map
 
 

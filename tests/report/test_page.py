@@ -11,9 +11,9 @@ from matplotlib.text import Text
 from hpc_scdc.quantities.members import along_labels
 from hpc_scdc.quantities.series.kind import Series
 from hpc_scdc.report.catalogue import figures
+from hpc_scdc.report.fonts import text_of
 from hpc_scdc.report.page import page
 from hpc_scdc.report.results import Evaluation
-from hpc_scdc.report.style import text_of
 from hpc_scdc.report.warnings import notices
 from hpc_scdc.storage.formats import write_netcdf
 from hpc_scdc.workflow.gathering import _calibrated_maps, _read_map_files, with_maps
