@@ -80,12 +80,12 @@ class Stored:
 
     def read(self, indices: Iterable[int] | np.ndarray, steps: Sequence[int] | np.ndarray | None = None) -> np.ndarray:
         """The values (len(indices), ...) of the runs at these places; with `steps`, at only those of its times."""
-        from dask.local import get_sync
-
         assert steps is None or self.quantity.time is not None
         if not self.by_run:
             chosen = self._whole[np.fromiter(indices, int)]
             return chosen if steps is None else chosen[:, steps]
+        from dask.local import get_sync
+
         runs, shape = [range(len(self.present))[run] for run in indices], self.quantity.shape
         values = np.empty((len(runs), *(shape if steps is None else (len(steps), *shape[1:]))), self.quantity.dtype)
 

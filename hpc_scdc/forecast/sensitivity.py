@@ -8,7 +8,7 @@ from scipy import stats
 
 from hpc_scdc.parameters.prior import Prior
 
-_SAMPLES = 8192  # Of a Sobol sequence. They give the Ishigami function's indices to under a hundredth.
+_SAMPLES = 2048  # Of a Sobol sequence. They give the Ishigami function's indices to about a hundredth.
 
 
 def describe_prior(
@@ -26,7 +26,7 @@ def describe_prior(
     if not (dependent := [name for name in names if name in prior.joint.dependent]):
         first, total = under_prior(function, prior, rng)
         return {"first_order": named(first), "total": named(total)}
-    theta = prior.latin_hypercube(2 * _SAMPLES, rng)
+    theta = prior.latin_hypercube(8 * _SAMPLES, rng)
     note = (
         f"The prior ties {', '.join(dependent)} together, so the variance does not split into Sobol indices, and there "
         "are no total ones. A first-order index is the share of the variance that knowing that parameter would "

@@ -54,8 +54,6 @@ def by_key(study: Study) -> list[list[Stated]]:
 
 
 def read_into_store(study: Study, scratch: Path, design: Design, found: list[MapFiles | RunValues]) -> None:
-    from hpc_scdc.parallel.clusters import dask_workers
-
     log(f"ingest: {len(design.table.ids)} rows, {len(design.space)} parameters")
     _remark(design.remarks)
     with ExitStack() as held:
@@ -63,6 +61,8 @@ def read_into_store(study: Study, scratch: Path, design: Design, found: list[Map
 
         def workers(tasks: int) -> Workers:
             """Started when first needed, and kept for every map."""
+            from hpc_scdc.parallel.clusters import dask_workers
+
             if not clients:
                 clients.append(held.enter_context(dask_workers(study.dask, study.folder / "logs", tasks)))
             return clients[0]

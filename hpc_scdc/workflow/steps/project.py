@@ -143,7 +143,7 @@ def _rows_of_runs(study: Study, table: Table, ensemble: Ensemble) -> np.ndarray:
             "of one setting; or add the outcomes to [quantities], which are forecast under each."
         )
     rows = np.full(len(ensemble), -1)
-    rows[[each.row for each in found.values()]] = list(found)
+    rows[np.array([each.row for each in found.values()], int)] = list(found)
     return rows
 
 
