@@ -23,6 +23,9 @@ _DECISIONS = "decisions.json"
 class Workers:
     """Does every piece itself. A subclass overrides `run`, to share the pieces or to keep their results."""
 
+    device: Any = "cpu"
+    """Where this rank does heavy algebra. `devices.claim` sets it."""
+
     def map(self, work: Callable[[int], T], count: int, kind: Any = Arrays, device: Any = "cpu") -> list[T]:
         """`work(0)` to `work(count - 1)`. Each gives a `kind` that `as_arrays` takes, and may note decisions."""
 
@@ -50,6 +53,10 @@ class Workers:
 
     def run(self, work: Callable[[int], Arrays], count: int) -> list[Arrays]:
         return [work(number) for number in range(count)]
+
+
+ALONE = Workers()
+"""For work that only this rank does."""
 
 
 def at_once(most: int, shape: tuple[int, ...]) -> int:

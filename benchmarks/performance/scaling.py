@@ -65,7 +65,7 @@ def time_calibration(study, world):
     row = time_step(calibrate, study, world)
     summary = json.loads((study.calibration_folder / "summary.json").read_text())
     counts = {name: summary[name] for name in ("particles", "proposals")} | {"stages": len(summary["stages"])}
-    return summary["seconds"] | row | counts | {"batch": study.calibration.batch}
+    return summary["seconds"] | row | counts | {"batch": study.calibration.batch_size}
 
 
 def warm_up(world):

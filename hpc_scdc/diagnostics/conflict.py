@@ -12,6 +12,7 @@ import torch
 
 from hpc_scdc.stats.pca import principal_axes
 from hpc_scdc.stats.ridge import Ridge
+from hpc_scdc.workers import Workers
 
 # Of a part, and of several together: what a few hundred runs can support.
 _PATTERNS, _JOINED_PATTERNS, _RUNS_A_PATTERN = 24, 64, 4
@@ -43,16 +44,17 @@ class Estimate:
 class Comparison:
     """Of `parts` of the same runs, whose parameters are `inputs` (run, input)."""
 
-    def __init__(self, parts: Sequence[Part], inputs: np.ndarray, folds: np.ndarray) -> None:
+    def __init__(self, parts: Sequence[Part], inputs: np.ndarray, folds: np.ndarray, workers: Workers) -> None:
         copies = (len(parts[0].noisy) - 1) // len(inputs)
         self._parts, self._inputs, self._folds = parts, np.tile(inputs, (copies, 1)), np.tile(folds, copies)
         self._most = max(1, len(inputs) // _RUNS_A_PATTERN)
-        self._scores = [_scores(part, min(_PATTERNS, self._most)) for part in parts]
-        self.alone = [self._estimate(each, self._inputs) for each in self._scores]
+        self._workers, count = workers, len(parts)
+        self._scores = workers.map(lambda part: _scores(parts[part], min(_PATTERNS, self._most)), count, np.ndarray)
+        self.alone = workers.map(lambda part: self._estimate(self._scores[part], self._inputs), count, Estimate)
         self._joined = np.hstack(self._scores)
         self._owners = np.repeat(np.arange(len(parts)), [each.shape[1] for each in self._scores])
         # In so many directions all parts are held at once, so that leaving one out costs little however many there are.
-        self._axes = _axes(self._joined[:-1], min(_JOINED_PATTERNS, self._most))
+        self._axes = workers.once(lambda: _axes(self._joined[:-1], min(_JOINED_PATTERNS, self._most)), np.ndarray)
         self._reduced = self._joined @ self._axes
 
     def together(self) -> Estimate:
@@ -60,7 +62,7 @@ class Comparison:
 
     def chances(self) -> np.ndarray:
         """(part,): that any part of a run would be so far from what its other parts predict of its posterior."""
-        gaps = np.column_stack([self._gaps(number) for number in range(len(self._parts))])
+        gaps = np.column_stack(self._workers.map(self._gaps, len(self._parts), np.ndarray))
         return np.asarray((1 + (gaps[:-1].max(axis=1)[:, None] >= gaps[-1]).sum(axis=0)) / len(gaps))
 
     def predicted(self, number: int) -> dict[str, float]:

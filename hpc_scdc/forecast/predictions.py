@@ -63,11 +63,12 @@ class Forecast:
             groups.setdefault(problem.groups.get(name, name), []).append(name)
         if len(groups) == 1 or not isinstance(similarity, SiameseLikelihood):
             return cls(found, before, after, dict.fromkeys(groups, (found.draws, after)), streams)
-        settings, alone = problem.settings.model_copy(update={"particles": _PARTICLES_ALONE, "max_proposals": None}), {}
+        alone, sizes = {}, {"particles": _PARTICLES_ALONE, "max_proposals": None}
         log("calibrate: what each observation tells alone")
         for number, (name, group) in enumerate(groups.items(), 2):
             with silenced():
                 own, rng = similarity.only(group), generator(problem.seed, Purpose.PREDICTION, 2, number)
+                settings = problem.settings.model_copy(update=sizes | {"batch": problem.batch(group)})
                 sampler = TemperedSampler(own, own.prior, settings, problem.seed, found.world)
                 theta = sampler.first_draws(rng, _PARTICLES_ALONE / 2)
             alone[name] = problem.parameters(theta), _predicted(found, own, problem.forecasts, theta, number)
@@ -204,7 +205,7 @@ def _predicted(found: Calibration, similarity: object, names: list[str], theta: 
     if not names:
         return {}
     predictive = Predictive.given(problem.source.only(names), similarity)
-    batches = in_pieces(theta, problem.settings.batch)
+    batches = in_pieces(theta, problem.batch([*names, *found.observed]))
 
     def draw(batch: int) -> Arrays:
         return predictive.draw(

@@ -16,7 +16,7 @@ from hpc_scdc.inference.calibration import Calibration
 from hpc_scdc.observations.discrepancy.process import relative_error
 from hpc_scdc.observations.measured import all_finite
 from hpc_scdc.randomness import Purpose, generator
-from hpc_scdc.workers import DRAWS_AT_ONCE
+from hpc_scdc.workers import ALONE, DRAWS_AT_ONCE, Workers
 
 _RUNS, _MAPS = 128, 128  # They give the runs' sd to a few per cent, and the ends of a 90 % interval to a tenth.
 
@@ -39,13 +39,13 @@ class Reality:
         working = {name: problem.quantities[name].working(each) for name, each in concatenate(parts).items()}
         return cls(found, {name: each - each.mean(axis=0) for name, each in working.items()})
 
-    def working(self, name: str, simulated: Arrays, expected: bool = False) -> np.ndarray:
+    def working(self, name: str, simulated: Arrays, expected: bool = False, workers: Workers = ALONE) -> np.ndarray:
         """(draw, ...) on the working scale, from the simulator's physical values; with delta's mean if `expected`."""
         found, departures, seed = self.found, self.departures[name], self.found.problem.seed
         working = found.problem.quantities[name].working
         if (seen := found.observed_as(name)) in simulated:
             rng = None if expected else generator(seed, Purpose.MISFIT, list(found.observed).index(seen), 1)
-            real = found.seen(seen)[0].reality(simulated[seen], departures, found.observed[seen], rng)
+            real = found.seen(seen)[0].reality(simulated[seen], departures, found.observed[seen], rng, workers)
             return real if seen == name else np.asarray(real - working(simulated[seen]) + working(simulated[name]))
         rng = generator(seed, Purpose.PREDICTION, 4)
         errors = relative_error(departures, found.relative_sizes, len(simulated[name]), rng)
@@ -56,13 +56,17 @@ class Reality:
         return self.found.problem.quantities[name].physical(self.working(name, simulated))
 
     def maps(self, name: str) -> Arrays:
-        """(draw, y, x): the simulator's at some of the posterior's draws, and those of the observed scenario."""
-        found, rng = self.found, generator(self.found.problem.seed, Purpose.PREDICTION, 5)
+        """Called on every rank. (draw, y, x): the simulator's at some posterior draws; the observed scenario's too."""
+        found, pieces = self.found, in_pieces(self.found.points[:_MAPS], DRAWS_AT_ONCE)
         source = found.problem.source.only(dict.fromkeys([name, found.observed_as(name) or name]))
-        drawn = (source.sample(theta, rng) for theta in in_pieces(found.points[:_MAPS], DRAWS_AT_ONCE))
-        return concatenate([{name: each.cpu().numpy() for name, each in values.items()} for values in drawn])
+
+        def draw(piece: int) -> Arrays:
+            values = source.sample(pieces[piece], generator(found.problem.seed, Purpose.PREDICTION, 5, piece))
+            return {name: each.cpu().numpy() for name, each in values.items()}
+
+        return found.world.rows(draw, len(pieces))
 
     def map_quantiles(self, name: str, shares: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
-        """On the working scale: the simulator's mean (y, x), and the quantiles (share, y, x) of reality."""
+        """Called on every rank. On the working scale: the simulator's mean (y, x), and reality's (share, y, x)."""
         mean = self.found.problem.quantities[name].working((simulated := self.maps(name))[name]).mean(axis=0)
-        return mean, np.quantile(self.working(name, simulated), shares, axis=0)
+        return mean, np.quantile(self.working(name, simulated, workers=self.found.world), shares, axis=0)

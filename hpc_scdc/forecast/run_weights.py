@@ -25,7 +25,7 @@ def run_weights(found: Calibration, design: np.ndarray, excluded: np.ndarray, ru
     `runs` are read on the grids that the emulator was fitted to.
     """
     problem, similarity = found.problem, found.similarity
-    batches = in_pieces(np.arange(len(design)), problem.settings.batch)
+    batches = in_pieces(np.arange(len(design)), problem.batch(found.observed))
 
     def score(batch: int) -> dict[str, np.ndarray]:
         places, points = batches[batch], design[batches[batch]]

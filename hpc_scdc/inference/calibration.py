@@ -1,6 +1,7 @@
 """The one place where a calibration is put together: `calibrate`, `validate` and `calibrate_function` come here."""
 
 import copy
+import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -8,6 +9,7 @@ from itertools import chain
 from typing import Any, Protocol
 
 import numpy as np
+import torch
 
 from hpc_scdc import decisions
 from hpc_scdc.arrays import Arrays, in_pieces
@@ -18,6 +20,8 @@ from hpc_scdc.diagnostics.history_matching import POINTS, describe_matching
 from hpc_scdc.diagnostics.posterior import describe
 from hpc_scdc.diagnostics.warnings import Findings, Keys, warnings
 from hpc_scdc.emulators.chance.model import Chance, ChancePrior
+from hpc_scdc.emulators.joint import JointEmulator
+from hpc_scdc.emulators.series import SeriesEmulator
 from hpc_scdc.errors import ScdcError
 from hpc_scdc.inference.convergence import interval_errors
 from hpc_scdc.inference.published import PublishedSampler
@@ -35,7 +39,7 @@ from hpc_scdc.quantities.runs import JointRuns, JointSource, RealRuns
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.similarity.likelihood import SiameseLikelihood
 from hpc_scdc.similarity.published.similarity import PublishedSimilarity
-from hpc_scdc.study.method import MOST_EMULATED, CalibrationSettings, SiameseSettings
+from hpc_scdc.study.method import BATCH, LARGE_BATCH, MOST_EMULATED, CalibrationSettings, SiameseSettings
 from hpc_scdc.tensors import torch_generator
 from hpc_scdc.workers import Workers, at_once
 
@@ -127,8 +131,21 @@ class Problem:
             self.siamese.most_runs, self.prior.space, rng, subject, "siamese.kernel_runs"
         )
 
-    def sampler(self, observed: Observed, models: Models, world: World) -> Sampler[Any]:
-        """The study's kind of sampler, with its Siamese network still to train."""
+    def batch(self, names: Iterable[str]) -> int:
+        """How many draws of some quantities are made at once.
+
+        Few maps fit a processor's cache. Only many fill a GPU, or outweigh the overhead of a call for series.
+        """
+        source = self.source.only(names)
+        if self.settings.batch or not isinstance(source, JointEmulator):
+            return self.settings.batch_size
+        maps = [name for name, each in source.parts.items() if not isinstance(each, SeriesEmulator)]
+        if maps and source.device == torch.device("cpu"):
+            return BATCH
+        return max(BATCH, at_once(LARGE_BATCH, (1 + sum(math.prod(self.quantities[name].shape) for name in maps),)))
+
+    def sampler(self, observed: Observed, models: Models, world: World, shared: bool = False) -> Sampler[Any]:
+        """The study's kind of sampler, with its Siamese network still to train. Many targets may share it."""
         settings, source, runs = self.settings, MeasuredSource(self.source, models), self.fitted_runs(models)
         given = (self.siamese, self.seed, world)
         if settings.sampler == "published":
@@ -140,7 +157,10 @@ class Problem:
             runs, every = (replace(each, theta=self.chance.of_runs(each.theta, each.indices)) for each in (runs, every))
         others = every[~np.isin(every.indices, runs.indices)]
         crowded = np.setdiff1d(self.runs.indices, self.spread_runs.indices)
-        likelihood = SiameseLikelihood(source, runs, self.whole_prior, models, *given, observed, others, crowded)
+        likelihood = SiameseLikelihood(
+            source, runs, self.whole_prior, models, *given, observed, others, crowded, shared
+        )
+        settings = settings.model_copy(update={"batch": self.batch(models)})
         return TemperedSampler(likelihood, likelihood.prior, settings, self.seed, world, likelihood.stopwatch)
 
 
@@ -285,7 +305,7 @@ class Calibration:
 
     def _sums(self, name: str, theta: np.ndarray, rng: np.random.Generator) -> Arrays:
         quantity, source = self.problem.quantities[name], OneOf(self.problem.source, name)
-        batches = in_pieces(theta, at_once(self.problem.settings.batch, quantity.shape))
+        batches = in_pieces(theta, at_once(self.problem.batch([name]), quantity.shape))
         return quantity.summarise(source.sample(rows, rng).cpu().numpy() for rows in batches)
 
     def _total(self, summing: Summing, theta: np.ndarray, number: int) -> Arrays:

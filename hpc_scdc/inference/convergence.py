@@ -14,6 +14,8 @@ from hpc_scdc.intervals import LEVELS
 _FALSE_ALARM = 0.05
 # With fewer effective particles, noise would hide any difference between two stages.
 _FEWEST_TO_COMPARE = 20
+# Particles that are worth less than this share of their number have not mixed well.
+_WORTH_ALONE = 0.25
 # The distance that noise excuses, at most. It is that of a shift by half a standard deviation.
 _MOST_NOISE = 0.2
 # Times the furthest particle's distance: a scout that is nearer is in the tail of a mode that was found.
@@ -47,6 +49,12 @@ def agrees(before: Stage, last: Stage) -> bool:
     if last.distance is None or last.allowed is None or last.missed > MOST_MISSED:
         return False
     return last.distance <= last.allowed and min(before.effective_size, last.effective_size) >= _FEWEST_TO_COMPARE
+
+
+def stands_alone(stage: Stage) -> bool:
+    """Whether a stage needs no second one to check it: its islands agree, and no mass is known to lie elsewhere."""
+    least = max(_FEWEST_TO_COMPARE, _WORTH_ALONE * len(stage.particles))
+    return stage.whole and stage.missed <= MOST_MISSED and stage.effective_size >= least
 
 
 def island_size(points: np.ndarray) -> float:

@@ -58,7 +58,7 @@ class PublishedSampler(Sampler[Similarity]):
         state.current = nest("kept", kept) | {"batches": np.array(0), "non_finite": np.arange(0)}
         if particles is None:
             return
-        batches = in_pieces(particles, self.settings.batch)
+        batches = in_pieces(particles, self.settings.batch_size)
 
         def rescore(batch: int) -> Arrays:
             return {
@@ -74,7 +74,7 @@ class PublishedSampler(Sampler[Similarity]):
             )
 
     def collect(self, state: SamplerState, number: int, pause: Callable[[], None]) -> Stage | None:
-        world, size, current = self.world, self.settings.batch, state.current
+        world, size, current = self.world, self.settings.batch_size, state.current
         proposal, budget = world.broadcast(unnest("proposal", current)), world.decide(lambda: self.budget(state))
 
         def score(batch: int) -> Arrays:
@@ -114,9 +114,9 @@ class PublishedSampler(Sampler[Similarity]):
         accepted = len(current["kept/indices"])
         if (current["non_finite"] < settings.particles).sum() == settings.particles:
             raise ScdcError(NOTHING_FINITE)
-        wanted = (settings.particles - accepted) * (done / max(accepted, 1) if done else 1 / settings.batch)
+        wanted = (settings.particles - accepted) * (done / max(accepted, 1) if done else 1 / settings.batch_size)
         turns = min(math.ceil(max(wanted, 0) / ranks), _BATCHES_A_ROUND)
-        return max(0, min(turns * ranks, math.ceil(budget / settings.batch) - done))
+        return max(0, min(turns * ranks, math.ceil(budget / settings.batch_size) - done))
 
     def _finish(self, current: Arrays, budget: int) -> Stage:
         kept = {name: each[: self.settings.particles] for name, each in unnest("kept", current).items()}

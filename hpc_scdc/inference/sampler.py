@@ -12,7 +12,7 @@ from typing import Generic, Protocol, TypeVar
 import numpy as np
 
 from hpc_scdc.errors import ScdcError
-from hpc_scdc.inference.convergence import agrees, compare
+from hpc_scdc.inference.convergence import agrees, compare, stands_alone
 from hpc_scdc.inference.stages import Ending, SamplerState, Stage
 from hpc_scdc.inference.weights import resample
 from hpc_scdc.parallel.world import World
@@ -53,12 +53,16 @@ class Sampler(ABC, Generic[S]):
     stopwatch: Stopwatch = field(default_factory=Stopwatch)
 
     def run(self, state: SamplerState | None = None, pause: Pause = lambda state, milestone: None) -> SamplerState:
-        """Sample until the stages agree or a limit is reached. `state`, on the leader, resumes."""
+        """Sample until retraining is of no use, stages agree, or a limit is reached. The leader's `state` resumes."""
         state, world = state or SamplerState(), self.world
         while not world.decide(lambda: state.ending):
             number = world.decide(lambda: len(state.stages))
             if not world.decide(lambda: state.trained):
                 particles = self._last_particles(state, number)
+                if particles is not None and self._is_final(state, number, particles):
+                    state.ending = "converged"
+                    pause(state, True)
+                    break
                 self.similarity.train(number, particles)  # step 1, and step 7
                 self.begin(state, number, particles)
                 state.trained = True
@@ -82,9 +86,9 @@ class Sampler(ABC, Generic[S]):
     def least_proposals(self) -> int:
         """With fewer left, another stage is not begun."""
 
-    def to_learn_at(self, particles: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """On the leader: the points that the network is retrained at, given the last stage's particles."""
-        return particles
+    def is_settled(self, number: int, particles: np.ndarray) -> bool:
+        """On every rank: whether retraining at the last stage's `particles` would not improve the network."""
+        return False
 
     def budget(self, state: SamplerState) -> int:
         """The proposals that the stage under way may use."""
@@ -95,7 +99,13 @@ class Sampler(ABC, Generic[S]):
             return None
         rng, last = generator(self.seed, Purpose.PROPOSAL_FIT, number), state.stages[-1] if self.world.leads else None
         theta = last.particles[resample(last.log_weights, len(last.particles), rng)] if last else None
-        return self.world.broadcast(None if theta is None else {"theta": self.to_learn_at(theta, rng)})["theta"]
+        return self.world.broadcast(None if theta is None else {"theta": theta})["theta"]
+
+    def _is_final(self, state: SamplerState, number: int, particles: np.ndarray) -> bool:
+        """Whether one more stage would only repeat the last."""
+        least = self.settings.min_stages or 1
+        ready = self.world.decide(lambda: len(state.own_stages) >= least and stands_alone(state.stages[-1]))
+        return ready and self.is_settled(number, particles)
 
     def _conclude(self, state: SamplerState, stage: Stage) -> None:
         moved = ""
@@ -116,7 +126,7 @@ class Sampler(ABC, Generic[S]):
         stages = state.own_stages
         if not stages[-1].whole:
             return "proposal limit"
-        if len(stages) >= self.settings.min_stages and agrees(*stages[-2:]):
+        if len(stages) >= self.settings.agreeing_stages and agrees(*stages[-2:]):
             return "converged"
         if len(stages) >= self.settings.max_stages:
             return "stage limit"

@@ -11,6 +11,7 @@ from hpc_scdc.arrays import Arrays, in_pieces
 from hpc_scdc.decisions import decided
 from hpc_scdc.diagnostics.conflict import LEVEL, Comparison, Estimate, Part
 from hpc_scdc.observations.measured import Models
+from hpc_scdc.observations.model import ObservationModel
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.quantities.runs import JointRuns
 from hpc_scdc.randomness import Purpose, generator
@@ -46,12 +47,14 @@ class SelfCheck:
         free = [name for name, model in models.items() if model.infers_discrepancy]
         as_stated = noisy | {name: self._noisy(name, stated) for name in free}
 
+        comparison = self._compare(noisy)
+        chances, before = comparison.chances().tolist(), self._compare(as_stated) if free else comparison
+        predicted = self.workers.map(comparison.predicted, len(labels))
+
         def described() -> dict[str, Any]:
-            comparison = self._compare(noisy)
-            chances, before = comparison.chances().tolist(), self._compare(as_stated) if free else comparison
             parts = [
                 {"quantity": name, "part": label, "chance": chances[number], "conflicts": chances[number] < LEVEL}
-                | comparison.predicted(number)
+                | {key: float(each) for key, each in predicted[number].items()}
                 | {"intervals": self._intervals(comparison.alone[number])}
                 for number, (name, label) in enumerate(labels)
             ]
@@ -65,11 +68,11 @@ class SelfCheck:
         model, own = models[name], self.runs.of(name)
         pieces, start = (
             in_pieces(own.indices, RUNS_AT_ONCE),
-            model.readings(torch.from_numpy(own.read(own.indices[:1]))),
+            self._readings(model, own.read(own.indices[:1])),
         )
 
         def differing(piece: int) -> Arrays:
-            gaps = (model.readings(torch.from_numpy(own.read(pieces[piece]))) - start).abs_().amax(dim=0, keepdim=True)
+            gaps = (self._readings(model, own.read(pieces[piece])) - start).abs_().amax(dim=0, keepdim=True).cpu()
             return {"differs": (gaps > 0).numpy(), "lacks": gaps.isnan().numpy()}
 
         def chosen() -> dict[str, list[int]]:
@@ -82,9 +85,12 @@ class SelfCheck:
         return self.workers.decide(chosen)
 
     def _taken(self, name: str, readings: torch.Tensor) -> Arrays:
-        return {
-            str(n): readings.numpy()[:, own].astype(np.float64) for n, own in enumerate(self._places[name].values())
-        }
+        return {str(n): readings[:, own].double().cpu().numpy() for n, own in enumerate(self._places[name].values())}
+
+    def _readings(
+        self, model: ObservationModel, values: np.ndarray, rng: torch.Generator | None = None
+    ) -> torch.Tensor:
+        return model.readings(torch.as_tensor(values, device=self.workers.device if model.is_picture else "cpu"), rng)
 
     def _read(self, name: str, models: Models, copies: int) -> list[np.ndarray]:
         """(row, value) for each part of a quantity: of the runs, or of `copies` with errors added."""
@@ -93,7 +99,7 @@ class SelfCheck:
 
         def read(piece: int) -> Arrays:
             rng = torch_generator(generator(self.seed, Purpose.SELF_CHECK, place, piece)) if copies else None
-            return self._taken(name, models[name].readings(torch.from_numpy(own.read(pieces[piece])), rng))
+            return self._taken(name, self._readings(models[name], own.read(pieces[piece]), rng))
 
         joined = self.workers.rows(read, len(pieces))
         return [joined[str(number)] for number in range(len(joined))]
@@ -106,7 +112,7 @@ class SelfCheck:
 
     def _compare(self, noisy: Mapping[str, list[np.ndarray]]) -> Comparison:
         parts = [Part(*each) for name in noisy for each in zip(self._clean[name], noisy[name], strict=True)]
-        return Comparison(parts, self.space.inputs(self.runs.theta), self.runs.folds)
+        return Comparison(parts, self.space.inputs(self.runs.theta), self.runs.folds, self.workers)
 
     def _intervals(self, estimate: Estimate) -> dict[str, list[float]]:
         """Of the parameters that are not choices, in their own units."""

@@ -18,7 +18,6 @@ from hpc_scdc.inference.convergence import island_size, missed_mass
 from hpc_scdc.inference.sampler import NOTHING_FINITE, Sampler, Similarity
 from hpc_scdc.inference.stages import SamplerState, Stage
 from hpc_scdc.inference.tempering import Likelihoods, Population
-from hpc_scdc.inference.unguided import with_other_modes
 from hpc_scdc.inference.weights import effective_size, resample
 from hpc_scdc.progress import track
 from hpc_scdc.randomness import Purpose, generator
@@ -38,11 +37,10 @@ class Likelihood(Similarity, Protocol):
     """A similarity whose `score` is log p(observation | theta), or the log of an unbiased estimate of it."""
 
     def guide(self, theta: np.ndarray) -> np.ndarray:
-        """A finite stand-in for `score` that emulates nothing."""
+        """A finite and cheap stand-in for `score`."""
 
-    @property
-    def is_cheap(self) -> bool:
-        """Whether a `score` costs little more than the `guide`."""
+    def is_settled(self, stage: int, particles: np.ndarray) -> bool:
+        """On every rank: whether `train` would not improve the `score` near the `particles`."""
 
     def scouts(self) -> tuple[np.ndarray, np.ndarray]:
         """On the leader: draws from the prior that were emulated before, and their `score`."""
@@ -63,9 +61,8 @@ class TemperedSampler(Sampler[Likelihood]):
         with self.stopwatch.timing("guiding"):
             state.current = {f"guided/{name}": each for name, each in self.guided(number).items()}
 
-    def to_learn_at(self, particles: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        own = self.similarity
-        return with_other_modes(particles, own.score, self.prior, rng) if own.is_cheap else particles
+    def is_settled(self, number: int, particles: np.ndarray) -> bool:
+        return self.similarity.is_settled(number, particles)
 
     def first_draws(self, rng: np.random.Generator, size: float = _ENOUGH_FOR_COVERAGE) -> np.ndarray:
         """On every rank: draws from one stage with a trained network. It ends once weights leave `size` of them."""
@@ -110,7 +107,7 @@ class TemperedSampler(Sampler[Likelihood]):
             while not enough(population) and (population.rounds + 2) * len(population.points) <= budget:
                 with self.stopwatch.timing("proposal rounds"):
                     population, more = self._round(
-                        population, self._likelihoods, (number, _EMULATED), self.settings.batch
+                        population, self._likelihoods, (number, _EMULATED), self.settings.batch_size
                     )
                 lost += more
                 state.current = population.arrays() | {"non_finite": np.array(lost)}
@@ -126,7 +123,10 @@ class TemperedSampler(Sampler[Likelihood]):
     def _scored(self, guided: Arrays, number: int, budget: int) -> Arrays:
         """As many of the guided particles as the budget allows, each emulated and scored."""
         points = guided["guided/points"][:budget]
-        batches, rngs = in_pieces(points, self.settings.batch), partial(generator, self.seed, Purpose.SCORING, number)
+        batches, rngs = (
+            in_pieces(points, self.settings.batch_size),
+            partial(generator, self.seed, Purpose.SCORING, number),
+        )
         scored = self.world.joined(len(batches), lambda batch: {"logs": self._likelihoods(batches[batch], rngs(batch))})
         logs = self.world.broadcast(scored)["logs"]
         if (lost := np.isinf(logs[:, 1])).all():

@@ -60,7 +60,9 @@ class Validation:
         found, rng = Arrays(), generator(self.problem.seed, Purpose.VALIDATION, 2, run)
         for case in CASES:
             with silenced():
-                done = calibrate(self.problem, self.target(case, run), self.told(case), _alone())
+                done = calibrate(
+                    self.problem, self.target(case, run), self.told(case), _alone(self.problem.source.device)
+                )
             found |= self._checked(case, run, done.points, self.predictive(done.similarity), rng)
         return found
 
@@ -95,7 +97,8 @@ class Validation:
         Its discrepancy is learned from some `targets` as they are observed: nothing else tells it of their bias.
         """
         stacked = {name: np.stack([each[name] for each in targets]) for name in targets[0]}
-        sampler = self.problem.sampler(targets[0], self.problem.allowing(stacked, self.told(case), world), world)
+        models = self.problem.allowing(stacked, self.told(case), world)
+        sampler = self.problem.sampler(targets[0], models, world, shared=True)
         sampler.similarity.train(0, None)
         return sampler
 
@@ -104,10 +107,10 @@ class Validation:
         if not isinstance(likelihood := sampler.similarity, SiameseLikelihood):
             return self._pooled(sampler)
         sizes = {"particles": self.settings.particles, "max_proposals": self.settings.proposals}
-        settings = self.problem.settings.model_copy(update=sizes)
+        settings = sampler.settings.model_copy(update=sizes)
 
         def posterior(observed: Observed, rng: np.random.Generator) -> np.ndarray:
-            alone, seed = _alone(), int(rng.integers(2**63))
+            alone, seed = _alone(self.problem.source.device), int(rng.integers(2**63))
             network = likelihood.observing(observed)
             return TemperedSampler(network, network.prior, settings, seed, alone).first_draws(rng)
 
@@ -127,7 +130,7 @@ class Validation:
 
     def _pooled(self, sampler: Sampler[PublishedSimilarity]) -> Posterior:
         """The published first stage proposes from the prior, so that one pool of fields serves every target."""
-        rho, world, size = sampler.similarity, sampler.world, sampler.settings.batch
+        rho, world, size = sampler.similarity, sampler.world, sampler.settings.batch_size
 
         def encode(number: int) -> Arrays:
             theta = sampler.prior.sample(size, rng := generator(sampler.seed, Purpose.VALIDATION, 0, number))
@@ -146,7 +149,7 @@ class Validation:
         return posterior
 
 
-def _alone() -> World:
+def _alone(device: torch.device) -> World:
     world = World()
-    world.cores = torch.get_num_threads()
+    world.cores, world.device = torch.get_num_threads(), device
     return world

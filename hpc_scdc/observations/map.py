@@ -27,7 +27,7 @@ from hpc_scdc.quantities.scores import field_sums, pooled_scores
 from hpc_scdc.study.method import SiameseSettings
 from hpc_scdc.study.observation import StatedError
 from hpc_scdc.tensors import torch_generator
-from hpc_scdc.workers import Workers
+from hpc_scdc.workers import ALONE, Workers
 
 # So many cells give a distance between maps to about a per cent.
 _CELLS_FOR_NOVELTY = 8000
@@ -83,8 +83,7 @@ class MapObservationModel:
         self, observations: np.ndarray, runs: RealRuns, published: bool, rng: np.random.Generator, workers: Workers
     ) -> Self:
         if self.model_error or not published:
-            found = workers.once(lambda: self._inferred(observations, runs, rng), Discrepancy | None)
-            return replace(self, discrepancy=found)
+            return replace(self, discrepancy=self._inferred(observations, runs, rng, workers))
         if self.quantity.signed:  # Equation 9 is a ratio of sizes, which says nothing where the sign changes.
             return self
 
@@ -95,16 +94,18 @@ class MapObservationModel:
         weights = workers.rows(weigh, len(observations))["weights"].mean(axis=0)
         return replace(self, weights=weights * self.weights)
 
-    def _inferred(self, observations: np.ndarray, runs: RealRuns, rng: np.random.Generator) -> Discrepancy | None:
-        fields, seen = torch.from_numpy(runs.whole()), torch.as_tensor(observations, dtype=torch.float32)
+    def _inferred(
+        self, observations: np.ndarray, runs: RealRuns, rng: np.random.Generator, workers: Workers
+    ) -> Discrepancy | None:
+        fields, seen = (torch.as_tensor(each, device=workers.device).float() for each in (runs.whole(), observations))
         scaled = self.preprocessor(fit_scaling(self.quantity.working(fields), 0, standardise=True), fields.device)
-        usual = np.mean([(each != 0).mean(axis=0) for each in runs.pieces()], axis=0) > 0.5
+        usual = (2 * fields.count_nonzero(dim=0) > len(fields)).cpu().numpy()
         icy = usual | np.nan_to_num(observations).any(axis=0) | (not self.quantity.has_zeros)
-        if not (found := of_maps.likelihoods(scaled, fields, runs.folds, seen, icy, rng)):
+        if not (found := of_maps.likelihoods(scaled, fields, runs.folds, seen, icy, rng, workers)):
             decided("model error", "none", "too few runs differ where it is observed")
             return None
         weights = self._in_units(np.abs(observations).mean(axis=0))
-        sized = with_sizes(*found, self.model_error, weights, rng)
+        sized = workers.once(lambda: with_sizes(*found, self.model_error, weights, rng), Discrepancy)
         decided("model error", *sized.in_words(weights, self.quantity.units))
         return sized
 
@@ -118,7 +119,12 @@ class MapObservationModel:
         return np.asarray(self._counted(observed) * np.nan_to_num(self.quantity.slope(observed)) ** 2)
 
     def reality(
-        self, simulated: np.ndarray, departures: np.ndarray, observed: np.ndarray, rng: np.random.Generator | None
+        self,
+        simulated: np.ndarray,
+        departures: np.ndarray,
+        observed: np.ndarray,
+        rng: np.random.Generator | None,
+        workers: Workers = ALONE,
     ) -> np.ndarray:
         quantity, noise = self.quantity, torch_generator(rng) if rng else None
         if self.discrepancy is None or self.discrepancy.is_zero:
@@ -138,7 +144,8 @@ class MapObservationModel:
         reached = simulated.any(axis=0).ravel() | departures.any(axis=0).ravel() | (not quantity.has_zeros)
         for wanted in (np.flatnonzero((variance > 0) & each) for each in (reached, ~reached)):
             if len(cells := wanted[self.weights.ravel()[wanted] > 0]):
-                errors.reshape(len(read), -1)[:, wanted] += krige(whole, cells, residuals[:, cells], covariance, wanted)
+                known = krige(whole, cells, residuals[:, cells], covariance, wanted, workers)
+                errors.reshape(len(read), -1)[:, wanted] += known
         return np.asarray(quantity.working(simulated) + errors)
 
     def fit_preprocessor(self, runs: RealRuns, settings: SiameseSettings) -> Arrays:
@@ -153,7 +160,7 @@ class MapObservationModel:
 
     def readings(self, values: Tensor, rng: torch.Generator | None = None) -> Tensor:
         maps = as_observed(values, self.quantity, self.error, self.discrepancy, rng)
-        return maps.masked_fill(torch.from_numpy(self.weights == 0), torch.nan).flatten(1)
+        return maps.masked_fill(torch.as_tensor(self.weights == 0, device=maps.device), torch.nan).flatten(1)
 
     def parts(self, places: np.ndarray) -> dict[str, np.ndarray]:
         return regions(places, self.quantity.grid)

@@ -12,7 +12,7 @@ from hpc_scdc.arrays import Arrays
 from hpc_scdc.observations.discrepancy.process import Discrepancy
 from hpc_scdc.quantities.runs import RealRuns
 from hpc_scdc.study.method import SiameseSettings
-from hpc_scdc.workers import Workers
+from hpc_scdc.workers import ALONE, Workers
 
 
 class ObservationModel(Protocol):
@@ -52,7 +52,12 @@ class ObservationModel(Protocol):
         """Allowing for what the simulator gets wrong of `observations` on average: by section 4.3 if `published`."""
 
     def reality(
-        self, simulated: np.ndarray, departures: np.ndarray, observed: np.ndarray, rng: np.random.Generator | None
+        self,
+        simulated: np.ndarray,
+        departures: np.ndarray,
+        observed: np.ndarray,
+        rng: np.random.Generator | None,
+        workers: Workers = ALONE,
     ) -> np.ndarray:
         """eta + delta on the working scale, given the residuals of the `simulated` physical values (draw, ...).
 

@@ -53,7 +53,8 @@ class MapPreprocessor:
     def prepare(self, values: Tensor, rng: torch.Generator | None = None) -> Tensor:
         maps = as_observed(values, self._quantity, self._error, self._discrepancy, rng)
         # What is unknown in the observation, or has no weight, is hidden in every field alike.
-        if not maps.sum().isfinite():
+        # A test for the quick way would make the host wait for a GPU.
+        if maps.device != torch.device("cpu") or not maps.sum().isfinite():
             return torch.where(self._unknown | ~maps.isfinite(), self.mean, maps)
         return torch.addcmul(self._hidden, maps, self._shown)  # The same, several times quicker.
 
@@ -87,9 +88,9 @@ def fit_scaling(maps: Tensor, cells: int, standardise: bool) -> Arrays:
         )
     pool = max(1, round(math.sqrt(mean.numel() / cells))) if cells else 1
     tensors = {"mean": mean, "centre": centre, "gain": gain}
-    return {name: tensor.numpy() for name, tensor in tensors.items()} | {
+    return {name: tensor.cpu().numpy() for name, tensor in tensors.items()} | {
         "pool": np.array(pool),
-        "varies": (spread > 0).numpy(),
+        "varies": (spread > 0).cpu().numpy(),
     }
 
 

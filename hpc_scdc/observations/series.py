@@ -24,7 +24,7 @@ from hpc_scdc.quantities.series.readings import unit_factor
 from hpc_scdc.study.method import SiameseSettings
 from hpc_scdc.study.observation import DEFAULT_SHARE, ScalarObservation, SeriesObservation
 from hpc_scdc.tensors import torch_generator
-from hpc_scdc.workers import Workers
+from hpc_scdc.workers import ALONE, Workers
 
 _FEWEST_TIMES = 3  # Of a period that is checked against the other.
 
@@ -129,7 +129,12 @@ class SeriesObservationModel:
         return self.quantity.slope(self.quantity.physical(observed)) ** 2 / len(observed)
 
     def reality(
-        self, simulated: np.ndarray, departures: np.ndarray, observed: np.ndarray, rng: np.random.Generator | None
+        self,
+        simulated: np.ndarray,
+        departures: np.ndarray,
+        observed: np.ndarray,
+        rng: np.random.Generator | None,
+        workers: Workers = ALONE,
     ) -> np.ndarray:
         values, count = self.quantity.working(simulated), len(observed)
         if self.discrepancy is None or self.discrepancy.is_zero:
@@ -144,7 +149,9 @@ class SeriesObservationModel:
             errors = whole.added_to(torch.zeros(len(values), len(errors)).double(), torch_generator(rng)).numpy()
             residuals = residuals - errors[:, :count] - self.error.draw(rng.standard_normal(residuals.shape))
         readings, axis = np.split(np.arange(len(whole.envelope)), [count])
-        known = krige(whole, readings, residuals, lambda some: self.error.covariance(readings[:, None] == some), axis)
+        known = krige(
+            whole, readings, residuals, lambda some: self.error.covariance(readings[:, None] == some), axis, workers
+        )
         return np.asarray(values + (errors[..., count:] + known).reshape(values.shape))
 
     def _also_on_the_axis(self, discrepancy: Discrepancy, departures: np.ndarray) -> Discrepancy:

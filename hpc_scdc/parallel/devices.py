@@ -100,6 +100,7 @@ def claim(world: World, own_gpu: bool = False) -> torch.device:
     if device.type == "cuda":
         _make_cuda_repeatable()
         torch.cuda.set_device(device)
+    world.device = device
     return device
 
 

@@ -28,7 +28,7 @@ def upgrade(
     """
     published = isinstance(similarity, PublishedSimilarity)
     if notes["format_version"] == 1:
-        state, fixed, network = _first_version(fixed, arrays, notes, published, study.calibration.batch)
+        state, fixed, network = _first_version(fixed, arrays, notes, published, study.calibration.batch_size)
     else:
         state, network = SamplerState.restore(unnest("sampler", arrays), notes), unnest("network", arrays)
         if not published:

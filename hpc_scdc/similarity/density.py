@@ -97,6 +97,10 @@ class Density:
         slack = np.pad(half_widths, (errors.shape[1] - len(half_widths), 0)) / scale
         return np.asarray((np.abs(errors) - slack).clip(min=0) / self.errors.sd)
 
+    def whitened(self, conditions: np.ndarray, summaries: np.ndarray) -> np.ndarray:
+        """(row, summary): e, turned so that it has a unit scale matrix if the density is right."""
+        return np.asarray(self._errors(conditions, summaries)[0] @ self.errors.whiten)
+
     def _errors(self, conditions: np.ndarray, summaries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """e, and its scale in the summaries' units; both (row, summary)."""
         residuals = (summaries - self.ridge.predict(conditions)) / self.unit

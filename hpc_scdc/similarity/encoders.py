@@ -53,9 +53,13 @@ class Encoder:
     def learn(self, pairs: Pairs, weights: np.ndarray, stage: int, workers: Workers) -> None:
         """Go on from the present weights. The pairs count by their `weights` (point,)."""
 
+    def features(self, values: Tensor, errors: torch.Generator | None = None) -> Tensor:
+        """(row, feature) of measured values; with `errors`, as they might be observed."""
+        return self.preprocessor.prepare(values, errors)
+
     def __call__(self, values: Tensor, errors: torch.Generator | None = None) -> np.ndarray:
-        """Features (row, feature) of measured values; with `errors`, as they might be observed."""
-        return self.preprocessor.prepare(values, errors).cpu().numpy()
+        """The same, on the host."""
+        return self.features(values, errors).cpu().numpy().astype(np.float64)
 
     def look(self, prediction: Tensor, draws: list[Tensor], errors: torch.Generator, fold: int | None) -> Arrays:
         """As the pair maker's `Look`."""
@@ -127,8 +131,8 @@ class MapEncoder(Encoder):
             finite = seen["finite"] if seen["finite"].sum() > 2 else slice(None)
             signal, noisy = (torch.from_numpy(seen[name][finite]).nan_to_num() for name in ("signal", "noisy"))
             weights = _nearness(signal, crowded[finite]) if crowded[finite].any() else None
-            errors, folds = noisy - signal[:, None], self.runs.folds[finite]
-            return Projections.fit(signal, errors, folds, most, weights, own.trust.cpu())
+            signal, folds = signal.to(device), self.runs.folds[finite]
+            return Projections.fit(signal, noisy.to(device) - signal[:, None], folds, most, weights, own.trust)
 
         projections = workers.once(project, Projections, device)
         evidence = f"{len(projections)} patterns, of at most {most}, hold {projections.captured:.1%} of the signal"
@@ -151,13 +155,13 @@ class MapEncoder(Encoder):
         self.convolutions.learn(pairs, self.space.inputs(pairs.theta), weights, steps, stage, workers)
 
     @torch.no_grad()
-    def __call__(self, values: Tensor, errors: torch.Generator | None = None) -> np.ndarray:
+    def features(self, values: Tensor, errors: torch.Generator | None = None) -> Tensor:
         prepared = self.preprocessor.prepare(values.to(self.source.device), errors)
         features = self._regressed(prepared, None)
         if self.convolutions and self.convolutions.outputs:
             learned = self.convolutions(self.preprocessor.image(prepared, detail=True))[:, self.convolutions.outputs]
             features = torch.cat([features, learned], dim=1)
-        return features.cpu().numpy().astype(np.float64)
+        return features
 
     def held_out(self, pairs: Pairs) -> np.ndarray:
         if not (self.convolutions and self.convolutions.outputs):
@@ -192,8 +196,7 @@ class MapEncoder(Encoder):
 
     def _views(self) -> Views:
         maps, rng = torch.from_numpy(self.runs.whole()), torch_generator(generator(self.seed, Purpose.LINEAR_PATH, 0))
-        on_cpu = self.model.preprocessor(self.preprocessor.arrays, maps.device)
-        return Views.fit(maps, on_cpu, self.settings.most_cells, rng)
+        return Views.fit(maps.to(self.source.device), self.preprocessor, self.settings.most_cells, rng)
 
     def _observe(self, rows: np.ndarray, piece: int, views: Views) -> Arrays:
         """Some real runs as they might be observed, beside the source's noise-free values for them."""

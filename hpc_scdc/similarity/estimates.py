@@ -44,8 +44,8 @@ class Estimates:
 
         def regress(number: int) -> dict[str, np.ndarray]:
             view, gaussian = KERNELS[number]
-            gram = (views.runs[view] @ views.runs[view].T).double().cpu()
-            rows, lengths = torch.from_numpy(products[:, view]).flatten(0, 1).double(), gram.diagonal()
+            gram = (views.runs[view] @ views.runs[view].T).double()
+            rows, lengths = torch.from_numpy(products[:, view]).flatten(0, 1).to(gram), gram.diagonal()
             if gaussian:
                 rows, gram = (
                     _gaussian_rows(rows, lengths),
@@ -53,9 +53,9 @@ class Estimates:
                 )
             # In Nystrom's features k K^(-1/2), kernel ridge regression is plain ridge. Its products are float32.
             variances, axes = eigenpairs(gram, len(gram), least=1e-6 * float(lengths.mean()))
-            features = (rows @ (whiten := axes / variances.sqrt())).numpy()
-            ridge = Ridge.fit(features, targets, folds, standardise=False)
-            fitted = {"weights": whiten.numpy() @ ridge.slopes, "intercepts": ridge.intercepts}
+            features = (rows @ (whiten := axes / variances.sqrt())).cpu().numpy()
+            ridge = Ridge.fit(features, targets, folds, standardise=False, device=gram.device)
+            fitted = {"weights": whiten.cpu().numpy() @ ridge.slopes, "intercepts": ridge.intercepts}
             return {name: each[None] for name, each in (fitted | {"held_out": ridge.held_out(features, folds)}).items()}
 
         fits = workers.rows(regress, len(KERNELS))

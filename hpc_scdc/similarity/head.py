@@ -20,6 +20,7 @@ from hpc_scdc.similarity.density import Density
 from hpc_scdc.similarity.projections import Projections, most_summaries
 from hpc_scdc.stats.folds import beyond_chance
 from hpc_scdc.stats.ridge import Ridge
+from hpc_scdc.stats.student import StudentT
 from hpc_scdc.workers import Workers
 
 # A prediction that left a run out shifts slightly against that run's own error. With a smaller ridge penalty, huge
@@ -44,6 +45,14 @@ class Features:
     """Up to so many values need no projection."""
     factors: Callable[["Compression"], np.ndarray | None]
     """Gives the Cholesky factors (point, d, d) of the covariance that is expected of the first d summaries, if any."""
+
+    def differences(self, compression: "Compression", held_out: bool = True) -> tuple[np.ndarray, ...]:
+        """The likelihood's conditions (point, condition), its errors (point, draw, summary), and the summaries' sd."""
+        predicted, noisy = np.split(compression(list(self.values.values()), self.folds if held_out else None), [1], 1)
+        sd = noisy.std(axis=(0, 1))
+        if (factors := self.factors(compression)) is not None:
+            sd[: factors.shape[1]] /= np.median(factors.diagonal(axis1=1, axis2=2), axis=0)
+        return np.hstack([self.inputs, predicted[:, 0]]), standardised(noisy - predicted, factors), sd
 
 
 @dataclass(frozen=True)
@@ -103,47 +112,53 @@ class Compression:
 class Head:
     compression: Compression
     density: Density
-    guide: Density
+    guide: Density | None
+    retrained: bool
+    """Whether the guide is local."""
+    weights: np.ndarray | None
+    """(point,): those of the density's pairs, unless they were equal."""
 
     @classmethod
-    def fit(cls, features: Features, weights: np.ndarray, steps: int, seed: int, workers: Workers) -> Self:
+    def fit(
+        cls, features: Features, weights: np.ndarray, steps: int, seed: int, workers: Workers, guided: bool = True
+    ) -> Self:
         """The pairs may count by their `weights` (point,). The networks get at most so many `steps`."""
-        inputs, folds, values = features.inputs, features.folds, list(features.values.values())
-
-        def differences(compression: Compression) -> Callable[[np.ndarray, int], tuple[Density, np.ndarray]]:
-            """Fits the likelihood's density, with some weights and steps."""
-            predicted, noisy = np.split(compression(values, folds), [1], 1)
-            conditions, sd = np.hstack([inputs, predicted[:, 0]]), noisy.std(axis=(0, 1))
-            if (factors := features.factors(compression)) is not None:
-                sd[: factors.shape[1]] /= np.median(factors.diagonal(axis1=1, axis2=2), axis=0)
-            errors = standardised(noisy - predicted, factors)
-            return lambda own, steps: Density.fit(conditions, errors, folds, own, steps, rng(), _LEAST_PENALTY, sd)
-
-        def rng() -> np.random.Generator:
-            """The same at every stage, so that stages differ by what was learned, and not by chance."""
-            return generator(seed, Purpose.SIAMESE)
-
-        def local_is_better() -> bool:
-            """The weights leave fewer pairs in effect, so they must pay for themselves on the pairs left out."""
-            with decisions.recording(aloud=False):
-                fit = differences(Compression.fit(features, weights))
-                gains = fit(weights, 0)[1] - fit(even, 0)[1]
-            better, gain = bool(beyond_chance(gains, weights)), weights @ gains / weights.sum()
-            choice = "most weight on the pairs near the particles" if better else "equal weight on all pairs"
-            decisions.decided("retraining", choice, f"local weights gain {gain:.2f} nats a pair left out")
-            return better
-
-        even = np.ones(len(inputs))
-        chosen = weights if np.ptp(weights) and workers.once(local_is_better, bool) else even
-        compression = workers.once(lambda: Compression.fit(features, chosen), Compression)
+        inputs, folds, even = features.inputs, features.folds, np.ones(len(weights))
+        retrained = bool(np.ptp(weights))
+        local = retrained and workers.once(lambda: weights_pay(features, weights, None, seed), bool)
+        compression = workers.once(lambda: Compression.fit(features, weights if local else even), Compression)
 
         def fit(guide: int) -> Density:
+            # The same at every stage, so that stages differ by what was learned, and not by chance.
+            rng = generator(seed, Purpose.SIAMESE)
             with decisions.about("guide" if guide else "likelihood"):
                 if guide:
-                    return Density.fit(inputs, compression(values, folds)[:, 1:], folds, weights, steps, rng())[0]
-                return differences(compression)(chosen, steps)[0]
+                    noisy = compression(list(features.values.values()), folds)[:, 1:]
+                    return Density.fit(inputs, noisy, folds, weights, steps, rng)[0]
+                conditions, errors, sd = features.differences(compression)
+                own = weights if local else even
+                return Density.fit(conditions, errors, folds, own, steps, rng, _LEAST_PENALTY, sd)[0]
 
-        return cls(compression, *workers.map(fit, 2, Density))
+        density, *guide = workers.map(fit, 1 + guided, Density)
+        return cls(compression, density, guide[0] if guide else None, retrained, weights if local else None)
+
+    def misfits(self, fresh: Features, seed: int) -> bool:
+        """Whether a density that is fitted to some `fresh` pairs alone predicts them better, when they are left out.
+
+        It is a linear one of this one's whitened errors, and so need learn only what is wrong with those.
+        """
+        conditions, errors, _ = fresh.differences(self.compression, held_out=False)
+        points, draws, size = errors.shape
+        white = self.density.whitened(conditions.repeat(draws, axis=0), errors.reshape(points * draws, size))
+        present = StudentT(np.eye(size), self.density.errors.freedom).log_density(white, white[:, :0])
+        with decisions.recording(aloud=False):
+            given = fresh.folds, np.ones(points), 0, generator(seed, Purpose.SIAMESE), _LEAST_PENALTY
+            gains = Density.fit(conditions, white.reshape(errors.shape), *given)[1]
+        gains -= present.reshape(points, draws).mean(axis=1)
+        better = bool(beyond_chance(gains))
+        evidence = f"on {points} fresh pairs at the particles, a local fit gains {gains.mean():.2f} nats a pair"
+        decisions.decided("the likelihood", "retrained" if better else "final", evidence)
+        return better
 
     def log_likelihood(
         self,
@@ -157,6 +172,22 @@ class Head:
         errors = standardised((observed - predicted)[:, None], factors)[:, 0]
         volumes = 0 if factors is None else np.log(factors.diagonal(axis1=1, axis2=2)).sum(axis=1)
         return self.density.log_density(np.hstack([inputs, predicted]), errors, half_widths) - volumes
+
+
+def weights_pay(features: Features, weights: np.ndarray, present: np.ndarray | None, seed: int) -> bool:
+    """Whether local `weights` (point,) predict the pairs left out better than the `present` ones, or equal ones."""
+    with decisions.recording(aloud=False):
+        conditions, errors, sd = features.differences(Compression.fit(features, weights))
+        rng, folds = generator(seed, Purpose.SIAMESE), features.folds
+        new, old = (
+            Density.fit(conditions, errors, folds, each, 0, rng, _LEAST_PENALTY, sd)[1]
+            for each in (weights, np.ones(len(weights)) if present is None else present)
+        )
+    better, gain = bool(beyond_chance(new - old, weights)), weights @ (new - old) / weights.sum()
+    kept = "equal weight on all pairs" if present is None else "the weights stay as they are"
+    choice = "most weight on the pairs near the particles" if better else kept
+    decisions.decided("retraining", choice, f"local weights gain {gain:.2f} nats a pair left out")
+    return better
 
 
 def standardised(differences: np.ndarray, factors: np.ndarray | None) -> np.ndarray:

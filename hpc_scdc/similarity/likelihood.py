@@ -15,18 +15,18 @@ import torch
 from scipy.special import ndtri, softmax
 
 from hpc_scdc import decisions
-from hpc_scdc.arrays import Arrays, as_arrays, from_arrays, numbered, unnest
+from hpc_scdc.arrays import Arrays, as_arrays, from_arrays, in_pieces, numbered, unnest
 from hpc_scdc.emulators.joint import JointEmulator
 from hpc_scdc.emulators.series import SeriesEmulator
 from hpc_scdc.errors import ScdcError
 from hpc_scdc.observations.measured import Models, OneOf, all_finite
-from hpc_scdc.parameters.prior import Prior
+from hpc_scdc.parameters.prior import RULED_OUT, Prior
 from hpc_scdc.quantities.runs import JointRuns, JointSource, Values
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.similarity.covariance import ExpectedErrors, Factors
 from hpc_scdc.similarity.density import MEMBERS, Density
 from hpc_scdc.similarity.encoders import Encoder, MapEncoder
-from hpc_scdc.similarity.head import Compression, Features, Head, standardised
+from hpc_scdc.similarity.head import Compression, Features, Head, standardised, weights_pay
 from hpc_scdc.similarity.pairs import PairMaker, Pairs
 from hpc_scdc.stats.folds import members_of
 from hpc_scdc.stopwatch import Stopwatch
@@ -36,7 +36,7 @@ from hpc_scdc.workers import Workers
 # Retraining gives most of the weight to this share of the pairs, those nearest the particles; but to no fewer than a
 # density needs. The even share stays on all pairs alike, so that the likelihood remains right far away.
 _NEAR_SHARE, _FEWEST_NEAR, _EVEN_SHARE = 0.25, 250, 0.2
-_RARELY, _PRIOR_DRAWS = 1e-3, 256
+_RARELY, _PRIOR_DRAWS, _AT_ONCE = 1e-3, 256, 1024
 _HEAD_STEPS = 5  # For each update of the convolutions' first training: the head's are so much cheaper.
 
 
@@ -56,6 +56,8 @@ class SiameseLikelihood:
     """Runs beyond those that the encoders are fitted to. They make pairs too."""
     crowded: np.ndarray = field(default_factory=lambda: np.arange(0))
     """The places of the runs that lie in clusters, as waves leave them."""
+    shared: bool = False
+    """Whether it will serve many observations, which repays the training of a guide however cheap a score is."""
     stopwatch: Stopwatch = field(default_factory=Stopwatch)
     pairs: dict[str, Pairs] = field(init=False, default_factory=dict)
     expected: ExpectedErrors | None = field(init=False, default=None)
@@ -78,11 +80,22 @@ class SiameseLikelihood:
             self._start()
         if particles is None:
             return
-        if (maker := self._maker()).drawn_are_real or any(each.wants_pairs for each in self.encoders.values()):
-            theta = generator(self.seed, Purpose.SIAMESE, stage).permutation(np.unique(particles, axis=0))
-            for name, pairs in maker.at(theta[: self.settings.retraining_points], stage).items():
-                self.pairs[name] += pairs
+        if self._maker().drawn_are_real or self._is_learning:
+            self._add_pairs(stage, particles)
         self._learn(stage, particles)
+
+    def is_settled(self, stage: int, particles: np.ndarray) -> bool:
+        """Fresh pairs at the `particles` put the head to the test. Without any, only new weights could change it."""
+        if self._is_learning:
+            return False
+        if self._maker().drawn_are_real:
+            fresh = self._add_pairs(stage, particles)
+            if len(np.unique(self.points.folds[fresh])) < MEMBERS:
+                return False
+            return not self.workers.once(lambda: self.head.misfits(self._of_the_head(fresh), self.seed), bool)
+        real = self.points.real
+        given = self._weights(particles)[real], self.head.weights, self.seed
+        return not self.workers.once(lambda: weights_pay(self._of_the_head(real), *given), bool)
 
     def score(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Steps 3 and 4: the log likelihood (row,) of `theta` (row, parameter); NaN where its values are not finite."""
@@ -93,16 +106,24 @@ class SiameseLikelihood:
             return np.where(all_finite(values.values(), len(theta)), scores, np.nan)
 
     def guide(self, theta: np.ndarray) -> np.ndarray:
-        return self.head.guide.log_density(self._inputs(theta), self.target, self.half_widths) + self.prior.log_cut(
-            theta
-        )
+        if self.head.guide is None:
+            return np.nan_to_num(self.score(theta, generator(self.seed, Purpose.SCORING)), nan=RULED_OUT).clip(
+                RULED_OUT
+            )
+        logs = self.head.guide.log_density(self._inputs(theta), self.target, self.half_widths)
+        return logs + self.prior.log_cut(theta)
 
     def implausibility(self, theta: np.ndarray) -> np.ndarray:
         """(row,): the largest gap of any summary from what is expected at `theta`, in its sds (Craig et al. 1997).
 
-        The expectation is like the guide's, but from the pairs that span the prior, with equal weights. So the
-        `crowded` runs are left out.
+        Where there is a guide, the expectation is like the first one's: from the pairs that span the prior, with equal
+        weights. So the `crowded` runs are left out. Otherwise it is the emulator's.
         """
+        if self.head.guide is None:
+            rng = generator(self.seed, Purpose.SCORING)
+            return np.concatenate([self._gaps(each, rng).max(axis=1, initial=0) for each in in_pieces(theta, _AT_ONCE)])
+        if not (self.head.retrained or len(self.crowded)):
+            return self.head.guide.gaps(self._inputs(theta), self.target, self.half_widths).max(axis=1, initial=0)
         rows = self.points.real & (self.points.stages <= 0) & ~np.isin(self.points.runs, self.crowded)
         steps = _HEAD_STEPS * self.settings.steps
         inputs, folds, noisy = (
@@ -118,9 +139,7 @@ class SiameseLikelihood:
 
     def misfits(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """(row,): the largest gap of a summary from its prediction, over what errors pass once in a thousand times."""
-        predicted = self.encode(self.source.predict(theta, rng))
-        errors = standardised((self.target - predicted)[:, None], self._factors(self._inputs(theta), None))[:, 0]
-        gaps = self.head.density.gaps(np.hstack([self._inputs(theta), predicted]), errors, self.half_widths)
+        gaps = self._gaps(theta, rng)
         return np.asarray(gaps.max(axis=1, initial=0) / -ndtri(_RARELY / 2 / max(gaps.shape[1], 1)))
 
     def scouts(self) -> tuple[np.ndarray, np.ndarray]:
@@ -131,7 +150,9 @@ class SiameseLikelihood:
 
     def encode(self, values: Values, errors: torch.Generator | None = None) -> np.ndarray:
         """Either branch: the summaries (row, summary) of measured values; with `errors`, as they might be observed."""
-        return self.head.compression([encoder(values[name], errors) for name, encoder in self.encoders.items()])
+        # All of a device's work is queued before the host waits for any of it.
+        features = [encoder.features(values[name], errors) for name, encoder in self.encoders.items()]
+        return self.head.compression([each.cpu().numpy().astype(np.float64) for each in features])
 
     def summaries(self, points: np.ndarray) -> np.ndarray:
         """(point, draw, summary) of some of the pairs, from parts of the network that did not learn from the point."""
@@ -145,10 +166,6 @@ class SiameseLikelihood:
     @property
     def has_discrepancy(self) -> bool:
         return any(each.discrepancy and not each.discrepancy.is_zero for each in self.models.values())
-
-    @property
-    def is_cheap(self) -> bool:
-        return self.expected is not None
 
     @property
     def half_widths(self) -> np.ndarray:
@@ -169,14 +186,14 @@ class SiameseLikelihood:
         return other
 
     def only(self, names: Iterable[str]) -> Self:
-        """The same encoders of some quantities alone, under a head of their own."""
+        """The same encoders of some quantities alone, under a briefly trained head of their own."""
         other, names = copy.copy(self), set(names)
         other.encoders = {name: each for name, each in self.encoders.items() if name in names}
         other.models = {name: each.model for name, each in other.encoders.items()}
         other.source, other.pairs = self.source.only(other.models), {n: p for n, p in self.pairs.items() if n in names}
         with self.stopwatch.timing("retraining"):
             other._expect()
-            other._fit_head(np.ones(len(self.points)))
+            other._fit_head(np.ones(len(self.points)), self.settings.steps)
         return other
 
     def fixed(self) -> Arrays:
@@ -222,31 +239,57 @@ class SiameseLikelihood:
             inputs = self._inputs(self.prior.sample(_PRIOR_DRAWS, rng))
             self.expected = ExpectedErrors.of(series, self.encoders, inputs, rng)
 
-    def _learn(self, stage: int, particles: np.ndarray | None) -> None:
+    @property
+    def _is_learning(self) -> bool:
+        return any(each.wants_pairs for each in self.encoders.values())
+
+    def _add_pairs(self, stage: int, particles: np.ndarray) -> np.ndarray:
+        """(point,): which pairs are at this stage's `particles`. They are drawn once."""
+        if not (self.points.stages == stage).any():
+            theta = generator(self.seed, Purpose.SIAMESE, stage).permutation(np.unique(particles, axis=0))
+            for name, pairs in self._maker().at(theta[: self.settings.retraining_points], stage).items():
+                self.pairs[name] += pairs
+        return np.asarray(self.points.stages == stage)
+
+    def _weights(self, particles: np.ndarray | None) -> np.ndarray:
         points, weights = self.points, np.ones(len(self.points))
         for rows in members_of(points.real):  # Real pairs and drawn ones each have a whole share.
             own = self._inputs(points.theta[rows])
             weights[rows] = 1 / len(rows) if particles is None else local_weights(own, self._inputs(particles))
+        return weights
+
+    def _learn(self, stage: int, particles: np.ndarray | None) -> None:
+        weights = self._weights(particles)
         with self.stopwatch.timing("retraining"):
             for name, encoder in self.encoders.items():
                 with decisions.about(name):
                     encoder.learn(self.pairs[name], weights, stage, self.workers)
-            self._fit_head(weights)
+            self._fit_head(weights, _HEAD_STEPS * self.settings.steps)
 
-    def _fit_head(self, weights: np.ndarray) -> None:
-        """From the real pairs alone."""
-        points, real, steps = self.points, self.points.real, _HEAD_STEPS * self.settings.steps
-        raw, inputs = (
-            [name for name, each in self.models.items() if not each.is_picture],
-            self._inputs(points.theta[real]),
-        )
+    def _fit_head(self, weights: np.ndarray, steps: int) -> None:
+        """From the real pairs alone.
+
+        An emulator that knows the size of its errors gets no guide. Its scores are cheap, and its posterior may have
+        modes so narrow that a guide would overlook them.
+        """
+        real, guided = self.points.real, self.shared or not self.expected
+        self._use(Head.fit(self._of_the_head(real), weights[real], steps, self.seed, self.workers, guided))
+
+    def _of_the_head(self, rows: np.ndarray) -> Features:
+        points, raw = self.points, [name for name, each in self.models.items() if not each.is_picture]
+        inputs = self._inputs(points.theta[rows])
 
         def factors(compression: Compression) -> np.ndarray | None:
-            return self._factors_for(compression)(inputs, points.runs[real])
+            return self._factors_for(compression)(inputs, points.runs[rows])
 
         most = self.expected.most_values if self.expected else 0
-        features = Features(self._features(real), raw, len(self.half_widths), inputs, points.folds[real], most, factors)
-        self._use(Head.fit(features, weights[real], steps, self.seed, self.workers))
+        return Features(self._features(rows), raw, len(self.half_widths), inputs, points.folds[rows], most, factors)
+
+    def _gaps(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """(row, summary): the distance of each observed summary from its prediction, in its own sds."""
+        inputs, predicted = self._inputs(theta), self.encode(self.source.predict(theta, rng))
+        errors = standardised((self.target - predicted)[:, None], self._factors(inputs, None))[:, 0]
+        return self.head.density.gaps(np.hstack([inputs, predicted]), errors, self.half_widths)
 
     def _use(self, head: Head) -> None:
         self.head, self._factors = head, self._factors_for(head.compression)

@@ -71,10 +71,12 @@ class Projections:
             """The patterns that are not too weak, and their filters."""
             across = ((errors - errors @ patterns @ patterns.T) * root[..., None]).flatten(0, 1)
             axes = principal_axes(across, _ERROR_AXES, draws * float(share @ errors.square().sum(dim=2).mean(dim=1)))
-            along, others = ((errors.flatten(0, 1) @ each.to(errors)).double().numpy() for each in (patterns, axes))
-            ridge = Ridge.fit(others, along, row_folds, row_weights, standardise=False)
-            filters = patterns - (axes @ torch.from_numpy(ridge.slopes)).to(patterns)
-            noise = torch.from_numpy(row_weights @ np.square(along - ridge.held_out(others, row_folds)))
+            along, others = (
+                (errors.flatten(0, 1) @ each.to(errors)).double().cpu().numpy() for each in (patterns, axes)
+            )
+            ridge = Ridge.fit(others, along, row_folds, row_weights, standardise=False, device=signal.device)
+            filters = patterns - (axes @ axes.new_tensor(ridge.slopes)).to(patterns)
+            noise = axes.new_tensor(row_weights @ np.square(along - ridge.held_out(others, row_folds)))
             useful = (signal @ patterns).square().sum(dim=0) > _LEAST_SIGNAL * noise
             return patterns[:, useful], filters[..., useful]
 

@@ -52,7 +52,7 @@ class Views:
         first, varies = prepare(fields[:1]), torch.zeros_like(mean, dtype=torch.bool)
         for piece in fields.split(_RUNS_AT_ONCE):
             varies |= (prepare(piece) != first).any(dim=0)
-        useful = varies.flatten().nonzero()[:, 0] if varies.any() else torch.zeros(1, dtype=torch.int64)
+        useful = varies.flatten().nonzero()[:, 0] if varies.any() else varies.new_zeros(1, dtype=torch.int64)
         if most < len(useful):
             decided("cells", f"each view reads a sample of {most} (siamese.view_cells)", f"{len(useful)} vary")
         picks = (torch.randperm(len(useful), generator=rng)[:most] for _ in VIEWS)
@@ -90,9 +90,7 @@ def _raw(maps: Tensor, cells: Tensor, offset: Tensor) -> Tensor:
 def _location(view: str, raw: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """The centre and the inverse scale (1, cell) of a view's cells."""
     if view in _SQUASHED:
-        low, centre, high = torch.from_numpy(
-            np.quantile(raw[:: 1 + len(raw) // 256].numpy(), [0.3, 0.5, 0.7], axis=0)
-        ).float()
+        low, centre, high = raw.new_tensor(np.quantile(raw[:: 1 + len(raw) // 256].cpu(), [0.3, 0.5, 0.7], axis=0))
         # Squashing at a scale finer than the noise would turn the noise into signal.
         scale, floor = (high - low) / 2 + 0.02 * raw.std(dim=0) + noise.abs().mean(dim=0), 1e-3
     else:

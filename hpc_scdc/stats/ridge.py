@@ -31,6 +31,7 @@ class Ridge:
         weights: np.ndarray | None = None,
         least_penalty: float = 1e-8,
         standardise: bool = True,
+        device: torch.device | str = "cpu",
     ) -> Self:
         """From `design` (row, column), `targets` (row, target), and each row's fold, numbered from 0.
 
@@ -43,9 +44,10 @@ class Ridge:
         variances = weights @ np.square(design - centre)
         variances = variances if standardise or not variances.size else np.full_like(variances, variances.mean())
         scale = np.where(variances > 1e-24 * (weights @ np.square(design)), np.sqrt(variances), np.inf)
-        x, y, w = (torch.from_numpy(each).double() for each in ((design - centre) / scale, targets - level, weights))
+        given = (design - centre) / scale, targets - level, weights
+        x, y, w = (torch.as_tensor(each, dtype=torch.float64, device=device) for each in given)
         x = torch.cat([torch.ones_like(w)[:, None], x], dim=1)
-        penalties = torch.from_numpy(np.geomspace(1e4, least_penalty, 1 + round(2 * np.log10(1e4 / least_penalty))))
+        penalties = w.new_tensor(np.geomspace(1e4, least_penalty, 1 + round(2 * np.log10(1e4 / least_penalty))))
 
         parts = [np.flatnonzero(folds == fold) for fold in range(folds.max() + 2)]
         sums = torch.stack([(x[rows].T * w[rows]) @ torch.cat([x[rows], y[rows]], dim=1) for rows in parts])
@@ -54,7 +56,8 @@ class Ridge:
             [w[rows] @ (y[rows] - x[rows] @ path).square() for rows, path in zip(parts, paths, strict=True)]
         )
         best = (errors.sum(dim=0) - errors).argmin(dim=1)
-        fits = np.stack([path[own, :, torch.arange(len(own))].T.numpy() for path, own in zip(paths, best, strict=True)])
+        chosen = [path[own, :, torch.arange(len(own))].T for path, own in zip(paths, best, strict=True)]
+        fits = torch.stack(chosen).cpu().numpy()
         slopes = fits[:, 1:] / scale[:, None]
         return cls(slopes, level + fits[:, 0] - centre @ slopes)
 

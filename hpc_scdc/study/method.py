@@ -11,6 +11,7 @@ from hpc_scdc.study.section import Section
 FITTED_CELLS, PROCESS_RUNS, KERNEL_RUNS, VIEW_CELLS = 70_000, 512, 640, 5000
 CELLS_IN_TIME = 400_000  # Their patterns take up to 0.7 GB.
 # Enough to give a mean field to a few per cent of its spread; the prior's is only for comparison.
+BATCH, LARGE_BATCH, AGREEING_STAGES = 32, 256, 3
 MOST_EMULATED = {"posterior": 1000, "prior": 256}
 
 
@@ -175,9 +176,19 @@ class CalibrationSettings(Section):
     adjustment: bool = Field(True, description="No effect: no particle is shifted after sampling.")
     acceptance: float = Field(0.2, gt=0, le=1, description="The rate that the Metropolis steps are tuned to, at least.")
     perturbation: float = Field(0.1, gt=0, description="The published proposal's sd, in prior ranges.")
-    batch: int = Field(32, ge=1, description="Proposals emulated at once (B). Part of the seeded result.")
+    batch: int | None = Field(
+        None,
+        ge=1,
+        description=f"Proposals emulated at once (B). Part of the seeded result. By default {BATCH}, or up to "
+        f"{LARGE_BATCH} on a GPU and for series.",
+    )
     tolerance: float = Field(0.03, ge=0, description="How far converged stages may differ, beyond noise.")
-    min_stages: int = Field(3, ge=2, description="Stages before convergence may be declared.")
+    min_stages: int | None = Field(
+        None,
+        ge=2,
+        description=f"Stages before convergence may be declared. By default {AGREEING_STAGES}, or fewer if "
+        "retraining would not improve the likelihood.",
+    )
     max_stages: int = Field(8, ge=1, description="Stop, unconverged, after this many stages.")
     max_proposals: int | None = Field(
         None, ge=1, description="Stop, unconverged, within this many emulated proposals. By default 100 a particle."
@@ -193,6 +204,15 @@ class CalibrationSettings(Section):
                 "starting with a letter or digit"
             )
         return name
+
+    @property
+    def batch_size(self) -> int:
+        return self.batch or BATCH
+
+    @property
+    def agreeing_stages(self) -> int:
+        """How many there must be, before the agreement of the last two ends a calibration."""
+        return self.min_stages or AGREEING_STAGES
 
     @property
     def proposal_limit(self) -> int:

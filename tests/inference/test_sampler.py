@@ -28,7 +28,7 @@ class Ideal:
     widths: list
     trained_on: list = field(default_factory=list)
     scored: int = 0
-    is_cheap: bool = False
+    settles_at: int | None = None
 
     def train(self, stage, particles):
         self.stage, self.width = stage, self.widths[min(stage, len(self.widths) - 1)]
@@ -40,6 +40,9 @@ class Ideal:
 
     def guide(self, theta):
         return np.nan_to_num(-0.5 * np.square((self.model(theta) - self.observed) / self.width / 2 - 0.25).sum(axis=1))
+
+    def is_settled(self, stage, particles):
+        return self.settles_at is not None and stage >= self.settles_at
 
     def scouts(self):
         theta = self.prior.sample(320, np.random.default_rng(1))
@@ -134,6 +137,14 @@ def test_the_budget_is_kept_inside_a_stage_and_such_a_run_has_not_converged(budg
         assert draws.std(axis=0) == pytest.approx(0.02, rel=0.3)
 
 
+@pytest.mark.parametrize(("settings", "stages"), [({}, 2), ({"min_stages": 3}, 3)])
+def test_no_stage_follows_once_the_likelihood_has_settled(settings, stages):
+    likelihood = Ideal(first_two, [0.5, 0.5], [0.16, 0.04], settles_at=2)
+    draws, state = sample(likelihood, 2, **settings)
+    assert (state.ending, len(state.stages), len(likelihood.trained_on)) == ("converged", stages, stages)
+    assert draws.std(axis=0) == pytest.approx(0.04, rel=0.08)
+
+
 def test_a_posterior_that_is_still_moving_has_not_converged():
     _, state = sample(Ideal(first_two, [0.5, 0.5], [0.16, 0.08, 0.04, 0.02]), 2, max_stages=4)
     assert state.ending == "stage limit"
@@ -151,6 +162,17 @@ def test_a_run_that_has_lost_a_mode_has_not_converged(lost_in, monkeypatch):
     assert (draws[:, 0] > 0.6).all()
     assert state.ending == "stage limit"
     assert state.final.missed == pytest.approx(0.75, abs=0.15)
+
+
+def test_a_settled_likelihood_does_not_end_a_stage_that_lost_a_mode(monkeypatch):
+    class Blind(Ideal):
+        def guide(self, theta):
+            return super().guide(theta) - 1e3 * (theta[:, 0] < 0.6) * (self.stage == 0)
+
+    monkeypatch.setattr("hpc_scdc.inference.mixture._PRIOR_SHARE", 1e-12)
+    draws, state = sample(Blind(folded, [0.4], [0.02], settles_at=1), 2, particles=500)
+    assert (state.ending, len(state.stages)) == ("converged", 2)
+    assert (draws[:, 0] < 0.6).mean() == pytest.approx(0.75, abs=0.1)
 
 
 def test_the_stated_error_of_an_intervals_ends_is_their_scatter_over_seeds():

@@ -1,5 +1,7 @@
 """A stand-in for a GPU: CPU tensors that are marked as elsewhere, and held to CUDA's rules on mixing."""
 
+import time
+
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
@@ -7,6 +9,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 CPU, ELSEWHERE = torch.device("cpu"), torch.device("cpu", 1)
 _MAY_MIX = {"copy_", "__set__", "_has_compatible_shallow_copy_type", "expand_as", "view_as"}
+_WAITS = {"item", "tolist", "nonzero", "__bool__", "__float__", "__int__"}  # And every copy to the host.
 # The documentation of torch.use_deterministic_algorithms lists these as having no repeatable form on CUDA.
 _UNREPEATABLE = {"cumsum", "histc", "put_", "kthvalue"}
 _UNREPEATABLE_GRADIENT = {"adaptive_avg_pool2d", "adaptive_max_pool2d", "avg_pool3d", "grid_sample", "nll_loss"}
@@ -32,7 +35,9 @@ class SecondDevice(TorchFunctionMode):
 
     def __init__(self):
         super().__init__()
-        self.calls_elsewhere = 0
+        self.calls_elsewhere = self.waits = 0
+        self.seconds = [0.0, 0.0]
+        """Of the processor, in torch's calls on the host and elsewhere."""
         self.unrepeatable = set()
 
     def __torch_function__(self, function, _types, arguments=(), options=None):
@@ -45,11 +50,14 @@ class SecondDevice(TorchFunctionMode):
         asked = _destination(name, values)
         if asked is None or "generator" in options:
             _refuse_mixing(name, arguments, values, asked)
-        result = function(*arguments, **options)
+        start, result = time.process_time(), function(*arguments, **options)
+        seconds = time.process_time() - start
         if name in _MAY_MIX or name == "_parse_to":
             return result
         there = any(map(is_elsewhere, values)) if asked is None else asked == ELSEWHERE
         self.calls_elsewhere += there
+        self.seconds[there] += seconds
+        self.waits += (asked == CPU or name in _WAITS) and any(map(is_elsewhere, values))
         learns = isinstance(result, Tensor) and result.requires_grad
         if there and (name in _UNREPEATABLE or (learns and name in _UNREPEATABLE_GRADIENT)):
             self.unrepeatable.add(name)

@@ -5,6 +5,7 @@ import os
 import sys
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import torch
 
@@ -15,6 +16,7 @@ from hpc_scdc.parallel.world import World
 from hpc_scdc.study import load_study
 from hpc_scdc.tensors import AveragePool
 from hpc_scdc.workflow.pipeline import run_step
+from hpc_scdc.workflow.problem import TrainedStudy
 from hpc_scdc.workflow.steps import train
 from tests.launching import run
 from tests.parallel.second_device import ELSEWHERE, Generator, SecondDevice
@@ -195,6 +197,23 @@ def test_no_step_mixes_devices_or_uses_an_unrepeatable_kernel(second_device, ing
             run_step(study, step)
         assert second_device.calls_elsewhere > 100
         assert not second_device.unrepeatable
+
+
+def test_the_host_waits_for_a_batch_of_scores_only_at_its_end(second_device, trained_study):
+    waits, world, rng = [], World(), np.random.default_rng(0)
+    with second_device:
+        trained = TrainedStudy(load_study(trained_study, {"observation.error": "5%"}), world)
+        likelihood = trained.problem.sampler(*trained.observations(), world).similarity
+        likelihood.train(0, None)
+        likelihood.score(theta := likelihood.prior.sample(40, rng), rng)
+        second_device.waits = 0
+        likelihood.encode = lambda values, encode=likelihood.encode: (
+            waits.append(second_device.waits),
+            encode(values),
+        )[1]
+        assert np.isfinite(likelihood.score(theta, rng)).all()
+    # One for the summaries, and one to tell which fields are finite.
+    assert (waits, second_device.waits) == ([0], 2)
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")

@@ -19,6 +19,7 @@ from hpc_scdc.observations.discrepancy.sizes import LogLikelihood
 from hpc_scdc.observations.preprocessor import MapPreprocessor, moments
 from hpc_scdc.stats.pca import principal_scores
 from hpc_scdc.tensors import torch_generator
+from hpc_scdc.workers import Workers
 
 # Only mean squares over whole maps are taken, and these few give them to about a tenth.
 _MOST_RUNS, _SIMILAR_RUNS, _PATTERNS = 256, 48, 48
@@ -39,6 +40,7 @@ def likelihoods(
     observations: Tensor,
     icy: np.ndarray,
     rng: np.random.Generator,
+    workers: Workers,
 ) -> tuple[Discrepancy, list[LogLikelihood]] | None:
     """The discrepancy but for its sizes, and their likelihood for each of the `observations` (observation, y, x).
 
@@ -46,7 +48,8 @@ def likelihoods(
     where it is `icy` (y, x). There is nothing to give if too few runs differ.
     """
     noise, observed = torch_generator(rng), scaled.prepare(observations) - scaled.mean
-    held, rest = _split(scaled, fields, folds, observed, rng)
+    order = rng.permutation(len(folds))
+    held, rest = workers.once(lambda: _split(scaled, fields, folds, observed, order), tuple[np.ndarray, ...])
     maps = scaled.prepare(fields[rest])
     if len(held) < 3 or len(rest) < 3 or not (spread := moments(maps)[1]).any():
         return None
@@ -59,24 +62,29 @@ def likelihoods(
 
     # Where no run varies nothing was taken out, and all of a gap is left.
     surprise = torch.where(spread > 0, seen[0], observed[0]) / _floored(usual.square().mean(dim=0), level).sqrt()
-    departures, components = maps[rng.permutation(len(maps))[:DEPARTURES]].numpy(), np.eye(2 * len(LADDER))
-    given = components.reshape(-1, 2, len(LADDER)), departures, level.numpy() * icy, max(icy.shape)
-    unsized, energies = Discrepancy(*given, surprise=surprise.numpy()), _Energies(usual, level)
-    alone = (replace(unsized, variances=each[None]) for each in unsized.variances)
-    effects = np.stack([energies(left(each.added_to(torch.zeros_like(usual), noise))) for each in alone])
+    departures, components = maps[rng.permutation(len(maps))[:DEPARTURES]].cpu().numpy(), np.eye(2 * len(LADDER))
+    given = components.reshape(-1, 2, len(LADDER)), departures, level.cpu().numpy() * icy, max(icy.shape)
+    unsized, energies = Discrepancy(*given, surprise=surprise.cpu().numpy()), _Energies(usual, level)
+    streams = rng.spawn(len(components))
+
+    def effect(number: int) -> np.ndarray:
+        alone = replace(unsized, variances=unsized.variances[number][None])
+        return energies(left(alone.added_to(torch.zeros_like(usual), torch_generator(streams[number]))))
+
+    effects = np.stack(workers.map(effect, len(components), np.ndarray))
     return unsized, [partial(_log_likelihood, each, energies.usual, effects) for each in energies(seen)]
 
 
 def _split(
-    scaled: MapPreprocessor, fields: Tensor, folds: np.ndarray, observed: Tensor, rng: np.random.Generator
+    scaled: MapPreprocessor, fields: Tensor, folds: np.ndarray, observed: Tensor, order: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Runs like the observations, and runs of other folds or further away."""
+    """Runs like the observations, and the first in some `order` of the runs of other folds."""
     some = np.flatnonzero(folds < min(_HELD_OUT_FOLDS, (folds.max() + 1) // 2))
     anomalies = (scaled.prepare(fields[run : run + 1]) - scaled.mean for run in some)
     gaps = [float((each - observed).abs().mean(dim=(1, 2)).min()) for each in anomalies]
     held = some[np.argsort(gaps, kind="stable")[:_SIMILAR_RUNS]]
     # The others of those folds may share a block with one of these.
-    return held, np.sort(rng.permutation(np.setdiff1d(np.arange(len(folds)), some))[:_MOST_RUNS])
+    return held, np.sort(order[~np.isin(order, some)][:_MOST_RUNS])
 
 
 class _Remainder:
@@ -111,13 +119,16 @@ class _Energies:
 
     def _squares(self, remainders: Tensor) -> list[Tensor]:
         pooled = (functional.avg_pool2d(remainders[:, None], pool, ceil_mode=True) for pool in self._pools)
-        return [each.flatten(1).double().square() + self._rounding for each in pooled]
+        return [each.flatten(1).double().square_().add_(self._rounding) for each in pooled]
 
     def _measured(self, squares: list[Tensor], variances: list[Tensor]) -> np.ndarray:
         measures = []
         for each, variance, typical in zip(squares, variances, map(torch.mean, self._variances), strict=True):
-            measures += [each / typical, each / (variance + _QUIET * typical)]
-        return torch.stack([each.mean(dim=1) for each in measures], dim=1).numpy()
+            measures += [
+                each.mean(dim=1) / typical,
+                torch.linalg.vecdot(each, 1 / (variance + _QUIET * typical)) / each.shape[1],
+            ]
+        return torch.stack(measures, dim=1).cpu().numpy()
 
 
 def _log_likelihood(seen: np.ndarray, usual: np.ndarray, effects: np.ndarray, variances: np.ndarray) -> np.ndarray:
@@ -144,5 +155,7 @@ def _floored(variance: Tensor, level: Tensor) -> Tensor:
 def _nearby(remainders: Tensor, varies: Tensor) -> Tensor:
     """(y, x): the mean square of remainders (map, y, x) round each cell."""
     width = max(1.0, _NEARBY * max(varies.shape))
-    total, count = (gaussian_filter(each.numpy(), width) for each in (remainders.square().mean(dim=0), varies.float()))
-    return torch.from_numpy(total / (count + 1e-6))
+    total, count = (
+        gaussian_filter(each.cpu().numpy(), width) for each in (remainders.square().mean(dim=0), varies.float())
+    )
+    return remainders.new_tensor(total / (count + 1e-6))

@@ -96,22 +96,35 @@ class Discrepancy:
     @cached_property
     def unit_variances(self) -> np.ndarray:
         """(term, rung, site): the variance of each component of size 1."""
-        fixed = 1 if self.start is None else 2 - 2 * self._correlations(self.places, np.array([[self.start]]))[..., 0]
+        start = np.array([[self.start]])
+        fixed = 1 if self.start is None else 2 - 2 * self._correlations(self.places, start)[..., 0].numpy()
         terms = np.square(self.departures).mean(axis=0).ravel(), np.square(self.envelope).ravel() * fixed
         return np.stack([np.broadcast_to(each, (len(LADDER), self.envelope.size)) for each in terms])
 
     def unit_covariances(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """(term, rung, first, second): the covariance of each component of size 1, between two lists of sites."""
-        fixed = relative = self._correlations(self.places[first], self.places[second])
-        if self.start is not None:
-            one, other = (self._correlations(self.places[each], np.array([[self.start]])) for each in (first, second))
-            fixed = relative - one - other.mT + 1
-        runs, envelope = self.departures.reshape(len(self.departures), -1), self.envelope.ravel()
-        between = runs[:, first].T.astype(float) @ runs[:, second] / len(runs)
-        return np.stack([relative * between, fixed * np.outer(envelope[first], envelope[second])])
+        return self._covariances(first, second, np.tile(np.eye(len(LADDER)), (2, 1, 1)), "cpu").numpy()
 
-    def covariance(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        return np.tensordot(self.variances.mean(axis=0), self.unit_covariances(first, second))
+    def covariance(self, first: np.ndarray, second: np.ndarray, device: torch.device | str = "cpu") -> Tensor:
+        """(first, second), at the posterior mean of the variances."""
+        return self._covariances(first, second, self.variances.mean(axis=0)[:, None], device).sum(dim=(0, 1))
+
+    def _covariances(
+        self, first: np.ndarray, second: np.ndarray, sizes: np.ndarray, device: torch.device | str
+    ) -> Tensor:
+        """(term, case, first, second), for `sizes` (term, case, rung)."""
+
+        def summed(rows: np.ndarray, columns: np.ndarray) -> Tensor:
+            correlations = self._correlations(rows, columns, device)
+            return torch.tensordot(correlations.new_tensor(sizes), correlations, 1)
+
+        relative, fixed = summed(self.places[first], self.places[second])
+        if self.start is not None:
+            one, other = (summed(self.places[each], np.array([[self.start]]))[1] for each in (first, second))
+            fixed = fixed - one - other.mT + fixed.new_tensor(sizes[1].sum(axis=1))[:, None, None]
+        runs, envelope = self.departures.reshape(len(self.departures), -1), self.envelope.ravel()
+        between = fixed.new_tensor(runs[:, first]).T @ fixed.new_tensor(runs[:, second]) / len(runs)
+        return torch.stack([relative * between, fixed * fixed.new_tensor(np.outer(envelope[first], envelope[second]))])
 
     def added_to(self, values: Tensor, rng: torch.Generator) -> Tensor:
         """To values (row, ...). Nothing is cut off at 0, which would bias a map where the error is large."""
@@ -143,11 +156,11 @@ class Discrepancy:
         parts = [_bumps(np.r_[self.start or 0, self.times], length) for length in self.extent * LADDER]
         return sparse.hstack(parts, "csr"), np.repeat(np.arange(len(parts)), [each.shape[1] for each in parts])
 
-    def _correlations(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    def _correlations(self, first: np.ndarray, second: np.ndarray, device: torch.device | str = "cpu") -> Tensor:
         """(rung, first, second)."""
-        squares = torch.from_numpy(cdist(first, second, "sqeuclidean") / self.extent**2)
-        smooth = (squares * torch.from_numpy(-0.5 / LADDER[1:, None, None] ** 2)).clamp_(min=-60).exp_()
-        return torch.cat([(squares == 0)[None], smooth]).numpy()
+        squares = torch.as_tensor(cdist(first, second, "sqeuclidean") / self.extent**2, device=device)
+        smooth = (squares * squares.new_tensor(-0.5 / LADDER[1:, None, None] ** 2)).clamp_(min=-60).exp_()
+        return torch.cat([(squares == 0)[None], smooth])
 
     def _on(self, device: torch.device) -> list[Tensor]:
         if device not in self._copies:

@@ -104,7 +104,7 @@ def _map_bytes(study: Study, size: Size, network: NetworkBytes) -> dict[str, flo
     drawn = _MAPS_A_FIELD * field + network.activations / 10
     held = min(runs, study.siamese.most_runs)
     linear = held * (2 * field + 3 * len(VIEWS) * min(field, _FLOAT * study.siamese.most_cells))
-    calibration, whole = size.modes * linear + study.calibration.batch * drawn, _FLOAT * math.prod(size.shape)
+    calibration, whole = size.modes * linear + study.calibration.batch_size * drawn, _FLOAT * math.prod(size.shape)
     in_time = histories = 0.0
     if size.steps > 1:
         in_time = size.key_steps(study) * min(_PATH_MAPS, _PATTERNS_A_RUN * sampled) * _ICE_SHARE * whole

@@ -102,7 +102,7 @@ def _series_seconds(study: Study, sizes: Sequence[Size], parameters: int) -> dic
     compared, tests = sum(size.compared for size in sizes), max(size.runs for size in series) * study.holdout.test
     head = _head_seconds(study) if compared else 0
     # Each of several observations is also tried alone. Predicting with a process costs about as much as fitting it.
-    calibration = head * (2 + 3 * study.calibration.min_stages + (2 * compared if compared > 1 else 0)) + processes
+    calibration = head * (2 * (study.calibration.min_stages or 1) + (compared / 2 if compared > 1 else 0)) + processes
     in_full = 2 * min(tests, study.validation.targets or tests) * calibration
     return {
         "train": _STARTING + processes,

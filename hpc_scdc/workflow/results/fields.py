@@ -1,6 +1,6 @@
 """Each map's `fields.nc`: the observation, and the posterior's maps, on the whole grid."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -27,19 +27,25 @@ Fields = dict[str, tuple[np.ndarray, str | None, str]]
 """By name: the values, their units (None for the map's), and a description."""
 
 
+def single_quantiles(found: Calibration, names: Iterable[str]) -> dict[str, Arrays]:
+    """Called on every rank, for the maps that were not forecast in a stream. They are on the calibrated cells."""
+    return {
+        name: dict(zip(("centre", "ends"), Reality.of(found, [name]).map_quantiles(name, QUANTILES), strict=True))
+        for name in names
+    }
+
+
 def write_fields(
     folder: Path, trained: TrainedStudy, found: Calibration, emulated: Emulated, reality: Mapping[str, Arrays]
 ) -> dict[str, Any]:
-    """`reality` holds the averages of the maps that were forecast in a stream. It returns the summary's `maps`."""
+    """`reality` holds each map's averages from a stream, or its `single_quantiles`. It returns the summary's `maps`."""
     files: dict[str, list[tuple[Labels, xr.Dataset]]] = {}
     described, first = {}, trained.ensemble.first.quantity.name
     for name, quantity in trained.whole_maps.items():
         member, known = trained.members[name], trained.known(name)
         if quantity.time is None:
             cells = trained.thinnings.get(name, Thinning(quantity.shape))
-            fields = _of_one_map(
-                quantity, cells, trained.whole_observation(name), found, emulated[name], reality.get(name)
-            )
+            fields = _of_one_map(quantity, cells, trained.whole_observation(name), found, emulated[name], reality[name])
             if name in trained.quantities and trained.quantities[name].derivation:
                 fields |= _of_a_forecast(emulated[name], reality[name])
         else:
@@ -106,7 +112,7 @@ def _of_one_map(
     seen: Observation | None,
     found: Calibration,
     emulated: dict[str, Arrays],
-    real: Arrays | None,
+    real: Arrays,
 ) -> Fields:
     posterior, name = emulated["posterior"], quantity.name
     fields: Fields = {
@@ -121,10 +127,10 @@ def _of_one_map(
         "prior_mean": (emulated["prior"]["mean"], None, "mean of fields emulated from the prior"),
         "weights": (np.zeros(quantity.shape), "1", "discrepancy weights"),
     }
-    if real:
+    if "quantiles" in real:
         quantiles = real["quantiles"]
-    else:  # On the grid that was calibrated on. The other cells of a large map follow the nearest.
-        mean, ends = Reality.of(found, [name]).map_quantiles(name, QUANTILES)
+    else:  # The other cells of a large map follow the nearest.
+        mean, ends = real["centre"], real["ends"]
         level = posterior["working"] - thinning.filled(mean) if thinning else 0
         quantiles = np.stack([quantity.physical(level + thinning.filled(each)) for each in ends])
     fields["posterior_quantile"] = quantiles, None, "quantiles of the forecast, with the simulator's own error"

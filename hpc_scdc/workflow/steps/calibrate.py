@@ -30,10 +30,12 @@ def method_settings(study: Study) -> dict[str, Any]:
     """All but the observations themselves that shapes a posterior."""
     errors = {each.name: each.observation.error_keys() for each in study.observed if each.observation}
     prior = stated_prior(study).settings()
+    # Released records hold these two as numbers, and must stay up to date.
+    as_released = {"batch": study.calibration.batch_size, "min_stages": study.calibration.agreeing_stages}
     settings = {
         "the emulator": train.description(study)["digest"],
         "seed": study.seed,
-        "calibration": study.calibration.model_dump(mode="json", exclude=_NOT_OF_THE_METHOD),
+        "calibration": study.calibration.model_dump(mode="json", exclude=_NOT_OF_THE_METHOD) | as_released,
         "siamese": study.siamese.model_dump(mode="json", exclude_none=True),
         "observation": errors if study.quantities else next(iter(errors.values()), None),
     }
@@ -79,7 +81,7 @@ def _calibrate(study: Study, scratch: Path, world: World) -> None:
     from hpc_scdc.workflow.problem import TrainedStudy
     from hpc_scdc.workflow.results.calibration import write_results, write_summary
     from hpc_scdc.workflow.results.checkpoints import CalibrationCheckpoints
-    from hpc_scdc.workflow.results.fields import write_fields
+    from hpc_scdc.workflow.results.fields import single_quantiles, write_fields
 
     start, waited, talked = time.perf_counter(), world.seconds_waiting, world.seconds_communicating
     trained, keeper = TrainedStudy(study, world), CalibrationCheckpoints(scratch, study, world)
@@ -111,10 +113,11 @@ def _calibrate(study: Study, scratch: Path, world: World) -> None:
     # The observed run would take all the weight.
     excluded = blocks == (-1 if run is None else blocks[run])
     weights = run_weights(found, ensemble.space.to_unit(ensemble.parameters), excluded, as_fitted)
+    reality = {name: each for _, drawn in forecast.streams for name, each in drawn.reality_maps.items()}
+    reality |= single_quantiles(found, world.decide(lambda: [name for name in maps if name not in reality]))
     if not world.leads:
         return
     folder = study.calibration_folder
-    reality = {name: each for _, drawn in forecast.streams for name, each in drawn.reality_maps.items()}
     files = write_fields(folder, trained, found, whole, reality)
     summary = write_results(folder, trained, forecast, emulated, emulators, weights, run) | {"maps": files}
     seconds = found.similarity.stopwatch.seconds | {"total": time.perf_counter() - start}
