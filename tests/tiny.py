@@ -29,6 +29,7 @@ draws = 8
 run = 0
 [calibration]
 particles = 100
+min_stages = 2
 max_stages = 3
 [siamese]
 points = 32

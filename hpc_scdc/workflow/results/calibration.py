@@ -86,7 +86,7 @@ def write_summary(path: Path, summary: dict[str, Any]) -> None:
     write_json(path, "summary", summary)
     ending = "converged" if summary["converged"] else f"did not converge ({summary['stopped_because']})"
     stages, size = len(summary["stages"]), summary["effective_sample_size"]
-    log(f"calibrate: {ending} after {stages} stages; effective sample size {size:.0f}")
+    log(f"calibrate: {ending} after {stages} stage{'s' * (stages != 1)}; effective sample size {size:.0f}")
     width = max(map(len, summary["parameters"]))
     for name, figures in summary["parameters"].items():
         log(f"  {name:{width}}  {in_words(figures)}")
