@@ -40,7 +40,7 @@ def opening(results: Results) -> Opening:
     return Opening(
         _sentences(learned, _truth(parameters), _projected(results.projection)),
         _not_learned(parameters, several),
-        _sentences(verdict, _checked(results.validation), _emulator(results), _beyond_checks(calibration)),
+        _sentences(verdict, _checked(results), _emulator(results), _beyond_checks(calibration)),
         level,
         forecast,
     )
@@ -194,9 +194,10 @@ def _judgement(results: Results) -> tuple[Level, str]:
     return "good", "The sampler converged, and no check found a fault."
 
 
-def _checked(validation: Json | None) -> str:
-    if validation is None:
-        return "The intervals have not been checked on test runs; `scdc validate` does that."
+def _checked(results: Results) -> str:
+    if (validation := results.validation) is None:
+        why = [f", as {step.reason}" for step in results.steps if (step.name, step.state) == ("validate", "skipped")]
+        return f"The intervals have not been checked on test runs{why[0] if why else '; `scdc validate` does that'}."
     clean, noisy = (validation[case]["pooled"]["coverage"]["90"]["value"] for case in ("clean", "disturbed"))
     weak = validation["clean"].get("effective_blocks", ENOUGH_BLOCKS) < ENOUGH_BLOCKS
     return _sentences(

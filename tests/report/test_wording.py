@@ -63,6 +63,13 @@ def test_trust_follows_the_worst_finding(given, level):
     assert (told.level, told.trust.startswith("Do not rely")) == (level, level == "bad")
 
 
+def test_a_study_without_test_runs_is_not_told_to_validate():
+    unchecked = replace(results(), validation=None)
+    skipped = replace(unchecked, steps=[Step("validate", "skipped", "holdout.test is 0", None)])
+    assert "scdc validate" in opening(unchecked).trust and "scdc validate" not in opening(skipped).trust
+    assert "as holdout.test is 0." in opening(skipped).trust
+
+
 def test_the_verdict_names_each_fault_once_and_the_gravest_first():
     codes = ["not_converged", "observation_unlike_ensemble", "mass_on_bound", "observation_unlike_ensemble"]
     trust = opening(results(codes, ["too narrow"])).trust
