@@ -70,7 +70,7 @@ def advice(shares: Mapping[str, float], name: str, found: Calibration) -> str:
     cause, mend = {
         "parameters": (
             "the parameters",
-            "Observe something else that responds to them, or narrow their prior under `parameters`",
+            "Observe something else that responds to the parameters, or narrow their prior under `parameters`",
         ),
         "emulator": ("the emulator's error", f"To narrow it, {keys.more_runs}"),
         "chance": ("chance in the simulator", "Neither more runs nor these observations will narrow it"),

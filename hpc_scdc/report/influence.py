@@ -31,7 +31,7 @@ def sobol(forecasts: Json) -> Figure:
         # The first order lies over the total, so that what is left of that is the interactions.
         for (text, (case, _, colour)), row in zip(given.items(), values[:, shown], strict=True):
             panel.barh(np.arange(count) + (-0.19 if case == "prior" else 0.19), row, 0.38, color=colour, label=text)
-        panel.set_yticks(range(count), [label(names[place], width=16) for place in shown])
+        panel.set_yticks(range(count), [label(names[place], width=20) for place in shown])
         panel.set(xlim=(0, 1), xticks=[0, 0.5, 1], ylim=(count - 0.5, -0.5), title=label(dated(about), width=26))
     figure.supxlabel("share of the forecast's variance", fontsize=8)
     shared_legend(figure, axes[0])

@@ -132,8 +132,14 @@ def label(name: str, units: str = "", width: int = 22) -> str:
     # A Chinese or Japanese character takes the room of two.
     wide = sum(unicodedata.east_asian_width(c) in "WF" for c in whole)
     width = width * len(whole) // (len(whole) + wide) if wide else width
-    lines = [whole] if len(whole) <= width else [line for part in parts for line in textwrap.wrap(part, width)]
+    lines = [whole] if len(whole) <= width else [line for part in parts for line in _wrapped(part, width)]
     return "\n".join(lines if len(lines) <= 3 else [lines[0], "\N{HORIZONTAL ELLIPSIS}", lines[-1]])
+
+
+def _wrapped(text: str, width: int) -> list[str]:
+    """A line may end after an underscore too. A tab marks those places."""
+    lines = textwrap.wrap(text.replace("_", "_\t"), width, expand_tabs=False, replace_whitespace=False)
+    return [line.replace("\t", "") for line in lines]
 
 
 def ticks(parameter: Parameter, most: int = 3) -> tuple[np.ndarray, list[str]]:

@@ -75,5 +75,13 @@ def test_the_page_says_once_which_characters_no_font_has(installed):
     assert "No installed font" not in page("\u03b2\u0436")
 
 
+def test_a_long_name_is_broken_between_its_words():
+    assert style.label("melt_rate_prefactor_exponent", width=16).splitlines() == [
+        "melt_rate_",
+        "prefactor_",
+        "exponent",
+    ]
+
+
 def test_wide_characters_are_wrapped_at_half_as_many():
     assert style.label(THICK * 12, width=12).splitlines() == [THICK * 6] * 2

@@ -129,7 +129,7 @@ def test_calibrations_are_made_listed_remembered_and_compared(finished_study, tm
         medians = {name: hpc_scdc.load_posterior(out / "calibrations" / name).draws.median() for name in sizes}
     scdc("report", study)
     page, table = (out / "report.html").read_text(), pd.read_csv(out / "comparison.csv", index_col="name")
-    assert "&ldquo;main&rdquo;" in page and "compared_parameters" in shown(page)
+    assert "\u201cmain\u201d" in page and "compared_parameters" in shown(page)
     assert "observation.error = 50" in rows(page, "calibrations")[3][-1]
     assert re.findall(r'href="(calibrations/.*?)"', page) == [
         f"calibrations/{name}/report.html" for name in ("a%20few", "loose")
@@ -137,7 +137,7 @@ def test_calibrations_are_made_listed_remembered_and_compared(finished_study, tm
     for name, median in medians.items():
         assert table[f"{name}: median"].to_dict() == pytest.approx(median.to_dict())
     own = (out / "calibrations/loose/report.html").read_text()
-    assert "&ldquo;loose&rdquo;" in own and "out of date" not in own.lower() and "coverage" not in shown(own)
+    assert "\u201cloose\u201d" in own and "out of date" not in own.lower() and "coverage" not in shown(own)
 
     # Other keys state it anew; an entry that is edited is out of date; and one whose study is unknown still stands.
     assert listed(study, "--set", "calibration.name=loose", "--set", "observation.error=9")["loose"] == "stale"
