@@ -60,6 +60,11 @@ def test_few_effective_runs_are_told_but_cast_no_doubt_on_the_posterior():
     assert not notices(given)
 
 
+def test_a_single_stage_is_compared_with_no_other():
+    text = html(results(calibration([MASS], {"mass": CUMULATIVE}))).partition('<section id="sampler">')[2]
+    assert "1 stage," in text and "agree" not in text and rows(text, "stages")[0][-1] == "Power"
+
+
 def test_fifty_quantities_are_all_there_but_few_are_in_the_way():
     quantities = [Series(f"q{n}", "m", YEARS if n < 30 else None) for n in range(50)]
     given = results(calibration(quantities, {f"q{n}": {"value": 1} for n in range(35, 50)}))
