@@ -175,6 +175,7 @@ def test_the_python_examples_give_what_they_should(walked, examples):
     loss = examples["forecast"].loss.sel(time=2100)
     assert (loss.mean(), loss.std()) == pytest.approx((30200, 894), abs=400)
     assert examples["fields"].thk.sizes == {"run": 10, "draw": 4, "y": len(Y), "x": len(X)}
+    assert (walked[0] / "sea_level.png").read_bytes().startswith(b"\x89PNG")
     assert examples["emulator"].names == NAMES
     stored = xr.open_zarr(walked[0] / "domes/out/ensemble.zarr")
     np.testing.assert_array_equal(stored.field, np.float32(examples["runs"]))
