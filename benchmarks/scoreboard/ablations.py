@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from benchmarks.scoreboard import studies
-from hpc_scdc.emulators import series
+from hpc_scdc.emulators import processes, series
 from hpc_scdc.emulators.chance import coordinates
 from hpc_scdc.emulators.chance import fitting as chance
 from hpc_scdc.emulators.lowrank import fitting, stacking
@@ -80,8 +80,8 @@ PARTS = {
     "side and place": Part(
         ["tipping"], setting(chance, _side_and_place=lambda c: chance.torch.tensor(c)[None, :, None])
     ),
-    "smooth kernel": Part(["scalars"], setting(series, _SMOOTH_ERROR=0.0)),
-    "refitted kernels": of_the_emulator(["scalars", "Greenland series"], setting(series, members_of=lambda _: [])),
+    "smooth kernel": Part(["scalars"], setting(processes, _SMOOTH_ERROR=0.0)),
+    "refitted kernels": of_the_emulator(["scalars", "Greenland series"], setting(processes, members_of=lambda _: [])),
     "local scale": Part(
         ["growth"], setting(series, local_rms=lambda d, values: np.tile(values.std(axis=0), (len(d), 1)))
     ),
