@@ -10,7 +10,7 @@ from hpc_scdc.emulators import processes, series
 from hpc_scdc.emulators.chance import coordinates
 from hpc_scdc.emulators.chance import fitting as chance
 from hpc_scdc.emulators.lowrank import fitting, stacking
-from hpc_scdc.inference import mixture, tempering
+from hpc_scdc.inference import mixture, tempered, tempering
 from hpc_scdc.similarity import convolutions, covariance, density, encoders, estimates, head, likelihood
 from hpc_scdc.stats import student
 
@@ -96,6 +96,7 @@ PARTS = {
     "heavy tails": Part(["uneven noise", "crowded map"], setting(student, _EVIDENCE_FOR_TAILS=np.inf)),
     "expected errors": Part(["crowded series", "crowded sixteen"], setting(covariance, _VARIES=np.inf)),
     "crowded patterns": Part(["crowded map"], setting(encoders, _nearness=lambda signal, _: np.ones(len(signal)))),
+    "other modes": Part(["crowded modes"], setting(tempered, with_other_modes=lambda particles, *_: particles)),
     "early end": Part(["growth", "crowded map"], keys(calibration__min_stages=3)),
     "retraining": Part(["epidemic", "front"], keys(calibration__max_stages=1)),
     "local weights": Part(["front"], setting(likelihood, _FEWEST_NEAR=10**9)),

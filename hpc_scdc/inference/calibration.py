@@ -144,8 +144,8 @@ class Problem:
             return BATCH
         return max(BATCH, at_once(LARGE_BATCH, (1 + sum(math.prod(self.quantities[name].shape) for name in maps),)))
 
-    def sampler(self, observed: Observed, models: Models, world: World, shared: bool = False) -> Sampler[Any]:
-        """The study's kind of sampler, with its Siamese network still to train. Many targets may share it."""
+    def sampler(self, observed: Observed, models: Models, world: World) -> Sampler[Any]:
+        """The study's kind of sampler, with its Siamese network still to train."""
         settings, source, runs = self.settings, MeasuredSource(self.source, models), self.fitted_runs(models)
         given = (self.siamese, self.seed, world)
         if settings.sampler == "published":
@@ -157,9 +157,7 @@ class Problem:
             runs, every = (replace(each, theta=self.chance.of_runs(each.theta, each.indices)) for each in (runs, every))
         others = every[~np.isin(every.indices, runs.indices)]
         crowded = np.setdiff1d(self.runs.indices, self.spread_runs.indices)
-        likelihood = SiameseLikelihood(
-            source, runs, self.whole_prior, models, *given, observed, others, crowded, shared
-        )
+        likelihood = SiameseLikelihood(source, runs, self.whole_prior, models, *given, observed, others, crowded)
         settings = settings.model_copy(update={"batch": self.batch(models)})
         return TemperedSampler(likelihood, likelihood.prior, settings, self.seed, world, likelihood.stopwatch)
 

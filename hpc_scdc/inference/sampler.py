@@ -86,6 +86,10 @@ class Sampler(ABC, Generic[S]):
     def least_proposals(self) -> int:
         """With fewer left, another stage is not begun."""
 
+    def to_learn_at(self, particles: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """On the leader: the points that the network is retrained at, given the last stage's particles."""
+        return particles
+
     def is_settled(self, number: int, particles: np.ndarray) -> bool:
         """On every rank: whether retraining at the last stage's `particles` would not improve the network."""
         return False
@@ -99,7 +103,7 @@ class Sampler(ABC, Generic[S]):
             return None
         rng, last = generator(self.seed, Purpose.PROPOSAL_FIT, number), state.stages[-1] if self.world.leads else None
         theta = last.particles[resample(last.log_weights, len(last.particles), rng)] if last else None
-        return self.world.broadcast(None if theta is None else {"theta": theta})["theta"]
+        return self.world.broadcast(None if theta is None else {"theta": self.to_learn_at(theta, rng)})["theta"]
 
     def _is_final(self, state: SamplerState, number: int, particles: np.ndarray) -> bool:
         """Whether one more stage would only repeat the last."""

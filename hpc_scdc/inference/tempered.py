@@ -18,6 +18,7 @@ from hpc_scdc.inference.convergence import island_size, missed_mass
 from hpc_scdc.inference.sampler import NOTHING_FINITE, Sampler, Similarity
 from hpc_scdc.inference.stages import SamplerState, Stage
 from hpc_scdc.inference.tempering import Likelihoods, Population
+from hpc_scdc.inference.unguided import with_other_modes
 from hpc_scdc.inference.weights import effective_size, resample
 from hpc_scdc.progress import track
 from hpc_scdc.randomness import Purpose, generator
@@ -37,7 +38,11 @@ class Likelihood(Similarity, Protocol):
     """A similarity whose `score` is log p(observation | theta), or the log of an unbiased estimate of it."""
 
     def guide(self, theta: np.ndarray) -> np.ndarray:
-        """A finite and cheap stand-in for `score`."""
+        """A finite stand-in for `score` that emulates nothing."""
+
+    @property
+    def is_cheap(self) -> bool:
+        """Whether a `score` costs little more than the `guide`."""
 
     def is_settled(self, stage: int, particles: np.ndarray) -> bool:
         """On every rank: whether `train` would not improve the `score` near the `particles`."""
@@ -60,6 +65,10 @@ class TemperedSampler(Sampler[Likelihood]):
     def begin(self, state: SamplerState, number: int, particles: np.ndarray | None) -> None:
         with self.stopwatch.timing("guiding"):
             state.current = {f"guided/{name}": each for name, each in self.guided(number).items()}
+
+    def to_learn_at(self, particles: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        own = self.similarity
+        return with_other_modes(particles, own.score, self.prior, rng) if own.is_cheap else particles
 
     def is_settled(self, number: int, particles: np.ndarray) -> bool:
         return self.similarity.is_settled(number, particles)

@@ -1,4 +1,7 @@
-"""A small run of the sampler without its guide, whose populations show where the next runs might go."""
+"""A small run of the sampler without its guide, to find the modes that the guide overlooks.
+
+The guide is retrained near the particles. So a mode that it once underrates gets no particles, and is never learned.
+"""
 
 import numpy as np
 from scipy.special import ndtr
@@ -7,9 +10,11 @@ from hpc_scdc.arrays import in_pieces
 from hpc_scdc.inference.constrained import Score, prior_scores, scored_within
 from hpc_scdc.inference.tempering import Population
 from hpc_scdc.parameters.prior import Prior
+from hpc_scdc.stats.folds import spanning_sample
 
 _PARTICLES, _MOST_ROUNDS = 256, 32  # They cost about as much as a calibration's stages.
 _KEPT_SHARE, _ACCEPTANCE, _CORRELATION = 0.25, 0.2, 0.4  # As the sampler has them where each move is emulated.
+_MARGIN = 4.0  # In nats. A point whose likelihood is so near the particles' is near a mode.
 
 
 def tempered_path(score: Score, prior: Prior, batch: int, rng: np.random.Generator) -> list[np.ndarray]:
@@ -30,3 +35,13 @@ def tempered_path(score: Score, prior: Prior, batch: int, rng: np.random.Generat
             population.move(np.arange(_PARTICLES), likelihoods, rng), _ACCEPTANCE, _CORRELATION
         )
     return [prior.from_quantiles(ndtr(each)) for each in (*path, population.points)]
+
+
+def with_other_modes(particles: np.ndarray, score: Score, prior: Prior, rng: np.random.Generator) -> np.ndarray:
+    """Some of the `particles` (particle, parameter), and as many points of a path that fit nearly as well as they do.
+
+    Those are a sample that spans them, so a small mode has its share.
+    """
+    points, some = np.unique(np.vstack(tempered_path(score, prior, _PARTICLES, rng)), axis=0), particles[:_PARTICLES]
+    found = points[score(points, rng) > np.nanquantile(score(some, rng), 0.05) - _MARGIN]
+    return np.vstack([some[: _PARTICLES // 2], found[spanning_sample(found, _PARTICLES // 2, rng)]])

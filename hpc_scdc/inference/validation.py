@@ -98,7 +98,7 @@ class Validation:
         """
         stacked = {name: np.stack([each[name] for each in targets]) for name in targets[0]}
         models = self.problem.allowing(stacked, self.told(case), world)
-        sampler = self.problem.sampler(targets[0], models, world, shared=True)
+        sampler = self.problem.sampler(targets[0], models, world)
         sampler.similarity.train(0, None)
         return sampler
 

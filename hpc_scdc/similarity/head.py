@@ -112,16 +112,14 @@ class Compression:
 class Head:
     compression: Compression
     density: Density
-    guide: Density | None
+    guide: Density
     retrained: bool
     """Whether the guide is local."""
     weights: np.ndarray | None
     """(point,): those of the density's pairs, unless they were equal."""
 
     @classmethod
-    def fit(
-        cls, features: Features, weights: np.ndarray, steps: int, seed: int, workers: Workers, guided: bool = True
-    ) -> Self:
+    def fit(cls, features: Features, weights: np.ndarray, steps: int, seed: int, workers: Workers) -> Self:
         """The pairs may count by their `weights` (point,). The networks get at most so many `steps`."""
         inputs, folds, even = features.inputs, features.folds, np.ones(len(weights))
         retrained = bool(np.ptp(weights))
@@ -139,8 +137,8 @@ class Head:
                 own = weights if local else even
                 return Density.fit(conditions, errors, folds, own, steps, rng, _LEAST_PENALTY, sd)[0]
 
-        density, *guide = workers.map(fit, 1 + guided, Density)
-        return cls(compression, density, guide[0] if guide else None, retrained, weights if local else None)
+        density, guide = workers.map(fit, 2, Density)
+        return cls(compression, density, guide, retrained, weights if local else None)
 
     def misfits(self, fresh: Features, seed: int) -> bool:
         """Whether a density that is fitted to some `fresh` pairs alone predicts them better, when they are left out.

@@ -20,7 +20,7 @@ from hpc_scdc.emulators.joint import JointEmulator
 from hpc_scdc.emulators.series import SeriesEmulator
 from hpc_scdc.errors import ScdcError
 from hpc_scdc.observations.measured import Models, OneOf, all_finite
-from hpc_scdc.parameters.prior import RULED_OUT, Prior
+from hpc_scdc.parameters.prior import Prior
 from hpc_scdc.quantities.runs import JointRuns, JointSource, Values
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.similarity.covariance import ExpectedErrors, Factors
@@ -30,7 +30,7 @@ from hpc_scdc.similarity.head import Compression, Features, Head, standardised, 
 from hpc_scdc.similarity.pairs import PairMaker, Pairs
 from hpc_scdc.stats.folds import members_of
 from hpc_scdc.stopwatch import Stopwatch
-from hpc_scdc.study.method import SiameseSettings
+from hpc_scdc.study.method import AGREEING_STAGES, SiameseSettings
 from hpc_scdc.workers import Workers
 
 # Retraining gives most of the weight to this share of the pairs, those nearest the particles; but to no fewer than a
@@ -56,8 +56,6 @@ class SiameseLikelihood:
     """Runs beyond those that the encoders are fitted to. They make pairs too."""
     crowded: np.ndarray = field(default_factory=lambda: np.arange(0))
     """The places of the runs that lie in clusters, as waves leave them."""
-    shared: bool = False
-    """Whether it will serve many observations, which repays the training of a guide however cheap a score is."""
     stopwatch: Stopwatch = field(default_factory=Stopwatch)
     pairs: dict[str, Pairs] = field(init=False, default_factory=dict)
     expected: ExpectedErrors | None = field(init=False, default=None)
@@ -85,8 +83,12 @@ class SiameseLikelihood:
         self._learn(stage, particles)
 
     def is_settled(self, stage: int, particles: np.ndarray) -> bool:
-        """Fresh pairs at the `particles` put the head to the test. Without any, only new weights could change it."""
-        if self._is_learning:
+        """Fresh pairs at the `particles` put the head to the test. Without any, only new weights could change it.
+
+        The test misses small faults. So what learns from every pair, the convolutions or a function's head, is first
+        retrained twice. A cheap score's guide is retrained once, at any modes that it overlooked.
+        """
+        if stage < (AGREEING_STAGES if self._is_learning or self.source.is_simulator else 1 + self.is_cheap):
             return False
         if self._maker().drawn_are_real:
             fresh = self._add_pairs(stage, particles)
@@ -106,20 +108,16 @@ class SiameseLikelihood:
             return np.where(all_finite(values.values(), len(theta)), scores, np.nan)
 
     def guide(self, theta: np.ndarray) -> np.ndarray:
-        if self.head.guide is None:
-            return np.nan_to_num(self.score(theta, generator(self.seed, Purpose.SCORING)), nan=RULED_OUT).clip(
-                RULED_OUT
-            )
         logs = self.head.guide.log_density(self._inputs(theta), self.target, self.half_widths)
         return logs + self.prior.log_cut(theta)
 
     def implausibility(self, theta: np.ndarray) -> np.ndarray:
         """(row,): the largest gap of any summary from what is expected at `theta`, in its sds (Craig et al. 1997).
 
-        Where there is a guide, the expectation is like the first one's: from the pairs that span the prior, with equal
-        weights. So the `crowded` runs are left out. Otherwise it is the emulator's.
+        A cheap score gives the expectation itself. Otherwise that is like the first guide's: from the pairs that span
+        the prior, with equal weights. So the `crowded` runs are left out.
         """
-        if self.head.guide is None:
+        if self.is_cheap:
             rng = generator(self.seed, Purpose.SCORING)
             return np.concatenate([self._gaps(each, rng).max(axis=1, initial=0) for each in in_pieces(theta, _AT_ONCE)])
         if not (self.head.retrained or len(self.crowded)):
@@ -166,6 +164,10 @@ class SiameseLikelihood:
     @property
     def has_discrepancy(self) -> bool:
         return any(each.discrepancy and not each.discrepancy.is_zero for each in self.models.values())
+
+    @property
+    def is_cheap(self) -> bool:
+        return self.expected is not None
 
     @property
     def half_widths(self) -> np.ndarray:
@@ -267,13 +269,9 @@ class SiameseLikelihood:
             self._fit_head(weights, _HEAD_STEPS * self.settings.steps)
 
     def _fit_head(self, weights: np.ndarray, steps: int) -> None:
-        """From the real pairs alone.
-
-        An emulator that knows the size of its errors gets no guide. Its scores are cheap, and its posterior may have
-        modes so narrow that a guide would overlook them.
-        """
-        real, guided = self.points.real, self.shared or not self.expected
-        self._use(Head.fit(self._of_the_head(real), weights[real], steps, self.seed, self.workers, guided))
+        """From the real pairs alone."""
+        real = self.points.real
+        self._use(Head.fit(self._of_the_head(real), weights[real], steps, self.seed, self.workers))
 
     def _of_the_head(self, rows: np.ndarray) -> Features:
         points, raw = self.points, [name for name, each in self.models.items() if not each.is_picture]

@@ -63,16 +63,14 @@ def test_retraining_finds_the_noise_where_the_posterior_lies():
 @pytest.mark.parametrize("growth", [1, 50])
 def test_a_likelihood_is_retrained_only_if_it_is_wrong_at_the_posterior(growth):
     """The head has no networks, so it is right at once only if the noise is alike everywhere."""
-
-    def simulate(values, rng):
-        return {"v": values["a"] + 0.01 * growth ** values["a"] * rng.standard_normal()}
-
-    settings = {"preset": "quick", "quantities.v.observation.error": 0, "siamese.steps": 1}
-    found = hpc_scdc.calibrate_function(simulate, {"a": (0, 1)}, {"v": 0.1}, overrides=settings)
+    theta = known.design(400, 1, rng := np.random.default_rng(0))
+    values = theta[:, 0] + 0.01 * growth ** theta[:, 0] * rng.standard_normal(400)
+    study = studies.Study(theta, {"v": values}, 0, {"siamese.steps": 1, "emulator.chance_steps": 0})
+    found = study.observe({"v": 0.1}, {"quantities.v.observation.error": 0}).posterior()
     assert found.summary["converged"]
     assert (len(found.summary["stages"]) == 1) == (growth == 1)
     if growth == 1:
-        assert stats.kstest(found.draws["a"], stats.norm(0.1, 0.01).cdf).statistic < 0.1
+        assert stats.kstest(found.draws["p0"], stats.norm(0.1, 0.01).cdf).statistic < 0.1
 
 
 def test_noise_that_grows_with_the_output_gives_the_right_width():

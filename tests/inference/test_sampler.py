@@ -28,6 +28,7 @@ class Ideal:
     widths: list
     trained_on: list = field(default_factory=list)
     scored: int = 0
+    is_cheap: bool = False
     settles_at: int | None = None
 
     def train(self, stage, particles):
