@@ -10,7 +10,7 @@ from torch import Tensor
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.quantities.runs import RealRuns
 from hpc_scdc.stats.folds import assign_folds, members_of
-from hpc_scdc.stats.gaussian_process import GaussianProcess, Kernel, kernel_sample, starting_kernels
+from hpc_scdc.stats.gaussian_process import GaussianProcess, Kernel, kernel_sample, rough_sample, starting_kernels
 
 # A smooth kernel errs a tenth as much where it clearly suits, and more where it only seems to. So it must leave at most
 # this share of Matern's held-out squared error.
@@ -49,7 +49,8 @@ class Design:
     def fit(self, scores: Tensor, before: Kernel | None) -> tuple[GaussianProcess, Tensor, Tensor]:
         """The process for `scores` (run, component), with each run's held-out mean and variance.
 
-        A component is usually a little rougher than the one `before`, so that one's kernel is a good start.
+        A component is usually a little rougher than the one `before`, so that one's kernel is a good start,
+        and a smooth kernel is tried only for as long as it suits.
         """
 
         def fitted(rows: np.ndarray, *starts: Kernel) -> tuple[GaussianProcess, Tensor, Tensor]:
@@ -60,10 +61,12 @@ class Design:
         if self.near:
             return fitted(self.sample, self.near)
         rougher = [Kernel(before.inverse_lengths * 1.5, min(10 * before.nugget, 0.3))] if before else []
-        matern = fitted(self.sample, *starting_kernels(self.inputs), *rougher)
-        smooth = fitted(self.sample, replace(matern[0].kernel, squared_exponential=True))
-        errors = [float((scores - held_out).square().sum()) for _, held_out, _ in (matern, smooth)]
-        process, held_out, variances = smooth if errors[1] < _SMOOTH_ERROR * errors[0] else matern
+        sample = self.sample if scores.shape[1] == 1 else rough_sample(self.sample)
+        process, held_out, variances = fitted(sample, *starting_kernels(self.inputs), *rougher)
+        if before is None or before.squared_exponential:
+            smooth = fitted(sample, replace(process.kernel, squared_exponential=True))
+            if (scores - smooth[1]).square().sum() < _SMOOTH_ERROR * (scores - held_out).square().sum():
+                process, held_out, variances = smooth
         if scores.shape[1] == 1 and not self.refitted:
             # So many lengths fitted to one column flatter it. Each run is predicted with lengths that never saw it.
             for rows in members_of(assign_folds(self.blocks, _KERNEL_FOLDS)):

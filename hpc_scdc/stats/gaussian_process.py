@@ -12,16 +12,17 @@ from typing import Self
 
 import numpy as np
 import torch
-from scipy.optimize import minimize
 from torch import Tensor
 
 from hpc_scdc.decisions import decided
-from hpc_scdc.stats.folds import members_of, spanning_sample
+from hpc_scdc.stats.folds import spanning_sample
+from hpc_scdc.stats.newton import Local, newton
 
 # The condition number of k + g I is at most n / g, so this leaves float64 five digits of the weights for 1,000 runs.
 LEAST_NUGGET = 1e-8
 _LOG_INVERSE_LENGTHS = (-7.0, 4.0)  # From an input that does nothing, to a fiftieth of its range.
-_EVALUATIONS, _MOST_FOR_KERNELS = 35, 400  # Of the marginal likelihood, and its runs. They bound a kernel's cost.
+_MOST_FOR_KERNELS, _MOST_FOR_ROUGH = 400, 200  # Runs. They bound a kernel's cost, which is their cube.
+_CURVATURE_COLUMNS = 4  # The curvature only steers the search, so a few columns give it well enough.
 # The sds of a log length and of the log nugget round those of a kindred kernel. A few runs then move only those that
 # they clearly tell of, and some dozens move any.
 _NEAR_LENGTHS, _NEAR_NUGGET = 0.3, 1.0
@@ -71,23 +72,20 @@ class Kernel:
         def kernel(logs: np.ndarray) -> "Kernel":
             return cls(torch.from_numpy(np.exp(logs[:-1])).to(inputs), float(np.exp(logs[-1])), smooth)
 
-        def cost(logs: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = _negative_log_likelihood(kernel(logs), inputs, targets)
-            if near:
-                gaps = (logs - trials[0]) / (sd := np.append(np.full(len(logs) - 1, _NEAR_LENGTHS), _NEAR_NUGGET))
-                value, gradient = value + gaps @ gaps / 2, gradient + gaps / sd
-            prior = np.append(penalty * np.exp(logs[:-1]), 0)
-            # So scaled, the optimiser's first step is of order 1.
-            return 10 * (value + prior.sum()) / len(inputs), 10 * (gradient + prior) / len(inputs)
+        def cost(logs: np.ndarray) -> Local:
+            value, derivatives = _negative_log_likelihood(kernel(logs), inputs, targets)
+            gaps, prior = logs - trials[0], np.append(penalty * np.exp(logs[:-1]), 0)
 
-        trials = [
-            np.append(each.inverse_lengths.log().cpu().numpy().clip(low, highest), np.log(each.nugget))
-            for each in starts
-        ]
-        logs = min(trials, key=lambda each: cost(each)[0]) if len(trials) > 1 else trials[0]
-        bounds, options = [*((low, each) for each in highest), (np.log(LEAST_NUGGET), 4)], {"maxfun": _EVALUATIONS}
-        found = minimize(cost, logs, method="L-BFGS-B", jac=True, bounds=bounds, options=options)
-        return kernel(found.x)
+            def with_priors() -> tuple[np.ndarray, np.ndarray]:
+                gradient, curvature = derivatives()
+                return gradient + prior + precisions * gaps, curvature + np.diag(prior + precisions)
+
+            return value + prior.sum() + precisions @ gaps**2 / 2, with_priors
+
+        bounds = np.append(np.full_like(highest, low), np.log(LEAST_NUGGET)), np.append(highest, 4)
+        trials = [np.log(np.append(each.inverse_lengths.cpu(), each.nugget)).clip(*bounds) for each in starts]
+        precisions = near * np.append(np.full_like(highest, _NEAR_LENGTHS), _NEAR_NUGGET) ** -2
+        return kernel(newton(cost, trials, *bounds))
 
 
 @dataclass(frozen=True)
@@ -104,7 +102,10 @@ class GaussianProcess:
 
     @classmethod
     def condition(cls, kernel: Kernel, inputs: Tensor, targets: Tensor) -> Self:
-        return cls(kernel, inputs, torch.cholesky_solve(targets, _factor(kernel(inputs, inputs), kernel.nugget)))
+        factor = _factor(kernel(inputs, inputs), kernel.nugget)
+        process = cls(kernel, inputs, torch.cholesky_solve(targets, factor))
+        vars(process)["_factor"] = factor
+        return process
 
     def predict(self, points: Tensor) -> Tensor:
         """The mean (row, column) at `points` (row, input)."""
@@ -125,21 +126,17 @@ class GaussianProcess:
         fitted again (Rasmussen and Williams, equation 5.12). With `points` (run, input), the mean is at those.
         """
         precision = torch.cholesky_inverse(self._factor)
-        correlations = self.kernel(self.inputs if points is None else points, self.inputs)
-        means, variances = correlations @ self.weights, torch.empty_like(precision[0])
-        groups = members_of(blocks)
-        influence = None if points is None else correlations @ precision
-        for size in {len(each) for each in groups}:
-            rows = torch.as_tensor(np.stack([each for each in groups if len(each) == size]), device=means.device)
+        correlations = None if points is None else self.kernel(points, self.inputs)
+        means = self._factor @ (self._factor.T @ self.weights) if correlations is None else correlations @ self.weights
+        influence = None if correlations is None else correlations @ precision
+        variances = torch.empty_like(precision[0])
+        order, sizes = np.argsort(blocks, kind="stable"), np.unique(blocks, return_counts=True)[1]
+        for size in np.unique(sizes):
+            rows = torch.as_tensor(order[sizes.repeat(sizes) == size].reshape(-1, size), device=means.device)
             own = rows[:, :, None], rows[:, None]
             covariances = torch.linalg.inv(precision[own])
             residuals = covariances @ self.weights[rows]
-            # At the runs themselves K P = I - g P, which spares that product and its rounding.
-            means[rows] -= (
-                residuals - self.kernel.nugget * self.weights[rows]
-                if influence is None
-                else (influence[own] @ residuals)
-            )
+            means[rows] -= residuals if influence is None else influence[own] @ residuals
             variances[rows] = covariances.diagonal(dim1=1, dim2=2)
         return means, variances
 
@@ -181,6 +178,11 @@ def kernel_sample(inputs: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return spanning_sample(inputs, _MOST_FOR_KERNELS, rng)
 
 
+def rough_sample(rows: np.ndarray) -> np.ndarray:
+    """Fewer of those rows, for a kernel that several minor components share, or that only screens."""
+    return np.sort(np.random.default_rng(0).permutation(rows)[:_MOST_FOR_ROUGH])
+
+
 def kernel_groups(components: int) -> list[slice]:
     """The principal components that share a kernel: 0, 1, 2, 3, 4-5, 6-7, 8-11, 12-15, 16-23 and so on.
 
@@ -205,26 +207,39 @@ def _factor(correlations: Tensor, nugget: float) -> Tensor:
         nugget *= 10  # Rounding can outweigh the least nugget, where many runs nearly coincide.
 
 
-def _negative_log_likelihood(kernel: Kernel, inputs: Tensor, targets: Tensor) -> tuple[float, np.ndarray]:
-    """n/2 log(y' P y) + 1/2 log|K + g I|, averaged over the columns; and its gradient in the logs of the parameters.
+def _negative_log_likelihood(kernel: Kernel, inputs: Tensor, targets: Tensor) -> Local:
+    """n/2 log(y' P y) + 1/2 log|K + g I|, averaged over the columns, as a function of the logs of the parameters.
 
-    Each column's variance is profiled out. The gradient is equation 5.9 of Rasmussen and Williams.
+    Each column's variance is profiled out. The gradient is equation 5.9 of Rasmussen and Williams. The curvature is the
+    average information (Gilmour, Thompson and Cullis 1995), (dK_i a)' P (dK_j a) / (2 s^2), which needs no trace.
     """
-    scaled = (inputs - 0.5) * kernel.inverse_lengths
+    scaled, count = (inputs - 0.5) * kernel.inverse_lengths, len(inputs)
     squares = _squared_distances(scaled, scaled)
     if kernel.squared_exponential:
         correlations = squares.mul_(-0.5).exp_()
-        slopes = -correlations / 2  # dk / d(r^2)
+        slopes, rate = correlations.clone(), -1 / 2  # Their product is dk / d(r^2).
     else:
         s = squares.mul_(5).sqrt()
         decay = (-s).exp_()
-        linear = s.add_(1).mul_(decay)
-        correlations, slopes = linear.addcmul(squares, decay, value=1 / 3), linear.mul_(-5 / 6)
+        slopes, rate = s.add_(1).mul_(decay), -5 / 6
+        correlations = squares.mul_(decay).div_(3).add_(slopes)
     factor = _factor(correlations, kernel.nugget)
-    precision = torch.cholesky_inverse(factor)
-    energies = ((weights := precision @ targets) * targets).sum(dim=0)
-    value = len(inputs) / 2 * energies.log().mean() + factor.diagonal().log().sum()
-    by_kernel = precision.addmm_(weights / energies, weights.T, beta=0.5, alpha=-len(inputs) / targets.shape[1] / 2)
-    by_squares = slopes.mul_(by_kernel)
-    by_lengths = 4 * (by_squares.sum(dim=1) @ scaled.square() - (scaled * (by_squares @ scaled)).sum(dim=0))
-    return float(value), np.append(by_lengths.cpu(), kernel.nugget * float(by_kernel.trace()))
+    weights = torch.cholesky_solve(targets, factor)
+    energies = (weights * targets).sum(dim=0)
+
+    def derivatives() -> tuple[np.ndarray, np.ndarray]:
+        precision, unit = torch.cholesky_inverse(factor), weights / energies.sqrt()
+        a, x = unit[:, :_CURVATURE_COLUMNS, None], scaled[:, None]
+        sums = (slopes @ torch.cat([a, a * x, a * x**2], dim=2).flatten(1)).unflatten(1, (a.shape[1], -1))
+        plain, linear, quadratic = sums.split([1, x.shape[2], x.shape[2]], dim=2)
+        changes = torch.cat([2 * rate * (x**2 * plain - 2 * x * linear + quadratic), kernel.nugget * a], dim=2)
+        along = (changes * a).sum(dim=0)
+        curvature = changes.flatten(0, 1).T @ (precision @ changes.flatten(1)).view(-1, changes.shape[2])
+        curvature = (curvature - along.T @ along) * count / (2 * a.shape[1])
+        by_kernel = precision.addmm_(unit, unit.T, beta=0.5, alpha=-count / targets.shape[1] / 2)
+        by_squares = slopes.mul_(by_kernel)
+        by_lengths = by_squares.sum(dim=1) @ scaled.square() - (scaled * (by_squares @ scaled)).sum(dim=0)
+        gradient = torch.cat([4 * rate * by_lengths, kernel.nugget * by_kernel.trace()[None]])
+        return gradient.cpu().numpy(), curvature.cpu().numpy()
+
+    return float(count / 2 * energies.log().mean() + factor.diagonal().log().sum()), derivatives

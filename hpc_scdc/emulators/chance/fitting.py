@@ -16,7 +16,7 @@ from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.quantities.quantity import Quantity
 from hpc_scdc.quantities.runs import JointRuns
 from hpc_scdc.stats.folds import assign_folds, beyond_chance, members_of
-from hpc_scdc.stats.gaussian_process import GaussianProcess, Kernel, kernel_sample
+from hpc_scdc.stats.gaussian_process import GaussianProcess, Kernel, kernel_sample, rough_sample
 from hpc_scdc.stats.neighbours import local_rms, squared_distances
 from hpc_scdc.stats.networks import Perceptron
 from hpc_scdc.tensors import torch_generator
@@ -56,15 +56,15 @@ def fit_chance(
         decided(_SUBJECT, "none", f"they take {_FEWEST_RUNS} runs in {_FOLDS} blocks, and there are {len(some)} runs")
         return None
     inputs = torch.from_numpy(space.inputs(some.theta))
-    sample = kernel_sample(inputs.numpy(), rng)
+    screen = rough_sample(sample := kernel_sample(inputs.numpy(), rng))
 
-    def regress(targets: Tensor, penalty: float = 0.0) -> tuple[GaussianProcess, Tensor, Tensor]:
-        """The process, and each run's held-out mean and variance."""
-        kernel = Kernel.fit(inputs[sample], targets[sample], penalty=penalty)
+    def regress(targets: Tensor, rows: np.ndarray, penalty: float = 0.0) -> tuple[GaussianProcess, Tensor, Tensor]:
+        """The process, with a kernel from these `rows`, and each run's held-out mean and variance."""
+        kernel = Kernel.fit(inputs[rows], targets[rows], penalty=penalty)
         return (process := GaussianProcess.condition(kernel, inputs, targets)), *process.leave_out(some.blocks)
 
-    scores, parts = unexplained_directions(*_values(some, quantities, rng), lambda each: regress(each)[1])
-    fits = [regress(each) for each in torch.from_numpy(scores).T[..., None]]
+    scores, parts = unexplained_directions(*_values(some, quantities, rng), lambda each: regress(each, screen)[1])
+    fits = [regress(each, screen) for each in torch.from_numpy(scores).T[..., None]]
     means = np.hstack([scores[:, :0], *(mean for _, mean, _ in fits)])
     left, nuggets = (scores - means).std(axis=0), np.array([p.kernel.nugget / float(v.mean()) for p, _, v in fits])
     if not (kept := (left > _LEAST_LEFT) & (nuggets > _LEAST_NUGGET)).any():
@@ -75,7 +75,7 @@ def fit_chance(
     pieces = in_pieces(runs.indices, RUNS_AT_ONCE)
     coordinates = np.concatenate([coordinates_of(parts, working_values(runs, quantities, rows)) for rows in pieces])
     coordinates += _JITTER * rng.standard_normal(coordinates.shape)
-    fits = [regress(each, _LENGTH_PENALTY) for own in scores.T[kept] for each in _side_and_place(own)]
+    fits = [regress(each, sample, _LENGTH_PENALTY) for own in scores.T[kept] for each in _side_and_place(own)]
     clean = torch.from_numpy(coordinates[np.isin(runs.indices, some.indices)]).float()
     condition = torch.cat([mean for _, mean, _ in fits], dim=1).float()
     networks = denoiser.fit(clean, condition, folds != np.arange(_FOLDS + 1)[:, None], rng)
