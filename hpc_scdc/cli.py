@@ -135,7 +135,20 @@ def steps(study: StudyFile, overrides: Overrides = None) -> None:
 
 _add_step("simulate", "Draw a Latin hypercube and run the study's simulator on it.")
 _add_step("ingest", "Join the run files to their table, and put the observation on their grid.")
-_add_step("train", "Train the emulator: alone, or under torchrun, srun or mpirun.")
+
+
+@app.command()
+def train(
+    study: StudyFile,
+    overrides: Overrides = None,
+    force: Annotated[bool, typer.Option("--force", help="Train anew, and take over no earlier work.")] = False,
+) -> None:
+    """Train the emulator: alone, or under torchrun, srun or mpirun."""
+    from hpc_scdc.workflow.pipeline import run_training
+
+    run_training(_load(study, overrides), force)
+
+
 _add_step("evaluate", "Score the emulator on the test runs.")
 _add_step("calibrate", "Find the parameters that fit the observation: alone, or under mpirun or srun.")
 _add_step("wave", "With [waves]: judge the runs so far, and choose the next wave unless it is time to stop.")

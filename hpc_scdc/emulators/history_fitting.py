@@ -40,7 +40,7 @@ def fit_history(
     cells = np.sort(generator(seed, Purpose.BASIS, 4).permutation(np.flatnonzero(ice))[:_SAMPLED_CELLS])
     sample, last_gain = _sample(runs, cells, scaling, workers)
     train, validation = (replace(each, read=sample) for each in (runs.train, runs.validation))
-    fit = LowRankFitter(train, validation, settings, seed, device).fit(workers)
+    fit = LowRankFitter(train, validation, settings, seed, device, runs.warm).fit(workers)
     tiling, keys = Tiling.covering(ice.max(axis=0), settings.patches), key_steps(time, ice[0].size, settings.times)
     if len(keys) < len(time):
         choice = f"{len(keys)} of {len(time)} steps have patterns of their own, and the others are interpolated"

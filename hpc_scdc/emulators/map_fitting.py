@@ -11,6 +11,7 @@ from hpc_scdc.emulators.diffusion.tiling import Tiling
 from hpc_scdc.emulators.lowrank.fitting import LowRankFitter
 from hpc_scdc.emulators.lowrank.refining import Refinement
 from hpc_scdc.emulators.maps import MapEmulator
+from hpc_scdc.emulators.warm_start import WarmStart
 from hpc_scdc.errors import InputError
 from hpc_scdc.quantities.map.ice_bit import Scaling
 from hpc_scdc.quantities.map.kind import Map
@@ -32,6 +33,7 @@ class MapRuns:
     validation: RealRuns
     thinning: Thinning
     read_whole: Read
+    warm: WarmStart | None = None
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ def fit_map(runs: MapRuns, settings: EmulatorSettings, seed: int, device: torch.
 
     if settings.components:
         train, validation = (replace(each, read=heights) for each in (runs.train, runs.validation))
-        fit = LowRankFitter(train, validation, settings, seed, device).fit(workers)
+        fit = LowRankFitter(train, validation, settings, seed, device, runs.warm).fit(workers)
     emulator = MapEmulator(
         tiling, runs.train.theta.shape[1], settings, scaling, fit.model if fit else None, device, seed
     )

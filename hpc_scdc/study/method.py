@@ -80,7 +80,7 @@ class EmulatorSettings(Section):
 
 
 class TrainingSettings(Section):
-    steps: int = Field(300, ge=1, description="Gradient updates.")
+    steps: int = Field(150, ge=1, description="Gradient updates.")
     batch: int = Field(32, ge=1, description="Runs in an update, over all ranks together.")
     learning_rate: float = Field(3e-3, gt=0, description="AdamW's highest learning rate.")
     schedule: Literal["cosine", "constant"] = Field("cosine", description="How the learning rate changes.")
@@ -92,6 +92,7 @@ class TrainingSettings(Section):
     precision: Literal["auto", "float32", "bfloat16"] = Field(
         "auto", description="Of training and drawing. `auto` mixes where it pays."
     )
+    anew: bool = Field(False, description="Take nothing over from the study's earlier emulators.")
     micro_batch: int = Field(32, ge=1, description="Runs in memory at once on a rank.")
     cache_mb: int = Field(256, ge=0, description="Memory on each rank for runs that it has read.")
     checkpoint_seconds: float = Field(60, ge=0, description="Time between checkpoints.")

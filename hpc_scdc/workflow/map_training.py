@@ -18,6 +18,7 @@ from hpc_scdc.emulators.maps import MapEmulator
 from hpc_scdc.emulators.refined import RefinedEmulator
 from hpc_scdc.emulators.series import SeriesEmulator
 from hpc_scdc.emulators.trained import Emulated
+from hpc_scdc.emulators.warm_start import WarmStart
 from hpc_scdc.ensemble.split import Split
 from hpc_scdc.ensemble.store import Ensemble
 from hpc_scdc.ensemble.stream import RunStream
@@ -45,6 +46,7 @@ class MapTraining:
     """All of the ensemble's, read on the thinned grids. Their `theta` have any chance coordinates, like `space`."""
     space: ParameterSpace
     device: torch.device
+    warm: WarmStart | None
 
     def parts(self, family: Family, quantity: Map, thinning: Thinning, scratch: Path, world: World) -> list[Emulated]:
         """One for each scenario."""
@@ -69,7 +71,7 @@ class MapTraining:
             start = released_start(*begun, self.device)
             validation = validation if start.refinement else replace(validation, read=read)
         else:
-            given = MapRuns(quantity, train, validation, thinning, read)
+            given = MapRuns(quantity, train, validation, thinning, read, self.warm)
             how = study.emulator, study.seed, self.device, workers
             with study.stated_quantities[list(self.ensemble.arrays).index(quantity.name)].named():
                 start = fit_map(given, *how) if quantity.time is None else fit_history(given, read, *how)
@@ -82,7 +84,7 @@ class MapTraining:
             numbers = np.arange(len(inputs) * len(keys)).reshape(len(inputs), -1)
             inputs, maps = emulator.training_inputs(inputs), single_maps(read, keys)
             sides = numbers[sides[0]].ravel(), numbers[sides[1]].ravel()
-        trainer = Trainer(emulator, inputs, study.training, study.seed, world)
+        trainer = Trainer(emulator, inputs, study.training, study.seed, world, self.warm)
         timing = _take_steps(trainer, RunStream(maps, study.training.cache_mb << 20), *sides, scratch)
         if begun:
             scale_residuals(emulator, validation, study.seed, world)
@@ -106,7 +108,7 @@ def released_file(path: Path, world: World) -> State | None:
 def _take_steps(
     trainer: Trainer, stream: RunStream, train: np.ndarray, validation: np.ndarray, scratch: Path
 ) -> dict[str, float]:
-    checkpoints, steps = Checkpoints(scratch, _KIND), trainer.settings.steps
+    checkpoints, steps = Checkpoints(scratch, _KIND), trainer.steps
     if saved := shared_state(trainer.world, checkpoints.load):
         trainer.restore(*saved)
         log(f"train: going on from step {trainer.step}")

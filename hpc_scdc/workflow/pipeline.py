@@ -106,6 +106,12 @@ def run_step(study: Study, step: str) -> None:
         print(f"scdc: rank {rank} leaves `{step}` to rank 0: it needs no launcher.", file=sys.stderr)
 
 
+def run_training(study: Study, force: bool) -> None:
+    named_calibrations(study)  # It refuses a faulty one.
+    with join(study.folder, needs_mpi=False) as world:
+        module("train").run(study, world, force)
+
+
 def run_study(study: Study) -> None:
     """Every step that the study needs; those that are up to date say so."""
     named = named_calibrations(study)

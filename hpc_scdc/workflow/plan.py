@@ -51,6 +51,8 @@ class Plan:
     """Outputs that it need not have. They are set aside and brought back with the others."""
     notes: dict[str, Any] = field(default_factory=dict)
     """Recorded, but without effect on staleness."""
+    forced: bool = False
+    """A costly step is then done again even if it is up to date. If that is stopped, it resumes as any does."""
 
     @property
     def command(self) -> str:
@@ -83,6 +85,14 @@ class Plan:
         """The folder in `superseded/` that holds the finished work of just these settings, if one does."""
         shelf = _shelf(self, fingerprint(self.settings))
         return shelf if all((shelf / path.name).exists() for path in (*self.outputs, self.record_file)) else None
+
+    def superseded(self) -> list[Path]:
+        """The folders that hold its finished work under any settings. The one that was set aside last is first."""
+        found = []
+        for file in (self.folder / "superseded").glob(f"{self.label}-*/{self.record_file.name}"):
+            with suppress(InputError):
+                found += [file.parent] if read_json(file, "step")["done"] else []
+        return sorted(found, key=lambda each: (each.stat().st_mtime_ns, each), reverse=True)
 
     def state(self) -> State:
         """Where the step stands, leaving aside whether it is running."""
@@ -162,11 +172,15 @@ def perform(plan: Plan, work: Callable[[], None], world: World | None = None) ->
 def _begin(plan: Plan) -> bool:
     """Make the output folder ready for `plan`. False if nothing is left to do."""
     state = plan.state()
-    if state != "done":
+    again = plan.forced and not (state == "stopped" and (plan.record() or {}).get("forced"))
+    if again or state != "done":
         _refuse_overlap(plan)
     if state == "stale":
         log(f"{plan.name}: out of date ({', '.join(plan.changes()) or 'its outputs'} changed)")
-    if plan.costly and state in ("new", "stale"):
+    if again:
+        _set_aside(plan)
+        state = "new"
+    elif plan.costly and state in ("new", "stale"):
         _set_aside(plan)
         _bring_back(plan)
         state = plan.state()
@@ -215,7 +229,7 @@ def _new_record(plan: Plan) -> dict[str, Any]:
         "versions": {"hpc_scdc": __version__, "python": platform.python_version(), **versions},
         "started": _now(),
         "seconds": 0.0,
-    }
+    } | ({"forced": True} if plan.forced else {})
 
 
 def _belongings(plan: Plan) -> list[Path]:

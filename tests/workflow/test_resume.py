@@ -42,12 +42,12 @@ def steps_taken(study):
 
 def test_training_stopped_again_and_again_repeats_nothing(whole, without):
     study = without(train)
-    with stops(), counted(committee, "train_member", 1, signal.SIGTERM):
+    with stops(), counted(committee, "train_members", 1, signal.SIGTERM):
         run_step(study, "train")
     with (
         stops(),
         counted(Kernel, "fit") as processes,
-        counted(committee, "train_member") as members,
+        counted(committee, "train_members") as members,
         counted(Trainer, "update", 3, signal.SIGINT),
     ):
         run_step(study, "train")

@@ -34,6 +34,10 @@ class Loadings:
     loadings: np.ndarray
     """(place, coordinate)."""
 
+    def nowhere(self) -> "Loadings":
+        """Those of a quantity that has no say in the coordinates."""
+        return Loadings(self.places[:0], self.centre[:0], 0.0, self.loadings[:0])
+
     def anomalies(self, values: np.ndarray) -> np.ndarray:
         return np.asarray((values.reshape(len(values), -1)[:, self.places] - self.centre) * self.gain)
 

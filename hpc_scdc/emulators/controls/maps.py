@@ -33,6 +33,7 @@ class Section:
                 held_out=model.held_out[own],
                 residual_rows=own.cumsum(0)[model.residual_rows[lent]] - 1,
                 residuals=model.residuals[lent],
+                folds=None,
             )
         section = replace(pooled, low_rank=model, fixed=self.inputs[self.scenario])
         section.denoiser = pooled.denoiser

@@ -21,6 +21,7 @@ from hpc_scdc.emulators.diffusion.denoiser import Denoiser, to_state
 from hpc_scdc.emulators.diffusion.losses import published_loss, robust_loss
 from hpc_scdc.emulators.diffusion.process import add_noise, noise_level
 from hpc_scdc.emulators.maps import MapEmulator
+from hpc_scdc.emulators.warm_start import WarmStart
 from hpc_scdc.ensemble.stream import RunStream
 from hpc_scdc.errors import ScdcError
 from hpc_scdc.parallel.world import World
@@ -41,9 +42,18 @@ class Trainer:
     """Trains `model.denoiser`, which holds the moving average. `inputs` are (run, input) for all runs."""
 
     def __init__(
-        self, model: MapEmulator, inputs: np.ndarray, settings: TrainingSettings, seed: int, world: World
+        self,
+        model: MapEmulator,
+        inputs: np.ndarray,
+        settings: TrainingSettings,
+        seed: int,
+        world: World,
+        warm: WarmStart | None = None,
     ) -> None:
         self.model, self.settings, self.seed, self.world = model, settings, seed, world
+        self.steps = warm.steps(settings.steps) if warm else settings.steps
+        if warm:
+            load_weights(model.denoiser, warm.denoiser)
         model.precision = settings.precision
         self.inputs = model.tensor(inputs)
         self.network = copy.deepcopy(model.denoiser).requires_grad_()
@@ -62,7 +72,7 @@ class Trainer:
     def remaining_batches(self, train: np.ndarray) -> Iterator[np.ndarray]:
         """This rank's runs for each step still to come. Every epoch is a fresh shuffle."""
         epoch, order = -1, train
-        for step in range(self.step, self.settings.steps):
+        for step in range(self.step, self.steps):
             runs = []
             for place in self._places():
                 wanted, position = divmod(step * self.settings.batch + place, len(train))
@@ -94,7 +104,7 @@ class Trainer:
     def review_due(self) -> bool:
         reviewed = bool(self.history) and self.history[-1]["step"] == self.step
         every = math.ceil(self.settings.steps / _REVIEWS)
-        return not reviewed and (self.step % every == 0 or self.step == self.settings.steps)
+        return not reviewed and (self.step % every == 0 or self.step == self.steps)
 
     @torch.no_grad()
     def review(self, validation: np.ndarray, stream: RunStream) -> None:
@@ -155,7 +165,7 @@ class Trainer:
     def _learning_rate(self) -> float:
         if self.settings.schedule == "constant":
             return self.settings.learning_rate
-        return self.settings.learning_rate * warm_cosine(self.step, self.settings.steps, _WARM_UP)
+        return self.settings.learning_rate * warm_cosine(self.step, self.steps, _WARM_UP)
 
     def _sample_losses(
         self,

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from hpc_scdc.emulators.lowrank.heights import MARGIN, VALUE, Heights
+from hpc_scdc.stats.glm import Design, huber_regression, logistic_regression
 from hpc_scdc.stats.networks import Descent, Perceptron, train, warm_cosine
 from hpc_scdc.stats.pca import principal_axes
 from hpc_scdc.stats.ridge import Ridge
@@ -22,6 +23,7 @@ from hpc_scdc.tensors import torch_generator
 _WIDTHS, _BATCH, _LEARNING_RATE = (64, 64, 64, 48), 64, 1e-2
 # Of the hidden layers; of the output layer; and of each input's gain, which all but switches off those that do little.
 _DECAY, _OUTPUT_DECAY, _GAIN_DECAY = 0.5, 0.1, 0.3
+_MOST_IN_A_STACK = 4  # More would leave the processor's cache, and the ranks nothing to share.
 _CELLS = 384  # Of each channel: several times the latents that they must span.
 _ICE_WEIGHT = 3.0  # Of the cross-entropy, beside the values' absolute error.
 _LABEL_SMOOTHING = 0.02  # Keeps the log odds from growing on runs that are already right.
@@ -51,10 +53,13 @@ class TargetCells:
         return cls(value[chosen], centre[chosen], scale[chosen].astype(np.float32), rng.permutation(margin)[:_CELLS])
 
     def targets(self, heights: np.ndarray) -> dict[str, np.ndarray]:
-        """From (run, flat cell): the "values", which are NaN where there is no ice; and the "ice", as 1, 0 or NaN."""
-        values = heights[:, self.value]
+        """The "values", which are NaN where there is no ice; and the "ice", as 1, 0 or NaN.
+
+        `heights` (run, cell) are at the value's cells, and then at the margin's.
+        """
+        values, margin = np.split(heights, [len(self.value)], axis=1)
         standard = np.where(values > 0, (values - self.centre) / self.scale, np.nan)
-        return {"values": standard, "ice": np.sign(heights[:, self.margin])}
+        return {"values": standard, "ice": np.sign(margin)}
 
 
 def standardised(inputs: Tensor) -> Tensor:
@@ -62,25 +67,48 @@ def standardised(inputs: Tensor) -> Tensor:
     return math.sqrt(12) * (inputs.float() - 0.5)
 
 
-def train_member(inputs: Tensor, values: Tensor, ice: Tensor, steps: int, rng: np.random.Generator) -> Perceptron:
-    """A network from `inputs` (run, input) to the targets of `TargetCells`: the values, and then the log odds."""
-    source, points = torch_generator(rng, inputs.device), standardised(inputs)
-    ice = ice.clamp(_LABEL_SMOOTHING, 1 - _LABEL_SMOOTHING)
-    widths, hidden = (inputs.shape[1], *_WIDTHS, values.shape[1] + ice.shape[1]), len(_WIDTHS)
-    network, gains = Perceptron.random(widths, (0.5, *[1] * (hidden - 1), 0.01), source), points.new_ones(widths[0])
-    network.biases[-1][0, values.shape[1] :] = ice.nanmean(dim=0).nan_to_num(0.5).logit() / _LOGIT_GAIN
+def teams(members: int) -> list[np.ndarray]:
+    """The members that train together, as one stack. Alone, one spends most of its time between its products."""
+    return np.array_split(np.arange(members), max(2, -(-members // _MOST_IN_A_STACK)))
 
-    def loss(_step: int) -> Tensor:
-        rows = torch.randperm(len(points), generator=source, device=points.device)[:_BATCH]
-        features = network.hidden(points.index_select(0, rows) * gains)
-        outputs = torch.addmm(network.biases[-1], features, network.weights[-1])
+
+def train_members(
+    inputs: Tensor,
+    values: Tensor,
+    ice: Tensor,
+    seen: np.ndarray,
+    steps: int,
+    rng: np.random.Generator,
+    start: Perceptron | None = None,
+) -> Perceptron:
+    """Stacked networks from `inputs` (run, input) to the targets of `TargetCells`: the values, and then the log odds.
+
+    Each row of `seen` (member, run) marks the runs that one of them learns from. With a `start`, they go on from its
+    hidden layers, which must have seen no other runs.
+    """
+    points, ice = standardised(inputs), ice.clamp(_LABEL_SMOOTHING, 1 - _LABEL_SMOOTHING)
+    widths, hidden = (inputs.shape[1], *_WIDTHS, values.shape[1] + ice.shape[1]), len(_WIDTHS)
+    source, own = torch_generator(rng, inputs.device), [np.flatnonzero(each) for each in seen]
+    if start:
+        network = Perceptron.stack([_refitted(start[k], points[r], values[r], ice[r]) for k, r in enumerate(own)])
+    else:
+        network = Perceptron.random(widths, (0.5, *[1] * (hidden - 1), 0.01), source, len(own))
+        shares = torch.stack([ice[rows].nanmean(dim=0) for rows in own])
+        network.biases[-1][:, 0, values.shape[1] :] = shares.nan_to_num(0.5).logit() / _LOGIT_GAIN
+    gains, size = points.new_ones(len(own), 1, widths[0]), min(_BATCH, *map(len, own))
+    epochs = (rng.permuted(np.tile(rows, (steps * size // len(rows) + 1, 1)), axis=1).ravel() for rows in own)
+    order = np.hstack([each[: steps * size].reshape(steps, size) for each in epochs])
+    batches, targets = torch.as_tensor(order, device=points.device), torch.cat([values, ice], dim=1)
+
+    def loss(step: int) -> Tensor:
+        x, y = (each.index_select(0, batches[step]).unflatten(0, (-1, size)) for each in (points, targets))
+        outputs = torch.baddbmm(network.biases[-1], network.hidden(x * gains), network.weights[-1])
         # This has the loss's gradient, at a fraction of the cost of differentiating the loss.
-        slopes = _slopes(outputs.detach(), values.index_select(0, rows), ice.index_select(0, rows))
-        return outputs.flatten().dot(slopes.flatten())
+        return outputs.flatten().dot(_slopes(outputs.detach(), y, values.shape[1]).flatten()) / outputs[0].numel()
 
     decays = [*[_DECAY] * hidden, _OUTPUT_DECAY, *[0.0] * len(network.biases), _GAIN_DECAY]
     train(Descent([*network.parameters, gains], decays), loss, steps, lambda n: _LEARNING_RATE * warm_cosine(n, steps))
-    return Perceptron((gains[:, None] * network.weights[0], *network.weights[1:]), network.biases)
+    return Perceptron((gains.mT * network.weights[0], *network.weights[1:]), network.biases)
 
 
 def with_common_latents(members: Perceptron, inputs: Tensor, count: int) -> Perceptron:
@@ -108,8 +136,18 @@ def held_out_latents(members: Perceptron, inputs: Tensor, folds: np.ndarray) -> 
     return torch.as_tensor(held_out, device=inputs.device)
 
 
-def _slopes(outputs: Tensor, values: Tensor, ice: Tensor) -> Tensor:
-    """The gradient of the values' absolute error, softened near 0, plus the cross-entropy of the ice."""
-    predicted, logits = outputs.split([values.shape[1], ice.shape[1]], dim=1)
-    slopes = (predicted - values).mul_(30).clamp_(-1, 1), (_LOGIT_GAIN * logits).sigmoid_().sub_(ice).mul_(_ICE_WEIGHT)
-    return torch.cat(slopes, dim=1).nan_to_num_().div_(outputs.numel())
+def _refitted(member: Perceptron, points: Tensor, values: Tensor, ice: Tensor) -> Perceptron:
+    """With an output layer for these targets, which are other cells than those that it learned from."""
+    design = Design(member.hidden(points))
+    last = torch.cat([huber_regression(design, values), logistic_regression(design, ice) / _LOGIT_GAIN], dim=1)
+    return Perceptron((*member.weights[:-1], last[1:]), (*member.biases[:-1], last[:1]))
+
+
+def _slopes(outputs: Tensor, targets: Tensor, values: int) -> Tensor:
+    """The gradient of the absolute error of the first so many `values`, softened near 0, plus the ice's cross-entropy.
+
+    It overwrites the `targets` (member, row, output).
+    """
+    targets[..., :values].sub_(outputs[..., :values]).mul_(-30).clamp_(-1, 1)
+    targets[..., values:].sub_((_LOGIT_GAIN * outputs[..., values:]).sigmoid_()).mul_(-_ICE_WEIGHT)
+    return targets.nan_to_num_()

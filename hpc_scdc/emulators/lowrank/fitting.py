@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hpc_scdc.arrays import concatenate, in_pieces
+from hpc_scdc.arrays import in_pieces
 from hpc_scdc.decisions import decided
 from hpc_scdc.emulators.lowrank import committee
 from hpc_scdc.emulators.lowrank.cells import Bases, CellRegression, bands, read_cells
@@ -16,10 +16,11 @@ from hpc_scdc.emulators.lowrank.model import LowRankModel, Patterns, Regression
 from hpc_scdc.emulators.lowrank.refining import Refinement
 from hpc_scdc.emulators.lowrank.residuals import residual_basis, residual_scores, scales
 from hpc_scdc.emulators.lowrank.stacking import latent_process, stack
+from hpc_scdc.emulators.warm_start import WarmStart
 from hpc_scdc.quantities.runs import RealRuns
 from hpc_scdc.randomness import Purpose, generator
 from hpc_scdc.stats.folds import assign_folds, spanning_sample
-from hpc_scdc.stats.gaussian_process import GaussianProcess, Kernel, kernel_groups, kernel_sample
+from hpc_scdc.stats.gaussian_process import GaussianProcess, Kernel, kernel_groups, kernel_sample, starting_kernels
 from hpc_scdc.stats.networks import Perceptron
 from hpc_scdc.study.method import PROCESS_RUNS, EmulatorSettings
 from hpc_scdc.workers import RUNS_AT_ONCE, Workers
@@ -63,6 +64,7 @@ class LowRankFitter:
     settings: EmulatorSettings
     seed: int
     device: torch.device
+    warm: WarmStart | None = None
 
     def fit(self, workers: Workers) -> LowRankFit:
         device = self.device
@@ -77,7 +79,7 @@ class LowRankFitter:
         parts = bands(cells, len(self.train), fewest=-(-cells // _CELLS_A_BAND))
 
         def fit_band(number: int) -> Bases:
-            return regression(Heights(self._tensor(read_cells(self.train.read, self.train.indices, parts[number]))))
+            return regression(Heights(self._cells(parts[number])))
 
         bases = Bases.joined(workers.map(fit_band, len(parts), Bases, device))
         return workers.once(lambda: self._assemble(found, regression, bases), LowRankFit, device)
@@ -106,20 +108,25 @@ class LowRankFitter:
         groups = [scores[self._rows, group] for group in kernel_groups(scores.shape[1])]
 
         def fit(number: int) -> GaussianProcess:
-            return GaussianProcess.condition(Kernel.fit(inputs[some], groups[number][some]), inputs, groups[number])
+            starts = [*starting_kernels(inputs), *(self.warm.kernels[number : number + 1] if self.warm else ())]
+            kernel = Kernel.fit(inputs[some], groups[number][some], starts)
+            return GaussianProcess.condition(kernel, inputs, groups[number])
 
         return tuple(workers.map(fit, len(groups), GaussianProcess, self.device))
 
     def _members(self, cells: committee.TargetCells, workers: Workers) -> Perceptron:
-        flat = (each.reshape(len(each), -1) for each in self.train.pieces())
-        targets = workers.once(lambda: concatenate(list(map(cells.targets, flat))))
+        targets = workers.once(lambda: cells.targets(self._cells(np.r_[cells.value, cells.margin]).cpu().numpy()))
+        teams, steps, warm = committee.teams(self.settings.members), self.settings.member_steps, self.warm
 
-        def train(member: int) -> Perceptron:
-            rows, rng = np.flatnonzero(self._folds != member), generator(self.seed, Purpose.BASIS, 1, member)
-            values, ice = (self._tensor(targets[name][rows]).float() for name in ("values", "ice"))
-            return committee.train_member(self._inputs[rows], values, ice, self.settings.member_steps, rng)
+        def train(number: int) -> Perceptron:
+            team, rng = teams[number], generator(self.seed, Purpose.BASIS, 1, number)
+            values, ice = (self._tensor(targets[name]).float() for name in ("values", "ice"))
+            start = Perceptron.stack([warm.members[k] for k in team]) if warm and warm.members else None
+            given = self._inputs, values, ice, self._folds != team[:, None]
+            return committee.train_members(*given, warm.steps(steps) if warm else steps, rng, start)
 
-        return Perceptron.stack(workers.map(train, self.settings.members, Perceptron, self.device))
+        trained = workers.map(train, len(teams), Perceptron, self.device)
+        return Perceptron.stack([own[k] for own, team in zip(trained, teams, strict=True) for k in range(len(team))])
 
     def _coefficients(self, processes: tuple[GaussianProcess, ...], members: Perceptron) -> _Coefficients:
         count = min(_MOST_LATENTS, max(len(self._rows) // _RUNS_A_LATENT, _FEWEST_LATENTS))
@@ -157,6 +164,7 @@ class LowRankFitter:
             residual_rows=self._tensor(rows),
             residuals=residuals,
             residual_patterns=(Patterns(columns[0], value.cells, basis), replace(margin, columns=columns[1])),
+            folds=self._folds,
         )
         return LowRankFit(model, Refinement(cells, stacked.share, scores))
 
@@ -182,11 +190,17 @@ class LowRankFitter:
 
     @cached_property
     def _folds(self) -> np.ndarray:
-        return assign_folds(self.train.blocks, self.settings.members)
+        return (self.warm.all_folds if self.warm else assign_folds)(self.train.blocks, self.settings.members)
 
     @property
     def _blocks(self) -> np.ndarray:
         return self.train.blocks[self._rows]
+
+    def _cells(self, cells: np.ndarray) -> Tensor:
+        """(training run, cell), for flat `cells`. They are read again only if the sample lacks some runs."""
+        if len(self._rows) == len(self.train):
+            return self._sample.flat.index_select(1, self._tensor(cells))
+        return self._tensor(read_cells(self.train.read, self.train.indices, cells))
 
     def _maps(self, runs: RealRuns, rows: np.ndarray) -> Heights:
         return Heights(self._tensor(runs.whole(rows)))

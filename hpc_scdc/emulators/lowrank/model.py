@@ -76,6 +76,8 @@ class LowRankModel:
     """(residual run, residual coefficient): the errors of their held-out guesses."""
     residual_patterns: tuple[Patterns, ...]
     """From those coefficients to each channel."""
+    folds: np.ndarray | None = None
+    """(run,): the member of the committee that never saw each. Only a warm start needs them."""
 
     def coefficients(self, inputs: Tensor, runs: np.ndarray | None = None) -> Tensor:
         """(row, coefficient). Where `runs` names a training run, they are those that never saw it."""

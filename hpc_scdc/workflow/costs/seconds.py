@@ -201,9 +201,10 @@ def _path_seconds(study: Study, runs: int, parameters: int) -> float:
     """The committee and the Gaussian processes, whose costs do not depend on the grid."""
     rng, settings = np.random.default_rng(0), study.emulator
     theta, values = (torch.from_numpy(rng.random((_TIMED_RUNS, width))).float() for width in (parameters, 512))
-    member = _timed(lambda: committee.train_member(theta, values, values.round(), _TIMED_MEMBER_STEPS, rng))
+    seen = np.ones((len(committee.teams(settings.members)[0]), _TIMED_RUNS), bool)
+    team = _timed(lambda: committee.train_members(theta, values, values.round(), seen, _TIMED_MEMBER_STEPS, rng))
     processes = len(kernel_groups(settings.components))
-    members = member * settings.members * settings.member_steps / _TIMED_MEMBER_STEPS
+    members = team / len(seen) * settings.members * settings.member_steps / _TIMED_MEMBER_STEPS
     return members + _process_seconds(parameters) * processes * _growth(runs)
 
 

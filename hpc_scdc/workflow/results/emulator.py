@@ -31,6 +31,9 @@ from hpc_scdc.released.sampling import ReleasedJoint, ReleasedSeries
 from hpc_scdc.storage.arrays import checksum, read_arrays, write_arrays
 from hpc_scdc.storage.formats import fingerprint, read_json, stamp, write_json
 
+OF_ALL_QUANTITIES = ("validation_ids", "test_ids", "split", "inputs", "started_from")
+"""The keys of `training` that are not the first quantity's own."""
+
 
 def write_emulator(folder: Path, emulator: Emulator, training: dict[str, Any], decisions: Decisions) -> None:
     """`training` is what holds for all quantities. The first of them lies at the top of both files."""

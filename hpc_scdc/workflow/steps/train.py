@@ -18,13 +18,17 @@ from hpc_scdc.workflow.plan import Plan, perform
 from hpc_scdc.workflow.steps import ingest
 
 _KEPT_OUT = "the run kept out"
-# These change how long training takes, and not what it gives.
-_UNSEEN_IN_RESULT = {"cache_mb", "checkpoint_seconds", "micro_batch"}
-# A default that has changed makes no emulator stale.
-_EARLIER_DEFAULTS = {"attention": [1]}
+# These change how long a new fit takes, and not what it gives.
+UNSEEN_IN_RESULT = {"anew", "cache_mb", "checkpoint_seconds", "micro_batch"}
+# A default that has changed makes no emulator stale. Each entry holds those of some earlier releases.
+_EARLIER_DEFAULTS: list[dict[str, dict[str, Any]]] = [
+    {"training": {"steps": 300}},
+    {"training": {"steps": 300}, "emulator": {"attention": [1]}},
+]
 
 
-def plan(study: Study) -> Plan:
+def plan(study: Study, force: bool = False) -> Plan:
+    """With `force`, it trains anew even if it is up to date."""
     ensemble = Ensemble.open(study.ensemble_store)
     settings: dict[str, Any] = {
         "the ensemble": ensemble.digest,
@@ -32,8 +36,9 @@ def plan(study: Study) -> Plan:
         "ensemble": {"transform": study.ensemble.transform},
         "holdout": study.holdout.model_dump(mode="json"),
         "emulator": study.emulator.model_dump(mode="json", exclude_none=True),
-        "training": study.training.model_dump(mode="json", exclude=_UNSEEN_IN_RESULT),
+        "training": study.training.model_dump(mode="json", exclude=UNSEEN_IN_RESULT),
     }
+    settings["training"] |= {"anew": True} if study.training.anew else {}
     keys = {
         n: {"transform": q.transform} if q.kind == "map" else q.emulator_keys() for n, q in study.quantities.items()
     }
@@ -44,32 +49,45 @@ def plan(study: Study) -> Plan:
     if several:
         settings["controls"] = {name: sorted(costs, key=costs.__getitem__) for name, costs in several.items()}
     planned = Plan("train", study.folder, settings, (study.emulator_folder,), costly=True)
-    unset = {key: old for key, old in _EARLIER_DEFAULTS.items() if key not in study.emulator.model_fields_set}
-    planned = replace(planned, notes=stored_sides(planned.record(), settings, study.emulator_folder, ensemble.ids))
-    as_before = _keeping_out(
-        replace(planned, settings=settings | {"emulator": settings["emulator"] | unset}), study, ensemble
-    )
-    return as_before if as_before.state() in ("done", "stopped") else _keeping_out(planned, study, ensemble)
+    notes = stored_sides(planned.record(), settings, study.emulator_folder, ensemble.ids)
+    planned = replace(planned, notes=notes, forced=force)
+    for defaults in () if force else _EARLIER_DEFAULTS:
+        before = dict(settings)
+        for section, keys in defaults.items():
+            stated = getattr(study, section).model_fields_set
+            before[section] = settings[section] | {key: old for key, old in keys.items() if key not in stated}
+        if (as_before := _keeping_out(replace(planned, settings=before), study, ensemble)).state() in (
+            "done",
+            "stopped",
+        ):
+            return as_before
+    return _keeping_out(planned, study, ensemble)
 
 
-def run(study: Study, world: World) -> None:
+def run(study: Study, world: World, force: bool = False) -> None:
     ingest.plan(study).require()
     if world.size > study.training.batch and study.has_map:
         raise InputError(
             f"{study.file}: {world.size} ranks cannot share a batch of {study.training.batch} runs. "
             "Raise training.batch, or start fewer ranks."
         )
-    planned = plan(study)
+    planned = plan(study, force)
 
     def work() -> None:
         from hpc_scdc.workflow.training import train_emulator
 
-        ensemble = Ensemble.open(study.ensemble_store)
+        ensemble, record = Ensemble.open(study.ensemble_store), planned.own_record()
+        assert record
+        # A training goes on with the number of steps that it began with.
+        training = study.training.model_copy(update={"steps": planned.settings["training"]["steps"]})
+        anew = study.training.anew or record.get("forced")
+        others = [] if anew else [each / study.emulator_folder.name for each in planned.superseded()]
         with decisions.recording():
             split = _split(planned, study, ensemble)
-            if planned.own_record()["notes"].get("sides"):  # type: ignore[index]
+            if record["notes"].get("sides"):
                 decisions.decided("split", "runs keep the sides that they had", "an earlier release dealt them")
-            train_emulator(study, ensemble, split, planned.scratch, world)
+            as_begun = study.model_copy(update={"training": training})
+            train_emulator(as_begun, ensemble, split, planned.scratch, others, world)
 
     perform(planned, work, world)
 
