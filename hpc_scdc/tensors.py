@@ -17,6 +17,21 @@ def torch_generator(rng: np.random.Generator, device: torch.device | str = "cpu"
     return torch.Generator(device).manual_seed(int(rng.integers(2**63)))
 
 
+def uploaded(array: np.ndarray, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+    """On the `device`, without waiting for the work that is queued there."""
+    return torch.as_tensor(array, dtype=dtype, device="cpu").to(device, non_blocking=True)
+
+
+def sources_of(places: Tensor, size: int) -> Tensor:
+    """(size,): where each index lies among the `places`, or their number if it does not.
+
+    A gather by these does what a scatter to the `places` would. On a GPU it is the quicker, and it is repeatable.
+    """
+    sources = places.new_full((size,), len(places))
+    sources[places] = torch.arange(len(places), device=places.device)
+    return sources
+
+
 def generator_on(device: torch.device, rng: torch.Generator) -> torch.Generator:
     """`rng` if it is there; or else one that follows from it."""
     if rng.device == device:

@@ -83,7 +83,7 @@ PARTS = {
     "smooth kernel": Part(["scalars"], setting(processes, _SMOOTH_ERROR=0.0)),
     "refitted kernels": of_the_emulator(["scalars", "Greenland series"], setting(processes, members_of=lambda _: [])),
     "local scale": Part(
-        ["growth"], setting(series, local_rms=lambda d, values: np.tile(values.std(axis=0), (len(d), 1)))
+        ["growth"], setting(series, local_mean=lambda d, values: values.mean(dim=0).expand(len(d), -1))
     ),
     "projections": Part(["two bounds", "thirty, tight"], setting(encoders, _suffice=lambda *_: False)),
     "estimates": Part(["ice sheet"], setting(encoders, _suffice=lambda *_: True)),

@@ -22,6 +22,7 @@ from hpc_scdc.arrays import Arrays, as_arrays, from_arrays, nest, unnest
 from hpc_scdc.emulators.diffusion.denoiser import FirstGuess
 from hpc_scdc.emulators.lowrank.model import LowRankModel, Patterns, decode
 from hpc_scdc.emulators.maps import MapEmulator
+from hpc_scdc.tensors import uploaded
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,7 @@ class HistoryEmulator(MapEmulator):
         passes = 1 if self.settings.sampling_steps == 1 else repeats
         coefficients = model.coefficients(rows, runs).repeat_interleave(passes, 0)
         diffused = self._diffusion(rows.repeat_interleave(passes, 0), coefficients, rng)
-        residuals = (torch.from_numpy(weights).to(model.residuals) @ model.residuals).flatten(
+        residuals = (uploaded(weights, self.device, torch.float32) @ model.residuals).flatten(
             0, 1
         ) * self.settings.spread
         return self._history(

@@ -21,6 +21,7 @@ from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.quantities.derived.derivation import Derivation
 from hpc_scdc.quantities.runs import Values
 from hpc_scdc.stats.neighbours import NEIGHBOURS, nearest
+from hpc_scdc.tensors import uploaded
 
 _SMOOTHING = 0.1  # The share of a draw's variance that comes from the other runs, so that no two draws are alike.
 
@@ -96,13 +97,17 @@ class JointEmulator:
         return self._given(lambda name, part: part.sample(inputs, weights[name], rng, runs))
 
     def _given(self, draw: Callable[[str, QuantityEmulator], torch.Tensor]) -> Values:
-        found = {n: draw(n, self.thinned.get(n, part)) for n, part in self.parts.items() if n not in self.hidden}
+        given = {name: self.thinned.get(name, part) for name, part in self.parts.items() if name not in self.hidden}
+        # The host waits for a series, so those go before any map's work is queued.
+        found = {name: draw(name, part) for name, part in given.items() if isinstance(part, SeriesEmulator)}
+        found = {name: found[name] if name in found else draw(name, part) for name, part in given.items()}
         values = {name: each for name, each in found.items() if name not in self.thinned}
         for each in dict.fromkeys(self.derived.values()):
             part = self.parts[each.source]
             maps = values[each.source] = values[each.source] if each.source in values else draw(each.source, part)
             if isinstance(part, HistoryEmulator) and part.steps is not None and each.steps is not None:
-                maps = maps if len(each.steps) == len(part.steps) else maps[:, np.searchsorted(part.steps, each.steps)]
+                columns = uploaded(np.searchsorted(part.steps, each.steps), maps.device)
+                maps = maps if len(each.steps) == len(part.steps) else maps.index_select(1, columns)
             found |= {name: own for name, own in each.apply(maps).items() if name in self.derived}
         return found
 

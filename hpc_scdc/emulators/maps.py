@@ -19,9 +19,8 @@ from hpc_scdc.emulators.diffusion.tiling import Tiling
 from hpc_scdc.emulators.lowrank.model import LowRankModel, decode
 from hpc_scdc.quantities.map.ice_bit import Scaling
 from hpc_scdc.randomness import Purpose, generator
-from hpc_scdc.stats.neighbours import squared_distances
 from hpc_scdc.study.method import EmulatorSettings
-from hpc_scdc.tensors import load_weights, mixed_precision, seeded_initialisation, torch_generator, weights_of
+from hpc_scdc.tensors import load_weights, mixed_precision, seeded_initialisation, torch_generator, uploaded, weights_of
 
 
 @dataclass(eq=False)
@@ -48,8 +47,7 @@ class MapEmulator:
 
     @property
     def residual_runs(self) -> np.ndarray:
-        model = self.low_rank
-        return model.runs[model.residual_rows].cpu().numpy() if model else np.arange(0)
+        return self.low_rank.residual_runs if self.low_rank else np.arange(0)
 
     def predict(self, inputs: np.ndarray, rng: np.random.Generator, runs: np.ndarray | None = None) -> Tensor:
         return self.physical(self.clean_prediction(inputs, rng, runs))
@@ -62,13 +60,8 @@ class MapEmulator:
             clean = decode(self.low_rank.residual_patterns, residuals, clean)
         return self.physical(clean)
 
-    @torch.no_grad()
     def distances(self, inputs: np.ndarray, runs: np.ndarray | None = None) -> np.ndarray | None:
-        """Between the committee's latents."""
-        if not (model := self.low_rank):
-            return None
-        both = model.coefficients(self.tensor(inputs), runs), model.held_out[model.residual_rows]
-        return squared_distances(*(each[:, model.regression.latent_columns].cpu().numpy() for each in both))
+        return self.low_rank.distances(self._whole(inputs), runs) if self.low_rank else None
 
     @torch.no_grad()
     def clean_prediction(self, inputs: np.ndarray, rng: np.random.Generator, runs: np.ndarray | None) -> Tensor:
@@ -90,15 +83,13 @@ class MapEmulator:
         clean = self._diffuse(rows.repeat_interleave(passes, 0), guess, rng)
         if not (model and self.settings.spread):
             return clean.repeat_interleave(repeats // passes, 0), None
-        return clean, (torch.from_numpy(weights).to(model.residuals) @ model.residuals).flatten(0, 1)
+        return clean, (uploaded(weights, self.device, torch.float32) @ model.residuals).flatten(0, 1)
 
     def first_guess(self, inputs: Tensor, runs: np.ndarray | None = None) -> FirstGuess | None:
         return self.low_rank.first_guess(self.low_rank.coefficients(inputs, runs)) if self.low_rank else None
 
     def tensor(self, inputs: np.ndarray) -> Tensor:
-        if self.fixed is not None:
-            inputs = np.hstack([inputs, np.tile(self.fixed, (len(inputs), 1))])
-        return torch.as_tensor(inputs, dtype=torch.float32, device=self.device)
+        return uploaded(self._whole(inputs), self.device, torch.float32)
 
     def save(self) -> tuple[Arrays, dict[str, Any]]:
         arrays = nest("denoiser", weights_of(self.denoiser)) | nest("low_rank", as_arrays(self.low_rank))
@@ -123,6 +114,9 @@ class MapEmulator:
 
     def physical(self, clean: Tensor) -> Tensor:
         return self.tiling.join(self.scaling.decode(clean))
+
+    def _whole(self, inputs: np.ndarray) -> np.ndarray:
+        return inputs if self.fixed is None else np.hstack([inputs, np.tile(self.fixed, (len(inputs), 1))])
 
     def _diffuse(self, inputs: Tensor, first_guess: FirstGuess | None, rng: np.random.Generator) -> Tensor:
         steps, shape = self.settings.sampling_steps, (len(inputs), 2, *self.tiling.tiled)

@@ -9,10 +9,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hpc_scdc.emulators.lowrank.model import decode
+from hpc_scdc.emulators.lowrank.model import Patterns, decode
 from hpc_scdc.emulators.lowrank.refining import Piece
 from hpc_scdc.emulators.maps import MapEmulator
 from hpc_scdc.quantities.map.thinning import Thinning
+from hpc_scdc.tensors import sources_of
+
+
+@dataclass(frozen=True)
+class _Drawn:
+    piece: Piece
+    nearest: Tensor
+    """(cell,): in the thinned grid."""
+    patterns: tuple[Patterns, ...]
+    residual_patterns: tuple[Patterns, ...]
 
 
 @dataclass(frozen=True)
@@ -47,22 +57,30 @@ class RefinedEmulator:
         return self._in_pieces(inputs, None, *self.thinned.clean_sample(inputs, weights, rng, None))
 
     @cached_property
-    def _pieces(self) -> list[tuple[Piece, Tensor]]:
-        """Each with its cells' nearest in the thinned grid."""
+    def _pieces(self) -> list[_Drawn]:
         device, nearest, found = self.thinned.device, self.thinning.owners, list(self.pieces)
         if self.drawn:
             places, nearest = np.full(len(nearest), -1), nearest[self.drawn.cells]
             places[self.drawn.cells] = np.arange(len(nearest))
             renumbered = torch.as_tensor(places, device=device)
             found = [each.at(renumbered[each.places]) for each in found]
-        flat = torch.as_tensor(nearest, device=device)
-        return [(piece, flat[piece.places]) for piece in found]
+        flat, model = torch.as_tensor(nearest, device=device), self.thinned.low_rank
+        assert model
+        return [_Drawn(each, flat[each.places], each.patterns(model), each.residual_patterns(model)) for each in found]
+
+    @cached_property
+    def _sources(self) -> Tensor:
+        """Of each cell that is drawn, among those of the pieces."""
+        none = torch.arange(0, device=self.thinned.device)
+        size = len(self.drawn.cells) if self.drawn else math.prod(self.thinning.shape)
+        return sources_of(torch.cat([none, *(each.piece.places for each in self._pieces)]), size)
 
     def _whole(self, inputs: np.ndarray, runs: np.ndarray | None, clean: Tensor, residuals: Tensor | None) -> Tensor:
-        size = len(self.drawn.cells) if self.drawn else math.prod(self.thinning.shape)
-        fields = clean.new_zeros(len(clean if residuals is None else residuals), size)
+        count, start = len(clean if residuals is None else residuals), 0
+        icy = clean.new_zeros(count, 1 + sum(len(each.nearest) for each in self._pieces))
         for places, values in self._in_pieces(inputs, runs, clean, residuals):
-            fields.scatter_(1, places.expand(len(fields), -1), values)
+            icy[:, start : (start := start + len(places))] = values
+        fields = icy.gather(1, self._sources.expand(count, -1))
         return self.drawn.of_cells(fields) if self.drawn else fields.unflatten(1, self.thinning.shape)
 
     def _in_pieces(
@@ -72,9 +90,9 @@ class RefinedEmulator:
         assert model
         coefficients = model.coefficients(emulator.tensor(inputs), runs).repeat_interleave(len(clean) // len(inputs), 0)
         change = emulator.tiling.join((clean - model.guess(coefficients)).flatten(0, 1)).reshape(len(clean), 2, -1)
-        for piece, nearest in self._pieces:
-            own = decode(piece.patterns(model), coefficients, piece.mean[None])
-            own += change.gather(2, nearest.expand(len(change), 2, -1))
+        for each in self._pieces:
+            own = decode(each.patterns, coefficients, each.piece.mean[None])
+            own += change.gather(2, each.nearest.expand(len(change), 2, -1))
             if residuals is not None:
-                own = decode(piece.residual_patterns(model), residuals, own)
-            yield piece.places, emulator.scaling.decode(own)
+                own = decode(each.residual_patterns, residuals, own)
+            yield each.piece.places, emulator.scaling.decode(own)

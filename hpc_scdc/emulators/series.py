@@ -14,15 +14,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hpc_scdc.arrays import in_pieces
 from hpc_scdc.decisions import decided
 from hpc_scdc.emulators.processes import Design
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.quantities.runs import RealRuns
 from hpc_scdc.quantities.series.kind import UNBOUNDED, Series
 from hpc_scdc.stats.gaussian_process import GaussianProcess, kernel_groups
-from hpc_scdc.stats.neighbours import local_rms, squared_distances
+from hpc_scdc.stats.neighbours import NEIGHBOURS
 from hpc_scdc.stats.pca import loadings, principal_scores
+from hpc_scdc.tensors import uploaded
 
 MOST_RUNS = 2000  # A Gaussian process costs the cube of its runs.
 _COMPONENTS, _LEAST_VARIANCE = 32, 1e-6  # The second is a share of the first component's. The rest is left to r.
@@ -30,6 +30,7 @@ _COMPONENTS, _LEAST_VARIANCE = 32, 1e-6  # The second is a share of the first co
 # share of the largest, as a series that starts from 0 has only rounding there.
 _SPREAD_FLOOR = 1e-3
 _POINTS_AT_ONCE = 2048  # At most 33 MB of kernel.
+_LEAST_OF_LAST = 1e-4  # Of the variance at the last time. A process with less is no part of `last`.
 _PLAIN = Series("", "")
 
 
@@ -59,8 +60,27 @@ class Donors:
 
 
 @dataclass(frozen=True, eq=False)
+class _OnDevice:
+    """A `SeriesEmulator`'s arrays, with the times on one axis."""
+
+    mean: Tensor
+    basis: Tensor
+    scores: Tensor
+    variances: Tensor
+    squares: Tensor
+    """(run, time): r^2 / v."""
+    metric: Tensor
+    """(component + input,): the factors of the scores and the inputs in `unlikeness`."""
+    places: Tensor
+    """(run, component + input): the runs' scores and inputs, times those."""
+
+
+@dataclass(frozen=True, eq=False)
 class SeriesEmulator:
-    """A `QuantityEmulator`. It is small, and lives on the CPU. A scalar's arrays lack the axis of time."""
+    """A `QuantityEmulator`. A scalar's arrays lack the axis of time.
+
+    It computes on the device of its processes, and gives its few values on the host, where they are observed.
+    """
 
     mean: np.ndarray
     """(time,)."""
@@ -133,25 +153,34 @@ class SeriesEmulator:
         return [(float(weight), each) for weight, each in zip(weights, self.processes, strict=False) if weight]
 
     def predict(self, inputs: np.ndarray, rng: Any = None, runs: np.ndarray | None = None) -> Tensor:
-        return torch.from_numpy(self._values(self.scores(inputs, runs)))
+        return self._values(self._scores(self._tensor(inputs), runs)).reshape(-1, *self.mean.shape).cpu()
 
     def sample(self, inputs: np.ndarray, weights: np.ndarray, rng: Any, runs: np.ndarray | None = None) -> Tensor:
-        scores = self.scores(inputs, runs)
-        errors = self._scale(inputs, scores, self.variances(inputs, runs))[:, None] * (weights @ self.studentised)
-        drawn = self.with_errors(self._values(scores).reshape(len(inputs), 1, -1), errors)
-        return torch.from_numpy(drawn.reshape(-1, *self.mean.shape))
+        points = self._tensor(inputs)
+        scores = self._scores(points, runs)
+        scale = self._scale(points, scores, self._variances(points, runs))
+        values, errors = self._values(scores)[:, None], scale[:, None] * (self._tensor(weights) @ self._lent)
+        drawn = self._bounded(values * errors.exp() if self.logarithmic else values + errors)
+        return drawn.reshape(-1, *self.mean.shape).cpu()
 
     def distances(self, inputs: np.ndarray, runs: np.ndarray | None = None) -> None:
         return None
 
     def last(self, inputs: np.ndarray) -> np.ndarray:
-        """(row,): the prediction at the last time."""
-        basis = self.basis.reshape(len(self.basis), self.mean.size)
-        return self._physical(self.mean.ravel()[-1] + self.scores(inputs, None) @ basis[:, -1])
+        """(row,): the prediction at the last time, but for components that hardly move it."""
+        points, basis, start = self._tensor(inputs), self._arrays.basis[:, -1], 0
+        variances = self.residuals.scores.var(axis=0) * self.basis.reshape(len(basis), self.mean.size)[:, -1] ** 2
+        working = self._arrays.mean[-1].repeat(len(points))
+        for each in self.processes:
+            own = slice(start, start := start + each.weights.shape[1])
+            if variances[own].sum() >= _LEAST_OF_LAST * variances.sum():
+                working += torch.cat([each.predict(some) @ basis[own] for some in points.split(_POINTS_AT_ONCE)])
+        return self._physical(working).cpu().numpy()
 
     def with_errors(self, values: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """Physical `values`, off by `errors` on the scale of the residuals."""
-        return self._bounded(values * np.exp(errors) if self.logarithmic else values + errors)
+        values = values * np.exp(errors) if self.logarithmic else values + errors
+        return values if self.bounds is None else np.asarray(values.clip(*self.bounds))
 
     def nugget_share(self, inputs: np.ndarray) -> float:
         """The share of its error's variance at `inputs` that no further run would remove."""
@@ -162,28 +191,11 @@ class SeriesEmulator:
         """With only these `shares` (time,) of its residuals."""
         return replace(self, residuals=replace(self.residuals, values=self.residuals.values * shares))
 
-    def _values(self, scores: np.ndarray) -> np.ndarray:
-        return self._physical(self.mean + np.tensordot(scores, self.basis, 1))
-
-    def _physical(self, working: np.ndarray) -> np.ndarray:
-        return self._bounded(np.asarray(np.exp(working) if self.logarithmic else working))
-
-    def _bounded(self, values: np.ndarray) -> np.ndarray:
-        return values if self.bounds is None else np.asarray(values.clip(*self.bounds))
-
-    def _scale(self, inputs: np.ndarray, scores: np.ndarray, variances: np.ndarray) -> np.ndarray:
-        """(row, time): sqrt(v(x)), times the root mean square of r / sqrt(v) over the nearest runs.
-
-        The process's variance v grows away from the runs. The second factor follows noise that grows with the output.
-        """
-        known = self.residuals
-        sizes = known.values.reshape(len(known.runs), -1) / np.sqrt(known.variances)[:, None]
-        return np.asarray(np.sqrt(variances)[:, None] * local_rms(self.unlikeness(inputs, scores), sizes))
-
     @cached_property
     def residual_scales(self) -> np.ndarray:
         """(run, time): the expected size of each residual."""
-        return self._scale(self.residuals.inputs, self.residuals.scores, self.residuals.variances)
+        own = self._arrays
+        return self._scale(self._tensor(self.residuals.inputs), own.scores, own.variances).cpu().numpy()
 
     @cached_property
     def studentised(self) -> np.ndarray:
@@ -194,22 +206,78 @@ class SeriesEmulator:
 
     def unlikeness(self, inputs: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """(row, run): both in the predictions and in the inputs that matter. Either alone gave worse draws."""
-        known = self.residuals
-        scale = self.processes[0].kernel.inverse_lengths.numpy()[: inputs.shape[1]] if self.processes else 0
-        return (squared_distances(scores, known.scores) + squared_distances(inputs * scale, known.inputs * scale)) / 2
+        return self._unlikeness(self._tensor(inputs), self._tensor(scores)).cpu().numpy()
 
     def scores(self, inputs: np.ndarray, runs: np.ndarray | None) -> np.ndarray:
-        pieces = map(torch.from_numpy, in_pieces(inputs, _POINTS_AT_ONCE))
-        found = [torch.cat([some[:, :0], *(each.predict(some) for each in self.processes)], 1) for some in pieces]
-        return self._as_unseen(torch.cat(found).numpy(), self.residuals.scores, runs)
+        """z, (row, component)."""
+        return self._scores(self._tensor(inputs), runs).cpu().numpy()
 
     def variances(self, inputs: np.ndarray, runs: np.ndarray | None) -> np.ndarray:
-        parts = [weight * each.variance(torch.from_numpy(inputs)).numpy() for weight, each in self.weighted_processes]
-        found = np.sum(parts, axis=0) if parts else np.ones(len(inputs))
-        return self._as_unseen(found, self.residuals.variances, runs)
+        """v, (row,)."""
+        return self._variances(self._tensor(inputs), runs).cpu().numpy()
 
-    def _as_unseen(self, values: np.ndarray, held_out: np.ndarray, runs: np.ndarray | None) -> np.ndarray:
-        if runs is not None:
-            seen = np.isin(runs, self.residual_runs)
-            values[seen] = held_out[np.searchsorted(self.residual_runs, runs[seen])]
-        return values
+    def _variances(self, points: Tensor, runs: np.ndarray | None) -> Tensor:
+        parts = [weight * each.variance(points) for weight, each in self.weighted_processes]
+        found = torch.stack(parts).sum(dim=0) if parts else points.new_ones(len(points))
+        return self._as_unseen(found, self._arrays.variances, runs)
+
+    @property
+    def device(self) -> torch.device:
+        return self.processes[0].inputs.device if self.processes else torch.device("cpu")
+
+    def _scores(self, points: Tensor, runs: np.ndarray | None) -> Tensor:
+        pieces = points.split(_POINTS_AT_ONCE)
+        found = [torch.cat([some[:, :0], *(each.predict(some) for each in self.processes)], 1) for some in pieces]
+        return self._as_unseen(torch.cat(found), self._arrays.scores, runs)
+
+    def _values(self, scores: Tensor) -> Tensor:
+        return self._physical(self._arrays.mean + scores @ self._arrays.basis)
+
+    def _physical(self, working: Tensor) -> Tensor:
+        return self._bounded(working.exp() if self.logarithmic else working)
+
+    def _bounded(self, values: Tensor) -> Tensor:
+        return values if self.bounds is None else values.clamp(*self.bounds.tolist())
+
+    def _scale(self, points: Tensor, scores: Tensor, variances: Tensor) -> Tensor:
+        """(row, time): sqrt(v(x)), times the root mean square of r / sqrt(v) over the nearest runs.
+
+        The process's variance v grows away from the runs. The second factor follows noise that grows with the output.
+        """
+        return (variances[:, None] * local_mean(self._unlikeness(points, scores), self._arrays.squares)).sqrt()
+
+    def _unlikeness(self, points: Tensor, scores: Tensor) -> Tensor:
+        own = torch.cat([scores, points], dim=1) * self._arrays.metric
+        return torch.cdist(own, self._arrays.places).square()
+
+    def _as_unseen(self, values: Tensor, held_out: Tensor, runs: np.ndarray | None) -> Tensor:
+        if runs is None:
+            return values
+        rows = np.searchsorted(self.residual_runs, runs).clip(max=len(held_out) - 1)
+        seen = uploaded(self.residual_runs[rows] == runs, self.device).view(-1, *[1] * (values.ndim - 1))
+        return torch.where(seen, held_out.index_select(0, uploaded(rows, self.device)), values)
+
+    def _tensor(self, array: np.ndarray) -> Tensor:
+        return uploaded(array, self.device, torch.float64)
+
+    @cached_property
+    def _lent(self) -> Tensor:
+        return self._tensor(self.studentised)
+
+    @cached_property
+    def _arrays(self) -> _OnDevice:
+        known, width = self.residuals, self.residuals.inputs.shape[1]
+        lengths = self.processes[0].kernel.inverse_lengths.cpu().numpy()[:width] if self.processes else np.zeros(width)
+        # Each half is in units of its total variance, so that two runs are typically 2 apart.
+        halves = (np.ones(len(self.basis)), known.scores), (lengths, known.inputs)
+        metric = np.hstack([own / np.sqrt(2 * (own * each).var(axis=0).sum() + 1e-300) for own, each in halves])
+        squares = np.square(known.values.reshape(len(known.runs), -1)) / known.variances[:, None]
+        flat = self.mean.ravel(), self.basis.reshape(len(self.basis), self.mean.size), known.scores, known.variances
+        return _OnDevice(*map(self._tensor, (*flat, squares, metric, np.hstack([known.scores, known.inputs]) * metric)))
+
+
+def local_mean(distances: Tensor, values: Tensor) -> Tensor:
+    """(row, column): the mean of `values` (run, column) over each row's nearest runs, by `distances` (row, run)."""
+    count = max(1, min(NEIGHBOURS, len(values) - 1))
+    near = (distances <= distances.topk(count, largest=False, sorted=False).values.amax(dim=1, keepdim=True)).to(values)
+    return near @ values / near.sum(dim=1, keepdim=True)

@@ -34,8 +34,7 @@ class WarmStart:
         """`runs` (training run,) are their numbers in the earlier fit, or negative."""
         if not (model := earlier.low_rank):
             return cls((), None, runs.clip(-1, 0), weights_of(earlier.denoiser))
-        assert model.folds is not None
-        folds = dict(zip(model.runs.tolist(), model.folds.tolist(), strict=True))
+        folds = {} if model.folds is None else dict(zip(model.runs.tolist(), model.folds.tolist(), strict=True))
         kernels, members = tuple(each.kernel for each in model.regression.processes), model.regression.committee
         return cls(kernels, members, np.array([folds.get(run, -1) for run in runs]), weights_of(earlier.denoiser))
 

@@ -135,7 +135,7 @@ def _make_cuda_repeatable() -> None:
     torch.use_deterministic_algorithms(True, warn_only=True)
     torch.backends.cudnn.benchmark = False
     torch.backends.cudnn.allow_tf32 = torch.backends.cuda.matmul.allow_tf32 = False
-    # With `warn_only`, the fused kernels of attention keep their unordered gradients.
+    # With `warn_only`, the fused kernels of attention keep their unordered gradients. Draws switch them on again.
     torch.backends.cuda.enable_flash_sdp(False)
     torch.backends.cuda.enable_mem_efficient_sdp(False)
     torch.backends.cuda.enable_cudnn_sdp(False)

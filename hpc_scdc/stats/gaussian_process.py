@@ -22,6 +22,7 @@ from hpc_scdc.stats.newton import Local, newton
 LEAST_NUGGET = 1e-8
 _LOG_INVERSE_LENGTHS = (-7.0, 4.0)  # From an input that does nothing, to a fiftieth of its range.
 _MOST_FOR_KERNELS, _MOST_FOR_ROUGH = 400, 200  # Runs. They bound a kernel's cost, which is their cube.
+_VALUES_IN_CACHE = 2**16  # Correlations that a processor takes at once. A GPU takes all.
 _CURVATURE_COLUMNS = 4  # The curvature only steers the search, so a few columns give it well enough.
 # The sds of a log length and of the log nugget round those of a kindred kernel. A few runs then move only those that
 # they clearly tell of, and some dozens move any.
@@ -42,11 +43,12 @@ class Kernel:
 
     def __call__(self, first: Tensor, second: Tensor) -> Tensor:
         """The correlations (row, other row) between points (row, input), without the nugget."""
-        squares = _squared_distances(first * self.inverse_lengths, second * self.inverse_lengths)
+        scale = self.inverse_lengths * (0.5 if self.squared_exponential else 5) ** 0.5
+        squares = _squared_distances(first * scale, second * scale)
         if self.squared_exponential:
-            return squares.mul_(-0.5).exp_()
-        s = squares.mul_(5).sqrt()
-        return squares.div_(3).add_(s).add_(1).mul_(s.neg_().exp_())
+            return squares.neg_().exp_()
+        s = squares.sqrt()
+        return torch.add(s, squares, alpha=1 / 3, out=squares).add_(1).mul_(s.neg_().exp_())
 
     @classmethod
     def fit(
@@ -109,7 +111,8 @@ class GaussianProcess:
 
     def predict(self, points: Tensor) -> Tensor:
         """The mean (row, column) at `points` (row, input)."""
-        return self.kernel(self._whole(points), self.inputs) @ self.weights
+        most = _VALUES_IN_CACHE // max(len(self.inputs), 1) + 1 if points.is_cpu else len(points) + 1
+        return torch.cat([self.kernel(some, self.inputs) @ self.weights for some in self._whole(points).split(most)])
 
     def variance(self, points: Tensor) -> Tensor:
         """(row,): of a new run at each point, in units of s^2. It is 1 + g - k' (K + g I)^-1 k."""

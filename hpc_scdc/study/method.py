@@ -13,6 +13,8 @@ CELLS_IN_TIME = 400_000  # Their patterns take up to 0.7 GB.
 # Enough to give a mean field to a few per cent of its spread; the prior's is only for comparison.
 BATCH, LARGE_BATCH, AGREEING_STAGES = 32, 256, 3
 MOST_EMULATED = {"posterior": 1000, "prior": 256}
+# These keys of `[training]` change how long a new fit takes, and not what it gives.
+UNSEEN_IN_RESULT = {"anew", "cache_mb", "checkpoint_seconds", "micro_batch"}
 
 
 class HoldoutSettings(Section):

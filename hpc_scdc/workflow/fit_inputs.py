@@ -14,9 +14,9 @@ from hpc_scdc.quantities.kinds import AnyQuantity
 from hpc_scdc.quantities.map.kind import Map
 from hpc_scdc.storage.formats import fingerprint
 from hpc_scdc.study import Study
+from hpc_scdc.study.method import UNSEEN_IN_RESULT
 from hpc_scdc.version import __version__
 from hpc_scdc.workers import RUNS_AT_ONCE, Workers
-from hpc_scdc.workflow.steps.train import UNSEEN_IN_RESULT
 
 
 @dataclass(frozen=True)

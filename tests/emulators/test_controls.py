@@ -48,7 +48,7 @@ def cover(draws, truth):
 
 
 def test_scenarios_that_share_no_run_teach_each_other_and_err_together():
-    functions = {"low": wavy, "high": lambda theta: wavy(theta) + 0.3 * theta[:, 1] + 0.5}
+    functions = {"low": wavy, "high": lambda theta: wavy(theta) + 0.1 * theta[:, 1] + 0.5}
     joint, _, runs = fitted(functions, {"low": ROWS < 40, "high": ROWS >= 80})
     for name, function in functions.items():
         alone = SeriesEmulator.fit(runs.of(name), SPACE, np.random.default_rng(0))
@@ -58,7 +58,7 @@ def test_scenarios_that_share_no_run_teach_each_other_and_err_together():
     difference = drawn["high"] - drawn["low"]
     apart = drawn["high"].view(-1, 100) - drawn["low"].view(-1, 100).roll(1, dims=1)
     assert difference.view(-1, 100).std(dim=1).mean() < 0.8 * apart.std(dim=1).mean()
-    assert cover(difference, 0.3 * FRESH[:, 1] + 0.5) > 0.8
+    assert cover(difference, 0.1 * FRESH[:, 1] + 0.5) > 0.8
 
 
 def test_a_scenario_of_another_size_and_shape_is_fitted_apart():

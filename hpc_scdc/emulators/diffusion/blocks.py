@@ -2,11 +2,15 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
+from torch.nn.attention import SDPBackend, sdpa_kernel
+
+_FUSED_IF_POSSIBLE = [SDPBackend.FLASH_ATTENTION, SDPBackend.EFFICIENT_ATTENTION, SDPBackend.MATH]
 
 
 @dataclass(frozen=True)
@@ -92,10 +96,12 @@ def decoupled_attention(
 ) -> Tensor:
     """Equation 4: the same queries attend to the map and, with a softmax of their own, to the parameters.
 
-    All are (batch, head, position or parameter, d).
+    All are (batch, head, position or parameter, d). The fused kernels never hold the matrix of all pairs of positions.
+    On a GPU their gradients are not repeatable, so they are switched off there, and on again wherever none is needed.
     """
     attend = functional.scaled_dot_product_attention
-    return attend(queries, keys, values) + attend(queries, parameter_keys, parameter_values)
+    with nullcontext() if queries.requires_grad else sdpa_kernel(_FUSED_IF_POSSIBLE):
+        return attend(queries, keys, values) + attend(queries, parameter_keys, parameter_values)
 
 
 class AttentionBlock(nn.Module):

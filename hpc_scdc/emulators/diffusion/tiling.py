@@ -23,7 +23,7 @@ class Tiling:
         source = _patches(np.arange(cells).reshape(shape), patch, cells)[kept].ravel()
         target = np.full(cells + 1, places)
         target[source] = np.arange(places)
-        self._source, self._target = torch.from_numpy(source), torch.from_numpy(target[:-1])
+        self._indices = {torch.device("cpu"): (torch.from_numpy(source), torch.from_numpy(target[:-1]))}
 
     @classmethod
     def covering(cls, ice: np.ndarray, patches: int) -> Self:
@@ -34,11 +34,17 @@ class Tiling:
 
     def cut(self, maps: Tensor) -> Tensor:
         """(map, y, x) to (map, *tiled). Cells beyond the grid's edge are unknown (NaN)."""
-        return maps if self.patch == 1 else _take(maps, self._source, math.nan).unflatten(1, self.tiled)
+        return maps if self.patch == 1 else _take(maps, self._on(maps.device)[0], math.nan).unflatten(1, self.tiled)
 
     def join(self, tiles: Tensor) -> Tensor:
         """(map, *tiled) to (map, y, x), with 0 in the patches that were left out."""
-        return tiles if self.patch == 1 else _take(tiles, self._target, 0).unflatten(1, self.shape)
+        return tiles if self.patch == 1 else _take(tiles, self._on(tiles.device)[1], 0).unflatten(1, self.shape)
+
+    def _on(self, device: torch.device) -> tuple[Tensor, Tensor]:
+        if device not in self._indices:
+            source, target = self._indices[torch.device("cpu")]
+            self._indices[device] = source.to(device), target.to(device)
+        return self._indices[device]
 
 
 def _patches(cells: np.ndarray, patch: int, fill: int) -> np.ndarray:
@@ -49,4 +55,4 @@ def _patches(cells: np.ndarray, patch: int, fill: int) -> np.ndarray:
 
 
 def _take(maps: Tensor, index: Tensor, fill: float) -> Tensor:
-    return functional.pad(maps.flatten(1), (0, 1), value=fill).gather(1, index.to(maps.device).expand(len(maps), -1))
+    return functional.pad(maps.flatten(1), (0, 1), value=fill).gather(1, index.expand(len(maps), -1))

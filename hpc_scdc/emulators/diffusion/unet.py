@@ -17,6 +17,7 @@ from hpc_scdc.emulators.diffusion.blocks import (
 )
 from hpc_scdc.emulators.diffusion.tiling import Tiling
 from hpc_scdc.study.method import EmulatorSettings
+from hpc_scdc.tensors import sources_of
 
 
 class Layer(nn.Module):
@@ -53,11 +54,13 @@ class PatchEnds(nn.Module):
     """A matrix product at each end, between a patch's cells and its features. No map is ever rearranged."""
 
     places: Tensor
+    sources: Tensor
 
     def __init__(self, inputs: int, outputs: int, width: int, tiling: Tiling) -> None:
         super().__init__()
         cells = tiling.patch**2
         self.register_buffer("places", torch.from_numpy(tiling.kept).flatten().nonzero()[:, 0], persistent=False)
+        self.register_buffer("sources", sources_of(self.places, tiling.kept.size), persistent=False)
         self.stem = nn.Parameter(torch.randn(inputs, cells, width) / (3 * inputs * cells) ** 0.5)
         # The geography is fixed, so the network may learn what lies where.
         self.position = nn.Parameter(torch.randn(1, *tiling.kept.shape, width) / 10)
@@ -65,8 +68,7 @@ class PatchEnds(nn.Module):
 
     def enter(self, planes: Sequence[Tensor]) -> Tensor:
         features = torch.stack([plane @ weight for plane, weight in zip(planes, self.stem, strict=False)]).sum(dim=0)
-        grid = self.position.flatten(1, 2).expand(len(features), -1, -1)
-        grid = grid.index_add(1, self.places, features.to(grid))
+        grid = self.position.flatten(1, 2) + functional.pad(features, (0, 0, 0, 1)).index_select(1, self.sources)
         return grid.unflatten(1, self.position.shape[1:3]).permute(0, 3, 1, 2)
 
     def leave(self, x: Tensor) -> Tensor:

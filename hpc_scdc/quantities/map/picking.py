@@ -46,10 +46,9 @@ class Picking(Thinning):
         return np.union1d(self.picks, self.places)
 
     def of_cells(self, values: Tensor) -> Tensor:
-        picks, blocks, places, weights = (each.to(values.device) for each in self._among_cells)
-        maps = values[..., picks]
-        maps[..., blocks] = (values[..., places] * weights).sum(dim=-2)
-        return maps.unflatten(-1, self.thinned_shape)
+        picks, places, weights = (each.to(values.device, non_blocking=True) for each in self._among_cells)
+        sums = (values[..., places] * weights).sum(dim=-2)
+        return torch.cat([values, sums.to(values)], dim=-1)[..., picks].unflatten(-1, self.thinned_shape)
 
     def __call__(self, maps: np.ndarray) -> np.ndarray:
         return self.of_cells(torch.from_numpy(maps.reshape(*maps.shape[:-2], -1).take(self.cells, axis=-1))).numpy()
@@ -65,4 +64,5 @@ class Picking(Thinning):
     @cached_property
     def _among_cells(self) -> list[Tensor]:
         picks, places = (np.searchsorted(self.cells, each) for each in (self.picks, self.places))
-        return list(map(torch.from_numpy, (picks, self.blocks, places, self.weights)))
+        picks[self.blocks] = len(self.cells) + np.arange(len(self.blocks))  # The sums follow the cells.
+        return list(map(torch.from_numpy, (picks, places, self.weights)))

@@ -88,7 +88,9 @@ def restored(arrays: Arrays, entry: dict[str, Any], device: torch.device, earlie
     quantity, known, notes = from_json(entry), arrays["known"], entry["model"]
     if not isinstance(quantity, Map):
         series = (
-            from_arrays(ReleasedSeries, released.series(arrays)) if earlier else from_arrays(SeriesEmulator, arrays)
+            from_arrays(ReleasedSeries, released.series(arrays))
+            if earlier
+            else from_arrays(SeriesEmulator, arrays, device)
         )
         bounds = UNBOUNDED if series.bounds is None else tuple(series.bounds.tolist())
         quantity = replace(quantity, transform="log" if series.logarithmic else "none", bounds=bounds)

@@ -14,12 +14,11 @@ from hpc_scdc.parallel.world import World
 from hpc_scdc.released.split import is_released, released_split, stored_sides
 from hpc_scdc.storage.formats import read_json
 from hpc_scdc.study import Study
+from hpc_scdc.study.method import UNSEEN_IN_RESULT
 from hpc_scdc.workflow.plan import Plan, perform
 from hpc_scdc.workflow.steps import ingest
 
 _KEPT_OUT = "the run kept out"
-# These change how long a new fit takes, and not what it gives.
-UNSEEN_IN_RESULT = {"anew", "cache_mb", "checkpoint_seconds", "micro_batch"}
 # A default that has changed makes no emulator stale. Each entry holds those of some earlier releases.
 _EARLIER_DEFAULTS: list[dict[str, dict[str, Any]]] = [
     {"training": {"steps": 300}},
