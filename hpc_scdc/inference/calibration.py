@@ -212,9 +212,12 @@ class Calibration:
     @property
     def relative_sizes(self) -> np.ndarray:
         """Draws of the discrepancy's a, for what is not observed: those of all observed maps and series together."""
-        models = {name: self.seen(name)[0] for name in self.observed if self.problem.quantities[name].shape}
-        found = [each.discrepancy.relative_sizes for each in models.values() if each.discrepancy]
-        return np.concatenate(found or [np.zeros(1)])
+        groups: dict[str, list[np.ndarray]] = {}
+        for name in self.observed:
+            if self.problem.quantities[name].shape and (found := self.seen(name)[0].discrepancy):
+                groups.setdefault(self.problem.groups.get(name, name), []).append(found.relative_sizes)
+        # An observation counts once, however many modes or regions it has.
+        return np.concatenate([np.concatenate(each)[:: len(each)] for each in groups.values()] or [np.zeros(1)])
 
     def observed_as(self, name: str) -> str | None:
         """The observed quantity that is this one, or this one under another scenario."""

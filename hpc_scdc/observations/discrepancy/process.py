@@ -84,8 +84,12 @@ class Discrepancy:
 
     def in_words(self, weights: np.ndarray, units: str) -> tuple[str, str]:
         """What was found, and the evidence."""
-        size = f"{self.size(weights):.3g} {units}".strip()
-        found = f"an sd of {size}; the relative term is {np.median(self.relative_sizes):.2g} of the runs' sd"
+        some = self.variances.any(axis=(1, 2))
+        found = "none"
+        if some.any():
+            size = f"{np.median(self.sizes(weights)[some]):.3g} {units}".strip()
+            found = f"an sd of {size}; the relative term is {np.median(self.relative_sizes[some]):.2g} of the runs' sd"
+            found = found if some.all() else f"a {1 - some.mean():.0%} chance of none, or else {found}"
         return found, f"its log Bayes factor against none is {self.evidence:.1f}"
 
     @cached_property
