@@ -8,7 +8,7 @@ Local = tuple[float, Callable[[], tuple[np.ndarray, np.ndarray]]]
 """A value in nats, and what gives the gradient and a positive semi-definite curvature there, if they are needed."""
 
 _EVALUATIONS = 30
-_TOLERANCE = 0.3  # In nats. To move one parameter by its standard error costs 0.5.
+_TOLERANCE = 0.1  # In nats. To move one parameter by its standard error costs 0.5.
 _REACH = 4.0  # Of a step, in the logarithms.
 
 
