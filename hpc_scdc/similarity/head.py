@@ -119,8 +119,8 @@ class Head:
     """(point,): those of the density's pairs, unless they were equal."""
 
     @classmethod
-    def fit(cls, features: Features, weights: np.ndarray, steps: int, seed: int, workers: Workers) -> Self:
-        """The pairs may count by their `weights` (point,). The networks get at most so many `steps`."""
+    def fit(cls, features: Features, weights: np.ndarray, steps: tuple[int, int], seed: int, workers: Workers) -> Self:
+        """The pairs may count by `weights` (point,). The density's and the guide's networks get at most `steps`."""
         inputs, folds, even = features.inputs, features.folds, np.ones(len(weights))
         retrained = bool(np.ptp(weights))
         local = retrained and workers.once(lambda: weights_pay(features, weights, None, seed), bool)
@@ -132,10 +132,10 @@ class Head:
             with decisions.about("guide" if guide else "likelihood"):
                 if guide:
                     noisy = compression(list(features.values.values()), folds)[:, 1:]
-                    return Density.fit(inputs, noisy, folds, weights, steps, rng)[0]
+                    return Density.fit(inputs, noisy, folds, weights, steps[1], rng)[0]
                 conditions, errors, sd = features.differences(compression)
                 own = weights if local else even
-                return Density.fit(conditions, errors, folds, own, steps, rng, _LEAST_PENALTY, sd)[0]
+                return Density.fit(conditions, errors, folds, own, steps[0], rng, _LEAST_PENALTY, sd)[0]
 
         density, guide = workers.map(fit, 2, Density)
         return cls(compression, density, guide, retrained, weights if local else None)

@@ -85,10 +85,10 @@ class SiameseLikelihood:
     def is_settled(self, stage: int, particles: np.ndarray) -> bool:
         """Fresh pairs at the `particles` put the head to the test. Without any, only new weights could change it.
 
-        The test misses small faults. So what learns from every pair, the convolutions or a function's head, is first
-        retrained twice. A cheap score's guide is retrained once, at any modes that it overlooked.
+        The test misses small faults. So what gains from every new pair is first retrained twice: convolutions that
+        still learn, a function's head, and the head of a cheap score, whose posterior is far narrower than the prior.
         """
-        if stage < (AGREEING_STAGES if self._is_learning or self.source.is_simulator else 1 + self.is_cheap):
+        if stage < AGREEING_STAGES and (self._is_learning or self.source.is_simulator or self.is_cheap):
             return False
         if self._maker().drawn_are_real:
             fresh = self._add_pairs(stage, particles)
@@ -188,14 +188,17 @@ class SiameseLikelihood:
         return other
 
     def only(self, names: Iterable[str]) -> Self:
-        """The same encoders of some quantities alone, under a briefly trained head of their own."""
+        """The same encoders of some quantities alone, under a head of their own, for a rough look.
+
+        Its networks are briefly trained, and a cheap score needs none.
+        """
         other, names = copy.copy(self), set(names)
         other.encoders = {name: each for name, each in self.encoders.items() if name in names}
         other.models = {name: each.model for name, each in other.encoders.items()}
         other.source, other.pairs = self.source.only(other.models), {n: p for n, p in self.pairs.items() if n in names}
         with self.stopwatch.timing("retraining"):
             other._expect()
-            other._fit_head(np.ones(len(self.points)), self.settings.steps)
+            other._fit_head(np.ones(len(self.points)), 0 if other.is_cheap else self.settings.steps)
         return other
 
     def fixed(self) -> Arrays:
@@ -270,8 +273,9 @@ class SiameseLikelihood:
 
     def _fit_head(self, weights: np.ndarray, steps: int) -> None:
         """From the real pairs alone."""
-        real = self.points.real
-        self._use(Head.fit(self._of_the_head(real), weights[real], steps, self.seed, self.workers))
+        # Where scores are cheap, more moves cost less than a better guide.
+        real, both = self.points.real, (steps, steps // _HEAD_STEPS if self.is_cheap else steps)
+        self._use(Head.fit(self._of_the_head(real), weights[real], both, self.seed, self.workers))
 
     def _of_the_head(self, rows: np.ndarray) -> Features:
         points, raw = self.points, [name for name, each in self.models.items() if not each.is_picture]
