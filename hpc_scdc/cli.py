@@ -36,7 +36,7 @@ def _program(
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
     ] = False,
 ) -> None:
-    """Calibrate an ice-sheet model: from a few hundred runs and one observed map to a posterior."""
+    """Calibrate an ice-sheet model: from its runs and your observations to parameter values and a forecast."""
 
 
 def _load(path: Path, assignments: list[str] | None) -> "Study":

@@ -5,6 +5,7 @@ draw: over time, in space and across quantities. A map errs where its margin lie
 maps are most alike. Series and scalars rescale any run's residual, and have no say in the choice.
 """
 
+import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Self
@@ -12,16 +13,19 @@ from typing import Self
 import numpy as np
 import torch
 
-from hpc_scdc.arrays import Arrays
+from hpc_scdc.arrays import Arrays, in_pieces
 from hpc_scdc.emulators.chance.model import Chance
 from hpc_scdc.emulators.history import HistoryEmulator
 from hpc_scdc.emulators.interface import QuantityEmulator
+from hpc_scdc.emulators.maps import MapEmulator
+from hpc_scdc.emulators.refined import RefinedEmulator
 from hpc_scdc.emulators.series import SeriesEmulator
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.quantities.derived.derivation import Derivation
 from hpc_scdc.quantities.runs import Values
 from hpc_scdc.stats.neighbours import NEIGHBOURS, nearest
 from hpc_scdc.tensors import uploaded
+from hpc_scdc.workers import at_once
 
 _SMOOTHING = 0.1  # The share of a draw's variance that comes from the other runs, so that no two draws are alike.
 
@@ -56,15 +60,19 @@ class JointEmulator:
         return replace(self, parts=parts | hidden, derived=derived, hidden=frozenset(hidden))
 
     def predict(self, theta: np.ndarray, rng: np.random.Generator, runs: np.ndarray | None = None) -> Values:
-        inputs = self.inputs(theta, rng)
-        return self._given(lambda _, part: part.predict(inputs, rng, runs))
+
+        def predicted(inputs: np.ndarray, runs: np.ndarray | None) -> Values:
+            return self._given(lambda _, part: part.predict(inputs, rng, runs))
+
+        return self._in_pieces(predicted, self.inputs(theta, rng), runs, 1)
 
     def sample(
         self, theta: np.ndarray, rng: np.random.Generator, repeats: int = 1, runs: np.ndarray | None = None
     ) -> Values:
         if self.chance and theta.shape[1] == len(self.space):
             theta, repeats, runs = theta.repeat(repeats, axis=0), 1, None  # Each draw has a state of its own.
-        return self._sample(self.inputs(theta, rng), rng, repeats, runs)
+        inputs = self.inputs(theta, rng)
+        return self._in_pieces(lambda some, own: self._sample(some, rng, repeats, own), inputs, runs, repeats)
 
     def inputs(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """(row, input) for the parts. Chance coordinates are drawn if they are needed and `theta` lacks them."""
@@ -92,6 +100,21 @@ class JointEmulator:
         donors = NEIGHBOURS if count.any() else len(every)
         return {name: bootstrap_weights(distances[:, own], normals[..., own], donors) for name, own in columns.items()}
 
+    def _in_pieces(
+        self,
+        draw: Callable[[np.ndarray, np.ndarray | None], Values],
+        inputs: np.ndarray,
+        runs: np.ndarray | None,
+        repeats: int,
+    ) -> Values:
+        """Who asks for a derived series does not know how large the maps behind it are."""
+        values = sum(_size(self.parts[name]) for name in {each.source for each in self.derived.values()})
+        if (size := at_once(len(inputs), (1 + repeats * values,))) >= len(inputs):
+            return draw(inputs, runs)
+        pieces = in_pieces(np.arange(len(inputs)), size)
+        found = [draw(inputs[rows], None if runs is None else runs[rows]) for rows in pieces]
+        return {name: torch.cat([each[name] for each in found]) for name in found[0]}
+
     def _sample(self, inputs: np.ndarray, rng: np.random.Generator, repeats: int, runs: np.ndarray | None) -> Values:
         weights = self.weights(inputs, rng, repeats, runs)
         return self._given(lambda name, part: part.sample(inputs, weights[name], rng, runs))
@@ -113,6 +136,14 @@ class JointEmulator:
 
     def _distances(self, part: QuantityEmulator, inputs: np.ndarray, runs: np.ndarray | None) -> np.ndarray | None:
         return part.distances(inputs, runs)
+
+
+def _size(part: QuantityEmulator) -> int:
+    """The values in a draw of a map."""
+    if isinstance(part, RefinedEmulator):
+        return math.prod(part.thinning.shape)
+    steps = len(part.timeline.time if part.steps is None else part.steps) if isinstance(part, HistoryEmulator) else 1
+    return steps * math.prod(part.tiling.shape) if isinstance(part, MapEmulator) else 1
 
 
 def donor_runs(part: QuantityEmulator) -> np.ndarray:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 
 import numpy as np
+import torch
 from numpy.typing import ArrayLike
 
 from hpc_scdc.arrays import Arrays
@@ -39,7 +40,7 @@ def split(
     in_other_states = source.predict(shuffled, rng) if problem.chance else predicted
 
     def last(name: str, values: Mapping[str, ArrayLike], expected: bool = True) -> np.ndarray:
-        own = {key: np.asarray(each)[: len(points)] for key, each in values.items()}
+        own = {key: torch.as_tensor(each)[: len(points)].cpu().numpy() for key, each in values.items()}
         return reality.working(name, own, expected).reshape(len(points), -1)[:, -1]
 
     for name, emulator in emulators.items():

@@ -37,11 +37,11 @@ _DOUBTS = {
     "validation_too_wide": "the intervals are wider than they need be",
     "validation_undecided": "there are too few test runs to check the intervals",
     "forecast_wider_than_prior": "a forecast is wider than it was before calibration",
-    "run_weights_miss_posterior": "the weighted runs do not follow the posterior",
 }
 # These cast no doubt on the intervals.
 _REMARKS = {
     "uninformed_parameter": "the observations say nothing of some parameters",
+    "run_weights_miss_posterior": "the weighted runs do not follow the posterior",
     "labels_set_aside": "some columns of the table were left out",
     "absent_runs": "some rows of the table have no run",
 }

@@ -10,6 +10,11 @@ from scipy.stats import qmc
 
 import hpc_scdc
 from benchmarks.problems import melting
+from hpc_scdc import workers
+from hpc_scdc.emulators.history import HistoryEmulator
+from hpc_scdc.parallel.world import World
+from hpc_scdc.study import load_study
+from hpc_scdc.workflow.problem import TrainedStudy
 from hpc_scdc.workflow.results.fields import ice_free_year
 from tests.tiny import ENVIRONMENT, copy_study, mpirun, scdc
 
@@ -150,3 +155,13 @@ def test_a_function_gives_a_map_in_time():
     mean, sd = (slopes * gaps).sum() / (slopes**2).sum(), melting.ERROR / np.linalg.norm(slopes)
     assert abs(found.draws["melt"].mean() - mean) < 0.5 * sd and 0.7 < found.draws["melt"].std() / sd < 1.4
     assert found.predictions.peak.dims == ("draw", "time")
+
+
+def test_a_derived_series_is_drawn_from_a_few_histories_at_a_time(study, monkeypatch):
+    source = TrainedStudy(load_study(study), World()).problem.source
+    source, theta = source.only([name := "volume low 1"]), np.random.default_rng(0).random((7, 4))
+    whole, asked, predict = source.predict(theta, np.random.default_rng(0))[name], [], HistoryEmulator.predict
+    monkeypatch.setattr(workers, "_VALUES_AT_ONCE", 7 * len(melting.YEARS) * SIDE**2 // 2)
+    monkeypatch.setattr(HistoryEmulator, "predict", lambda *given: (asked.append(len(given[1])), predict(*given))[1])
+    np.testing.assert_allclose(source.predict(theta, np.random.default_rng(0))[name], whole, rtol=1e-5)
+    assert asked == [3, 3, 1]
