@@ -28,15 +28,18 @@ class WarmStart:
     folds: np.ndarray
     """(training run,): each one's earlier fold, or -1 if it is new."""
     denoiser: Arrays
+    denoiser_steps: int
+    """The updates that the U-Net took when it was last trained anew. Its training may have ended early."""
 
     @classmethod
-    def of(cls, earlier: MapEmulator, runs: np.ndarray) -> Self:
+    def of(cls, earlier: MapEmulator, runs: np.ndarray, denoiser_steps: int) -> Self:
         """`runs` (training run,) are their numbers in the earlier fit, or negative."""
         if not (model := earlier.low_rank):
-            return cls((), None, runs.clip(-1, 0), weights_of(earlier.denoiser))
+            return cls((), None, runs.clip(-1, 0), weights_of(earlier.denoiser), denoiser_steps)
         folds = {} if model.folds is None else dict(zip(model.runs.tolist(), model.folds.tolist(), strict=True))
         kernels, members = tuple(each.kernel for each in model.regression.processes), model.regression.committee
-        return cls(kernels, members, np.array([folds.get(run, -1) for run in runs]), weights_of(earlier.denoiser))
+        own = np.array([folds.get(run, -1) for run in runs])
+        return cls(kernels, members, own, weights_of(earlier.denoiser), denoiser_steps)
 
     @property
     def new(self) -> np.ndarray:

@@ -116,7 +116,7 @@ class Earlier:
         model = part.section.pooled if part.section else part.model
         model = model.thinned if isinstance(model, RefinedEmulator) else model
         assert isinstance(model, MapEmulator)
-        warm = WarmStart.of(model, earlier_places[places] * len(family) + scenarios)
+        warm = WarmStart.of(model, earlier_places[places] * len(family) + scenarios, part.training["steps_anew"])
         if warm.share == 1 or not (warm.new.any() or chance):
             return None
         evidence = (

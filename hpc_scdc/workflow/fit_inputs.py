@@ -16,7 +16,7 @@ from hpc_scdc.storage.formats import fingerprint
 from hpc_scdc.study import Study
 from hpc_scdc.study.method import UNSEEN_IN_RESULT
 from hpc_scdc.version import __version__
-from hpc_scdc.workers import RUNS_AT_ONCE, Workers
+from hpc_scdc.workers import RUNS_AT_ONCE, Workers, at_once
 
 
 @dataclass(frozen=True)
@@ -63,14 +63,15 @@ def _digests(ensemble: Ensemble, split: Split, name: str, workers: Workers) -> d
     places = split.seen[stored.present[split.seen]]
     shares, trains = in_pieces(places, 4 * RUNS_AT_ONCE), set(split.train.tolist())
 
-    def digest(place: int) -> np.ndarray:
+    def digest(place: int, values: np.ndarray) -> np.ndarray:
         found = hashlib.sha256(repr((name, ensemble.ids[place], place in trains)).encode())
         found.update(ensemble.parameters[place].tobytes())
-        found.update(stored.read([place]).data)
+        found.update(np.ascontiguousarray(values).data)
         return np.frombuffer(found.digest()[:8], np.uint8)
 
     def some(number: int) -> Arrays:
-        return {"digests": np.stack([digest(place) for place in shares[number].tolist()])}
+        pieces = in_pieces(shares[number], at_once(RUNS_AT_ONCE, stored.quantity.shape))
+        return {"digests": np.stack([d for own in pieces for d in map(digest, own.tolist(), stored.read(own))])}
 
     digests = workers.rows(some, len(shares)).get("digests", ())
     return {each.tobytes().hex(): place for each, place in zip(digests, places.tolist(), strict=True)}

@@ -92,7 +92,8 @@ class MapTraining:
             log("train: fitting the patterns of every cell")
             cells = read, emulator.scaling.heights, math.prod(quantity.shape)
             model = RefinedEmulator(emulator, thinning, start.refinement.pieces(emulator.low_rank, *cells, workers))
-        return Emulated(quantity, model, start.known, {"history": trainer.history, **timing})
+        steps = self.warm.denoiser_steps if self.warm else trainer.step
+        return Emulated(quantity, model, start.known, {"history": trainer.history, "steps_anew": steps, **timing})
 
     def _runs(self, family: Family, places: np.ndarray) -> RealRuns:
         """Pooled, with the emulator's inputs for their `theta`."""

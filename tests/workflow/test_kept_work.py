@@ -5,9 +5,11 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from scipy.stats import qmc
 
 import hpc_scdc
+from benchmarks.problems import melting
 from benchmarks.problems.tipping import Tipping
 from hpc_scdc.emulators.chance import denoiser
 from hpc_scdc.emulators.diffusion.training import Trainer
@@ -28,6 +30,16 @@ KEYS = {
     "training": {"steps": 20, "batch": 6, "keep": "last"},
     "dask.workers": 1,
 }
+UNDER_SCENARIOS = f"""
+output = "out"
+dask.workers = 1
+ensemble.table = "table.csv"
+parameters = {{ {", ".join(f"{name} = {{ min = 0, max = 1 }}" for name in melting.NAMES)} }}
+controls.scenario.choices = ["low", "high"]
+emulator = {{ components = 3, members = 2, member_steps = 10, patches = 12, channels = 4, embedding = 4, times = 3 }}
+training = {{ steps = 2, batch = 4 }}
+quantities.thk = {{ files = "{{scenario}}.nc", times = "all" }}
+"""
 
 
 def ingested(folder, fields, keys=None, theta=THETA):
@@ -93,6 +105,36 @@ def test_no_member_is_judged_on_a_run_that_it_has_ever_seen(first, grown):
     before, after = (hpc_scdc.load_emulator(each.folder).first.model.low_rank for each in (first, grown))
     old = np.isin(after.runs, before.runs)
     assert not old.all() and after.folds[old].tolist() == before.folds.tolist()
+
+
+@pytest.mark.parametrize("keys", [{"emulator.cells": 60}, {"emulator.components": 0, "emulator.spread": False}])
+def test_so_do_a_thinned_map_and_a_diffusion_alone(tmp_path, keys):
+    before = train.description(trained(tmp_path, {"h": MAPS[:60]}, keys))["digest"]
+    assert started_from(trained(tmp_path, {"h": MAPS}, keys)) == {"h": before}
+
+
+def test_a_map_in_time_under_scenarios_is_kept_and_goes_on_though_its_runs_change_places(tmp_path):
+    theta = np.random.default_rng(0).random((44, 4))
+    for label, pace in (("low", 1), ("high", 1.5)):
+        runs = melting.labelled(melting.thickness(theta, 2000 + pace * (melting.YEARS - 2000), 8))
+        runs.assign_coords(run=range(44)).to_netcdf(tmp_path / f"{label}.nc")
+    (file := tmp_path / "study.toml").write_text(UNDER_SCENARIOS)
+
+    def emulator(rows, keys=None):
+        table = pd.DataFrame(theta, columns=melting.NAMES).assign(v=theta[:, 0] ** 2)
+        table.iloc[rows].to_csv(tmp_path / "table.csv", index_label="id")
+        return [hpc_scdc.run(file, step, keys) for step in ("ingest", "train")][-1]
+
+    before = hpc_scdc.load_emulator(emulator(slice(4, None))).first.section.pooled.low_rank
+    grown = hpc_scdc.load_emulator(emulator(slice(None)))
+    after = grown.first.section.pooled.low_rank
+    assert list(started_from(load_study(file))) == ["thk"]
+    assert after.folds[after.runs >= 2 * 4].tolist() == before.folds.tolist()
+    with counted(Trainer, "update") as updates:
+        wider = hpc_scdc.load_emulator(emulator(slice(None), {"quantities.v.kind": "scalar"}))
+    assert not updates
+    draws = [each.joint.only(list(grown.parts)).sample(theta[:2], np.random.default_rng(0)) for each in (grown, wider)]
+    torch.testing.assert_close(*draws, rtol=0, atol=0)
 
 
 def test_what_is_kept_of_a_warm_start_keeps_its_record(first, grown, tmp_path):

@@ -51,7 +51,7 @@ class Trainer:
         warm: WarmStart | None = None,
     ) -> None:
         self.model, self.settings, self.seed, self.world = model, settings, seed, world
-        self.steps = warm.steps(settings.steps) if warm else settings.steps
+        self.steps = warm.steps(warm.denoiser_steps) if warm else settings.steps
         if warm:
             load_weights(model.denoiser, warm.denoiser)
         model.precision = settings.precision
