@@ -117,7 +117,7 @@ class Earlier:
         model = model.thinned if isinstance(model, RefinedEmulator) else model
         assert isinstance(model, MapEmulator)
         warm = WarmStart.of(model, earlier_places[places] * len(family) + scenarios, part.training["steps_anew"])
-        if warm.share == 1 or not (warm.new.any() or chance):
+        if warm.share == 1 or (now.runs == then.runs and not chance):
             return None
         evidence = (
             f"{warm.new.sum()} of {len(places)} training runs are new, so it takes {warm.share:.0%} of the updates"

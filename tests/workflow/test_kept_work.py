@@ -20,7 +20,7 @@ from hpc_scdc.workflow.pipeline import run_step, run_training
 from hpc_scdc.workflow.steps import train
 from tests.emulators.test_model import domes
 from tests.stopping import counted, stops, weights
-from tests.tiny import scdc
+from tests.tiny import mpirun, scdc
 
 THETA = qmc.LatinHypercube(3, rng=np.random.default_rng(0)).random(66)
 MAPS = domes(THETA)
@@ -169,6 +169,13 @@ def test_a_stopped_warm_start_ends_the_same_even_without_the_earlier_work(folder
     run_step(study, "train")
     assert weights(study) == weights(grown)
     assert started_from(study) == started_from(grown)
+
+
+def test_two_ranks_go_on_as_one_does(folder, grown):
+    scdc("train", (study := ingested(folder, {"h": MAPS})).file, launcher=mpirun(2))
+    assert started_from(study) == started_from(grown)
+    one, two = (hpc_scdc.load_emulator(each.folder).draw(THETA[:3]) for each in (grown, study))
+    np.testing.assert_allclose(two, one, atol=0.1)
 
 
 def test_force_gives_a_new_fit_even_if_it_is_stopped(grown, tmp_path):

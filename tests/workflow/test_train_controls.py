@@ -9,11 +9,14 @@ import xarray as xr
 from scipy.stats import qmc
 
 import hpc_scdc
+from hpc_scdc.emulators.controls.lifting import Lifting
+from hpc_scdc.emulators.diffusion.training import Trainer
 from hpc_scdc.parallel.world import World
 from hpc_scdc.study import load_study
 from hpc_scdc.workflow.commands import emulate
 from hpc_scdc.workflow.problem import TrainedStudy
-from tests.tiny import SETTINGS
+from tests.stopping import counted
+from tests.tiny import SETTINGS, copy_study
 
 pytestmark = pytest.mark.usefixtures("tasks")
 YEARS, CELLS, RISE = np.array([0.0, 1, 2]), {"coarse": 8, "fine": 14}, {"low": 0.0, "high": 40.0}
@@ -111,3 +114,13 @@ def test_suggested_runs_have_a_setting_each_and_are_dear_only_where_that_pays(in
     assert list(dear.index) == list(range(54, 60)) and list(dear.columns) == ["a", "b", "scenario", "mesh"]
     assert dear.mesh.tolist() == ["fine", *["coarse"] * 5]
     assert pd.read_csv(in_time.parent / "out/waves.csv").total_runs.tolist() == [54]
+
+
+def test_the_levels_are_kept_beside_a_new_scalar(in_time, tmp_path):
+    study = copy_study(in_time, tmp_path / "study")
+    keys = {"quantities.last": {"kind": "scalar", "files": "run_{id}.nc", "variable": "top", "time": 2}}
+    with counted(Lifting, "fit") as lifts, counted(Trainer, "update") as updates:
+        out = [hpc_scdc.run(study, step, keys) for step in ("ingest", "train")][-1]
+    before, after = (hpc_scdc.load_emulator(each) for each in (in_time.parent / "out", out))
+    assert not lifts and not updates and before.fidelities.items() < after.fidelities.items()
+    np.testing.assert_array_equal(*(each.draw({"a": 0.3, "b": 0.6}).thk for each in (before, after)))
