@@ -27,6 +27,7 @@ from hpc_scdc.stats.pca import principal_scores
 from hpc_scdc.workers import DRAWS_AT_ONCE
 
 _DRAWS = 512  # They give the covariance of a few dozen summaries.
+_SAFE = 0.75  # Of the usual chance of success. Picks crowd at this limit, so with a half, many of them would fail.
 _COMPONENTS, _LEAST_VARIANCE = 8, 1e-4  # The second is a share of the first component's.
 
 
@@ -81,7 +82,7 @@ def propose(
     weights = {name: analysis.gain({name: 0}) + 1e-6 for name in uncertainties}
     # Where runs fail the variance is never removed, and so would outweigh even a small chance.
     failures, success = problem.failures, np.ones(len(pool.theta))
-    success = failures.success(pool.theta) * failures.works(pool.theta) if failures else success
+    success = failures.success(pool.theta) * failures.works(pool.theta, _SAFE) if failures else success
     settings, chosen = np.divmod(pick(pool, uncertainties, weights, success, count, rng, options), len(pool.theta))
 
     left = {name: each.variance(pool.posterior) / before[name] for name, each in uncertainties.items()}

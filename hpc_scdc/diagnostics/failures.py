@@ -45,6 +45,6 @@ class Failures:
             0, 1
         )
 
-    def works(self, theta: np.ndarray) -> np.ndarray:
-        """(row,): whether a run is at least half as likely to succeed as usual. Failures by chance rule nothing out."""
-        return self.success(theta) >= self.usual / 2
+    def works(self, theta: np.ndarray, least: float = 0.5) -> np.ndarray:
+        """(row,): whether a run has at `least` this share of the usual chance. Failures by chance rule nothing out."""
+        return self.success(theta) >= least * self.usual

@@ -55,7 +55,7 @@ def test_a_posterior_whose_runs_have_changed_is_loaded_with_a_warning(finished_s
 
 def test_so_is_one_whose_study_was_edited_but_not_one_that_was_run_with_overrides(finished_study, tmp_path):
     file = copy_study(finished_study, tmp_path / "copy")
-    file.write_text(file.read_text().replace("particles = 100\nmax", "particles = 120\nmax"))
+    file.write_text(file.read_text().replace("particles = 100\nmin", "particles = 120\nmin"))
     with pytest.warns(UserWarning, match="calibration.particles changed"):
         load_posterior(folder := load_study(file).folder)
     run(file, "calibrate", {"calibration.particles": np.int64(100)})

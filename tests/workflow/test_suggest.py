@@ -45,6 +45,8 @@ def write_study(folder, error=waves.ERROR):
 
 def test_suggested_runs_follow_the_table_and_narrow_the_posterior_as_they_should(tmp_path):
     study = write_study(tmp_path)
+    # With fewer, the noise of two sds is as large as the narrowing between them.
+    study.write_text(study.read_text().replace("particles = 300", "particles = 2000"))
     with pytest.raises(InputError, match="scdc ingest"):
         hpc_scdc.suggest(study)
     before = hpc_scdc.load_posterior([hpc_scdc.run(study, step) for step in STEPS][-1]).draws
