@@ -181,7 +181,8 @@ class Forecast:
             }
             fit = actual, _last(model.residuals.values), quantity.working(ends["simulator"])
             # After waves, the errors far from the posterior may be large, and do not matter.
-            local = len(problem.spread_runs) < len(problem.runs) and shares["parameters"] > 0.5
+            error_here = (shares["emulator"] + shares["chance"]) * ends["posterior"].var()
+            local = len(problem.spread_runs) < len(problem.runs) and error_here < 0.5 * ends["prior"].var()
             warnings += summary.warnings(name, *fit, advice, f"To be sure of it, {problem.keys.more_runs}.", local)
             warnings += variance.warnings(name, ends, advice)
         taught = {

@@ -53,9 +53,17 @@ def _labelled(rows: pd.DataFrame, settings: Sequence[Setting], first_id: int) ->
 
 
 def extend_design(
-    path: Path, space: ParameterSpace, runs: int, seed: int, controls: Controls | None = None
+    path: Path,
+    space: ParameterSpace,
+    runs: int,
+    seed: int,
+    controls: Controls | None = None,
+    first: Mapping[str, float] | None = None,
 ) -> pd.DataFrame:
-    """The first `runs` rows of the design kept at `path`, to which any that it lacks are added."""
+    """The first `runs` rows of the design kept at `path`, to which any that it lacks are added.
+
+    The values in `first` replace the drawn ones in the first parameter set of a new design, under all its settings.
+    """
     blocks = [_read_design(path, space, controls or {})] if path.exists() else []
     drawn = len(blocks[0]) if blocks else 0
     if drawn < runs:
@@ -64,6 +72,9 @@ def extend_design(
             blocks.append(nested_hypercubes(space, runs - drawn, seed, controls, earlier))
         else:
             blocks.append(latin_hypercube(space, runs - drawn, seed, drawn))
+        if first and not drawn:
+            sets = blocks[0][list(space.names)]
+            blocks[0].loc[(sets == sets.iloc[0]).all(axis=1), list(first)] = list(first.values())
         write_table(path, pd.concat(blocks))
     return pd.concat(blocks).iloc[:runs]
 

@@ -36,6 +36,9 @@ class WavesSettings(Section):
 
 class SimulatorSettings(Section):
     runs: int = Field(200, ge=1, le=10**6, description="How many runs; raise it later to extend the design.")
+    first_run: dict[str, float] = Field(
+        {}, description="Values for run 0, such as your model's usual ones: `{ melt = 2 }`. The others are drawn."
+    )
     geometry: str | None = Field(
         None, description="Built-in: a netCDF file of `bed`, `thickness` and `accumulation`; else synthetic."
     )

@@ -52,6 +52,30 @@ def test_a_design_grows_without_changing_and_an_added_run_joins_its_set(tmp_path
     assert grown.mesh[63:].value_counts().to_dict() == {"coarse": 20, "fine": 4}
 
 
+def test_the_first_set_takes_stated_values_under_every_setting(tmp_path):
+    drawn = extend_design(tmp_path / "drawn.csv", SPACE, 60, 0, CONTROLS)
+    stated = extend_design(tmp_path / "stated.csv", SPACE, 60, 0, CONTROLS, {"a": 0.25})
+    assert stated.a[:4].tolist() == [0.25] * 4 and len(stated[:4].drop_duplicates()) == 4
+    assert stated.b.equals(drawn.b) and stated[4:].equals(drawn[4:])
+    grown = extend_design(tmp_path / "stated.csv", SPACE, 120, 0, CONTROLS, {"a": 0.25})
+    assert (grown.a == 0.25).sum() == 4
+
+
+def test_a_first_run_is_made_as_stated_and_what_it_cannot_take_is_told(tmp_path, capsys):
+    def study(**first):
+        simulator = {"runs": 2, "first_run": first, "command": ["sh", "-c", "echo {melt} > output.nc"]}
+        return study_of(tmp_path, simulator, parameters={"melt": {"min": 1, "max": 2}})
+
+    simulate.run(made := study(melt=1.25))
+    assert (made.simulations_folder / "runs/run_0.nc").read_text().strip() == "1.25"
+    assert simulate.plan(study(melt=1.5)).state() != "done"
+    with pytest.raises(InputError, match="names `mlet`, which is no parameter"):
+        simulate.run(study(mlet=1.25))
+    simulate.run(made := study(melt=3))
+    assert "first_run is not used for melt" in "".join(capsys.readouterr())
+    assert table(made, "parameters.csv")["melt"].between(1, 2).all()
+
+
 def test_a_command_gets_each_control_like_a_parameter(tmp_path):
     simulator = {"runs": 2, "command": ["sh", "-c", "echo {scenario} {cells} > output.nc"]}
     controls = {"scenario": {"choices": ["low", "-x"]}, "cells": {"choices": [21]}}

@@ -12,26 +12,37 @@ preset = "quick"
 seed = 0
 
 [simulator]       # the built-in test bed, with its ten parameters
-runs = 240
+runs = 160        # the first wave: 80 sets of parameter values, each under both scenarios
 shape = [48, 32]
 
-[observation]     # of the ice thickness
-run = 0           # stands in for the real world; it is kept out of all training, and its truth is known
+[simulator.first_run]  # the truth: each value is in the middle third of its range, but off the centre
+OCFAC = 1.8
+CALV = 0.8
+CRH = 3e-7
+CRHASE = 0.015
+TAU = 4
+LITH = 5e23
+GEO = 65
+SUBPIN = 2.5
+USCH = 1.2
+LAPSE = -0.007
+
+[waves]           # further runs, chosen where they help most
+runs = 60
+max_runs = 280
+
+[controls]
+scenario = { choices = [2, 6] }  # how many times faster the ocean melts the ice after the year 0
+
+[observation]     # of today's ice thickness
+run = 0           # stands in for the real world, and is kept out of all training
+error = 10        # m
+under = { scenario = 2 }
 
 [quantities]      # what else the runs give, and what is observed of that same run
-speed = { transform = "log1p", observation = {} }
-thinning = { signed = true, observation = {} }
-volume = { kind = "series", observation = { period = [-1000, 0] } }  # it runs on for 200 years
-sea_level = { kind = "series" }                                      # only forecast
+volume = { kind = "series", observation = { period = [-1000, 0], error = "0.2%", under = { scenario = 2 } } }
+sea_level = { kind = "series" }  # only forecast
 
-# Less than the preset's, so that three maps take a few minutes.
-[emulator]
-member_steps = 500
-[training]
-steps = 100
-[siamese]
-steps = 60
-retraining_steps = 15
 [validation]
 targets = 20
 particles = 150

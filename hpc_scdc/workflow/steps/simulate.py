@@ -48,6 +48,7 @@ def plan(study: Study) -> Plan:
         "parameters": [[p.name, p.min, p.max, p.scale, *p.choices] for p in _space(study).parameters],
         "seed": study.seed,
         **({"controls": sorted(study.controls)} if study.controls else {}),
+        **({"first_run": first} if (first := _first_run(study)) else {}),
     }
     outputs, notes = (study.simulations_folder,), {"runs": wanted_runs(study)}
     return _GrowingPlan("simulate", study.folder, settings, outputs, costly=True, notes=notes, asked=_asked_for(study))
@@ -89,6 +90,21 @@ def _space(study: Study) -> ParameterSpace:
             f"{study.file}: simulator.command has nothing to vary. Give each parameter's range under [parameters]."
         )
     return ParameterSpace.of(stated)
+
+
+def _first_run(study: Study) -> dict[str, float]:
+    """Of `simulator.first_run`, the values that the design can take. So it survives a change of `[parameters]`."""
+    settings, varied = _settings(study), {each.name: each for each in _space(study).parameters}
+    if unknown := settings.first_run.keys() - varied.keys() - settings.default_parameters.keys():
+        raise InputError(
+            f"{study.file}: simulator.first_run names `{min(unknown)}`, which is no parameter. Choose from "
+            f"{', '.join(varied)}."
+        )
+    return {
+        name: value
+        for name, value in settings.first_run.items()
+        if name in varied and not varied[name].choices and varied[name].min <= value <= varied[name].max
+    }
 
 
 def _identity(study: Study) -> dict[str, Any]:
@@ -151,7 +167,10 @@ def _simulate(study: Study, simulator: Simulator) -> None:
     from hpc_scdc.simulators.design import extend_design, write_table
 
     simulations, runs = Simulations(study.simulations_folder), wanted_runs(study)
-    design = extend_design(simulations.design, _space(study), runs, study.seed, study.controls)
+    first = _first_run(study)
+    if unused := [name for name in _settings(study).first_run if name not in first]:
+        log(f"simulate: Caution: simulator.first_run is not used for {', '.join(unused)}: no range holds its value")
+    design = extend_design(simulations.design, _space(study), runs, study.seed, study.controls, first)
     remove(simulations.outcomes)  # Written last, it marks the tables and the runs as matching.
     remove(simulations.history_mark)
     write_table(simulations.table, design)
