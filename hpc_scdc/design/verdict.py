@@ -40,7 +40,7 @@ def judge(found: Evidence, runs_left: int) -> tuple[Verdict, str]:
     if found.misfit > 1 and (found.misfit_before or 0) > 1:
         return "no parameters fit", (
             "In two waves in a row, no parameters came near the observations, even allowing for the emulator's error. "
-            "Check their units and errors with `scdc check`, widen the ranges, or state a `model_error`."
+            "Check their units and errors with `scdc check`, widen the ranges, or allow a larger `model_error`."
         )
     if not (doubts := _doubts(found)):
         return "settled", f"The last wave left the answer as it was. {advice(found.gain, found.limits)}"

@@ -32,6 +32,11 @@ def departure(quantiles: np.ndarray) -> float:
     return float(np.abs(np.sort(quantiles) - (np.arange(len(quantiles)) + 0.5) / len(quantiles)).max())
 
 
+def is_even(quantiles: np.ndarray) -> bool:
+    """Whether uniform draws could well lie so."""
+    return departure(quantiles) <= _allowed(len(quantiles))
+
+
 def marginal_ratios(truths: np.ndarray, design: np.ndarray, prior: Prior) -> np.ndarray:
     """(target, parameter): each marginal density of the prior over the design's; exactly 1 where they agree."""
     ratios = np.ones(truths.shape)

@@ -49,8 +49,8 @@ def series(calibration: Calibration, regions: Regions) -> Figure:
             if region == next(iter(regions)):
                 other.legend(fontsize=7)
         for each, title in zip((panel, *beside), _titles(region), strict=False):
-            each.set_title(title)
-            plain_numbers(each, 4)
+            each.set_title(title or "Posterior medians and 90 % intervals" * bool(beside))
+            plain_numbers(each, 6 if len(regions) == 1 else 4)
     figure.supxlabel("time (years)", fontsize=8)
     figure.supylabel(_name(calibration, regions), fontsize=8)
     shared_legend(figure, *(panel for panel, *_ in axes), most_columns=min(5, 3 * len(figure.axes)))
@@ -110,7 +110,8 @@ def _differences(calibration: Calibration, members: dict[str, str]) -> Iterator[
 
 def _band(panel: Axes, times: np.ndarray, draws: np.ndarray, place: int, text: str, line: str = "-") -> None:
     low, median, high = np.nanquantile(draws, _ENDS, axis=0)
-    panel.fill_between(times, low, high, color=colour(place), alpha=0.2, lw=0)
+    panel.fill_between(times, low, high, color=colour(place), alpha=0.15, lw=0)
+    panel.plot(times, np.c_[low, high], line, color=colour(place), lw=0.4)  # Bands that overlap blend.
     # A legend leaves out a text that begins with an underscore.
     panel.plot(times, median, line, color=colour(place), label=re.sub("^_", " _", label(text, width=40)))
 

@@ -199,11 +199,12 @@ def _checked(results: Results) -> str:
         why = [f", as {step.reason}" for step in results.steps if (step.name, step.state) == ("validate", "skipped")]
         return f"The intervals have not been checked on test runs{why[0] if why else '; `scdc validate` does that'}."
     clean, noisy = (validation[case]["pooled"]["coverage"]["90"]["value"] for case in ("clean", "disturbed"))
-    weak = validation["clean"].get("effective_blocks", ENOUGH_BLOCKS) < ENOUGH_BLOCKS
+    worth = validation["clean"].get("effective_blocks", ENOUGH_BLOCKS)
     return _sentences(
         f"When {counted(len(validation['ids']), 'test run')} stood in for the observations, the 90 % intervals held "
         f"the true parameters {100 * clean:.0f} % of the time, and {100 * noisy:.0f} % with noise added.",
-        "So small a check shows only gross faults." * weak,
+        f"Weighted to stand for the prior, they are worth {worth:.0f}." * bool(validation["clean"].get("weighted_for")),
+        "So small a check shows only gross faults." * (worth < ENOUGH_BLOCKS),
     )
 
 

@@ -31,6 +31,15 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
+def test_runs_that_are_not_uniform_are_told_of(folder, capsys):
+    rng = np.random.default_rng(0)
+    table = {"even": rng.random(200), "bell": rng.normal(10, 1, 200), "levels": np.resize([0.1, 0.25, 0.9], 200)}
+    pd.DataFrame(table | {"rise": rng.random(200)}).rename_axis("id").to_csv("design.csv")
+    init.run([], Path("study.toml"), quantities=["rise"])
+    assert "not spread evenly over bell, but" in capsys.readouterr().out
+    assert re.findall(r"(\w+) = .*unlike the runs", Path("study.toml").read_text()) == ["bell"]
+
+
 @pytest.mark.parametrize(
     ("name", "pattern"),
     [

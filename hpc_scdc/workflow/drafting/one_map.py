@@ -78,7 +78,7 @@ def draft_one_map(given: Given) -> tuple[Draft, Design]:
 
 
 def more_settings(others: Sequence[object]) -> str:
-    return f"; and under {len(others)} more setting{'s' * (len(others) > 1)}" if others else ""
+    return f"; and files for {len(others)} more label{'s' * (len(others) > 1)} of [controls]" if others else ""
 
 
 def offer_times(draft: Draft, place: Place, found: MapFiles) -> None:

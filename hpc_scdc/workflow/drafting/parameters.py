@@ -4,6 +4,9 @@ import math
 from decimal import Decimal
 from typing import Any
 
+import numpy as np
+
+from hpc_scdc.diagnostics.design import factorial_levels, is_even
 from hpc_scdc.ensemble import discover
 from hpc_scdc.ensemble.choices import as_toml, whole_levels
 from hpc_scdc.ensemble.design import Design
@@ -16,6 +19,14 @@ def add_parameters(draft: Draft, design: Design) -> None:
     draft.comments["parameters",] = "the prior: the table's ranges, rounded outwards"
     draft.comments |= {("parameters", name): doubt for name, doubt in _doubts(design).items()}
     draft.notes += [f"{name} is taken as a choice of {listed(labels)}" for name, labels in design.space.choices.items()]
+    if uneven := _uneven(design):
+        advice = "uniform, unlike the runs; if they were drawn from your prior, state it as `prior`"
+        for name in uneven:
+            draft.comments.setdefault(("parameters", name), advice)
+        draft.notes.append(
+            f"the runs are not spread evenly over {', '.join(uneven)}, but the draft's prior is uniform. That can "
+            "move the forecast, so state the `prior` that you believe"
+        )
     draft.notes += design.remarks
     if (block := discover.infer_block(design.table, design.space.choices)) > 1:
         draft.settings["holdout"] = {"block": block}
@@ -39,6 +50,12 @@ def ranges(design: Design) -> dict[str, dict[str, Any]]:
         bounds = {key: value or getattr(p, key) for key, value in bounds.items()}
         ranges[p.name] = bounds | ({"scale": "log"} if p.scale == "log" else {})
     return ranges
+
+
+def _uneven(design: Design) -> list[str]:
+    """The ranges that the runs fill less evenly than chance explains, and not just at a few levels."""
+    columns = zip(design.space.parameters, design.space.to_unit(design.table.values).T, strict=True)
+    return [p.name for p, own in columns if not (p.choices or len(factorial_levels(own)) or is_even(np.unique(own)))]
 
 
 def _doubts(design: Design) -> dict[str, str]:

@@ -18,6 +18,7 @@ from hpc_scdc.io.tables.table import write_csv
 from hpc_scdc.parameters.space import ParameterSpace
 from hpc_scdc.progress import log
 from hpc_scdc.quantities.series.kind import Series, predictions_dataset
+from hpc_scdc.report.warnings import grouped
 from hpc_scdc.storage.atomic import atomic_path
 from hpc_scdc.storage.formats import stamp, write_json, write_netcdf
 from hpc_scdc.workflow.problem import TrainedStudy
@@ -102,5 +103,5 @@ def write_summary(path: Path, summary: dict[str, Any]) -> None:
         log(f"  history matching leaves {100 * matching['not_ruled_out']:.3g} % of the prior")
     weights = summary["run_weights"]
     log(f"  run_weights.csv has an effective size of {weights['effective_size']:.1f}, of {weights['runs']} runs")
-    for warning in [*summary["warnings"], *weights["warnings"]]:
-        log(f"warning: {warning['message']}")
+    for notice in grouped([*summary["warnings"], *weights["warnings"]]):
+        log(f"warning: {' '.join([*notice.lines, notice.shared]).strip()}")
