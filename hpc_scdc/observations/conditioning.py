@@ -90,22 +90,24 @@ class ObservedHistory:
     def fitted_gains(self, source: JointSource, points: np.ndarray, rng: np.random.Generator) -> Arrays:
         """K, from draws at some `points` of the posterior."""
         quantity, owners = self.modes.history, self.modes.thinning.owners
-        seen, products = [], dict[str, Tensor]()
+        # Sums of products of (z, 1), so that no draw is kept.
+        moments, products = torch.zeros((), dtype=torch.float64), dict[str, Tensor]()
         for theta in in_pieces(
             np.resize(points, (_DRAWS, points.shape[1])), at_once(DRAWS_AT_ONCE, (4, *quantity.shape))
         ):
             guesses = {name: each.cpu() for name, each in source.predict(theta, rng).items()}
             drawn = self._with_discrepancy({name: each.cpu() for name, each in source.sample(theta, rng).items()}, rng)
-            seen.append(self._features(drawn[quantity.name], self.modes.measure(guesses[quantity.name]), rng))
+            seen = self._features(drawn[quantity.name], self.modes.measure(guesses[quantity.name]), rng)
+            design = torch.cat([seen, torch.ones_like(seen[:, :1])], dim=1).permute(2, 1, 0).contiguous()
+            moments = (design.double() @ design.double().mT).add_(moments)
             for name, guess in guesses.items():
                 errors = self._channels(guess).sub_(self._channels(drawn[name])).nan_to_num_().flatten(2)
-                total = products.setdefault(name, errors.new_zeros(len(owners), 1 + seen[0].shape[1], errors.shape[1]))
-                design = torch.cat([seen[-1], torch.ones_like(seen[-1][:, :1])], dim=1)[..., owners]
-                total.baddbmm_(design.permute(2, 1, 0).contiguous(), errors.permute(2, 0, 1).contiguous())
-        features = torch.cat(seen).permute(2, 1, 0).double()
-        mean = features.mean(dim=2, keepdim=True)
-        gram = (features - mean) @ (features - mean).mT
-        sizes = gram.diagonal(dim1=1, dim2=2)
+                if name not in products:
+                    products[name] = errors.new_zeros(len(owners), design.shape[1], errors.shape[1])
+                products[name].baddbmm_(design[owners], errors.permute(2, 0, 1).contiguous())
+        mean = moments[:, :-1, -1:] / _DRAWS
+        gram = moments[:, :-1, :-1] - _DRAWS * mean @ mean.mT
+        sizes = gram.diagonal(dim1=1, dim2=2).clamp_(min=0)
         sizes += _RIDGE * (sizes + sizes.mean(dim=0)) + 1e-20
         inverse, mean = gram.inverse().float()[owners], mean.float()[owners]
         gains = {}
