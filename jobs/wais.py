@@ -1,4 +1,4 @@
-"""Section 5.2: score the emulator on 49 West Antarctic runs, and calibrate to one of them.
+"""Section 5.2: score the emulator on West Antarctic test runs, and calibrate to one of them.
 
 python jobs/wais.py [STUDY]
 """
