@@ -33,7 +33,7 @@ def left_out(trained):
         reality = Reality.of(calibrate(problem, {name: seen}, models, World()), [name])
         cases = {
             "prior": prior,
-            "simulator": (simulated := reality.maps(name)),
+            "simulator": (simulated := reality.maps(name))[name],
             "reality": reality.draw(name, simulated),
         }
         for case, maps in cases.items():

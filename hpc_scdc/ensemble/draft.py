@@ -32,14 +32,15 @@ class Read:
 
     def source(self, members: list[int], table: Table) -> int | None:
         """Of the table's rows of one parameter set, the one that has it."""
-        if len(found := [row for row in members if row in self.rows]) > 1:
-            one, other = (table.settings[row] for row in found[:2])
-            name = next(name for name in one if one[name] != other[name])
-            raise InputError(
-                f"{self.stated.key}: the runs {table.ids[found[0]]} and {table.ids[found[1]]} differ only in {name}, "
-                f"and its `files` have no {{{name}}}, as another quantity's have. As {table.path.name} has that "
-                "column, the placeholder is not needed: write * in its place, or list the files."
-            )
+        found = [row for row in members if row in self.rows]
+        for row in found[1:]:
+            one, other = table.settings[found[0]], table.settings[row]
+            if name := next((n for n in one if one[n] != other[n] and n not in self.stated.same_under), None):
+                raise InputError(
+                    f"{self.stated.key}: the runs {table.ids[found[0]]} and {table.ids[row]} differ only in {name}, "
+                    f"and its `files` have no {{{name}}}, as another quantity's have. As {table.path.name} has that "
+                    "column, the placeholder is not needed: write * in its place, or list the files."
+                )
         return found[0] if found else None
 
     def chunks(self, rows: list[int | None]) -> Iterator[bytes | Path]:

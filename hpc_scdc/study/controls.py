@@ -20,6 +20,11 @@ class Control(Section):
     cost: tuple[PositiveFloat, ...] | None = Field(
         None, description="Of a run at each level of a fidelity, in any one unit. By default all cost the same."
     )
+    affects: tuple[str, ...] | None = Field(
+        None,
+        min_length=1,
+        description="The only quantities that a scenario changes. Any other is read from one run of each set.",
+    )
 
     @field_validator("choices", "best", mode="before")
     @classmethod
@@ -34,6 +39,8 @@ class Control(Section):
             raise ValueError(f"`best` is {self.best!r}; choose one of {', '.join(self.choices)}")
         if self.cost is not None and (self.best is None or len(self.cost) != len(self.choices)):
             raise ValueError("`cost` is for a fidelity; give `best`, and one cost for each of the `choices`")
+        if self.affects and self.best is not None:
+            raise ValueError("a fidelity changes every quantity; remove `affects` or `best`")
         return self
 
     @property

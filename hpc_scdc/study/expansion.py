@@ -1,7 +1,7 @@
 """A study's quantities under its controls: one for each setting of those that it depends on."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from hpc_scdc.study.controls import Control, is_lesser, name_under, settings_of
@@ -26,6 +26,14 @@ class Expansion:
         """Either those that are derived, or those that are read."""
         own = [each for each in self.written if isinstance(each.settings, DerivedQuantity) == derived]
         return [one for each in own for one in self._under_each_setting(each)]
+
+    def check_affected(self) -> None:
+        read = [each.name for each in self.written if not isinstance(each.settings, DerivedQuantity)]
+        for name, control in self.controls.items():
+            if control.affects and name not in self.columns:
+                raise ValueError(f"{{{name}}} in `files` says what it changes; remove controls.{name}.affects")
+            if unknown := [each for each in control.affects or () if each not in read]:
+                raise ValueError(f"controls.{name}.affects has {unknown[0]!r}; choose from {', '.join(read)}")
 
     def check_observations(self) -> None:
         """Each must say which setting reality had."""
@@ -53,12 +61,18 @@ class Expansion:
         if isinstance(settings := stated.settings, DerivedQuantity):
             return self._controls_of(next(each for each in self.written if each.name == settings.source))
         paths, columns = " ".join(listed_paths(settings.files)), self.columns
-        return {name: each for name, each in self.controls.items() if name in columns or f"{{{name}}}" in paths}
+        return {
+            name: each
+            for name, each in self.controls.items()
+            if f"{{{name}}}" in paths or (name in columns and stated.name in (each.affects or [stated.name]))
+        }
 
     def _under_each_setting(self, stated: Stated) -> list[Stated]:
         """Only the setting that reality had keeps the observation."""
-        if not (controls := self._controls_of(stated)):
-            return [stated]
+        controls = self._controls_of(stated)
+        same = frozenset(name for name, each in self.controls.items() if each.affects and name not in controls)
+        if not controls:
+            return [replace(stated, same_under=same)]
         found, settings, under = [], stated.settings, (stated.observation and stated.observation.under) or {}
         for setting in settings_of(controls):
             scenario = {name: label for name, label in setting.items() if controls[name].best is None}
@@ -80,6 +94,7 @@ class Expansion:
                     setting,
                     lesser,
                     scenario,
+                    same,
                 )
             )
         return found

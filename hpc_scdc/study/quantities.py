@@ -132,6 +132,8 @@ class Stated:
     """Whether it is of a fidelity's lesser level, and so only informs the best."""
     scenario: Setting = field(default_factory=dict)
     """Its `setting` without the fidelities: its place in the files of results."""
+    same_under: frozenset[str] = frozenset()
+    """The controls whose `affects` leaves it out."""
 
     @property
     def key(self) -> str:

@@ -102,6 +102,7 @@ class Study(Section):
             raise ValueError(f"the name of controls.{min(both)} is taken; remove it from the one place or the other")
         if self.controls and self._has_shorthand and not self.runs.variable:
             raise ValueError("give ensemble.variable, which names the map under each of the [controls]")
+        self._expansion.check_affected()
         self._expansion.check_observations()
         return self
 

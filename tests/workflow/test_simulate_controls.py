@@ -4,6 +4,7 @@ import json
 from contextlib import nullcontext
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -13,6 +14,7 @@ from hpc_scdc.parallel import clusters
 from hpc_scdc.parameters.space import Parameter, ParameterSpace
 from hpc_scdc.simulators.design import append_design, extend_design
 from hpc_scdc.study.controls import Control
+from hpc_scdc.study.load import make_study
 from hpc_scdc.workflow.steps import ingest, simulate
 from tests.workflow.test_simulate import study_of, table
 
@@ -130,3 +132,27 @@ def test_runs_without_a_history_are_made_again_to_the_same_values(tmp_path):
     np.testing.assert_array_equal(after.history.sel(time=0), before.thickness)
     np.testing.assert_allclose(after.history.sum(["y", "x"]) * 80**2 / 1000, before.volume, rtol=1e-5)
     assert simulate.plan(study).state() == simulate.plan(without).state() == "done"
+
+
+def test_a_quantity_that_a_scenario_does_not_affect_is_stored_once_for_every_set(tmp_path):
+    rows = {"a": [0.1, 0.1, 0.2, 0.3], "scenario": ["low", "high", "high", "low"]}
+    pd.DataFrame(rows | {"now": [1, 1, 2, 3], "later": [10, 11, 21, 30]}).to_csv(tmp_path / "t.csv", index_label="id")
+
+    def study(**control):
+        quantities = {"now": {"kind": "scalar", "observation": {"value": 2}}, "later": {"kind": "scalar"}}
+        settings = {"output": "out", "ensemble": {"table": "t.csv"}, "parameters": {"a": {"min": 0, "max": 1}}}
+        controls = {"scenario": {"choices": ["low", "high"]} | control}
+        return make_study(settings | {"quantities": quantities, "controls": controls}, tmp_path / "study.toml")
+
+    ingest.run(made := study(affects=["later"]))
+    stored = Ensemble.open(made.ensemble_store).arrays
+    assert list(stored) == ["now", "later low", "later high"]
+    assert stored["now"].read([0, 1, 2]).tolist() == [1, 2, 3]
+    assert stored["later high"].read([0, 1]).tolist() == [11, 21]
+    for control, message in [
+        ({}, "say which scenario reality had"),
+        ({"affects": ["latter"]}, "affects has 'latter'; choose from now, later"),
+        ({"affects": ["later"], "best": "low"}, "a fidelity changes every quantity"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            study(**control)

@@ -31,13 +31,13 @@ LAPSE = -0.007
 runs = 60
 max_runs = 280
 
-[controls]
-scenario = { choices = [2, 6] }  # how many times faster the ocean melts the ice after the year 0
+[controls.scenario]
+choices = [2, 6]  # how many times faster the ocean melts the ice after the year 0
+affects = ["volume", "sea_level"]
 
 [observation]     # of today's ice thickness
 run = 0           # stands in for the real world, and is kept out of all training
 error = 10        # m
-under = { scenario = 2 }
 
 [quantities]      # what else the runs give, and what is observed of that same run
 volume = { kind = "series", observation = { period = [-1000, 0], error = "0.2%", under = { scenario = 2 } } }

@@ -46,7 +46,8 @@ def plan(study: Study) -> Plan:
     }
     if study.controls:
         settings["controls"] = {
-            name: each.model_dump(mode="json", exclude={"cost"}) for name, each in study.controls.items()
+            name: each.model_dump(mode="json", exclude={"cost"} if each.affects else {"cost", "affects"})
+            for name, each in study.controls.items()
         }
     planned, paths = Plan("ingest", study.folder, settings, (study.ensemble_store,)), tables(study)
     # Run files are often purged from scratch space; what was ingested from them stays good.
