@@ -20,6 +20,7 @@ from hpc_scdc.simulators.runs import Simulations
 from hpc_scdc.stats.folds import spanning_sample
 from hpc_scdc.storage.formats import read_json, write_json
 from hpc_scdc.study import Study
+from hpc_scdc.study.controls import settings_of
 from hpc_scdc.workflow.plan import Plan, perform
 from hpc_scdc.workflow.results.posterior import read_posterior, read_prior
 from hpc_scdc.workflow.steps import calibrate, train
@@ -31,7 +32,8 @@ _MOST_RUNS = 2000
 
 
 def wanted(study: Study) -> bool:
-    return bool(study.observed) and _table(study) is not None
+    """Under controls the simulator's own table gives only one setting, and so waits to be asked for."""
+    return bool(study.observed) and _table(study) is not None and bool(_record(study) or not _is_mixed(study))
 
 
 def plan(study: Study) -> Plan:
@@ -64,9 +66,17 @@ def run(study: Study, table: Path | None = None) -> None:
     perform(planned, lambda: _project(study, outcomes))
 
 
+def _record(study: Study) -> dict[str, Any] | None:
+    return Plan(f"project/{study.calibration.name}", study.folder, {}, ()).record()
+
+
 def _named_table(study: Study) -> str | None:
-    record = Plan(f"project/{study.calibration.name}", study.folder, {}, ()).record()
-    return study.projection.table or (record["notes"]["table"] if record else None)
+    return study.projection.table or (record["notes"]["table"] if (record := _record(study)) else None)
+
+
+def _is_mixed(study: Study) -> bool:
+    """Whether the table is the simulator's own, with the runs of all settings."""
+    return bool(study.controls) and not _named_table(study)
 
 
 def _table(study: Study) -> Path | None:
@@ -74,8 +84,6 @@ def _table(study: Study) -> Path | None:
         return study.resolve(named)
     built_in = study.simulator is not None and study.simulator.command is None
     own = Simulations(study.simulations_folder).outcomes
-    if study.controls:  # That table mixes all settings.
-        return None
     return own if study.simulator and (built_in or _has_columns(own)) else None
 
 
@@ -137,6 +145,10 @@ def _rows_of_runs(study: Study, table: Table, ensemble: Ensemble) -> np.ndarray:
             )
     members = {id_key(each.id): each for each in ensemble.members if each.row is not None}
     found = {row: members[key] for row, key in enumerate(respelt(ids, set(members))) if key in members}
+    if _is_mixed(study):
+        first = settings_of(study.controls)[0]
+        found = {row: each for row, each in found.items() if each.setting == first}
+        log(f"project: of the runs with {' and '.join(f'{name} = {label}' for name, label in first.items())}")
     if len({tuple(each.setting.values()) for each in found.values()}) > 1:
         raise InputError(
             f"{table.path} has runs under several settings of the [controls], and `project` takes one. Keep the rows "
