@@ -33,7 +33,8 @@ _MOST_RUNS = 2000
 
 def wanted(study: Study) -> bool:
     """Under controls the simulator's own table gives only one setting, and so waits to be asked for."""
-    return bool(study.observed) and _table(study) is not None and bool(_record(study) or not _is_mixed(study))
+    asked = not study.controls or study.projection.table or _record(study)
+    return bool(study.observed and asked) and _table(study) is not None
 
 
 def plan(study: Study) -> Plan:
@@ -72,11 +73,6 @@ def _record(study: Study) -> dict[str, Any] | None:
 
 def _named_table(study: Study) -> str | None:
     return study.projection.table or (record["notes"]["table"] if (record := _record(study)) else None)
-
-
-def _is_mixed(study: Study) -> bool:
-    """Whether the table is the simulator's own, with the runs of all settings."""
-    return bool(study.controls) and not _named_table(study)
 
 
 def _table(study: Study) -> Path | None:
@@ -145,14 +141,14 @@ def _rows_of_runs(study: Study, table: Table, ensemble: Ensemble) -> np.ndarray:
             )
     members = {id_key(each.id): each for each in ensemble.members if each.row is not None}
     found = {row: members[key] for row, key in enumerate(respelt(ids, set(members))) if key in members}
-    if _is_mixed(study):
-        first = settings_of(study.controls)[0]
+    if len(held := {frozenset(each.setting.items()) for each in found.values()}) > 1:
+        order = [{name: each[name] for name in study.control_columns} for each in settings_of(study.controls)]
+        first = next(each for each in order if frozenset(each.items()) in held)
         found = {row: each for row, each in found.items() if each.setting == first}
-        log(f"project: of the runs with {' and '.join(f'{name} = {label}' for name, label in first.items())}")
-    if len({tuple(each.setting.values()) for each in found.values()}) > 1:
-        raise InputError(
-            f"{table.path} has runs under several settings of the [controls], and `project` takes one. Keep the rows "
-            "of one setting; or add the outcomes to [quantities], which are forecast under each."
+        log(
+            f"project: Caution: {table.path.name} has runs under several settings of the [controls], and only those "
+            f"with {' and '.join(f'{name} = {label}' for name, label in first.items())} are used. For another, give "
+            "only its rows; or add the outcomes to [quantities], which are forecast under each."
         )
     rows = np.full(len(ensemble), -1)
     rows[np.array([each.row for each in found.values()], int)] = list(found)
