@@ -105,11 +105,10 @@ def _allowed(runs: int) -> float:
 
 
 def _density_ratio(values: np.ndarray, runs: np.ndarray, marginal: Marginal) -> np.ndarray | float:
-    from_prior, from_uniform = departure(marginal.to_quantiles(runs)), departure(runs)
-    if from_prior <= min(from_uniform, _allowed(len(runs))):
+    if is_even(quantiles := marginal.to_quantiles(runs)) and departure(quantiles) <= departure(runs):
         return 1.0
     density = prior_density(values, marginal)
-    if from_uniform <= _allowed(len(runs)):
+    if is_even(runs):
         return density
     # The design's density is the inverse of the stretch that holds a fixed number of the nearest runs.
     places, reach = np.searchsorted(runs, values), int(len(runs) ** 0.5)

@@ -99,12 +99,13 @@ class ObservedHistory:
             drawn = self._with_discrepancy({name: each.cpu() for name, each in source.sample(theta, rng).items()}, rng)
             seen = self._features(drawn[quantity.name], self.modes.measure(guesses[quantity.name]), rng)
             design = torch.cat([seen, torch.ones_like(seen[:, :1])], dim=1).permute(2, 1, 0).contiguous()
-            moments = (design.double() @ design.double().mT).add_(moments)
+            moments = ((precise := design.double()) @ precise.mT).add_(moments)
+            by_cell = design[owners]
             for name, guess in guesses.items():
                 errors = self._channels(guess).sub_(self._channels(drawn[name])).nan_to_num_().flatten(2)
                 if name not in products:
                     products[name] = errors.new_zeros(len(owners), design.shape[1], errors.shape[1])
-                products[name].baddbmm_(design[owners], errors.permute(2, 0, 1).contiguous())
+                products[name].baddbmm_(by_cell, errors.permute(2, 0, 1).contiguous())
         mean = moments[:, :-1, -1:] / _DRAWS
         gram = moments[:, :-1, :-1] - _DRAWS * mean @ mean.mT
         sizes = gram.diagonal(dim1=1, dim2=2).clamp_(min=0)

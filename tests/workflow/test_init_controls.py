@@ -59,10 +59,11 @@ def test_a_column_along_which_rows_repeat_is_a_control_and_their_cost_no_paramet
     for run in range(12):
         run_data(run, (0, 100)).to_netcdf(f"run_{run}.nc")
     study = drafted(twice(solver=["stokes", "ssa"], cpu_hours=[30, 2]))
-    assert study.controls["solver"].model_dump(exclude_none=True) == {
+    assert study.controls["solver"].model_dump() == {
         "choices": ("ssa", "stokes"),
         "best": "stokes",
         "cost": (2, 30),
+        "affects": None,
     }
     assert list(study.parameters) == ["a", "b"] and "times" not in STUDY.read_text()
     assert drafted(twice(forcing=["wet", "dry"]), overrides={"observation.run": 0}).observation.under == {
